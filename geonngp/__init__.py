@@ -1,0 +1,41 @@
+"""Bayesian maps from large point data, with nearest-neighbour Gaussian processes.
+
+The names in ``__all__`` are the public interface. Everything inside the sub-packages is private.
+"""
+
+from importlib import import_module as _import_module
+from typing import Any as _Any
+
+from geonngp._version import __version__
+
+# Imported on first use, so that `geonngp --help` does not wait for numba and GDAL.
+_HOMES = {
+    "_errors": ["InputError", "DataWarning", "ConvergenceWarning"],
+    "gis._points": ["read_points"],
+    "gis._rasters": ["Raster"],
+    "model._fit": ["Fit", "load"],
+    "model._fitting": ["fit"],
+    "model._landscape": ["simulate_landscape"],
+    "model._sites": ["ReferenceGrid"],
+    "model._validation": ["compare", "cross_validate"],
+    "process._kernels": ["Matern"],
+    "process._nngp": ["NNGP"],
+    "sampling._priors": [
+        "Priors", "Exponential", "Fixed", "Flat", "Gamma", "InverseGamma", "InverseWishart", "LogNormal", "Normal",
+        "Uniform",
+    ],
+}  # fmt: skip
+_HOME_OF = {name: home for home, names in _HOMES.items() for name in names}
+
+__all__ = ["__version__", *_HOME_OF]
+
+
+def __getattr__(name: str) -> _Any:
+    if name not in _HOME_OF:
+        raise AttributeError(f"module 'geonngp' has no attribute {name!r}")
+    value = globals()[name] = getattr(_import_module(f"geonngp.{_HOME_OF[name]}"), name)
+    return value
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

@@ -1,0 +1,98 @@
+"""The machine's cores and memory, thread pools that stop promptly, and progress bars."""
+
+import contextlib
+import os
+import sys
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
+from pathlib import Path
+from typing import Any, TypeVar
+
+from geonngp._errors import InputError, whole
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+_ASSUMED_MEMORY = 16e9  # where the system does not tell
+_local = threading.local()
+
+
+def thread_count(threads: int | None) -> int:
+    if threads is not None:
+        return whole(threads, "threads", 1, 1024)
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def memory_limit() -> float:
+    """The bytes this process may use: the least of the machine's memory, its container's and its own limit."""
+    limits = []
+    with contextlib.suppress(AttributeError, ValueError, OSError):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    for file in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
+        with contextlib.suppress(ValueError, OSError):
+            limits.append(int(Path(file).read_text()))
+    with contextlib.suppress(ImportError):
+        import resource
+
+        limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
+    return min((limit for limit in limits if limit > 0), default=_ASSUMED_MEMORY)
+
+
+def require_memory(size: float, what: str, remedy: str) -> None:
+    limit = memory_limit()
+    if size > 0.9 * limit:
+        raise InputError(f"{what} needs about {size / 1e9:,.1f} GB of memory, and there is {limit / 1e9:,.1f}. {remedy}")
+
+
+def checkpoint() -> None:
+    """End the calling pool thread's task if its pool is being left, as after Ctrl-C."""
+    stop = getattr(_local, "stop", None)
+    if stop is not None and stop.is_set():
+        raise CancelledError
+
+
+class Pool:
+    """Threads whose tasks end at their next `checkpoint` when the ``with`` block is left."""
+
+    def __init__(self, threads: int) -> None:
+        self.threads = threads
+        self._stop = threading.Event()
+        self._executor = ThreadPoolExecutor(threads, initializer=lambda: setattr(_local, "stop", self._stop))
+        self.submit = self._executor.submit
+
+    def __enter__(self) -> "Pool":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._stop.set()
+        self._executor.shutdown(cancel_futures=True)
+
+    def stream(self, function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+        """Results in the order of ``items``, with a bounded number held at once."""
+        pending: deque[Future[Result]] = deque()
+        for item in items:
+            pending.append(self.submit(function, item))
+            if len(pending) > 3 * self.threads:
+                yield _result(pending.popleft())
+        while pending:
+            yield _result(pending.popleft())
+
+    def map(self, function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+        return list(self.stream(function, items))
+
+
+def _result(future: Future[Result]) -> Result:
+    # A wait without a timeout cannot be interrupted on Windows.
+    while not wait([future], timeout=0.2).done:
+        checkpoint()
+    return future.result()
+
+
+def progress_bar(show: bool | None, label: str, total: int | None = None, unit: str = "it") -> Any:
+    """A tqdm bar on standard error. ``show=None`` shows it on a terminal only."""
+    from tqdm import tqdm
+
+    visible = sys.stderr is not None and (sys.stderr.isatty() if show is None else show)
+    return tqdm(total=total, desc=label, unit=unit, disable=not visible, leave=False, mininterval=0.2)

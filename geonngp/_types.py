@@ -1,0 +1,11 @@
+"""Type aliases that every package shares."""
+
+import os
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+Rng = np.random.Generator
+PathLike = str | os.PathLike[str]

@@ -1,0 +1,1 @@
+"""Private: points, projections, rasters, grids and map files. Knows no statistics."""

@@ -1,0 +1,1 @@
+"""Private: from posterior draws and coordinates to summaries. Arrays only."""

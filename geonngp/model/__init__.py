@@ -1,0 +1,1 @@
+"""Private: fitting, predicting and saving, where GIS meets statistics."""

@@ -1,0 +1,1 @@
+"""Private: kernels, orderings, the neighbour graph and its weights. Arrays only."""

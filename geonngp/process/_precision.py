@@ -1,0 +1,112 @@
+"""Products with the NNGP precision Q = (I-B)' F⁻¹ (I-B) of q independent factors on one graph.
+
+Fields have the shape (sites, q, columns). The columns are one, or a multiple of four, and run across SIMD lanes.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from geonngp._types import Array
+from geonngp.process._graph import Graph
+from geonngp.process._jit import compiled
+from geonngp.process._kernels import Correlation
+from geonngp.process._simd import Size, at, load, size, splat, store
+from geonngp.process._weights import neighbor_weights
+
+COLUMN_LANES = 4
+
+
+def padded(columns: int) -> int:
+    return -(-columns // COLUMN_LANES) * COLUMN_LANES
+
+
+def shape_of(field: Array) -> tuple[Size, Size]:
+    """The number of factors and of lanes, as constants for compiled code."""
+    return size(field.shape[1]), size(1 if field.shape[2] == 1 else COLUMN_LANES)
+
+
+class Precision(NamedTuple):
+    neighbors: Array  # (sites, m)
+    weights: Array  # B, (q, sites, m)
+    precisions: Array  # 1 / F, (q, sites)
+
+    def half_log_determinant(self) -> float:
+        return 0.5 * float(np.log(self.precisions).sum())
+
+    def whiten(self, field: Array) -> Array:
+        """F^(-1/2) (I-B) field."""
+        out = np.empty_like(field)
+        _whiten(*self, field, out, *shape_of(field))
+        return out
+
+    def whiten_transposed(self, field: Array) -> Array:
+        """(I-B)' F^(-1/2) field, which has the covariance Q if the field is white."""
+        out = np.empty_like(field)
+        _whiten_transposed(*self, field, out, *shape_of(field))
+        return out
+
+    def color(self, field: Array) -> Array:
+        """The inverse of `whiten`: white noise becomes a draw of the process."""
+        out = np.zeros_like(field)
+        _color(*self, field, out, *shape_of(field))
+        return out
+
+    def root(self) -> sparse.csr_array:
+        """`whiten` as a sparse matrix, with the factors of a site side by side."""
+        q, n, m = self.weights.shape
+        columns = np.column_stack([np.arange(n), self.neighbors])[:, None, :] * q + np.arange(q)[:, None]
+        values = np.concatenate([np.ones((q, n, 1)), -self.weights], axis=2) * np.sqrt(self.precisions)[..., None]
+        rows = np.repeat(np.arange(n * q), m + 1)
+        return sparse.csr_array((values.transpose(1, 0, 2).ravel(), (rows, columns.ravel())), shape=(n * q, n * q))
+
+
+def nngp_precision(graph: Graph, correlations: Sequence[Correlation]) -> Precision:
+    weights, variances = np.empty((len(correlations), *graph.neighbors.shape)), np.empty((len(correlations), len(graph)))
+    for factor, correlation in enumerate(correlations):
+        neighbor_weights(graph.neighborhood, correlation, (weights[factor], variances[factor]))
+    return Precision(graph.neighbors, weights, np.reciprocal(variances, out=variances))
+
+
+@compiled
+def _whiten(neighbors: Array, weights: Array, precisions: Array, x: Array, out: Array, qs: Size, lanes: Size) -> None:
+    (n, m), q, k = neighbors.shape, len(qs), 1 if len(lanes) == 1 else x.shape[2]
+    for column in range(0, k, len(lanes)):
+        for i in range(n):
+            for b in range(q):
+                value = load(x, (i * q + b) * k + column, lanes)
+                for j in range(m):
+                    source = (at(neighbors, i * m + j) * q + b) * k + column
+                    value -= at(weights, (b * n + i) * m + j) * load(x, source, lanes)
+                store(out, (i * q + b) * k + column, value * np.sqrt(at(precisions, b * n + i)))
+
+
+@compiled
+def _whiten_transposed(
+    neighbors: Array, weights: Array, precisions: Array, x: Array, out: Array, qs: Size, lanes: Size
+) -> None:
+    (n, m), q, k = neighbors.shape, len(qs), 1 if len(lanes) == 1 else x.shape[2]
+    for column in range(0, k, len(lanes)):
+        for i in range(n):
+            for b in range(q):
+                value = load(x, (i * q + b) * k + column, lanes) * np.sqrt(at(precisions, b * n + i))
+                store(out, (i * q + b) * k + column, value)
+                for j in range(m):
+                    target = (at(neighbors, i * m + j) * q + b) * k + column
+                    store(out, target, load(out, target, lanes) - at(weights, (b * n + i) * m + j) * value)
+
+
+@compiled
+def _color(neighbors: Array, weights: Array, precisions: Array, x: Array, out: Array, qs: Size, lanes: Size) -> None:
+    (n, m), q, k = neighbors.shape, len(qs), x.shape[2]
+    for column in range(0, k, len(lanes)):
+        for i in range(n):
+            for b in range(q):
+                value = splat(0.0, lanes)
+                for j in range(m):
+                    source = (at(neighbors, i * m + j) * q + b) * k + column
+                    value += at(weights, (b * n + i) * m + j) * load(out, source, lanes)
+                own = (i * q + b) * k + column
+                store(out, own, value + load(x, own, lanes) / np.sqrt(at(precisions, b * n + i)))

@@ -1,0 +1,191 @@
+"""Explicit SIMD values for compiled code.
+
+LLVM's loop vectoriser gives up on short, indexed loops, so the hot kernels say what they want. A vector's width is
+the length of a tuple, which numba knows when it compiles; LLVM splits the vector to fit the processor's registers.
+Indices are flat offsets into C-contiguous arrays, and are not checked.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.extending import intrinsic, models, overload, register_model
+
+from geonngp.process._jit import inlined
+
+Size = tuple[int, ...]
+Vector = Any
+
+
+def size(count: int) -> Size:
+    """A number that compiled code reads as the constant ``len(...)``."""
+    return (0,) * count
+
+
+class _VectorType(types.Type):
+    def __init__(self, dtype: Any, width: int) -> None:
+        self.dtype, self.width = dtype, width
+        super().__init__(f"Vector({dtype}, {width})")
+
+
+@register_model(_VectorType)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: _VectorType) -> None:
+        super().__init__(manager, kind, ir.VectorType(manager.lookup(kind.dtype).get_value_type(), kind.width))
+
+
+def _address(context: Any, builder: Any, signature: Any, args: Any, kind: Any) -> Any:
+    data = context.make_array(signature.args[0])(context, builder, args[0]).data
+    offset = context.cast(builder, args[1], signature.args[1], types.intp)
+    return builder.bitcast(builder.gep(data, [offset], inbounds=True), context.get_value_type(kind).as_pointer())
+
+
+def _as_vector(context: Any, builder: Any, value: Any, kind: Any, wanted: _VectorType) -> Any:
+    if isinstance(kind, _VectorType):
+        return value
+    empty = ir.Constant(context.get_value_type(wanted), ir.Undefined)
+    first = builder.insert_element(empty, context.cast(builder, value, kind, wanted.dtype), ir.IntType(32)(0))
+    return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(ir.IntType(32), wanted.width), None))
+
+
+def _reader(array: Any, index: Any, stored: Any, result: Any, *rest: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        value = builder.load(_address(context, builder, signature, args, stored), align=array.dtype.bitwidth // 8)
+        return context.cast(builder, value, stored, result)
+
+    return (result(array, index, *rest), generate) if array.layout == "C" else None
+
+
+@intrinsic
+def at(_: Any, array: Any, index: Any) -> Any:
+    """One element. Integers come back as plain signed indices."""
+    return _reader(array, index, array.dtype, types.intp if isinstance(array.dtype, types.Integer) else array.dtype)
+
+
+@intrinsic
+def load(_: Any, array: Any, index: Any, lanes: Any) -> Any:
+    """``len(lanes)`` consecutive elements."""
+    kind = _VectorType(array.dtype, len(lanes))
+    return _reader(array, index, kind, kind, lanes)
+
+
+@intrinsic
+def store(_: Any, array: Any, index: Any, value: Any) -> Any:
+    """Write a vector or one element."""
+    kind = _VectorType(array.dtype, value.width) if isinstance(value, _VectorType) else array.dtype
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address = _address(context, builder, signature, args, kind)
+        builder.store(context.cast(builder, args[2], value, kind), address, align=array.dtype.bitwidth // 8)
+        return context.get_dummy_value()
+
+    return (types.none(array, index, value), generate) if array.layout == "C" else None
+
+
+@intrinsic
+def splat(_: Any, value: Any, lanes: Any) -> Any:
+    """A float in every lane."""
+    kind = _VectorType(value, len(lanes))
+    return kind(value, lanes), lambda context, builder, _, args: _as_vector(context, builder, args[0], value, kind)
+
+
+def _binary(emit: Callable[[Any, Any, Any], Any], *operators: Any) -> Any:
+    """A lane-wise operation, in which a scalar operand takes the vector's type."""
+
+    @intrinsic
+    def operation(_: Any, left: Any, right: Any) -> Any:
+        kind = left if isinstance(left, _VectorType) else right
+
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            return emit(builder, *(_as_vector(context, builder, *pair, kind) for pair in zip(args, signature.args)))
+
+        return kind(left, right), generate
+
+    def select(left: Any, right: Any) -> Any:
+        if isinstance(left, _VectorType) or isinstance(right, _VectorType):
+            return lambda left, right: operation(left, right)
+        return None
+
+    select.__annotations__ = {}  # numba wants the very signature of the lambda
+    for symbol in operators:
+        overload(symbol, jit_options={"forceinline": True})(select)
+    return operation
+
+
+def _call(builder: Any, name: str, *args: Any) -> Any:
+    kind = args[0].type
+    suffix = f"v{kind.count}f{64 if isinstance(kind.element, ir.DoubleType) else 32}"
+    signature = ir.FunctionType(kind, [kind] * len(args))
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}.{suffix}"), args)
+
+
+_FUSE = ("contract",)
+_binary(lambda builder, a, b: builder.fadd(a, b, flags=_FUSE), operator.add, operator.iadd)
+_binary(lambda builder, a, b: builder.fsub(a, b, flags=_FUSE), operator.sub, operator.isub)
+_binary(lambda builder, a, b: builder.fmul(a, b, flags=_FUSE), operator.mul, operator.imul)
+_binary(lambda builder, a, b: builder.fdiv(a, b), operator.truediv)
+maximum = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
+minimum = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
+copysign = _binary(lambda builder, a, b: _call(builder, "copysign", a, b))
+
+
+@intrinsic
+def sqrt(_: Any, value: Any) -> Any:
+    return value(value), lambda context, builder, _, args: _call(builder, "sqrt", args[0])
+
+
+@intrinsic
+def total(_: Any, value: Any) -> Any:
+    """The sum of the lanes, whose number is a power of two."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        parts = [builder.extract_element(args[0], ir.IntType(32)(lane)) for lane in range(value.width)]
+        while len(parts) > 1:
+            parts = [builder.fadd(a, b) for a, b in zip(parts, parts[len(parts) // 2 :])]
+        return parts[0]
+
+    return value.dtype(value), generate
+
+
+@intrinsic
+def _round_and_power(_: Any, value: Any) -> Any:
+    """k = round(value) and 2^k, by letting an addition push k into the low bits of a float."""
+    bits = value.dtype.bitwidth
+    mantissa, bias = (52, 1023) if bits == 64 else (23, 127)
+    result = types.UniTuple(value, 2)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        floats, integers = args[0].type, ir.VectorType(ir.IntType(bits), value.width)
+        shift = ir.Constant(floats, [1.5 * 2.0**mantissa + bias] * value.width)
+        shifted = builder.fadd(args[0], shift)
+        power = builder.shl(builder.bitcast(shifted, integers), ir.Constant(integers, [mantissa] * value.width))
+        return context.make_tuple(builder, result, [builder.fsub(shifted, shift), builder.bitcast(power, floats)])
+
+    return result(value), generate
+
+
+_FARTHEST = 60.0  # exp(-60) is nothing beside 1, and its products stay clear of slow subnormal numbers
+_LOG2_E, _LN_2 = 1.4426950408889634, 0.6931471805599453
+
+
+@inlined
+def decay(t: Vector) -> Vector:
+    """exp(-t) for t >= 0, to double precision: 2^k times a Taylor series of degree 11 in |r| <= ln(2) / 2."""
+    t = minimum(t, _FARTHEST)
+    k, power = _round_and_power(t * -_LOG2_E)
+    r = k * -_LN_2 - t
+    r2 = r * r
+    odd = ((((r2 * (1 / 39916800) + 1 / 362880) * r2 + 1 / 5040) * r2 + 1 / 120) * r2 + 1 / 6) * r2 + 1.0
+    even = ((((r2 * (1 / 3628800) + 1 / 40320) * r2 + 1 / 720) * r2 + 1 / 24) * r2 + 0.5) * r2 + 1.0
+    return (odd * r + even) * power
+
+
+@inlined
+def rough_decay(t: Vector) -> Vector:
+    """exp(-t) for t >= 0, to 3e-6."""
+    t = minimum(t, _FARTHEST)
+    k, power = _round_and_power(t * -_LOG2_E)
+    r = k * -_LN_2 - t
+    return (((((r * (1 / 120) + 1 / 24) * r + 1 / 6) * r + 0.5) * r + 1.0) * r + 1.0) * power

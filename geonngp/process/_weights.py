@@ -1,0 +1,154 @@
+"""The neighbour weights B and conditional variances F: the one kernel behind fitting and prediction."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from geonngp._types import Array
+from geonngp.process._jit import compiled, inlined
+from geonngp.process._kernels import TABLE_BITS, TABLE_LOW, TABLE_TERMS, Correlation
+from geonngp.process._simd import at, decay, load, maximum, size, splat, sqrt, store
+
+_WIDTH = 16  # sites worked on at once: two or more registers, which hides the latency of each step
+_LANES = size(_WIDTH)
+_SMALLEST_PIVOT = 1e-13
+_FAR = 1e4  # in scaled distance, where an absent neighbour is put
+_FRACTION_BITS = 52 - TABLE_BITS
+
+
+class Neighborhood(NamedTuple):
+    """For each target, the first ``counts`` entries of its row in ``neighbors`` index the sources; the rest are 0."""
+
+    sources: Array
+    targets: Array
+    neighbors: Array
+    counts: Array
+
+
+def neighbor_weights(
+    where: Neighborhood, correlation: Correlation, out: tuple[Array, Array] | None = None
+) -> tuple[Array, Array]:
+    """B = c'(C + nugget·I)⁻¹ and F = 1 + nugget - Bc, with shapes (targets, m) and (targets,)."""
+    weights, variances = out or (np.empty(where.neighbors.shape), np.empty(len(where.targets)))
+    table = correlation.kernel.table(correlation.shape)
+    _weights(*where, correlation.metric(), table, 1.0 + correlation.nugget, weights, variances)
+    return weights, variances
+
+
+@compiled
+def _weights(
+    sources: Array,
+    targets: Array,
+    neighbors: Array,
+    counts: Array,
+    metric: tuple[float, float, float],
+    table: Array,
+    diagonal: float,
+    weights: Array,
+    variances: Array,
+) -> None:
+    """Each lane holds one target's bordered matrix [[C, c], [c', 1]], as columns below the diagonal."""
+    n, m = neighbors.shape
+    pairs = m * (m + 1) // 2
+    raw = np.zeros((pairs + 5 * (m + 1) + 1) * _WIDTH)
+    raw = raw[(-raw.ctypes.data) % 64 // 8 :]  # whole cache lines
+    rows = (m + 1) * _WIDTH
+    x, y, inverse, solution = raw[:rows], raw[rows : 2 * rows], raw[2 * rows : 3 * rows], raw[3 * rows : 4 * rows]
+    matrix = raw[5 * rows :]
+    bits = matrix.view(np.int64)
+    for first in range(0, n, _WIDTH):
+        for lane in range(_WIDTH):
+            i = min(first + lane, n - 1)
+            for j in range(m):
+                source = 2 * at(neighbors, i * m + j)
+                store(x, j * _WIDTH + lane, at(sources, source) - at(targets, 2 * i))
+                store(y, j * _WIDTH + lane, at(sources, source + 1) - at(targets, 2 * i + 1))
+        for j in range(m):
+            dx, dy = load(x, j * _WIDTH, _LANES), load(y, j * _WIDTH, _LANES)
+            store(x, j * _WIDTH, dx * metric[0] + dy * metric[1])
+            store(y, j * _WIDTH, dx * metric[1] + dy * metric[2])
+        for lane in range(_WIDTH):
+            for j in range(at(counts, min(first + lane, n - 1)), m):
+                store(x, j * _WIDTH + lane, _FAR * (j + 1))
+        _correlate(x, y, m, table, matrix, bits)
+        _factor(matrix, m, diagonal, inverse, solution)
+        _substitute(matrix, m, diagonal, inverse, solution)
+        for lane in range(min(_WIDTH, n - first)):
+            i = first + lane
+            for j in range(m):
+                store(weights, i * m + j, at(solution, j * _WIDTH + lane))
+            for j in range(at(counts, i), m):
+                store(weights, i * m + j, 0.0)
+            store(variances, i, at(solution, m * _WIDTH + lane))
+
+
+@inlined
+def _column(j: int, m: int) -> int:
+    """The offset at which row 0 of column j would be; only rows j + 1 to m are stored."""
+    return (j * m - j * (j + 1) // 2 - 1) * _WIDTH
+
+
+@inlined
+def _correlate(x: Array, y: Array, m: int, table: Array, matrix: Array, bits: Array) -> None:
+    end = 0
+    for j in range(m):
+        x_j, y_j = load(x, j * _WIDTH, _LANES), load(y, j * _WIDTH, _LANES)
+        for i in range(j + 1, m + 1):
+            dx, dy = load(x, i * _WIDTH, _LANES) - x_j, load(y, i * _WIDTH, _LANES) - y_j
+            store(matrix, end, sqrt(dx * dx + dy * dy))
+            end += _WIDTH
+    if len(table) == 0:
+        for k in range(0, end, _WIDTH):
+            store(matrix, k, decay(load(matrix, k, _LANES)))
+        return
+    last = len(table) - 1
+    for k in range(end):
+        word = at(bits, k)
+        row = TABLE_TERMS * min(max((word >> _FRACTION_BITS) - ((1023 + TABLE_LOW) << TABLE_BITS) + 1, 0), last)
+        t = (word & ((1 << _FRACTION_BITS) - 1)) * 2.0**-_FRACTION_BITS
+        value = at(table, row + TABLE_TERMS - 1)
+        for term in range(TABLE_TERMS - 2, -1, -1):
+            value = value * t + at(table, row + term)
+        store(matrix, k, value)
+
+
+@inlined
+def _factor(matrix: Array, m: int, diagonal: float, inverse: Array, scaled: Array) -> None:
+    """In place, U of the factorisation U D⁻¹ U', whose diagonal D is kept as ``inverse``."""
+    for j in range(m):
+        pivot = splat(diagonal, _LANES)
+        for k in range(j):
+            entry = load(matrix, _column(k, m) + j * _WIDTH, _LANES)
+            ratio = entry * load(inverse, k * _WIDTH, _LANES)
+            store(scaled, k * _WIDTH, ratio)
+            pivot -= entry * ratio
+        store(inverse, j * _WIDTH, 1.0 / maximum(pivot, _SMALLEST_PIVOT))
+        here = _column(j, m)
+        for i in range(j + 1, m + 1, 3):  # three rows share each load; at the end they coincide, which is harmless
+            a, b, c = i * _WIDTH, min(i + 1, m) * _WIDTH, min(i + 2, m) * _WIDTH
+            sum_a, sum_b = load(matrix, here + a, _LANES), load(matrix, here + b, _LANES)
+            sum_c = load(matrix, here + c, _LANES)
+            there = _column(0, m)
+            for k in range(j):
+                ratio = load(scaled, k * _WIDTH, _LANES)
+                sum_a -= load(matrix, there + a, _LANES) * ratio
+                sum_b -= load(matrix, there + b, _LANES) * ratio
+                sum_c -= load(matrix, there + c, _LANES) * ratio
+                there += (m - k - 1) * _WIDTH
+            store(matrix, here + a, sum_a)
+            store(matrix, here + b, sum_b)
+            store(matrix, here + c, sum_c)
+
+
+@inlined
+def _substitute(matrix: Array, m: int, diagonal: float, inverse: Array, solution: Array) -> None:
+    """B into the first m rows of ``solution``, and F into the last."""
+    variance = splat(diagonal, _LANES)
+    for j in range(m - 1, -1, -1):
+        here, scale = _column(j, m), load(inverse, j * _WIDTH, _LANES)
+        value = load(matrix, here + m * _WIDTH, _LANES)
+        variance -= value * value * scale
+        for i in range(m - 1, j, -1):
+            value -= load(matrix, here + i * _WIDTH, _LANES) * load(solution, i * _WIDTH, _LANES)
+        store(solution, j * _WIDTH, value * scale)
+    store(solution, m * _WIDTH, maximum(variance, _SMALLEST_PIVOT))

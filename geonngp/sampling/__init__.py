@@ -1,0 +1,1 @@
+"""Private: priors, likelihoods, the linear solver and the samplers. Arrays only."""

@@ -1,0 +1,302 @@
+"""The one linear solver: conjugate gradients for P = Q + blockdiag(D), with an incomplete Cholesky factor P ≈ VV'.
+
+V has the pattern of the neighbour graph, in q × q blocks. Row i of its storage holds the blocks G_j for the m
+neighbours and then the lower triangle L with its diagonal inverted, so that (V'x)_i = L'x_i + Σ_j G_j x_N(i,j).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from geonngp._types import Array
+from geonngp.process._graph import Graph
+from geonngp.process._jit import compiled, inlined
+from geonngp.process._precision import Precision, shape_of
+from geonngp.process._simd import Size, at, load, size, splat, store
+
+_LEAST_PIVOT = 0.5  # of 1/F: an exact pivot is never below 1/F, but dropped fill can push it there
+_MAX_ITERATIONS = 1000
+_ROUNDING = 1e-24  # of a residual's first energy: as far as double precision can go
+
+
+class Pattern(NamedTuple):
+    """Where eliminating each site adds to the factor: the pairs of its neighbours that are neighbours themselves."""
+
+    starts: Array
+    slots: Array  # (pairs, 2): the later and the earlier one's place in the site's row
+    targets: Array  # the block that holds the pair
+
+
+def find_pattern(graph: Graph) -> Pattern:
+    starts = np.zeros(len(graph) + 1, np.int64)
+    _pairs(graph.neighbors, graph.counts, starts, np.empty((0, 2), np.uint8), np.empty(0, np.uint32))
+    pattern = Pattern(starts, np.empty((starts[-1], 2), np.uint8), np.empty(starts[-1], np.uint32))
+    _pairs(graph.neighbors, graph.counts, *pattern)
+    return pattern
+
+
+class System:
+    """P for one set of parameters. ``data`` is D, with the shape (sites, q, q)."""
+
+    def __init__(self, pattern: Pattern, prior: Precision, data: Array) -> None:
+        self.prior, self.data = prior, data
+        (n, m), q = prior.neighbors.shape, data.shape[1]
+        self.factor, pivots = np.zeros((n, m + 1, q, q)), np.empty((n, q))
+        _eliminate(*pattern, prior.weights, prior.precisions, data, self.factor, pivots, size(q))
+        self.half_log_determinant = 0.5 * float(np.log(pivots, out=pivots).sum())
+
+    def multiply(self, field: Array) -> Array:
+        out = np.empty_like(field)
+        _multiply(*self.prior, self.data, field, out, np.empty(field.shape[2]), *shape_of(field))
+        return out
+
+    def whiten(self, field: Array) -> Array:
+        """V' field."""
+        out = np.empty_like(field)
+        _multiply_upper(self.prior.neighbors, self.factor, field, out, *shape_of(field))
+        return out
+
+    def color(self, field: Array) -> Array:
+        """V'⁻¹ field."""
+        out = field.copy()
+        _solve_upper(self.prior.neighbors, self.factor, out, *shape_of(field))
+        return out
+
+    def color_transposed(self, field: Array) -> Array:
+        """V⁻¹ field."""
+        out = field.copy()
+        _solve_lower(self.prior.neighbors, self.factor, out, np.empty(field.shape[2]), *shape_of(field))
+        return out
+
+    def solve(self, right: Array, tolerances: Array, guess: Array | None = None) -> Array:
+        """P⁻¹ right, until each column's r'(VV')⁻¹r is below its tolerance. Overwrites ``right`` and ``guess``."""
+        solution = np.zeros_like(right) if guess is None else guess
+        if guess is not None:
+            right -= self.multiply(guess)
+        work = np.empty((2, *right.shape))
+        self.iterations = _iterate(
+            *self.prior, self.data, self.factor, solution, right, work[0], work[1], tolerances, *shape_of(right)
+        )
+        return solution
+
+
+@compiled
+def _pairs(neighbors: Array, counts: Array, starts: Array, slots: Array, targets: Array) -> None:
+    """Count the pairs into ``starts``, and list them too if there is room."""
+    n, m = neighbors.shape
+    place, end = np.full(n, -1, np.int16), 0
+    for i in range(n):
+        for a in range(counts[i]):
+            place[neighbors[i, a]] = a
+        for a in range(counts[i]):
+            row = at(neighbors, i * m + a)
+            for slot in range(counts[row] + 1):
+                own = slot == counts[row]
+                b = a if own else at(place, at(neighbors, row * m + slot))
+                if end < len(targets):
+                    slots[end, 0], slots[end, 1], targets[end] = a, b, row * (m + 1) + (m if own else slot)
+                end += b >= 0
+        for a in range(counts[i]):
+            place[neighbors[i, a]] = -1
+        starts[i + 1] = end
+
+
+@compiled
+def _eliminate(
+    starts: Array,
+    slots: Array,
+    targets: Array,
+    weights: Array,
+    precisions: Array,
+    data: Array,
+    factor: Array,
+    pivots: Array,
+    qs: Size,
+) -> None:
+    """Eliminate the last site first. Each adds B'B/F - G'G to its neighbours, so that Q is never formed."""
+    q, n, m = len(qs), weights.shape[1], weights.shape[2]
+    block = q * q
+    scaled = np.zeros((m, q, q))  # diag(B_j / F)
+    for i in range(n - 1, -1, -1):
+        row = i * (m + 1) * block
+        own = row + m * block
+        for r in range(q):
+            precision = at(precisions, r * n + i)
+            for c in range(r + 1):
+                value = at(factor, own + r * q + c) + at(data, i * block + r * q + c)
+                for s in range(c):
+                    value -= at(factor, own + r * q + s) * at(factor, own + c * q + s)
+                if c < r:
+                    store(factor, own + r * q + c, value * at(factor, own + c * q + c))
+                else:
+                    value = max(value + precision, _LEAST_PIVOT * precision)
+                    store(pivots, i * q + r, value)
+                    store(factor, own + r * q + r, 1 / np.sqrt(value))
+            inverse = at(factor, own + r * q + r)
+            for j in range(m):
+                here = row + j * block
+                store(scaled, j * block + r * q + r, at(weights, (r * n + i) * m + j) * precision)
+                entry = load(factor, here + r * q, qs) - load(scaled, j * block + r * q, qs)
+                for s in range(r):
+                    entry -= at(factor, own + r * q + s) * load(factor, here + s * q, qs)
+                store(factor, here + r * q, entry * inverse)
+        for pair in range(at(starts, i), at(starts, i + 1)):
+            a, b, target = at(slots, 2 * pair), at(slots, 2 * pair + 1), at(targets, pair) * block
+            for r in range(q):
+                entry = at(weights, (r * n + i) * m + a) * load(scaled, b * block + r * q, qs)
+                for s in range(q):
+                    entry -= at(factor, row + a * block + s * q + r) * load(factor, row + b * block + s * q, qs)
+                store(factor, target + r * q, load(factor, target + r * q, qs) + entry)
+
+
+@compiled
+def _multiply(
+    neighbors: Array,
+    weights: Array,
+    precisions: Array,
+    data: Array,
+    x: Array,
+    out: Array,
+    energy: Array,
+    qs: Size,
+    lanes: Size,
+) -> None:
+    """out = Px in one pass, and x'Px of each column."""
+    (n, m), q, k = neighbors.shape, len(qs), 1 if len(lanes) == 1 else x.shape[2]
+    for column in range(0, k, len(lanes)):
+        running = splat(0.0, lanes)
+        for i in range(n):
+            for b in range(q):
+                own = load(x, (i * q + b) * k + column, lanes)
+                residual, local = own, splat(0.0, lanes)
+                for j in range(m):
+                    source = (at(neighbors, i * m + j) * q + b) * k + column
+                    residual -= at(weights, (b * n + i) * m + j) * load(x, source, lanes)
+                for c in range(q):
+                    local += at(data, (i * q + b) * q + c) * load(x, (i * q + c) * k + column, lanes)
+                value = residual * at(precisions, b * n + i)
+                running += value * residual + local * own
+                store(out, (i * q + b) * k + column, value + local)
+                for j in range(m):
+                    target = (at(neighbors, i * m + j) * q + b) * k + column
+                    store(out, target, load(out, target, lanes) - at(weights, (b * n + i) * m + j) * value)
+        store(energy, column, running)
+
+
+@inlined
+def _neighbor_sum(neighbors: Array, factor: Array, x: Array, i: int, b: int, column: int, qs: Size, lanes: Size) -> Array:
+    """Row b of (V'x)_i, without its diagonal term."""
+    m, q, k = neighbors.shape[1], len(qs), 1 if len(lanes) == 1 else x.shape[2]
+    row, value = i * (m + 1) * q * q, splat(0.0, lanes)
+    for j in range(m):
+        source = at(neighbors, i * m + j) * q * k + column
+        part = at(factor, row + (j * q + b) * q) * load(x, source, lanes)
+        for c in range(1, q):
+            part += at(factor, row + (j * q + b) * q + c) * load(x, source + c * k, lanes)
+        value += part
+    for c in range(b + 1, q):
+        value += at(factor, row + (m * q + c) * q + b) * load(x, (i * q + c) * k + column, lanes)
+    return value
+
+
+@compiled
+def _multiply_upper(neighbors: Array, factor: Array, x: Array, out: Array, qs: Size, lanes: Size) -> None:
+    (n, m), q, k = neighbors.shape, len(qs), 1 if len(lanes) == 1 else x.shape[2]
+    for column in range(0, k, len(lanes)):
+        for i in range(n):
+            for b in range(q):
+                own = (i * q + b) * k + column
+                value = load(x, own, lanes) / at(factor, ((i * (m + 1) + m) * q + b) * q + b)
+                store(out, own, value + _neighbor_sum(neighbors, factor, x, i, b, column, qs, lanes))
+
+
+@compiled
+def _solve_upper(neighbors: Array, factor: Array, x: Array, qs: Size, lanes: Size) -> None:
+    (n, m), q, k = neighbors.shape, len(qs), 1 if len(lanes) == 1 else x.shape[2]
+    for column in range(0, k, len(lanes)):
+        for i in range(n):
+            for b in range(q - 1, -1, -1):
+                own = (i * q + b) * k + column
+                value = load(x, own, lanes) - _neighbor_sum(neighbors, factor, x, i, b, column, qs, lanes)
+                store(x, own, value * at(factor, ((i * (m + 1) + m) * q + b) * q + b))
+
+
+@compiled
+def _solve_lower(neighbors: Array, factor: Array, x: Array, energy: Array, qs: Size, lanes: Size) -> None:
+    """x = V⁻¹x in place, and the squared length of each new column."""
+    (n, m), q, k = neighbors.shape, len(qs), 1 if len(lanes) == 1 else x.shape[2]
+    for column in range(0, k, len(lanes)):
+        running = splat(0.0, lanes)
+        for i in range(n - 1, -1, -1):
+            row, own = i * (m + 1) * q * q, i * q * k + column
+            for b in range(q):
+                value = load(x, own + b * k, lanes)
+                for c in range(b):
+                    value -= at(factor, row + (m * q + b) * q + c) * load(x, own + c * k, lanes)
+                value *= at(factor, row + (m * q + b) * q + b)
+                store(x, own + b * k, value)
+                running += value * value
+            for j in range(m - 1, -1, -1):
+                target = at(neighbors, i * m + j) * q * k + column
+                for c in range(q):
+                    part = at(factor, row + ((j + 1) * q - 1) * q + c) * value
+                    for b in range(q - 1):
+                        part += at(factor, row + (j * q + b) * q + c) * load(x, own + b * k, lanes)
+                    store(x, target + c * k, load(x, target + c * k, lanes) - part)
+        store(energy, column, running)
+
+
+@inlined
+def _combine(out: Array, first: Array, scales: Array, second: Array, lanes: Size) -> None:
+    """out = first + scales · second, with a scale for each column."""
+    k = 1 if len(lanes) == 1 else len(scales)
+    for column in range(0, k, len(lanes)):
+        scale = load(scales, column, lanes)
+        for row in range(out.size // k):
+            i = row * k + column
+            store(out, i, load(first, i, lanes) + scale * load(second, i, lanes))
+
+
+@compiled
+def _iterate(
+    neighbors: Array,
+    weights: Array,
+    precisions: Array,
+    data: Array,
+    factor: Array,
+    x: Array,
+    residual: Array,
+    direction: Array,
+    work: Array,
+    tolerances: Array,
+    qs: Size,
+    lanes: Size,
+) -> int:
+    """Preconditioned conjugate gradients on all columns in step. Returns the number of iterations."""
+    k = x.shape[2]
+    energy, previous, curvature, step, floor = np.empty(k), np.empty(k), np.empty(k), np.zeros(k), np.empty(k)
+    _combine(work, residual, step, residual, lanes)
+    for iteration in range(_MAX_ITERATIONS):
+        _solve_lower(neighbors, factor, work, energy, qs, lanes)
+        unfinished = False
+        for c in range(k):
+            if iteration == 0:
+                floor[c] = max(tolerances[c], _ROUNDING * energy[c])
+            unfinished |= energy[c] > floor[c]
+            step[c] = energy[c] / previous[c] if iteration and previous[c] > 0 else 0.0
+            previous[c] = energy[c]
+        if not unfinished:
+            return iteration
+        _solve_upper(neighbors, factor, work, qs, lanes)
+        _combine(direction, work, step, direction if iteration else work, lanes)
+        _multiply(neighbors, weights, precisions, data, direction, work, curvature, qs, lanes)
+        for c in range(k):
+            step[c] = energy[c] / curvature[c] if curvature[c] > 0 else 0.0
+        _combine(x, x, step, direction, lanes)
+        for column in range(0, k, len(lanes)):
+            scale = load(step, column, lanes)
+            for i in range(column, x.size, k):
+                value = load(residual, i, lanes) - scale * load(work, i, lanes)
+                store(residual, i, value)
+                store(work, i, value)
+    return _MAX_ITERATIONS
