@@ -82,6 +82,10 @@ class Pool:
     def map(self, function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
         return list(self.stream(function, items))
 
+    def call(self, function: Callable[..., Result], *args: Any) -> Result:
+        """One task, while the calling thread stays free to hear Ctrl-C."""
+        return _result(self.submit(function, *args))
+
 
 def _result(future: Future[Result]) -> Result:
     # A wait without a timeout cannot be interrupted on Windows.

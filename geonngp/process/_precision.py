@@ -48,6 +48,9 @@ class Precision(NamedTuple):
         _whiten_transposed(*self, field, out, *shape_of(field))
         return out
 
+    def multiply(self, field: Array) -> Array:
+        return self.whiten_transposed(self.whiten(field))
+
     def color(self, field: Array) -> Array:
         """The inverse of `whiten`: white noise becomes a draw of the process."""
         out = np.zeros_like(field)

@@ -1,0 +1,65 @@
+"""Unbounded, unit-free coordinates for positive parameters."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import expit, log_expit, logit
+
+from geonngp._errors import InputError, number
+from geonngp._types import Array
+from geonngp.sampling._priors import Distribution, Fixed, Flat, PenalisedVariance
+
+LIMIT = 40.0  # no coordinate goes further: beyond it, exp and expit lose all meaning
+MEAN_SD = 0.6  # of the data's scale: the default leaves 4% for a standard deviation of over twice that scale
+
+
+@dataclass(frozen=True)
+class Scalar:
+    """One parameter: fixed, or typical · exp(x), or squeezed between the limits of its prior."""
+
+    prior: Distribution
+    typical: float
+    low: float
+    high: float
+
+    @property
+    def free(self) -> bool:
+        return not isinstance(self.prior, Fixed)
+
+    @property
+    def bounded(self) -> bool:
+        return math.isfinite(self.high)
+
+    def value(self, x: Array) -> Array:
+        if not self.free:
+            return np.full_like(x, self.typical)
+        return self.low + (self.high - self.low) * expit(x) if self.bounded else self.typical * np.exp(x)
+
+    def coordinate(self, value: float) -> float:
+        if self.bounded:
+            return float(logit(np.clip((value - self.low) / (self.high - self.low), 1e-12, 1 - 1e-12)))
+        return math.log(value / self.typical)
+
+    def start(self) -> float:
+        return float(np.clip(self.coordinate(self.typical), -4, 2)) if self.bounded else 0.0
+
+    def log_prior(self, x: Array) -> Array:
+        if not self.free:
+            return np.zeros_like(x)
+        return self.prior.log_density(self.value(x)) + (log_expit(x) + log_expit(-x) if self.bounded else x)
+
+
+def scalar(name: str, prior: Distribution, typical: float, limits: tuple[float, float] = (0, math.inf)) -> Scalar:
+    if isinstance(prior, Flat):
+        raise InputError(f"A flat prior on {name} gives no proper posterior. Use gn.Uniform, or leave it out.")
+    if isinstance(prior, Fixed):
+        return Scalar(prior, number(prior.value, f"The fixed {name}", *limits), 0, math.inf)
+    low, high = max(limits[0], prior.support[0]), min(limits[1], prior.support[1])
+    if low >= high:
+        raise InputError(f"The prior {prior} allows no {name} from {limits[0]:g} to {limits[1]:g}. Widen it.")
+    return Scalar(prior, typical, low, high)
+
+
+def variance(name: str, prior: Distribution | None, scale: float) -> Scalar:
+    return scalar(name, prior or PenalisedVariance(MEAN_SD * scale), 0.4 * scale**2)

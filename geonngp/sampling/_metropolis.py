@@ -1,0 +1,160 @@
+"""The chain of the block, collapsed and response samplers: leaps and walks in θ, and refreshes of the rest."""
+
+from collections import deque
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future
+from typing import Any
+
+import numpy as np
+
+from geonngp._types import Array
+from geonngp.sampling._leaps import Candidates, Leaps
+from geonngp.sampling._problem import Problem
+from geonngp.sampling._runner import Chain, Draws, Job, collect_draws, run_pilot, sweeps_per_draw
+from geonngp.sampling._target import State, Target
+from geonngp.sampling._tilt import Tilt
+from geonngp.sampling._walk import Walk, acceptance
+from geonngp.sampling._warmup import find_start, posterior_density
+
+_INDEPENDENT = 0.8  # leaps accepted this often need no help
+_RELIABLE = 0.5  # and these need no walk beside each
+_SPARE = 20  # even so, every so many sweeps take a walk, in case the surrogate has missed a region
+_NEGLIGIBLE_LEAN = 0.35
+_MOST_AHEAD = 4
+_RELEARNINGS = 2
+
+
+def sample_metropolis(kind: Callable[[Problem], Target], problem: Problem, job: Job) -> Draws:
+    chains, sweeps = _warm_up(kind, problem, job)
+    return collect_draws(chains, job, sweeps, (problem.space.q, len(problem.graph)))
+
+
+def _warm_up(kind: Callable[[Problem], Target], problem: Problem, job: Job) -> tuple[list["MetropolisChain"], int]:
+    """The mode and the surrogate are shared. Pilot runs then show how much more help the chains need."""
+    rng, d, size = job.generator(0), problem.space.dimension, len(problem.rows.site) + len(problem.graph)
+    target, peak, state = find_start(kind, problem, job, rng)
+    around = problem.space.decode(peak.point + peak.frame.T)
+    state = job.pool.call(target.freeze, state, around, rng)
+    chains = [MetropolisChain(target, peak.point, state, job, number) for number in range(job.chains)]
+    most = int(np.clip(3e6 / size, 8, 16))
+    if not d:
+        return chains, sweeps_per_draw(chains, job, [20, 200], most) if not target.marginal else 1
+
+    leaps, tilt = Leaps(problem.space, posterior_density(target, state.latent, job), peak, rng), None
+    length, rate = int(np.clip(8e5 / size, 12, 150)), 1.0 if target.marginal else 0.0
+    for attempt in range(_RELEARNINGS + 1):
+        if rate <= _INDEPENDENT and tilt is None and attempt <= 1 and state.latent is not None:
+            tilt = Tilt(target, state, around)
+            lean = np.mean([np.linalg.norm(tilt.lean(chain.latent)) for chain in chains])
+            tilt = tilt if lean > _NEGLIGIBLE_LEAN or not target.marginal else None
+        for chain in chains:
+            chain.use(leaps, tilt, rate if attempt else 1.0)
+        traces = run_pilot(chains, job, length if attempt == 0 else max(length, 60))
+        rates = [chain.leap_rate() for chain in chains]
+        rate = float(np.mean(rates) + min(rates)) / 2
+        if rate > _INDEPENDENT and tilt is None:
+            return _using(chains, leaps, None, rate), 1
+        if attempt < _RELEARNINGS and (attempt or length > 50):
+            leaps.revisit(traces[..., :d].reshape(-1, d), 0.7 if tilt else 0.25)
+    chains = _using(chains, leaps, tilt, min(rate, _INDEPENDENT))
+    return chains, sweeps_per_draw(chains, job, [150, 300], most)
+
+
+def _using(chains: list["MetropolisChain"], leaps: Leaps, tilt: Tilt | None, rate: float) -> list["MetropolisChain"]:
+    for chain in chains:
+        chain.use(leaps, tilt, rate)
+    return chains
+
+
+class MetropolisChain(Chain):
+    def __init__(self, target: Target, point: Array, state: State, job: Job, number: int) -> None:
+        self._target, self._point, self._state, self._job, self._number = target, point, state, job, number
+        self._rng = job.generator(1, number)
+        self._log_prior = target.space.log_prior(point[None], target.space.decode(point[None]))[0]
+        self._leaps: Leaps | None = None
+        self._sweeps, self._uses, self._independent = 0, 0, False
+
+    @property
+    def latent(self) -> Any:
+        return self._state.latent
+
+    def use(self, leaps: Leaps, tilt: Tilt | None, rate: float) -> None:
+        """Take up these proposals, of which about ``rate`` are accepted."""
+        if self._leaps is None:
+            self._walk = Walk(leaps.spread())
+        self._leaps, self._tilt, self._uses = leaps, tilt, self._uses + 1
+        self._independent, self._walking = rate > _INDEPENDENT and tilt is None, rate < _RELIABLE
+        self._current: Candidates | None = None
+        self._chances: list[float] = []
+        rng = self._job.generator(2, self._number, self._uses)
+        self._pools = leaps.pools(rng, enlarge=4 if tilt else 1)
+        self._upcoming = self._run_ahead(self._pools, rng)
+
+    def leap_rate(self) -> float:
+        return float(np.mean(self._chances))
+
+    def _run_ahead(self, pools: Iterator[Candidates], rng: Any) -> Iterator[tuple[Candidates, int, Future[Any] | None]]:
+        """Untilted leaps do not depend on the state, so spare threads prepare the next ones. The draws stay the same."""
+        helpers, queue = self._job.helpers, deque[tuple[Candidates, int, Future[Any] | None]]()
+        depth = min(helpers.threads // self._job.chains, _MOST_AHEAD) if helpers else 0
+        for pool in pools:
+            pick = int(np.argmax(pool.log_weight + rng.gumbel(size=len(pool.point))))
+            queue.append((pool, pick, helpers and helpers.submit(self._target.prepare, pool.parameters.one(pick))))
+            if len(queue) > depth:
+                yield queue.popleft()
+
+    def sweep(self, adapt: bool) -> None:
+        self._sweeps += 1
+        spare = self._sweeps % _SPARE == 0
+        if self._leaps is not None:
+            self._leap(self._leaps)
+            if self._walking or spare:
+                self._step(adapt)
+        # Where θ hardly depends on the latent part, that is mostly refreshed only when its surface is kept.
+        if not self._independent or spare or (adapt and self._sweeps % 2):
+            self._state = self._target.refresh(self._state, self._rng)
+
+    def _leap(self, leaps: Leaps) -> None:
+        current = self._current = self._current or leaps.weigh(self._point[None]).take(0)
+        if self._tilt is None:
+            pool, pick, stage = next(self._upcoming)
+            factors, own_factor = np.zeros(len(pool.point)), np.zeros(())
+        else:
+            pool, stage, lean = next(self._pools), None, self._tilt.lean(self._state.latent)
+            factors, own_factor = (self._tilt.log_factor(lean, each.features) for each in (pool, current))
+            pick = int(np.argmax(pool.log_weight + factors + self._rng.gumbel(size=len(factors))))
+        leap, weights = pool.take(pick), np.exp(pool.log_weight + factors)
+        state = self._target.try_state(leap.parameters, self._state.latent, stage)
+        chance = min(1.0, weights.sum() / (weights.sum() - weights[pick] + np.exp(current.log_weight + own_factor)))
+        surrogate_ratio = leap.log_surrogate + factors[pick] - current.log_surrogate - own_factor
+        chance *= self._chance(state, leap.log_prior - surrogate_ratio)
+        self._chances.append(chance)
+        if self._rng.random() < chance and state is not None:
+            self._point, self._state, self._log_prior, self._current = leap.point, state, leap.log_prior, leap
+
+    def _step(self, adapt: bool) -> None:
+        point = self._point + self._walk.step(self._rng)
+        parameters = self._target.space.decode(point[None])
+        log_prior = self._target.space.log_prior(point[None], parameters)[0]
+        state = self._target.try_state(parameters.one(0), self._state.latent) if log_prior > -np.inf else None
+        chance = self._chance(state, log_prior)
+        if self._rng.random() < chance and state is not None:
+            self._point, self._state, self._log_prior, self._current = point, state, log_prior, None
+        if adapt:
+            self._walk.learn(chance, self._point)
+
+    def _chance(self, state: State | None, log_prior: float) -> float:
+        if state is None:
+            return 0.0
+        return acceptance(state.log_likelihood + log_prior - self._state.log_likelihood - self._log_prior)
+
+    def monitor(self) -> Array:
+        return np.concatenate([self._point, self._target.gamma(self._state, self._rng)])
+
+    def record(self, with_fields: bool) -> tuple[dict[str, Array], Array | None]:
+        if with_fields and self._independent:
+            self._state = self._target.refresh(self._state, self._rng)
+        state = self._state
+        record = {"beta": self._target.basis.coefficients(self._target.gamma(state, self._rng))}
+        fields = state.field.T[: self._target.space.q] if with_fields and state.field is not None else None
+        return record | {name: part.copy() for name, part in state.parameters._asdict().items()}, fields

@@ -1,0 +1,137 @@
+"""Compiled passes over the observation rows. Row r has a site, a loading g_r = A'z_r and a precision h_r."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from geonngp._types import Array
+from geonngp.process._jit import compiled, inlined
+from geonngp.process._precision import Precision, shape_of
+from geonngp.process._simd import Size, at, load, size, splat, store
+
+
+class Rows(NamedTuple):
+    site: Array
+    loadings: Array  # (rows, q)
+    precisions: Array
+
+    def site_precision(self, sites: int) -> Array:
+        """D_i = Σ h g g' over the rows at site i."""
+        q = self.loadings.shape[1]
+        out = np.zeros((sites, q, q))
+        _site_precision(*self, out, size(q))
+        return out
+
+    def gather(self, field: Array) -> Array:
+        """g'v at each row, for fields of the shape (sites, q, columns)."""
+        out = np.empty((len(self.site), field.shape[2]))
+        _gather(self.site, self.loadings, field, out, *shape_of(field))
+        return out
+
+    def scatter(self, values: Array, out: Array) -> Array:
+        """Add Σ h g · value to each site of ``out``."""
+        _scatter(*self, values, out, *shape_of(out))
+        return out
+
+    def gram(self, prior: Precision, columns: Array, fields: Array) -> Array:
+        """V'QV + (Y - GV)'H(Y - GV): a sum of squares, so that nothing cancels however small the nugget."""
+        out = np.zeros((columns.shape[1], columns.shape[1]))
+        _gram(*self, *prior, columns, fields, out, *shape_of(fields))
+        return out
+
+
+def row_loadings(varying: Array, loading: Array) -> Array:
+    """ZA. A model without varying terms gets one factor that no row loads on."""
+    if not len(loading):
+        return np.zeros((len(varying), 1))
+    return varying * loading[0, 0] if len(loading) == 1 else varying @ loading
+
+
+@compiled
+def _site_precision(site: Array, loadings: Array, precisions: Array, out: Array, qs: Size) -> None:
+    q = len(qs)
+    for row in range(len(site)):
+        weighted = load(loadings, row * q, qs) * at(precisions, row)
+        for b in range(q):
+            target = (at(site, row) * q + b) * q
+            store(out, target, load(out, target, qs) + weighted * at(loadings, row * q + b))
+
+
+@inlined
+def _at_row(site: Array, loadings: Array, field: Array, row: int, column: int, qs: Size, lanes: Size) -> Array:
+    q, value = len(qs), splat(0.0, lanes)
+    for b in range(q):
+        value += at(loadings, row * q + b) * load(field, (at(site, row) * q + b) * field.shape[2] + column, lanes)
+    return value
+
+
+@compiled
+def _gather(site: Array, loadings: Array, field: Array, out: Array, qs: Size, lanes: Size) -> None:
+    k = field.shape[2]
+    for column in range(0, k, len(lanes)):
+        for row in range(len(site)):
+            store(out, row * k + column, _at_row(site, loadings, field, row, column, qs, lanes))
+
+
+@compiled
+def _scatter(site: Array, loadings: Array, precisions: Array, values: Array, out: Array, qs: Size, lanes: Size) -> None:
+    q, k = len(qs), out.shape[2]
+    for column in range(0, k, len(lanes)):
+        for row in range(len(site)):
+            value = load(values, row * k + column, lanes) * at(precisions, row)
+            for b in range(q):
+                target = (at(site, row) * q + b) * k + column
+                store(out, target, load(out, target, lanes) + at(loadings, row * q + b) * value)
+
+
+_BATCH = 128  # residuals wait in the first-level cache, so that their products are summed in registers
+
+
+@inlined
+def _add_products(out: Array, residuals: Array, scales: Array, count: int, lanes: Size) -> None:
+    k = len(out)
+    for column in range(0, k, len(lanes)):
+        for first in range(0, k, 2):
+            upper, lower = splat(0.0, lanes), splat(0.0, lanes)
+            for i in range(count):
+                value = load(residuals, i * k + column, lanes) * at(scales, i)
+                upper += value * at(residuals, i * k + first)
+                lower += value * at(residuals, i * k + first + 1)
+            store(out, first * k + column, load(out, first * k + column, lanes) + upper)
+            store(out, (first + 1) * k + column, load(out, (first + 1) * k + column, lanes) + lower)
+
+
+@compiled
+def _gram(
+    site: Array,
+    loadings: Array,
+    row_precisions: Array,
+    neighbors: Array,
+    weights: Array,
+    precisions: Array,
+    columns: Array,
+    x: Array,
+    out: Array,
+    qs: Size,
+    lanes: Size,
+) -> None:
+    (n, m), q, k = neighbors.shape, len(qs), x.shape[2]
+    residuals = np.empty((_BATCH, k))
+    for first in range(0, n, _BATCH):
+        count = min(_BATCH, n - first)
+        for b in range(q):
+            for column in range(0, k, len(lanes)):
+                for i in range(first, first + count):
+                    value = load(x, (i * q + b) * k + column, lanes)
+                    for j in range(m):
+                        source = (at(neighbors, i * m + j) * q + b) * k + column
+                        value -= at(weights, (b * n + i) * m + j) * load(x, source, lanes)
+                    store(residuals, (i - first) * k + column, value)
+            _add_products(out, residuals, precisions[b, first:], count, lanes)
+    for first in range(0, len(site), _BATCH):
+        count = min(_BATCH, len(site) - first)
+        for column in range(0, k, len(lanes)):
+            for row in range(first, first + count):
+                value = load(columns, row * k + column, lanes) - _at_row(site, loadings, x, row, column, qs, lanes)
+                store(residuals, (row - first) * k + column, value)
+        _add_products(out, residuals, row_precisions[first:], count, lanes)

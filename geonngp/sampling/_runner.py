@@ -1,0 +1,138 @@
+"""Running chains on threads: a pilot run sets the sweeps per draw, and then the draws are collected."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+
+from geonngp._resources import Pool, checkpoint
+from geonngp._types import Array, Rng
+
+KEPT_SURFACES = 500  # enough for a map's 95% interval to within a tenth of a standard deviation
+_SWEEPS_PER_EFFECTIVE_DRAW = 1.5  # so that the default 1,000 draws are worth about 650
+
+
+class Chain:
+    """One Markov chain, with a generator of its own."""
+
+    def sweep(self, adapt: bool) -> None:
+        raise NotImplementedError
+
+    def monitor(self) -> Array:
+        """The numbers whose autocorrelation decides the sweeps per draw."""
+        raise NotImplementedError
+
+    def record(self, with_fields: bool) -> tuple[dict[str, Array], Array | None]:
+        """The parameters by name, and on request the fields as (factors, sites)."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class Job:
+    """How much to draw, and with what."""
+
+    draws: int
+    chains: int
+    seed: int
+    pool: Pool
+    bar: Any
+    helpers: Pool | None = None  # threads beyond one per chain
+
+    def generator(self, *purpose: int) -> Rng:
+        return np.random.default_rng([self.seed, *purpose])
+
+    def kept(self) -> Array:
+        """Which draws, counted through all chains, keep their surfaces."""
+        total = self.draws * self.chains
+        count = min(total, KEPT_SURFACES)
+        return (np.arange(1, count + 1) * total) // count - 1
+
+
+@dataclass(frozen=True)
+class Draws:
+    chains: int
+    parameters: dict[str, Array]  # each (chains · draws, ...)
+    kept: Array
+    fields: Array  # float32, (factors, sites, kept)
+    sweeps_per_draw: int = 1
+    seconds: dict[str, float] = field(default_factory=dict)
+
+
+def collect_draws(chains: Sequence[Chain], job: Job, sweeps: int, field_shape: tuple[int, int]) -> Draws:
+    started, kept = perf_counter(), job.kept()
+    fields = np.empty((*field_shape, len(kept)), np.float32)
+    job.bar.set_description("sampling")
+    job.bar.reset(total=job.draws * len(chains))
+
+    def sample(number: int) -> list[dict[str, Array]]:
+        first = number * job.draws
+        writer, records = _FieldWriter(fields, int(np.searchsorted(kept, first))), []
+        for keep in np.isin(first + np.arange(job.draws), kept):
+            for _ in range(sweeps):
+                checkpoint()
+                chains[number].sweep(adapt=False)
+            record, values = chains[number].record(keep)
+            records.append(record)
+            if values is not None:
+                writer.add(values)
+            job.bar.update()
+        writer.flush()
+        return records
+
+    records = [record for part in job.pool.map(sample, range(len(chains))) for record in part]
+    parameters = {name: np.array([record[name] for record in records]) for name in records[0]}
+    return Draws(len(chains), parameters, kept, fields, sweeps, {"sampling": perf_counter() - started})
+
+
+class _FieldWriter:
+    """The draw is the last index of the store, so a cache line's worth of draws is written at a time."""
+
+    def __init__(self, store: Array, column: int) -> None:
+        self._store, self._column, self._count = store, column, 0
+        self._buffer = np.empty((16, *store.shape[:2]), np.float32)
+
+    def add(self, values: Array) -> None:
+        self._buffer[self._count] = values
+        self._count += 1
+        if self._count == len(self._buffer):
+            self.flush()
+
+    def flush(self) -> None:
+        self._store[..., self._column : self._column + self._count] = self._buffer[: self._count].transpose(1, 2, 0)
+        self._column, self._count = self._column + self._count, 0
+
+
+def run_pilot(chains: Sequence[Chain], job: Job, length: int) -> Array:
+    """Sweeps that adapt and are not kept. Returns what the chains monitor, as (chains, sweeps, quantities)."""
+
+    def stretch(chain: Chain) -> list[Array]:
+        trace = []
+        for _ in range(length):
+            checkpoint()
+            chain.sweep(adapt=True)
+            trace.append(chain.monitor())
+            job.bar.update()
+        return trace
+
+    return np.array(job.pool.map(stretch, chains))
+
+
+def sweeps_per_draw(chains: Sequence[Chain], job: Job, lengths: Sequence[int], most: int) -> int:
+    """Run ever longer pilots, until one is long enough to show how slowly the chains mix."""
+    for length in lengths:
+        time = autocorrelation_time(run_pilot(chains, job, length))
+        if len(chains) * length > 50 * time:
+            break
+    return int(np.clip(np.ceil(time / _SWEEPS_PER_EFFECTIVE_DRAW), 1, most))
+
+
+def autocorrelation_time(traces: Array) -> float:
+    """The longest integrated autocorrelation time in (chains, sweeps, quantities), by Geyer's positive pairs."""
+    length = traces.shape[1] // 2 * 2
+    traces = traces[:, :length, np.ptp(traces, axis=(0, 1)) > 0]
+    spectrum = np.fft.rfft(traces - traces.mean(axis=(0, 1)), 2 * length, axis=1)
+    covariance = np.fft.irfft(np.abs(spectrum) ** 2, axis=1)[:, :length].mean(axis=0)
+    pairs = np.minimum.accumulate((covariance[::2] + covariance[1::2]) / covariance[0], axis=0)
+    return float((2 * np.maximum(pairs, 0).sum(axis=0) - 1).max(initial=1.0))

@@ -1,0 +1,166 @@
+"""The paper's Gibbs sampler: β, τ², then w site by site, then a random walk in the other parameters given w."""
+
+import numpy as np
+
+from geonngp._types import Array, Rng
+from geonngp.process._jit import compiled
+from geonngp.process._precision import Precision, nngp_precision
+from geonngp.process._simd import Size, at, size, store
+from geonngp.sampling._block import BlockTarget
+from geonngp.sampling._parameters import Parameters
+from geonngp.sampling._priors import InverseGamma
+from geonngp.sampling._problem import Problem
+from geonngp.sampling._rows import Rows, row_loadings
+from geonngp.sampling._runner import Chain, Draws, Job, collect_draws, run_pilot, sweeps_per_draw
+from geonngp.sampling._target import color_gamma, contrast
+from geonngp.sampling._walk import Walk, acceptance
+from geonngp.sampling._warmup import Start, find_start
+
+
+def sample_sequential(problem: Problem, job: Job) -> Draws:
+    start = find_start(BlockTarget, problem, job, job.generator(0))
+    chains = [SequentialChain(start, job.generator(1, k)) for k in range(job.chains)]
+    run_pilot(chains, job, 500)
+    sweeps = sweeps_per_draw(chains, job, [1000], int(np.clip(1e5 / len(problem.graph), 1, 50)))
+    return collect_draws(chains, job, sweeps, (problem.space.q, len(problem.graph)))
+
+
+class SequentialChain(Chain):
+    def __init__(self, start: Start, rng: Rng) -> None:
+        self._target, self._problem, self._space, self._rng = start.target, start.target.problem, start.target.space, rng
+        graph, state = self._problem.graph, start.target.refresh(start.state, rng)
+        assert state.field is not None and state.gamma is not None
+        self._point, self._parameters, self._prior = start.peak.point.copy(), state.parameters, state.stage.prior
+        self._field, self._gamma = state.field[..., None].copy(), state.gamma
+        self._white = self._prior.whiten(self._field)
+        present = np.flatnonzero(np.arange(graph.neighbors.shape[1]) < graph.counts[:, None])
+        parents = graph.neighbors.ravel()[present]
+        self._edges = present[np.argsort(parents, kind="stable")]  # to each site's children, in turn
+        self._children = (self._edges // graph.neighbors.shape[1]).astype(np.uint32)
+        self._starts = np.append(0, np.bincount(parents, minlength=len(graph)).cumsum())
+        self._free_noise = [k for k, each in enumerate(self._space.noise) if each.free]
+        precision = np.linalg.inv(start.peak.frame @ start.peak.frame.T) if len(self._point) else np.empty((0, 0))
+        count = len(self._free_noise)
+        self._noise_walks = [Walk(np.sqrt([[2 / len(self._problem.rows.site)]])) for _ in range(count)]
+        self._walk = Walk(0.5 * np.linalg.cholesky(np.linalg.inv(precision[count:, count:])))
+
+    def sweep(self, adapt: bool) -> None:
+        observed, columns = self._problem.rows, self._target.basis.columns
+        loadings, p = row_loadings(observed.varying, self._parameters.loading), len(self._gamma)
+        rows = Rows(observed.site, loadings, self._row_precisions())
+        spatial = rows.gather(self._field)[:, 0]
+        weighted = columns * np.sqrt(rows.precisions)[:, None]
+        weighted[:, p] -= spatial * np.sqrt(rows.precisions)
+        self._gamma = color_gamma(self._target.factor_gram(weighted.T @ weighted)[0], self._rng.standard_normal(p))
+        residual = columns @ contrast(self._gamma, columns.shape[1])
+        self._update_noise((residual - spatial) ** 2, adapt)
+
+        rows = rows._replace(precisions=self._row_precisions())
+        data, pull = rows.site_precision(len(self._field)), rows.scatter(residual, np.zeros_like(self._field))
+        noise, q = self._rng.standard_normal(self._field.shape), size(self._space.q)
+        roots = np.sqrt(self._prior.precisions)
+        family = self._starts, self._children, self._edges
+        _update_sites(*family, self._prior.weights, roots, data, pull, noise, self._field, self._white, q)
+        self._update_process(adapt)
+
+    def _row_precisions(self) -> Array:
+        return 1 / (self._parameters.noise[self._problem.rows.outcome] + self._problem.rows.error_variance)
+
+    def _update_noise(self, squares: Array, adapt: bool) -> None:
+        """A conjugate draw under an inverse gamma prior, and otherwise a walk."""
+        observed, noise = self._problem.rows, self._parameters.noise.copy()
+        for k, (outcome, walk) in enumerate(zip(self._free_noise, self._noise_walks)):
+            mine = observed.outcome == outcome if len(noise) > 1 else slice(None)
+            own, errors, scalar = squares[mine], observed.error_variance[mine], self._space.noise[outcome]
+            if isinstance(scalar.prior, InverseGamma) and not errors.any():
+                drawn = (scalar.prior.scale + own.sum() / 2) / self._rng.gamma(scalar.prior.shape + len(own) / 2)
+                self._point[k] = scalar.coordinate(drawn)
+            else:
+                pair = self._point[k] + np.append(0, walk.step(self._rng))
+                variances = scalar.value(pair)[:, None] + errors
+                density = scalar.log_prior(pair) - 0.5 * (own / variances + np.log(variances)).sum(axis=1)
+                chance = acceptance(density[1] - density[0])
+                self._point[k] = pair[int(self._rng.random() < chance)]
+                if adapt:
+                    walk.learn(chance, self._point[k : k + 1].copy())
+            noise[outcome] = scalar.value(self._point[k : k + 1])[0]
+        self._parameters = self._parameters._replace(noise=noise)
+
+    def _update_process(self, adapt: bool) -> None:
+        if not self._walk.dimension:
+            return
+        pair = np.array([self._point, self._point])
+        pair[1, len(self._free_noise) :] += self._walk.step(self._rng)
+        both = self._space.decode(pair)
+        log_priors, parameters = self._space.log_prior(pair, both), both.one(1)
+        prior = nngp_precision(self._problem.graph, parameters.correlations(self._space.kernel))
+        change = np.linalg.solve(parameters.loading, self._parameters.loading)  # w = Av stays as it is
+        field = row_loadings(self._field[..., 0], change.T)[..., None]
+        white = prior.whiten(field)
+        ratio = _log_density(parameters, prior, white) - _log_density(self._parameters, self._prior, self._white)
+        chance = acceptance(ratio + log_priors[1] - log_priors[0])
+        if self._rng.random() < chance:
+            self._point, self._parameters, self._prior, self._field, self._white = pair[1], parameters, prior, field, white
+        if adapt:
+            self._walk.learn(chance, self._point[len(self._free_noise) :].copy())
+
+    def monitor(self) -> Array:
+        return np.concatenate([self._point, self._gamma])
+
+    def record(self, with_fields: bool) -> tuple[dict[str, Array], Array | None]:
+        record = {"beta": self._target.basis.coefficients(self._gamma)} | self._parameters._asdict()
+        return record, self._field[..., 0].T if with_fields else None
+
+
+def _log_density(parameters: Parameters, prior: Precision, white: Array) -> float:
+    scale = len(white) * np.log(parameters.loading.diagonal()).sum()
+    return float(prior.half_log_determinant() - scale - 0.5 * np.vdot(white, white))
+
+
+@compiled
+def _update_sites(
+    starts: Array,
+    children: Array,
+    edges: Array,
+    weights: Array,
+    roots: Array,
+    data: Array,
+    pull: Array,
+    noise: Array,
+    field: Array,
+    white: Array,
+    qs: Size,
+) -> None:
+    """Draw each site's q values from their full conditional, keeping white = F^(-1/2)(I-B)v up to date."""
+    q, n, m = len(qs), weights.shape[1], weights.shape[2]
+    lower, change = np.empty((q, q)), np.empty(q)
+    for i in range(n):
+        for b in range(q):
+            own = at(roots, b * n + i)
+            curvature, slope = own * own, at(pull, i * q + b) - own * at(white, i * q + b)
+            for k in range(at(starts, i), at(starts, i + 1)):
+                child = at(children, k)
+                weight = at(weights, b * n * m + at(edges, k)) * at(roots, b * n + child)
+                curvature += weight * weight
+                slope += weight * at(white, child * q + b)
+            for c in range(q):
+                slope -= at(data, (i * q + b) * q + c) * at(field, i * q + c)
+            for c in range(b + 1):
+                value = at(data, (i * q + b) * q + c) + (curvature if c == b else 0.0)
+                for s in range(c):
+                    value -= lower[b, s] * lower[c, s]
+                lower[b, c] = np.sqrt(value) if c == b else value / lower[c, c]
+            for c in range(b):
+                slope -= lower[b, c] * change[c]
+            change[b] = slope / lower[b, b]
+        for b in range(q - 1, -1, -1):
+            step = change[b] + at(noise, i * q + b)
+            for c in range(b + 1, q):
+                step -= lower[c, b] * change[c]
+            step = change[b] = step / lower[b, b]
+            store(field, i * q + b, at(field, i * q + b) + step)
+            store(white, i * q + b, at(white, i * q + b) + step * at(roots, b * n + i))
+            for k in range(at(starts, i), at(starts, i + 1)):
+                child = at(children, k)
+                weight = at(weights, b * n * m + at(edges, k)) * at(roots, b * n + child)
+                store(white, child * q + b, at(white, child * q + b) - step * weight)

@@ -1,0 +1,95 @@
+"""What the Metropolis chain needs from a model."""
+
+from concurrent.futures import Future
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy.linalg.lapack import dtrtrs
+
+from geonngp._types import Array, Rng
+from geonngp.sampling._parameters import Parameters
+from geonngp.sampling._problem import Problem
+
+
+@dataclass(frozen=True)
+class State:
+    """θ, what follows from it alone, the latent part that is held fixed while θ moves, and their likelihood."""
+
+    parameters: Parameters
+    stage: Any
+    latent: Any
+    log_likelihood: float
+    root: Array  # the Cholesky factor of the Gram matrix of [X, y], which gives the distribution of γ
+    gamma: Array | None = None
+    field: Array | None = None  # v, (sites, q)
+
+
+class Target:
+    #: Whether θ given the latent part is as good as θ alone, so that accepted leaps are independent draws.
+    marginal: ClassVar[bool] = True
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.space, self.basis = problem, problem.space, problem.basis
+        self._prior_gram = self.basis.prior_rows.T @ self.basis.prior_rows
+
+    def prepare(self, parameters: Parameters) -> Any:
+        """The costly part of an evaluation. It depends on θ alone, so it can run ahead on another thread."""
+        raise NotImplementedError
+
+    def evaluate(self, parameters: Parameters, stage: Any, latent: Any) -> State:
+        """``latent`` is None before the first `refresh`."""
+        raise NotImplementedError
+
+    def refresh(self, state: State, rng: Rng) -> State:
+        """Draw the latent part given θ. The new state has its ``gamma`` and ``field``."""
+        raise NotImplementedError
+
+    def settle(self, state: State, rng: Rng) -> State:
+        """During the search for the mode: adapt to this θ, and refresh."""
+        return self.refresh(state, rng)
+
+    def freeze(self, state: State, around: Parameters, rng: Rng) -> State:
+        """Adapt for the last time. ``around`` holds a step of one standard deviation along each axis of θ."""
+        return state
+
+    def state(self, parameters: Parameters, latent: Any) -> State:
+        return self.evaluate(parameters, self.prepare(parameters), latent)
+
+    def try_state(self, parameters: Parameters, latent: Any, stage: Future[Any] | None = None) -> State | None:
+        """None where θ is so wild that the algebra fails, which counts as no likelihood at all."""
+        try:
+            with np.errstate(all="ignore"):
+                state = self.evaluate(parameters, stage.result() if stage else self.prepare(parameters), latent)
+        except np.linalg.LinAlgError:
+            return None
+        return state if np.isfinite(state.log_likelihood) else None
+
+    def gamma(self, state: State, rng: Rng) -> Array:
+        """A draw of γ given θ and the latent part."""
+        if state.gamma is not None:
+            return state.gamma
+        return color_gamma(state.root, rng.standard_normal(len(state.root) - 1))
+
+    def factor_gram(self, gram: Array) -> tuple[Array, float]:
+        """The factor of a Gram matrix of [X, y] with γ's prior added, and log ∫ exp(-|y - Xγ|²/2) dγ."""
+        p = len(self._prior_gram) - 1
+        gram = gram[: p + 1, : p + 1] + self._prior_gram
+        gram[p, p] += 1  # a perfect fit must not make it singular
+        root = np.linalg.cholesky(gram)
+        return root, -0.5 * (root[p, p] ** 2 - 1) - float(np.log(root.diagonal()[:p]).sum())
+
+
+def triangular_solve(root: Array, right: Array, transposed: bool) -> Array:
+    return dtrtrs(root, right, lower=1, trans=int(transposed))[0] if len(right) else right
+
+
+def color_gamma(root: Array, white: Array) -> Array:
+    return triangular_solve(root[:-1, :-1], root[-1, :-1] + white, transposed=True)
+
+
+def contrast(gamma: Array, width: int) -> Array:
+    """The combination of padded columns [X, y] that gives y - Xγ."""
+    weights = np.zeros(width)
+    weights[: len(gamma)], weights[len(gamma)] = -gamma, 1
+    return weights

@@ -1,0 +1,37 @@
+"""How the posterior of θ leans with the latent part, where that is not quite white: binary data, smooth kernels."""
+
+from typing import Any
+
+import numpy as np
+
+from geonngp._types import Array
+from geonngp.sampling._parameters import Parameters
+from geonngp.sampling._target import State, Target
+
+_LARGEST = 12.0  # a bound on the log factor keeps the surrogate's heavy tails harmless
+
+
+class Tilt:
+    """The gradient of the log-likelihood at the mode, less that for the latent part on which the surrogate was fitted.
+
+    It is taken at fixed values of θ, so their costly stages are prepared once, and the proposal does not depend on θ.
+    """
+
+    def __init__(self, target: Target, state: State, around: Parameters) -> None:
+        self._target, self._center = target, target.space.features(state.parameters.stacked())[0]
+        steps = [around.one(k) for k in range(len(around.rate))]
+        self._stages = [(state.parameters, state.stage)] + [(step, target.prepare(step)) for step in steps]
+        self._per_feature = np.linalg.pinv(target.space.features(around) - self._center)
+        self._reference = self._rises(state.latent)
+
+    def _rises(self, latent: Any) -> Array:
+        values = np.array([self._target.evaluate(*pair, latent).log_likelihood for pair in self._stages])
+        return values[1:] - values[0]
+
+    def lean(self, latent: Any) -> Array:
+        """The change of the log-likelihood over one standard deviation along each axis."""
+        with np.errstate(all="ignore"):
+            return np.nan_to_num(self._rises(latent) - self._reference, posinf=0, neginf=0)
+
+    def log_factor(self, lean: Array, features: Array) -> Array:
+        return np.clip(np.nan_to_num((features - self._center) @ (self._per_feature @ lean)), -_LARGEST, _LARGEST)
