@@ -43,7 +43,9 @@ def memory_limit() -> float:
 def require_memory(size: float, what: str, remedy: str) -> None:
     limit = memory_limit()
     if size > 0.9 * limit:
-        raise InputError(f"{what} needs about {size / 1e9:,.1f} GB of memory, and there is {limit / 1e9:,.1f}. {remedy}")
+        raise InputError(
+            f"{what} needs about {size / 1e9:,.1f} GB of memory, and there is {limit / 1e9:,.1f}. {remedy}"
+        )
 
 
 def checkpoint() -> None:

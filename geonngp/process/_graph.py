@@ -81,7 +81,9 @@ def build_graph(
             f"neighbor_rule='stein' takes up to {MAX_STEIN_SITES:,} sites, and there are {size:,}. Use 'nearest'."
         )
     by_place = np.lexsort(reference.T[::-1])
-    order = by_place[ORDERINGS[choice(ordering, ORDERINGS, "ordering")](reference[by_place], np.random.default_rng(seed))]
+    order = by_place[
+        ORDERINGS[choice(ordering, ORDERINGS, "ordering")](reference[by_place], np.random.default_rng(seed))
+    ]
     points = reference[order]
     if leaves is not None:
         points, order = np.vstack([points, leaves]), np.concatenate([order, size + np.arange(len(leaves))])

@@ -14,7 +14,7 @@ from geonngp._types import Array, Rng
 from geonngp.process._kernels import Correlation, Exponential
 from geonngp.process._precision import Precision, nngp_precision
 from geonngp.sampling._parameters import Parameters
-from geonngp.sampling._problem import Problem
+from geonngp.sampling._problem import Basis, Problem
 from geonngp.sampling._rows import Rows, row_loadings
 from geonngp.sampling._solver import System, find_pattern
 from geonngp.sampling._target import State, Target, color_gamma, contrast
@@ -43,8 +43,8 @@ class _Guess(NamedTuple):
 
 
 class BlockTarget(Target):
-    def __init__(self, problem: Problem) -> None:
-        super().__init__(problem)
+    def __init__(self, problem: Problem, basis: Basis | None = None) -> None:
+        super().__init__(problem, basis)
         self._pattern = find_pattern(problem.graph)
         self._columns = self.basis.columns
         self._tolerances = np.full(self._columns.shape[1], _SEARCH_TOLERANCE)

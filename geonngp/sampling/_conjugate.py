@@ -87,7 +87,9 @@ def _rate_limits(problem: Problem, priors: Priors) -> tuple[float, float]:
     prior = phi or range_ or Uniform(space.scales.spacing, 3 * space.scales.extent)
     if not isinstance(prior, Fixed | Uniform):
         raise InputError("sampler='conjugate' searches for phi or range within gn.Uniform limits, or takes gn.Fixed.")
-    low, high = (prior.value, prior.value) if isinstance(prior, Fixed) else (max(prior.low, prior.high / 1e6), prior.high)
+    low, high = (
+        (prior.value, prior.value) if isinstance(prior, Fixed) else (max(prior.low, prior.high / 1e6), prior.high)
+    )
     return (low, high) if phi else (reach / high, reach / low)
 
 
@@ -103,7 +105,9 @@ def sample_conjugate(problem: Problem, priors: Priors, job: Job) -> Draws:
     try:
         rate, ratio = _search(validation, np.log([_rate_limits(problem, priors), _NOISE_RATIOS]))
     except np.linalg.LinAlgError as error:
-        raise InputError("sampler='conjugate' cannot fit a fold: a term is too rare. Use the default sampler.") from error
+        raise InputError(
+            "sampler='conjugate' cannot fit a fold: a term is too rare. Use the default sampler."
+        ) from error
 
     correlation, basis, p = validation.correlation(rate, ratio), problem.basis, len(problem.beta_mean)
     root, shape, scale = _posterior(problem.graph, correlation, basis.columns, p, prior)

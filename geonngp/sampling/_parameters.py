@@ -10,6 +10,7 @@ import numpy as np
 from geonngp._errors import InputError
 from geonngp._types import Array
 from geonngp.process._kernels import RANGE_CORRELATION, Correlation, Kernel
+from geonngp.process._nngp import covariance_root
 from geonngp.sampling._coordinates import LIMIT, MEAN_SD, Scalar, scalar, variance
 from geonngp.sampling._priors import (
     Fixed,
@@ -18,7 +19,6 @@ from geonngp.sampling._priors import (
     LogNormal,
     Priors,
     Uniform,
-    covariance_root,
     per_name,
 )
 
@@ -83,7 +83,7 @@ class ParameterSpace:
         self._on_diagonal = self._lower[0] == self._lower[1]
         stretch, loading = [anisotropic and self.q > 0] * 2, [self._fixed_loading is None] * len(self._on_diagonal)
         self._free = np.array([each.free for each in self._scalars] + stretch + loading, bool)
-        self.dimension = int(self._free.sum())
+        self.dimension, self.variance_is_free = int(self._free.sum()), self._fixed_loading is None
 
     def _shape_scalars(self, priors: Priors) -> list[Scalar]:
         kernel = self.kernel
@@ -213,4 +213,6 @@ class ParameterSpace:
         used = {"tau2"} if self.noise else set()
         used |= {"dispersion"} if self._dispersion else set()
         used |= {"sigma2", "K", "phi", "range"} if self.q else set()
-        return used | ({"nu"} if self.q and self.kernel.shape_name == "nu" and self.kernel.fixed_shape is None else set())
+        return used | (
+            {"nu"} if self.q and self.kernel.shape_name == "nu" and self.kernel.fixed_shape is None else set()
+        )

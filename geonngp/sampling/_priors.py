@@ -159,19 +159,6 @@ def _finite(value: Any, name: str) -> None:
         raise InputError(f"{name} is {value!r}. Give a finite number, or a matrix of them.")
 
 
-def covariance_root(value: Any, order: int, name: str) -> Array:
-    """The lower Cholesky factor of a matrix, of a diagonal, or of a multiple of the identity."""
-    _finite(value, name)
-    matrix = np.asarray(value, float)
-    matrix = np.diag(np.broadcast_to(matrix, order)) if matrix.shape in ((), (order,)) else matrix
-    if matrix.shape == (order, order) and np.allclose(matrix, matrix.T, atol=0):
-        try:
-            return np.linalg.cholesky(matrix)
-        except np.linalg.LinAlgError:
-            pass
-    raise InputError(f"{name} must be a symmetric, positive definite {order} × {order} matrix: a row per varying term.")
-
-
 PriorSpec = Distribution | Sequence[Distribution | None] | Mapping[str, Distribution] | None
 
 
@@ -216,7 +203,9 @@ def per_name(priors: Priors, field: str, names: Sequence[str]) -> list[Distribut
         raise InputError(f"The prior on {field} lists {len(given)} distributions. Give one each for {listing(names)}.")
     for prior in given:
         if not isinstance(prior, Distribution | None):
-            raise InputError(f"The prior {field}={prior!r} is not a distribution. Use gn.Normal, gn.Fixed and the like.")
+            raise InputError(
+                f"The prior {field}={prior!r} is not a distribution. Use gn.Normal, gn.Fixed and the like."
+            )
     return list(given)
 
 

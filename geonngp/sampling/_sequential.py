@@ -1,5 +1,7 @@
 """The paper's Gibbs sampler: β, τ², then w site by site, then a random walk in the other parameters given w."""
 
+from functools import partial
+
 import numpy as np
 
 from geonngp._types import Array, Rng
@@ -7,6 +9,7 @@ from geonngp.process._jit import compiled
 from geonngp.process._precision import Precision, nngp_precision
 from geonngp.process._simd import Size, at, size, store
 from geonngp.sampling._block import BlockTarget
+from geonngp.sampling._coordinates import Scalar
 from geonngp.sampling._parameters import Parameters
 from geonngp.sampling._priors import InverseGamma
 from geonngp.sampling._problem import Problem
@@ -27,7 +30,12 @@ def sample_sequential(problem: Problem, job: Job) -> Draws:
 
 class SequentialChain(Chain):
     def __init__(self, start: Start, rng: Rng) -> None:
-        self._target, self._problem, self._space, self._rng = start.target, start.target.problem, start.target.space, rng
+        self._target, self._problem, self._space, self._rng = (
+            start.target,
+            start.target.problem,
+            start.target.space,
+            rng,
+        )
         graph, state = self._problem.graph, start.target.refresh(start.state, rng)
         assert state.field is not None and state.gamma is not None
         self._point, self._parameters, self._prior = start.peak.point.copy(), state.parameters, state.stage.prior
@@ -76,13 +84,8 @@ class SequentialChain(Chain):
                 drawn = (scalar.prior.scale + own.sum() / 2) / self._rng.gamma(scalar.prior.shape + len(own) / 2)
                 self._point[k] = scalar.coordinate(drawn)
             else:
-                pair = self._point[k] + np.append(0, walk.step(self._rng))
-                variances = scalar.value(pair)[:, None] + errors
-                density = scalar.log_prior(pair) - 0.5 * (own / variances + np.log(variances)).sum(axis=1)
-                chance = acceptance(density[1] - density[0])
-                self._point[k] = pair[int(self._rng.random() < chance)]
-                if adapt:
-                    walk.learn(chance, self._point[k : k + 1].copy())
+                density = partial(_noise_density, scalar, own, errors)
+                self._point[k] = walk.advance(self._point[[k]], density, 1, self._rng, adapt)[0]
             noise[outcome] = scalar.value(self._point[k : k + 1])[0]
         self._parameters = self._parameters._replace(noise=noise)
 
@@ -100,7 +103,13 @@ class SequentialChain(Chain):
         ratio = _log_density(parameters, prior, white) - _log_density(self._parameters, self._prior, self._white)
         chance = acceptance(ratio + log_priors[1] - log_priors[0])
         if self._rng.random() < chance:
-            self._point, self._parameters, self._prior, self._field, self._white = pair[1], parameters, prior, field, white
+            self._point, self._parameters, self._prior, self._field, self._white = (
+                pair[1],
+                parameters,
+                prior,
+                field,
+                white,
+            )
         if adapt:
             self._walk.learn(chance, self._point[len(self._free_noise) :].copy())
 
@@ -110,6 +119,11 @@ class SequentialChain(Chain):
     def record(self, with_fields: bool) -> tuple[dict[str, Array], Array | None]:
         record = {"beta": self._target.basis.coefficients(self._gamma)} | self._parameters._asdict()
         return record, self._field[..., 0].T if with_fields else None
+
+
+def _noise_density(scalar: Scalar, squares: Array, errors: Array, point: Array) -> float:
+    variances = scalar.value(point) + errors
+    return float(scalar.log_prior(point)[0] - 0.5 * (squares / variances + np.log(variances)).sum())
 
 
 def _log_density(parameters: Parameters, prior: Precision, white: Array) -> float:

@@ -184,7 +184,9 @@ def _multiply(
 
 
 @inlined
-def _neighbor_sum(neighbors: Array, factor: Array, x: Array, i: int, b: int, column: int, qs: Size, lanes: Size) -> Array:
+def _neighbor_sum(
+    neighbors: Array, factor: Array, x: Array, i: int, b: int, column: int, qs: Size, lanes: Size
+) -> Array:
     """Row b of (V'x)_i, without its diagonal term."""
     m, q, k = neighbors.shape[1], len(qs), 1 if len(lanes) == 1 else x.shape[2]
     row, value = i * (m + 1) * q * q, splat(0.0, lanes)

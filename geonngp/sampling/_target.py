@@ -9,7 +9,7 @@ from scipy.linalg.lapack import dtrtrs
 
 from geonngp._types import Array, Rng
 from geonngp.sampling._parameters import Parameters
-from geonngp.sampling._problem import Problem
+from geonngp.sampling._problem import Basis, Problem
 
 
 @dataclass(frozen=True)
@@ -29,8 +29,8 @@ class Target:
     #: Whether θ given the latent part is as good as θ alone, so that accepted leaps are independent draws.
     marginal: ClassVar[bool] = True
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem, self.space, self.basis = problem, problem.space, problem.basis
+    def __init__(self, problem: Problem, basis: Basis | None = None) -> None:
+        self.problem, self.space, self.basis = problem, problem.space, basis or problem.basis
         self._prior_gram = self.basis.prior_rows.T @ self.basis.prior_rows
 
     def prepare(self, parameters: Parameters) -> Any:

@@ -1,5 +1,7 @@
 """Random-walk Metropolis proposals that tune themselves during warm-up."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from geonngp._types import Array, Rng
@@ -31,3 +33,43 @@ class Walk:
             root = np.linalg.cholesky(np.atleast_2d(np.cov(recent.T)) + 0.1 * step @ step.T)
             self._size *= np.exp((np.linalg.slogdet(self._root)[1] - np.linalg.slogdet(root)[1]) / self.dimension)
             self._root = root
+
+    def advance(self, point: Array, density: Callable[[Array], float], steps: int, rng: Rng, adapt: bool) -> Array:
+        """Take some Metropolis steps. ``density`` is called at the given point first."""
+        height = density(point)
+        for _ in range(steps if self.dimension else 0):
+            proposed = point + self.step(rng)
+            with np.errstate(all="ignore"):
+                new_height = density(proposed)
+            chance = acceptance(new_height - height)
+            if rng.random() < chance:
+                point, height = proposed, new_height
+            if adapt:
+                self.learn(chance, point)
+        return point
+
+
+class Walks:
+    """Independent walks of single numbers, side by side."""
+
+    def __init__(self, count: int) -> None:
+        self._sizes, self._steps = np.full(count, 0.3), 0
+
+    def advance(
+        self, point: Array, density: Callable[[Array], Array], active: Array | bool, steps: int, rng: Rng, adapt: bool
+    ) -> Array:
+        """As `Walk.advance`, with a density for each number. Only the ``active`` ones move."""
+        heights = density(point)
+        for _ in range(steps):
+            proposed = point + active * self._sizes * rng.standard_normal(len(point))
+            with np.errstate(all="ignore"):
+                new_heights = density(proposed)
+                chances = np.nan_to_num(np.exp(np.minimum(new_heights - heights, 0)))
+            accepted = rng.random(len(point)) < chances
+            point, heights = np.where(accepted, proposed, point), np.where(accepted, new_heights, heights)
+            if adapt:
+                self._steps += 1
+                self._sizes = np.minimum(
+                    self._sizes * np.exp(active * (chances - 0.44) * 2 / np.sqrt(self._steps + 3)), 5
+                )
+        return point

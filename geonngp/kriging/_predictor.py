@@ -1,0 +1,137 @@
+"""The one prediction path: a point, a pixel and a cross-validation fold all go through `Predictor.walk`."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from geonngp._resources import checkpoint
+from geonngp._types import Array, Rng
+from geonngp.kriging._factor import Factor
+from geonngp.kriging._reference import Reference
+from geonngp.process._jit import compiled
+from geonngp.process._simd import at, store
+from geonngp.process._weights import Neighborhood
+
+_CHUNK_VALUES = 128_000  # points × draws × factors held at once, so that they stay in cache
+_LEAST_CHUNK = 32
+
+
+class Linear(NamedTuple):
+    """The quantity offset + x'β + z'w at each point, plus one outcome's noise if ``outcome`` is not negative."""
+
+    fixed: Array  # (points, p)
+    varying: Array  # (points, q)
+    offset: Array
+    outcome: int = -1
+
+    def take(self, rows: Array | slice) -> "Linear":
+        return Linear(self.fixed[rows], self.varying[rows], self.offset[rows], self.outcome)
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """Posterior draws, with the draw as the last axis."""
+
+    reference: Reference | None
+    factors: Sequence[Factor]
+    loading: Array  # (q, factors, draws): w = loading · factors
+    beta: Array  # (p, draws)
+    drift: Array  # (p, draws): in a forecast, the variances of independent steps that β has yet to take
+    noise: Array  # (outcomes, draws)
+    mixing: Array | None = None  # (p, p), from those steps to β; None outside a forecast
+    leave_out: bool = False  # the points are sites, and each is predicted from the others
+
+    @property
+    def draws(self) -> int:
+        return self.beta.shape[1]
+
+    def unconditioned(self, count: int) -> "Predictor":
+        """Some of the draws of the parameters, with surfaces of which nothing has been seen."""
+        some = np.unique(np.linspace(0, self.draws - 1, count).astype(int))
+        factors = [Factor(f.kernel, f.rate[some], f.shape[some], f.stretch[some], 0 * some, None) for f in self.factors]
+        parts = (part[..., some].copy() for part in (self.loading, self.beta, self.drift, self.noise))
+        return Predictor(None, factors, *parts)
+
+    def walk(self, points: Array, quantities: Sequence[Linear]) -> Iterator[tuple[slice, int, Array, Array]]:
+        """For each chunk of points and each quantity, its mean and variance given each draw. The arrays are reused."""
+        step = max(_CHUNK_VALUES // (self.draws * max(len(self.factors), 1)), _LEAST_CHUNK)
+        latent = np.empty((2, len(self.factors), step, self.draws), np.float32)
+        out = np.empty((2, step, self.draws))
+        for start in range(0, len(points), step):
+            checkpoint()
+            rows = slice(start, min(start + step, len(points)))
+            count = rows.stop - start
+            if self.reference is not None:
+                where = (self.reference.others if self.leave_out else self.reference.around)(points[rows])
+                for k, factor in enumerate(self.factors):
+                    factor.conditional(where, latent[0, k, :count], latent[1, k, :count])
+            for number, quantity in enumerate(quantities):
+                self._combine(quantity.take(rows), latent, out[0, :count], out[1, :count])
+                yield rows, number, out[0, :count], out[1, :count]
+
+    def _combine(self, quantity: Linear, latent: Array, means: Array, variances: Array) -> None:
+        noise = self.noise[quantity.outcome] if quantity.outcome >= 0 else np.zeros(self.draws)
+        terms = (np.ascontiguousarray(part, float) for part in quantity[:3])
+        _combine(*terms, self.beta, self.loading, noise, latent[0], latent[1], means, variances)
+        if self.mixing is not None:
+            variances += np.einsum("ij,jd->id", np.einsum("ik,kj->ij", quantity.fixed, self.mixing) ** 2, self.drift)
+
+    def joint(self, points: Array, quantities: Sequence[Linear], rng: Rng) -> list[tuple[Array, Array]]:
+        """One joint draw of the surfaces per posterior draw: each quantity's values, and its remaining noise variance."""
+        latent = np.zeros((2, len(self.factors), len(points), self.draws), np.float32)
+        if self.factors:
+            unique, inverse = np.unique(points, axis=0, return_inverse=True)
+            where, order = Neighborhood(unique, unique, unique[:0], unique[:0]), np.arange(len(unique))
+            if self.reference is not None:
+                where, order = self.reference.in_sequence(unique)
+            for k, factor in enumerate(self.factors):
+                checkpoint()
+                latent[0, k] = factor.draw(where, rng)[np.argsort(order)[inverse]]
+        steps = (
+            0.0 if self.mixing is None else self.mixing @ (np.sqrt(self.drift) * rng.standard_normal(self.beta.shape))
+        )
+        settled = replace(self, beta=self.beta + steps, mixing=None)
+        results = [(np.empty(latent.shape[2:]), np.empty(latent.shape[2:])) for _ in quantities]
+        noisy = any(factor.nugget.any() for factor in self.factors)  # then the draws hold the noise already
+        for quantity, result in zip(quantities, results):
+            settled._combine(quantity._replace(outcome=-1) if noisy else quantity, latent, *result)
+        return results
+
+
+@compiled
+def _combine(
+    fixed: Array,
+    varying: Array,
+    offset: Array,
+    beta: Array,
+    loading: Array,
+    noise: Array,
+    latent_means: Array,
+    latent_variances: Array,
+    means: Array,
+    variances: Array,
+) -> None:
+    (n, draws), (q, factors), held = means.shape, loading.shape[:2], latent_means.shape[1]
+    gain = np.empty(draws)
+    for i in range(n):
+        row, base = i * draws, offset[i]
+        for d in range(draws):
+            store(means, row + d, base)
+            store(variances, row + d, at(noise, d))
+        for j in range(fixed.shape[1]):
+            x = fixed[i, j]
+            for d in range(draws if x != 0 else 0):
+                store(means, row + d, at(means, row + d) + x * at(beta, j * draws + d))
+        for k in range(factors):
+            gain[:] = 0
+            for b in range(q):
+                z = varying[i, b]
+                for d in range(draws if z != 0 else 0):
+                    store(gain, d, at(gain, d) + z * at(loading, (b * factors + k) * draws + d))
+            source = (k * held + i) * draws
+            for d in range(draws):
+                store(means, row + d, at(means, row + d) + at(gain, d) * at(latent_means, source + d))
+            for d in range(draws):
+                store(variances, row + d, at(variances, row + d) + at(gain, d) ** 2 * at(latent_variances, source + d))

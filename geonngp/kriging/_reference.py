@@ -1,0 +1,106 @@
+"""The points that predictions are made from: the reference sites, and filler points in the gaps between them.
+
+In a large gap the nearest sites all lie on one edge, so a map made from them alone has seams. Fillers carry the
+surface across the gap. They depend on the fit alone, so a place gets one value however it is asked for.
+"""
+
+import numpy as np
+
+from geonngp._types import Array
+from geonngp.process._kernels import Correlation, Exponential
+from geonngp.process._tree import build_tree, farthest_first, nearest
+from geonngp.process._weights import Neighborhood
+
+_MOST_FILLERS = 8000
+_FILLER_GAP = 2.0  # in typical distances to the fourth nearest site: smaller holes need no filler
+_MARGIN = 0.05  # of the longer side, around the sites' bounding box
+_CANDIDATES = 160_000
+_PROBES = 48
+_SAME_PLACE = 1e-10  # of the extent
+
+
+class Reference:
+    """``usable`` marks the sites that others may depend on. Nearness is measured under ``stretch``.
+
+    A ``noisy`` site's value is not the surface's, so it does not settle a prediction there.
+    """
+
+    def __init__(self, sites: Array, usable: Array, stretch: Array, neighbors: int, fill: bool, noisy: bool) -> None:
+        self._metric = Correlation(Exponential(), 1.0, stretch=(stretch[0], stretch[1]))
+        self._neighbors, self._site_count = neighbors, len(sites)
+        self._tolerance = -1.0 if noisy else _SAME_PLACE * float(np.ptp(sites, axis=0).max())
+        self._leaves = None if usable.all() else build_tree(sites)
+        self._set_points(sites, np.flatnonzero(usable))
+        self.fillers = self.in_sequence(self._filler_points() if fill else np.empty((0, 2)), ordered=True)[0]
+        if len(self.fillers.targets):
+            self._set_points(
+                self.fillers.sources, np.append(self._index, np.arange(len(sites), len(self.fillers.sources)))
+            )
+
+    def _set_points(self, points: Array, index: Array) -> None:
+        self.points, self._index = points, index.astype(np.uint32)
+        self._tree = build_tree(self._metric.scaled(points[index]))
+
+    def _distances(self, targets: Array, rank: int = 1) -> Array:
+        """To the rank-th nearest usable point."""
+        scaled = self._metric.scaled(targets)
+        found = nearest(self._tree, scaled, min(rank, len(self._index)))[0][:, -1]
+        return np.linalg.norm(self._metric.scaled(self.points[self._index[found]]) - scaled, axis=1)
+
+    def _filler_points(self) -> Array:
+        """Continue the maximin order over a fine grid, until the holes are small."""
+        low, high = self.points.min(axis=0), self.points.max(axis=0)
+        margin = _MARGIN * (high - low).max()
+        if margin == 0:
+            return np.empty((0, 2))
+        step = np.sqrt(np.prod(high - low + 2 * margin) / min(_CANDIDATES, 100 * len(self.points)))
+        axes = (np.arange(a - margin, b + margin, step) for a, b in zip(low, high))
+        grid = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 2)
+        gap = _FILLER_GAP * np.median(self._distances(self.points[:: len(self.points) // 5000 + 1], 5))
+        tree = build_tree(self._metric.scaled(grid))
+        return grid[farthest_first(tree, self._distances(grid), _MOST_FILLERS, gap)]
+
+    def around(self, targets: Array) -> Neighborhood:
+        """Each target's nearest points. At a site, that is the site alone."""
+        found, counts = nearest(self._tree, self._metric.scaled(targets), min(self._neighbors, len(self._index)))
+        found = self._index[found]
+        site = found[:, 0].copy() if self._leaves is None else nearest(self._leaves, targets, 1)[0][:, 0]
+        found.sort(axis=1)
+        return self._snapped(Neighborhood(self.points, np.ascontiguousarray(targets), found, counts), site)
+
+    def others(self, sites: Array) -> Neighborhood:
+        """As `around`, for predicting each site from the others."""
+        width = min(self._neighbors + 1, len(self._index))
+        found = self._index[nearest(self._tree, self._metric.scaled(sites), width)[0]]
+        own = (self.points[found[:, 0]] == sites).all(axis=1, keepdims=True)
+        found = np.ascontiguousarray(np.where(own, found[:, 1:], found[:, :-1]))
+        return Neighborhood(self.points, np.ascontiguousarray(sites), found, np.full(len(sites), width - 1, np.int32))
+
+    def _snapped(self, where: Neighborhood, site: Array) -> Neighborhood:
+        there = np.abs(where.sources[site] - where.targets).max(axis=1) <= self._tolerance
+        where.neighbors[there], where.counts[there] = 0, 1
+        where.neighbors[there, 0] = site[there]
+        return where
+
+    def in_sequence(self, targets: Array, ordered: bool = False) -> tuple[Neighborhood, Array]:
+        """Targets in maximin order, each with its nearest among the points and the earlier targets; and that order."""
+        order = np.arange(len(targets))
+        if not ordered and len(targets):
+            order = farthest_first(build_tree(self._metric.scaled(targets)), self._distances(targets), len(targets))
+        sources = np.vstack([self.points, targets[order]])
+        index = np.append(self._index, len(self.points) + np.arange(len(targets))).astype(np.uint32)
+        scaled, width = self._metric.scaled(sources[index]), min(self._neighbors, len(index))
+        tree = build_tree(scaled) if len(targets) else self._tree
+        found, counts = nearest(tree, scaled[len(self._index) :], width, np.arange(len(self._index), len(index)))
+        found = np.where(np.arange(width) < counts[:, None], index[found], 0).astype(np.uint32)
+        site = found[:, 0].copy() if self._leaves is None else nearest(self._leaves, targets[order], 1)[0][:, 0]
+        return self._snapped(Neighborhood(sources, sources[len(self.points) :], found, counts), site), order
+
+    def probes(self) -> Neighborhood:
+        """Typical places to predict at: between sites, and anywhere in and around their bounding box."""
+        rng, sites = np.random.default_rng(0), self.points[: self._site_count]
+        near = sites[rng.integers(len(sites), size=_PROBES // 2)]
+        near = near + rng.normal(size=near.shape) * self._distances(near, 4)[:, None]
+        extent = np.ptp(sites, axis=0) + 0.1 * np.ptp(sites, axis=0).max()
+        anywhere = (sites.min(axis=0) + sites.max(axis=0)) / 2 + extent * rng.uniform(-0.65, 0.65, near.shape)
+        return self.around(np.vstack([near, anywhere]))

@@ -1,0 +1,75 @@
+"""Back-transforms from the model's scale. Quantiles pass straight through one; means do not."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import expit, logit, ndtr
+
+from geonngp._types import Array
+
+_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(24)
+_WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
+
+
+class Transform(NamedTuple):
+    forward: Callable[[Array], Array]
+    backward: Callable[[Array], Array]
+    lowest: float  # of the response
+    moments: Callable[[Array, Array], tuple[Array, Array]]  # the mean and variance of backward(N(mean, variance))
+
+
+def _same(values: Array) -> Array:
+    return values
+
+
+def _same_moments(mean: Array, variance: Array) -> tuple[Array, Array]:
+    return mean, variance
+
+
+def _square(values: Array) -> Array:
+    """A negative root stands for none at all, which keeps this monotone."""
+    return np.maximum(values, 0) ** 2
+
+
+def _square_moments(mean: Array, variance: Array) -> tuple[Array, Array]:
+    sd = np.sqrt(variance + 1e-300)
+    z = np.clip(mean / sd, -30, 30)
+    mass, edge, squared = ndtr(z), sd * mean * np.exp(-z * z / 2) / np.sqrt(2 * np.pi), mean * mean
+    second = (squared + variance) * mass + edge
+    fourth = (squared * (squared + 6 * variance) + 3 * variance**2) * mass + (squared + 5 * variance) * edge
+    return second, np.maximum(fourth - second**2, 0)
+
+
+def _exp_moments(mean: Array, variance: Array) -> tuple[Array, Array]:
+    expected = np.exp(mean + variance / 2)
+    return expected, expected**2 * np.expm1(variance)
+
+
+def _expm1_moments(mean: Array, variance: Array) -> tuple[Array, Array]:
+    expected, spread = _exp_moments(mean, variance)
+    return expected - 1, spread
+
+
+def normal_average(function: Callable[[Array], Array], mean: Array, variance: Array) -> Array:
+    """E f(N(mean, variance)), by Gauss-Hermite quadrature."""
+    sd = np.sqrt(variance)
+    return sum(weight * function(mean + node * sd) for node, weight in zip(_NODES, _WEIGHTS) if weight > 1e-9)  # type: ignore[return-value]
+
+
+def _expit_moments(mean: Array, variance: Array) -> tuple[Array, Array]:
+    def powers(eta: Array) -> Array:
+        chance = 0.5 + 0.5 * np.tanh(0.5 * eta)
+        return np.array([chance, chance * chance])
+
+    first, second = normal_average(powers, mean, variance)
+    return first, np.maximum(second - first**2, 0)
+
+
+TRANSFORMS = {
+    "identity": Transform(_same, _same, -np.inf, _same_moments),
+    "sqrt": Transform(np.sqrt, _square, 0.0, _square_moments),
+    "log": Transform(np.log, np.exp, 0.0, _exp_moments),
+    "log1p": Transform(np.log1p, np.expm1, -1.0, _expm1_moments),
+    "logit": Transform(logit, expit, 0.0, _expit_moments),
+}

@@ -1,0 +1,97 @@
+"""Sending tiles to a dask.distributed cluster. Workers get arrays and give back arrays, so they need no shared disk."""
+
+import threading
+from collections.abc import Iterator, Sequence
+from concurrent.futures import CancelledError
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+from geonngp._errors import InputError
+from geonngp._resources import checkpoint
+from geonngp._types import Array
+from geonngp.kriging._layers import Request, predict_layers
+from geonngp.kriging._predictor import Predictor
+
+_CONNECT_SECONDS, _WORKER_SECONDS = 15, 60
+
+
+class Cluster:
+    def __init__(self, client: Any) -> None:
+        self._client, self._lock = client, threading.Lock()
+        self._sent: dict[int, Any] = {}
+        self._require_workers()
+        self.slots = 2 * sum(client.nthreads().values())  # one tile at work on each thread, and one on its way
+
+    def _require_workers(self) -> None:
+        try:
+            self._client.wait_for_workers(1, timeout=_WORKER_SECONDS)
+        except (TimeoutError, OSError) as error:
+            raise InputError(
+                "The cluster has no workers. Start some with `dask worker ADDRESS`, and map again."
+            ) from error
+
+    def _draws(self, period: int, predictor: Predictor, lost: Any = None) -> Any:
+        """They go to every worker once, and again only if all that had them are lost."""
+        with self._lock:
+            if self._sent.get(period, lost) is lost:
+                self._sent = {k: future for k, future in self._sent.items() if k >= period - self.slots}
+                self._sent[period] = self._client.scatter([predictor], broadcast=True, hash=False)[0]
+            return self._sent[period]
+
+    def predict(
+        self, period: int, predictor: Predictor, points: Array, requests: Sequence[Request]
+    ) -> dict[str, Array]:
+        from distributed import KilledWorker
+
+        draws = None
+        for _ in range(3):
+            draws = self._draws(period, predictor, lost=draws)
+            future = self._client.submit(_Tile(points, requests), draws, pure=False)
+            try:
+                return self._wait(future)
+            except (CancelledError, KilledWorker, OSError):
+                checkpoint()
+                self._require_workers()
+        raise InputError("The cluster lost the same tile three times. Give its workers more memory, and map again.")
+
+    def _wait(self, future: Any) -> dict[str, Array]:
+        while True:
+            try:
+                return future.result(timeout=0.5)
+            except TimeoutError:
+                checkpoint()
+                self._require_workers()
+
+
+class _Tile:
+    """One opaque task, so that dask does not look for other tasks inside the arguments."""
+
+    def __init__(self, points: Array, requests: Sequence[Request]) -> None:
+        self._points, self._requests = points, requests
+
+    def __call__(self, predictor: Predictor) -> dict[str, Array]:
+        return {
+            name: values.astype("float32")
+            for name, values in predict_layers(predictor, self._points, self._requests).items()
+        }
+
+
+@contextmanager
+def connected(scheduler: Any) -> Iterator[Cluster | None]:
+    """``scheduler`` is None, an address, a cluster or a client."""
+    if scheduler is None:
+        yield None
+        return
+    try:
+        from distributed import Client
+    except ImportError as error:
+        raise InputError("scheduler= needs dask.distributed. Install geonngp with its extra [dask].") from error
+    with ExitStack() as stack:
+        if not isinstance(scheduler, Client):
+            try:
+                scheduler = stack.enter_context(Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False))
+            except (OSError, ValueError, TypeError) as error:
+                raise InputError(
+                    f"No dask scheduler answers at {scheduler!r}. Start one with `dask scheduler`."
+                ) from error
+        yield Cluster(scheduler)

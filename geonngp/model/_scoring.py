@@ -1,0 +1,122 @@
+"""Scores on new points, leave-one-out checks and information criteria."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from geonngp._errors import InputError, Notes, number
+from geonngp._resources import Pool, thread_count
+from geonngp._types import Array
+from geonngp.kriging._predictor import Linear
+from geonngp.kriging._scores import Observed, criteria_sums, pointwise_scores, summarise_scores
+from geonngp.model._checks import check_response, doubt_nodata, evaluate_extras, strictly
+from geonngp.model._dataset import is_known, row_namer
+from geonngp.model._inputs import Inputs, NewPoints
+from geonngp.model._model import Model
+from geonngp.model._prediction import batches, generator
+from geonngp.model._predictors import Predictors
+from geonngp.sampling._problem import Observations
+
+_LEFT_OUT = 4000  # rows are plenty to check coverage to within a percent
+
+
+def _groups(rows: Observations, points: Array, predictors: Predictors) -> Iterator[tuple[int, Array, Observed]]:
+    for (outcome, period), members in (
+        pd.DataFrame({"k": rows.outcome, "t": rows.period}).groupby(["k", "t"]).indices.items()
+    ):
+        for part in batches(members):
+            own = rows.take(part)
+            quantity, spread = Linear(own.fixed, own.varying, own.offset), predictors.spread(outcome, period)
+            yield period, part, Observed(points[part], quantity, own.response, own.trials, own.error_variance, spread)
+
+
+def _pointwise(
+    model: Model, predictors: Predictors, rows: Observations, points: Array, level: float, leave_out: bool
+) -> pd.DataFrame:
+    def work(group: tuple[int, Array, Observed]) -> pd.DataFrame:
+        period, part, data = group
+        predictor = replace(predictors.at(period), leave_out=leave_out)
+        return pd.DataFrame(
+            pointwise_scores(predictor, model.family, data, level, generator(model, None, 5, part[0])), part
+        )
+
+    level = number(level, "level", 1e-4, 1 - 1e-5)
+    with Pool(thread_count(None)) as pool:
+        table = pd.concat(pool.map(work, _groups(rows, points, predictors))).sort_index()
+    own = {"observed": rows.response, "trials": rows.trials, "outcome": rows.outcome, "row": rows.site}
+    return table.assign(**own, x=points[:, 0], y=points[:, 1])
+
+
+def score_points(model: Model, predictors: Predictors, new: NewPoints, rasters: Any, level: float) -> pd.DataFrame:
+    """One line per point and outcome that can be scored, on the model's scale. ``row`` is the point's position."""
+    design, notes, parts = model.design, Notes(), []
+    inputs = Inputs(model, rasters, set(range(len(design.formulas))), new.places)
+    quantities = inputs.at(new.places)[0]
+    inputs.report()
+    # A known error belongs to the fitted measurements, and need not be there for new ones.
+    extras = {
+        k: e
+        for k, e in design.extras.items()
+        if k != "error_sd" or all(inputs.source.has(n, new.places) for n in e.inputs)
+    }
+    period = np.zeros(len(new.points)) if new.places.period is None else new.places.period
+    for k, (formula, quantity) in enumerate(zip(design.formulas, quantities)):
+        if len(quantities) > 1 and not all(inputs.source.has(name, new.places) for name in formula.inputs):
+            continue
+        values = inputs.source.values(
+            formula.inputs + [n for e in extras.values() for n in e.inputs], new.places, notes
+        )
+        usable = np.isfinite(np.column_stack([new.points, quantity.fixed, period])).all(axis=1)
+        kept = np.flatnonzero(np.all([usable, *map(is_known, values.values())], axis=0))
+        if not len(kept):
+            continue
+        if len(kept) < len(usable) and len(quantities) == 1:
+            notes.doubt(
+                f"{len(usable) - len(kept):,} of {len(usable):,} points have a missing value, and are not scored."
+            )
+        values, namer = {name: column[kept] for name, column in values.items()}, row_namer(new.table.index, kept)
+        for name, column in values.items():
+            doubt_nodata(name, column, namer, notes)
+        y = strictly(lambda f=formula, v=values, n=len(kept): f.evaluate(v, n, strict=True), formula, namer)  # type: ignore[misc]
+        trials, offset, errors = evaluate_extras(extras, values, len(kept), namer)
+        check_response(formula.outcome, y, trials, model.family, namer, fitting=False)
+        own, outcome = quantity.take(kept), np.full(len(kept), k)
+        parts.append(
+            Observations(kept, y, own.fixed, own.varying, outcome, errors, trials, offset, period[kept].astype(int))
+        )
+    if not parts:
+        raise InputError("No point has a location, a response and every covariate, so none can be scored. Check them.")
+    rows = Observations(*map(np.concatenate, zip(*parts)))
+    return _pointwise(model, predictors, rows, new.points[rows.site], level, leave_out=False)
+
+
+def leave_one_out(model: Model, predictors: Predictors) -> pd.DataFrame:
+    """As `score_points`, for a sample of the fitted rows, each predicted from the other sites."""
+    rows = model.rows.take(np.sort(generator(model, None, 6).permutation(len(model.rows.site))[:_LEFT_OUT]))
+    return _pointwise(model, predictors, rows, model.sites[rows.site], 0.95, leave_out=True)
+
+
+def scores_of(model: Model, table: pd.DataFrame, level: float) -> dict[str, Any]:
+    """With several outcomes, a dict for each."""
+    scores = {}
+    for outcome, own in table.groupby("outcome"):
+        binary = model.family.has_trials and bool((own["trials"] == 1).all())
+        columns = {str(name): column.to_numpy() for name, column in own.items()}
+        scores[model.design.outcomes[outcome]] = summarise_scores(columns["observed"], columns, level, binary)  # type: ignore[index]
+    return scores if len(model.design.formulas) > 1 else scores[model.design.outcomes[0]]
+
+
+def criteria(model: Model, predictors: Predictors) -> dict[str, float]:
+    if model.noisy_sites:
+        raise InputError(
+            f"The criteria are conditional on the surface, which sampler={model.settings.sampler!r} does not have. "
+            "Compare such fits with score() or gn.cross_validate()."
+        )
+    groups = _groups(model.rows, model.sites[model.rows.site], predictors)
+    with Pool(thread_count(None)) as pool:
+        sums = pool.map(lambda group: criteria_sums(predictors.at(group[0]), model.family, group[2]), groups)
+    deviance, at_mean, g, p, waic = map(float, np.sum(sums, axis=0))
+    return {"dic": 2 * deviance - at_mean, "p_d": deviance - at_mean, "g": g, "p": p, "d": g + p, "waic": waic}

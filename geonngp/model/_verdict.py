@@ -1,0 +1,88 @@
+"""A fit in plain words: what it is, whether it converged, and what the data cannot tell."""
+
+import numpy as np
+import pandas as pd
+
+from geonngp.gis._crs import crs_name
+from geonngp.model._model import Model
+
+MOST_R_HAT, LEAST_ESS = 1.05, 100
+_NEGLIGIBLE = 0.02  # of the unexplained variance
+
+
+def description(model: Model) -> list[str]:
+    settings, design, draws = model.settings, model.design, model.draws
+    if design.periods is not None:
+        kind = f"{settings.dynamics.replace('_', ' ')} over {design.periods.count} periods of {settings.time}"
+    elif any(term.rpartition(":")[2] != "Intercept" for term in design.varying_terms):
+        kind = f"spatially varying coefficients (SVC) of {', '.join(design.varying_terms)}"
+    else:
+        kind = "spatially varying intercept (SVI)" if design.varying else "non-spatial"
+    process = f"; {model.kernel.name} kernel, {settings.neighbors} neighbours" if design.varying else ""
+    return [
+        f"Formula: {'; '.join(formula.text for formula in design.formulas)}",
+        f"Model: {settings.family}, {kind}{process}",
+        f"Data: {len(model.rows.site):,} observations at {len(np.unique(model.rows.site)):,} sites",
+        f"CRS: {crs_name(model.projection.crs)}; ranges in {'its own unit' if model.projection.crs is None else 'metres'}",
+        f"Draws: {draws.chains} × {len(draws.parameters['beta']) // draws.chains:,}, {settings.sampler} sampler, "
+        f"seed {settings.seed}",
+    ]
+
+
+def convergence(table: pd.DataFrame) -> tuple[bool, str]:
+    sizes = table[["ess_bulk", "ess_tail"]].min(axis=1).dropna()
+    if sizes.empty:
+        return True, "Every parameter is fixed."
+    r_hats = table["r_hat"].fillna(1.0)
+    figures = (
+        f"the largest R-hat is {r_hats.max():.3f} ({r_hats.idxmax()}), "
+        f"and the fewest effective draws are {sizes.min():.0f} ({sizes.idxmin()})"
+    )
+    if r_hats.max() <= MOST_R_HAT and sizes.min() >= LEAST_ESS:
+        return True, f"The chains converged: {figures}."
+    return False, (
+        f"The chains have not converged: {figures}. R-hat should be at most {MOST_R_HAT}, with {LEAST_ESS} effective "
+        "draws or more. Fit again with more draws, or with fewer varying terms."
+    )
+
+
+def surface_variances(model: Model) -> pd.DataFrame:
+    """Per draw, the variance that each varying term's local part adds to the linear predictor. A slope's is about its mean."""
+    design, rows = model.design, model.rows
+    variances = ((model.to_user @ model.draws.parameters["loading"]) ** 2).sum(axis=2)
+    owners, names = design.owners[design.varying], [term.rpartition(":")[2] for term in design.varying_terms]
+    for b, owner in enumerate(owners):
+        own = rows.varying[rows.outcome == owner]
+        if names[b] == "Intercept":
+            variances[:, b] = ((own.mean(axis=0) @ model.to_user @ model.draws.parameters["loading"]) ** 2).sum(axis=1)
+        else:
+            variances[:, b] *= own[:, b].var()
+    return pd.DataFrame(variances, columns=design.varying_terms)
+
+
+def limits_of_the_data(model: Model, spacing: float, extent: float) -> list[str]:
+    design, raw, notes = model.design, model.draws.parameters, []
+    if design.periods is not None or not design.varying:
+        return notes
+    variances, owners = surface_variances(model).to_numpy(), design.owners[design.varying]
+    noise = raw["noise"] if raw["noise"].size else np.ones((len(variances), 1))
+    totals = noise + variances @ (owners[:, None] == np.arange(noise.shape[1]))
+    ranges = model.kernel.reach(raw["shape"]) / raw["rate"]
+    for b, term in enumerate(design.varying_terms):
+        share = variances[:, b] / totals[:, owners[b]]
+        if np.quantile(share, 0.1) < _NEGLIGIBLE / 2 and np.ptp(share) > 0 or np.median(ranges[:, b]) < 2 * spacing:
+            notes.append(f"The data show little spatial signal in {term}, so they cannot tell its range.")
+        elif np.quantile(ranges[:, b], 0.9) > extent:
+            notes.append(
+                f"The range of {term} may be longer than the study area, so the data cannot tell it, or its variance, "
+                "apart from the overall level. Maps within the area are not harmed."
+            )
+    for k, outcome in enumerate(design.outcomes if raw["noise"].size else []):
+        if np.quantile(noise[:, k] / totals[:, k], 0.1) < _NEGLIGIBLE / 10:
+            notes.append(f"The data cannot tell the nugget of {outcome} from zero: the surface may pass through them.")
+    if model.kernel.name == "gaussian":
+        notes.append(
+            f"The Gaussian kernel is singular on dense points, so {model.kernel.jitter:g} of its variance is added as "
+            "noise. The data cannot tell a smaller nugget."
+        )
+    return notes

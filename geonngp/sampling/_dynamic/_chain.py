@@ -1,0 +1,206 @@
+"""What both dynamic forms share: the surface site by site, the nugget, and the path of β.
+
+The data pin down sums, such as β_t plus the level of the surface, far better than their parts. So each part is drawn
+with the sum held fixed, and the other part takes up the change.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from geonngp._types import Array, Rng
+from geonngp.process._graph import Graph
+from geonngp.process._kernels import Kernel
+from geonngp.sampling._coordinates import LIMIT, Scalar, variance
+from geonngp.sampling._dynamic._innovations import Innovations, find_links
+from geonngp.sampling._dynamic._path import Path, Quadratic, drift_energy, steps_energy
+from geonngp.sampling._parameters import Scales
+from geonngp.sampling._priors import Priors, per_name
+from geonngp.sampling._problem import Observations
+from geonngp.sampling._runner import Chain
+from geonngp.sampling._walk import Walk, Walks
+
+
+@dataclass(frozen=True)
+class DynamicProblem:
+    graph: Graph
+    rows: Observations  # with X standardised
+    periods: Sequence[str]
+    terms: Sequence[str]
+    to_user: Array  # β in the user's units is this times the standardised β
+    scales: Scales
+    drift_scales: Array  # of the standardised β
+    priors: Priors
+    kernel: Kernel
+    beta_mean: Array  # of the first period, in the user's units
+    beta_precision: Array
+
+
+class DynamicChain(Chain):
+    most_sweeps: ClassVar[int]
+    prior_fields: ClassVar[set[str]]
+    _innovations: Innovations
+
+    def __init__(self, problem: DynamicProblem, rng: Rng, noise: Sequence[Scalar]) -> None:
+        """``noise`` has one nugget for all periods, or one for each."""
+        rows, n, count = problem.rows, len(problem.graph), len(problem.periods)
+        self._problem, self._rng, self._links = problem, rng, find_links(problem.graph)
+        self._cell, self._shape = rows.site * count + rows.period, (n, count)
+        self._surface, self._lasting = np.zeros(self._shape), np.zeros(n)
+        self._beta = np.tile(np.linalg.lstsq(rows.fixed, rows.response)[0], (count, 1))
+        self._carried = (
+            np.column_stack([np.bincount(rows.site, x) for x in rows.fixed.T]) / np.bincount(rows.site)[:, None]
+        )
+        self._uncarried = rows.fixed - self._carried[rows.site]  # what of X changes at a site from time to time
+        self._visits = np.bincount(self._cell, minlength=n * count).reshape(self._shape)
+
+        self._noise_priors, self._group = noise, rows.period * (len(noise) > 1)
+        self._noise_point = np.array([each.start() for each in noise])
+        self._noise_walks = [Walks(len(noise)) for _ in range(3)]
+        units = problem.to_user.diagonal() * problem.drift_scales
+        given = per_name(problem.priors, "drift", problem.terms)
+        self._drift_priors = [variance("drift", p, unit) for p, unit in zip(given, units)]
+        self._drift_point = np.array([each.start() for each in self._drift_priors])
+        self._drift_walk = Walk(0.2 * np.eye(len(units)))
+
+    @property
+    def _noise(self) -> Array:
+        return _values(self._noise_priors, self._noise_point)
+
+    def _drift(self, point: Array) -> Array:
+        """The variance of a step of the standardised β."""
+        return _values(self._drift_priors, point) / self._problem.to_user.diagonal() ** 2
+
+    def _precisions(self) -> Array:
+        return 1 / (self._noise[self._group] + self._problem.rows.error_variance)
+
+    def _residuals(self) -> Array:
+        rows = self._problem.rows
+        trend = np.einsum("ij,ij->i", rows.fixed, self._beta.take(rows.period, axis=0))
+        return rows.response - trend - self._lasting[rows.site] - self._surface.ravel()[self._cell]
+
+    def _by_cell(self, values: Array) -> Array:
+        return np.bincount(self._cell, values, self._visits.size).reshape(self._shape)
+
+    def _update_surface(self, adapt: bool) -> None:
+        precisions, white = self._precisions(), self._innovations.whiten(self._surface)
+        weights = self._by_cell(precisions)
+        pulls = self._by_cell(precisions * self._residuals()) + weights * self._surface
+        self._innovations.update_series(self._surface, white, weights, pulls, self._rng.standard_normal(self._shape))
+        if any(each.free for each in self._noise_priors):
+            residuals, groups = self._residuals(), len(self._noise_priors)
+            self._update_noise(residuals, np.zeros(groups, bool), white, self._noise_walks[0], adapt)
+            for parity, walks in zip(range(groups), self._noise_walks[1:]):  # adjacent periods share an innovation
+                self._update_noise(residuals, np.arange(groups) % 2 == parity, white, walks, adapt)
+
+    def _update_noise(self, residuals: Array, stretched: Array, white: Array, walks: Walks, adapt: bool) -> None:
+        """Walk in τ². In the ``stretched`` groups the surface moves too, so that the residuals keep their size in τ."""
+        groups, errors, before = len(stretched), self._problem.rows.error_variance, self._noise
+        moved = self._by_cell(residuals) / np.maximum(self._visits, 1) * stretched
+        shift = moved.ravel()[self._cell]
+        response = self._innovations.whiten(moved) if stretched.any() else moved
+
+        def per_group(values: Array, following: bool = False) -> Array:
+            sums = values.sum(axis=0)
+            return sums.sum(keepdims=True) if groups == 1 else sums + following * np.append(sums[1:], 0)
+
+        cross, square = per_group(white * response, True), per_group(response**2, True)
+        cells, counts = per_group(self._visits > 0), per_group(self._visits)
+        sums = [np.bincount(self._group, part, groups) for part in (residuals**2, residuals * shift, shift**2)]
+
+        def density(point: Array) -> Array:
+            noise = _values(self._noise_priors, point)
+            ratio = np.where(stretched, np.sqrt(noise / before), 1.0)
+            step = 1 - ratio
+            if errors.any():
+                variances = noise[self._group] + errors
+                misfit = (residuals - step[self._group] * shift) ** 2 / variances + np.log(variances)
+                energy = np.bincount(self._group, misfit, groups)
+            else:
+                energy = (sums[0] - 2 * step * sums[1] + step**2 * sums[2]) / noise + counts * np.log(noise)
+            energy += 2 * step * cross + step**2 * square
+            return _log_priors(self._noise_priors, point) + cells * np.log(ratio) - 0.5 * energy
+
+        active = stretched | ~stretched.any()
+        self._noise_point = walks.advance(self._noise_point, density, active, 4, self._rng, adapt)
+        step = 1 - np.where(stretched, np.sqrt(self._noise / before), 1.0)
+        self._surface += step * moved
+        residuals -= step[self._group] * shift
+        white += response * (step if groups == 1 else step + np.append(0, step[:-1]))
+
+    def _data_energy(self, design: Array) -> Quadratic:
+        """Of β, when only ``design`` · β changes the fitted values. It includes the first period's prior."""
+        rows, problem, (count, p) = self._problem.rows, self._problem, self._beta.shape
+        weighted = design * self._precisions()[:, None]
+        diagonal, pull = np.zeros((count, p, p)), np.zeros((count, p))
+        changing = np.flatnonzero(np.abs(design).max(axis=0) > 1e-12)
+        residuals = self._residuals() if len(changing) else np.zeros(0)
+        for j in changing:
+            pull[:, j] = np.bincount(rows.period, weighted[:, j] * residuals, count)
+            for k in changing[changing <= j]:
+                diagonal[:, j, k] = diagonal[:, k, j] = np.bincount(rows.period, weighted[:, j] * design[:, k], count)
+        pull += np.einsum("tjk,tk->tj", diagonal, self._beta)
+        diagonal[0] += problem.to_user.T * problem.beta_precision @ problem.to_user
+        pull[0] += problem.to_user.T @ (problem.beta_precision * problem.beta_mean)
+        return Quadratic(diagonal, np.zeros((count - 1, p, p)), pull, 0.0)
+
+    def _surface_energy(self, innovations: Innovations, total: Array) -> Quadratic:
+        """Of β, when the surface is ``total`` less the part of Xβ that it carries."""
+        white, own = innovations.whiten(total), innovations.roots.shape[2]
+        design = np.array([innovations.spatial(np.repeat(x[:, None], own, axis=1)) for x in self._carried.T])
+        grams = np.broadcast_to(np.einsum("jnt,knt->tjk", design, design), (total.shape[1], len(design), len(design)))
+        pulls = white.T @ design[..., 0].T if own == 1 else np.einsum("jnt,nt->tj", design, white)
+        log_determinant = np.log(innovations.roots[:, -1]).sum() * total.shape[1] / own
+        log_determinant += len(total) * np.log(innovations.first)
+        constant = float(np.vdot(white, white) - 2 * log_determinant)
+        return steps_energy(grams, pulls, constant, innovations.rho, innovations.first)
+
+    def _update_path(self, adapt: bool, update_process: Callable[[Array, Quadratic], Quadratic]) -> None:
+        """``update_process`` may move the surface's parameters with β integrated out, and returns its energy."""
+        count, rng = len(self._beta), self._rng
+        total, data = self._surface + self._carried @ self._beta.T, self._data_energy(self._uncarried)
+        known = data.plus(update_process(total, data.plus(drift_energy(self._drift(self._drift_point), count))))
+
+        def density(point: Array) -> float:
+            path = Path(known.plus(drift_energy(self._drift(point), count)))
+            return path.log_integral + _log_priors(self._drift_priors, point).sum()
+
+        if any(each.free for each in self._drift_priors):
+            self._drift_point = self._drift_walk.advance(self._drift_point, density, 2, rng, adapt)
+        drift = drift_energy(self._drift(self._drift_point), count)
+        self._beta = Path(known.plus(drift)).draw(rng)
+        self._surface = total - self._carried @ self._beta.T
+        self._beta = Path(self._data_energy(self._problem.rows.fixed).plus(drift)).draw(rng)
+
+    def fields(self) -> Array:
+        """The surfaces of unit variance from which predictions are made, (factors, sites)."""
+        raise NotImplementedError
+
+    def _process_record(self) -> dict[str, Array]:
+        raise NotImplementedError
+
+    def monitor(self) -> Array:
+        parts = self._process_record()
+        return np.concatenate([self._noise_point, self._beta.mean(axis=0), *map(np.log, (parts["sd"], parts["rate"]))])
+
+    def record(self, with_fields: bool) -> tuple[dict[str, Array], Array | None]:
+        drift = _values(self._drift_priors, self._drift_point)
+        record = {"beta": self._beta @ self._problem.to_user.T, "noise": self._noise, "drift": drift}
+        return record | self._process_record(), self.fields() if with_fields else None
+
+
+def _each(scalars: Sequence[Scalar], function: Callable[[Scalar, Array], Array], point: Array) -> Array:
+    point = np.clip(point, -LIMIT, LIMIT)
+    if all(each is scalars[0] for each in scalars):
+        return function(scalars[0], point)
+    return np.concatenate([function(each, point[k : k + 1]) for k, each in enumerate(scalars)])
+
+
+def _values(scalars: Sequence[Scalar], point: Array) -> Array:
+    return _each(scalars, Scalar.value, point)
+
+
+def _log_priors(scalars: Sequence[Scalar], point: Array) -> Array:
+    return np.where(np.abs(point) < LIMIT, _each(scalars, Scalar.log_prior, point), -np.inf)
