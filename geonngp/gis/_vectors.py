@@ -101,3 +101,11 @@ def _inert(points: gpd.GeoDataFrame) -> pd.DataFrame:
     if not set(names) & {str(name).lower() for name in table}:
         table[names[0]], table[names[1]] = points.geometry.x, points.geometry.y
     return table.apply(lambda column: column.map(quoted) if is_text(column) else column).rename(columns=quoted)
+
+
+def with_columns(table: gpd.GeoDataFrame, layers: pd.DataFrame) -> gpd.GeoDataFrame:
+    """The points with the layers beside their own columns. One of theirs that has a layer's name gets a suffix."""
+    layers = layers.drop(columns="geometry", errors="ignore")
+    taken = {name.casefold() for name in layers}
+    table = table.rename(columns={name: f"{name}_input" for name in table if name.casefold() in taken})
+    return table.assign(**{str(name): column.array for name, column in layers.items()})

@@ -81,6 +81,7 @@ def _summarise(means: Array, variances: Array, levels: Array, normal: Array, thr
         origin, last = at(means, i * draws), (i + 1) * draws - 1
         unit = np.sqrt(at(variances, i * draws)) + abs(at(means, last) - origin) + 1e-9 * abs(origin) + 1e-150
         inverse = 1 / unit
+        centers[draws:], spreads[draws:] = 0, 0
         for d in range(draws):
             store(centers, d, (at(means, i * draws + d) - origin) * inverse)
             store(spreads, d, at(variances, i * draws + d) * inverse * inverse)

@@ -1,6 +1,7 @@
 """Putting a model to its sampler: standardised terms, priors scaled to the data, and the choice of sampler."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -8,8 +9,9 @@ import numpy as np
 from geonngp._errors import InputError
 from geonngp._types import Array
 from geonngp.model._formula import INTERCEPT
-from geonngp.model._model import Design, Settings
+from geonngp.model._model import Design, Model, Settings
 from geonngp.model._sites import Layout
+from geonngp.process._graph import build_graph
 from geonngp.process._kernels import Kernel
 from geonngp.sampling._block import BlockTarget
 from geonngp.sampling._collapsed import CollapsedTarget
@@ -113,3 +115,19 @@ def _beta_prior(design: Design, rows: Observations, priors: Priors, gaussian: bo
         elif not isinstance(prior, Flat | None):
             raise InputError(f"The prior {prior} on beta cannot be used. Give gn.Normal or gn.Flat.")
     return means, precisions
+
+
+def with_prior_draws(model: Model) -> Model:
+    """The model with draws of its covariance parameters from their prior, and β at zero."""
+    sites = model.sites if model.design.periods else model.sites[:2]  # only a dynamic chain looks at its graph
+    layout = Layout(build_graph(sites, 1)[0], model.rows.site, model.spacing, model.extent)
+    parts, rng = (
+        (model.settings, model.design, model.kernel, layout, model.rows, model.priors),
+        np.random.default_rng(0),
+    )
+    if model.design.periods is None:
+        draws = static_problem(*parts).space.prior_draws(rng)._asdict()
+    else:
+        draws = DYNAMICS[model.settings.dynamics](dynamic_problem(*parts), rng).prior_draws()
+    draws["beta"] = np.zeros((len(draws["rate"]), *model.draws.parameters["beta"].shape[1:]))
+    return replace(model, draws=replace(model.draws, chains=1, parameters=draws))

@@ -99,7 +99,10 @@ class Fit:
             *(f"Note: {note}" for note in self._model.notes),
             convergence(self._summary)[1],
         ]
-        return f"<p>{'<br>'.join(map(html.escape, lines))}</p>{self._summary.to_html(formatters=self._formats(), na_rep='fixed')}"
+        return f"<p>{'<br>'.join(map(html.escape, lines))}</p>{self._summary_html()}"
+
+    def _summary_html(self) -> str:
+        return self._summary.to_html(formatters=self._formats(), na_rep="fixed", escape=True)
 
     def _predictors(self, neighbors: int | None = None, fill: bool = True) -> Predictors:
         key = prediction_neighbors(self._model, neighbors), fill

@@ -78,7 +78,8 @@ def fit(
         family, anisotropic, neighbors, ordering, neighbor_rule, standardize, sampler, time, dynamics, seed
     )
     settings, kernel, formulas, notes = check_settings(settings), as_kernel(kernel), parse_formulas(formula), Notes()
-    if not isinstance(priors, Priors | None):
+    priors = Priors() if priors is None else priors
+    if not isinstance(priors, Priors):
         raise InputError("priors= must be a gn.Priors, as gn.Priors(tau2=gn.InverseGamma(2, 0.1)).")
 
     # BLAS's own threads would compete with the chains, and make the last digits depend on the machine's settings.
@@ -100,7 +101,7 @@ def fit(
         order = np.lexsort([*rows.fixed.T, rows.response, rows.period, rows.outcome, layout.site])
         rows = rows._replace(site=layout.site).take(order)
 
-        sample, to_user = plan_sampling(settings, design, kernel, layout, rows, priors or Priors())
+        sample, to_user = plan_sampling(settings, design, kernel, layout, rows, priors)
         threads = threads if len(points) + len(layout.graph) >= 2 * _THREADED_ROWS else 1
         bar = stack.enter_context(progress_bar(progress, "warming up"))
         pool = stack.enter_context(Pool(threads))
@@ -115,8 +116,9 @@ def fit(
         rows, in_reference = rows._replace(site=site), np.ones(len(sites), bool)
         result = replace(result, fields=np.empty((0, len(sites), len(result.kept)), np.float32))
     origin = table.crs, table.attrs.get("columns", []), projection, specs
-    model = Model(settings, design, kernel, *origin, sites, in_reference, rows, to_user, result, list(notes))
-    model.notes.extend(limits_of_the_data(model, layout.spacing, layout.extent))
+    data = sites, in_reference, rows, to_user
+    model = Model(settings, design, kernel, priors, *origin, *data, result, list(notes), layout.spacing, layout.extent)
+    model.notes.extend(limits_of_the_data(model))
     fitted = Fit(model)
     fitted._warn_unless_converged()
     return fitted

@@ -12,6 +12,7 @@ from geonngp.model._formula import Expression, Formula
 from geonngp.model._periods import Periods
 from geonngp.process._kernels import Kernel
 from geonngp.sampling._families import FAMILIES, Family
+from geonngp.sampling._priors import Priors
 from geonngp.sampling._problem import Observations
 from geonngp.sampling._runner import Draws
 
@@ -80,6 +81,7 @@ class Model:
     settings: Settings
     design: Design
     kernel: Kernel
+    priors: Priors
     data_crs: CRS | None
     data_columns: list[str]  # that held the coordinates, if any did
     projection: Projection
@@ -90,6 +92,8 @@ class Model:
     to_user: Array  # from the standardised varying coefficients (in a dynamic model: from all of them)
     draws: Draws
     notes: list[str]
+    spacing: float  # the typical distance between sites
+    extent: float
 
     @property
     def family(self) -> Family:

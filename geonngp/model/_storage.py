@@ -25,6 +25,7 @@ from geonngp.model._options import check_settings
 from geonngp.model._periods import Periods
 from geonngp.model._summary import posterior_dataset
 from geonngp.process._kernels import KERNELS
+from geonngp.sampling._priors import decode_priors, encode_priors
 from geonngp.sampling._problem import Observations
 from geonngp.sampling._runner import Draws
 
@@ -64,6 +65,9 @@ def save_model(model: Model, path: PathLike, overwrite: bool) -> None:
             "settings": asdict(model.settings),
             "design": asdict(design),
             "kernel": {"name": model.kernel.name, **asdict(model.kernel)},
+            "priors": encode_priors(model.priors),
+            "spacing": model.spacing,
+            "extent": model.extent,
             "data_crs": crs_text(model.data_crs),
             "data_columns": model.data_columns,
             "rasters": {name: entry for name, entry in rasters.items() if entry is not None},
@@ -79,7 +83,7 @@ def save_model(model: Model, path: PathLike, overwrite: bool) -> None:
         attributes = {"format": "geonngp fit", "format_version": FORMAT_VERSION, "geonngp_version": __version__}
         attributes |= {"crs": crs_text(model.projection.crs), "seed": model.settings.seed}
         write_container(
-            temporary, attributes | {"model": json.dumps(header, default=lambda value: value.item())}, groups
+            temporary, attributes | {"model": json.dumps(header, default=lambda value: value.tolist())}, groups
         )
 
 
@@ -159,6 +163,7 @@ def _model(attributes: dict[str, Any], arrays: dict[str, Array], folder: Path) -
         check_settings(Settings(**header["settings"])),
         design,
         KERNELS[kernel.pop("name")](**kernel),
+        decode_priors(header["priors"]),
         as_crs(header["data_crs"]),
         [str(name) for name in header["data_columns"]],
         Projection(as_crs(attributes["crs"])),
@@ -169,6 +174,8 @@ def _model(attributes: dict[str, Any], arrays: dict[str, Array], folder: Path) -
         np.array(header["to_user"], float).reshape(q, q),
         Draws(header["chains"], parameters, arrays["surfaces/kept"], surfaces, header["sweeps_per_draw"]),
         [str(note) for note in header["notes"]],
+        float(header["spacing"]),
+        float(header["extent"]),
     )
 
 

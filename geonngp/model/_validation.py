@@ -13,6 +13,7 @@ from geonngp._resources import progress_bar
 from geonngp._types import Array
 from geonngp.gis._points import Reading, coordinates, load_points
 from geonngp.gis._projection import choose_projection
+from geonngp.gis._vectors import with_columns
 from geonngp.model._fit import Fit
 from geonngp.model._fitting import fit
 from geonngp.model._scoring import scores_of
@@ -73,14 +74,6 @@ def cross_validate(
     if len(scored) < len(table):
         warn(f"{len(table) - len(scored):,} of {len(table):,} rows have a missing value, and are not scored.")
     return CrossValidation(scores_of(fitted._model, scored, level), with_columns(table, result))
-
-
-def with_columns(table: gpd.GeoDataFrame, layers: pd.DataFrame) -> gpd.GeoDataFrame:
-    """The points with the layers beside their own columns. One of theirs that has a layer's name gets a suffix."""
-    layers = layers.drop(columns="geometry", errors="ignore")
-    taken = {name.casefold() for name in layers}
-    table = table.rename(columns={name: f"{name}_input" for name in table if name.casefold() in taken})
-    return table.assign(**{str(name): column.array for name, column in layers.items()})
 
 
 def _assign_folds(

@@ -1,4 +1,4 @@
-"""The variogram of the residuals from the trend, beside those of data simulated from the fit."""
+"""The variogram of the residuals from a non-spatial regression, beside those of data simulated from the fit."""
 
 import numpy as np
 import pandas as pd
@@ -41,8 +41,9 @@ def _half_squares(model: Model, predictors: Predictors, outcome: int, period: in
     ((eta, _),) = prior.joint(points, [Linear(rows.fixed, rows.varying, rows.offset)], rng)
     spread = predictors.spread(outcome, period)[np.linspace(0, fitted.draws - 1, prior.draws).astype(int)]
     simulated = model.family.draw(eta, np.broadcast_to(trials, eta.shape), spread + rows.error_variance[:, None], rng)
-    trend = (rows.fixed @ fitted.beta.mean(axis=1) + rows.offset)[:, None]
-    residuals = model.family.rough_eta(np.column_stack([rows.response, simulated]), trials) - trend
+    values = model.family.rough_eta(np.column_stack([rows.response, simulated]), trials) - rows.offset[:, None]
+    design = rows.fixed / (np.abs(rows.fixed).max(axis=0, initial=0) + 1e-300)
+    residuals = values - design @ np.linalg.lstsq(design, values)[0]
     first, second = pairs.reshape(-1, 2).T
     return np.linalg.norm(points[first] - points[second], axis=1), 0.5 * (residuals[first] - residuals[second]) ** 2
 

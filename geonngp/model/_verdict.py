@@ -60,7 +60,7 @@ def surface_variances(model: Model) -> pd.DataFrame:
     return pd.DataFrame(variances, columns=design.varying_terms)
 
 
-def limits_of_the_data(model: Model, spacing: float, extent: float) -> list[str]:
+def limits_of_the_data(model: Model) -> list[str]:
     design, raw, notes = model.design, model.draws.parameters, []
     if design.periods is not None or not design.varying:
         return notes
@@ -70,9 +70,13 @@ def limits_of_the_data(model: Model, spacing: float, extent: float) -> list[str]
     ranges = model.kernel.reach(raw["shape"]) / raw["rate"]
     for b, term in enumerate(design.varying_terms):
         share = variances[:, b] / totals[:, owners[b]]
-        if np.quantile(share, 0.1) < _NEGLIGIBLE / 2 and np.ptp(share) > 0 or np.median(ranges[:, b]) < 2 * spacing:
+        if (
+            np.quantile(share, 0.1) < _NEGLIGIBLE / 2
+            and np.ptp(share) > 0
+            or np.median(ranges[:, b]) < 2 * model.spacing
+        ):
             notes.append(f"The data show little spatial signal in {term}, so they cannot tell its range.")
-        elif np.quantile(ranges[:, b], 0.9) > extent:
+        elif np.quantile(ranges[:, b], 0.9) > model.extent:
             notes.append(
                 f"The range of {term} may be longer than the study area, so the data cannot tell it, or its variance, "
                 "apart from the overall level. Maps within the area are not harmed."

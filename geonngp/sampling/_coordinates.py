@@ -4,19 +4,34 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import expit, log_expit, logit
+from scipy.special import expit, log_expit, log_ndtr, logit, ndtri_exp
 
 from geonngp._errors import InputError, number
-from geonngp._types import Array
+from geonngp._types import Array, Rng
 from geonngp.sampling._priors import Distribution, Fixed, Flat, PenalisedVariance
+from geonngp.sampling._walk import wander
 
 LIMIT = 40.0  # no coordinate goes further: beyond it, exp and expit lose all meaning
 MEAN_SD = 0.6  # of the data's scale: the default leaves 4% for a standard deviation of over twice that scale
 
 
+def exponential_quantile(x: Array) -> Array:
+    """Takes a standard normal to a standard exponential.
+
+    As the coordinate of a standard deviation that may be zero, x has a short tail where a logarithm has a long one,
+    in which proposals are too rare and the chain sticks.
+    """
+    return -log_ndtr(-np.maximum(x, -12))
+
+
+def log_exponential_slope(x: Array) -> Array:
+    """The log of that function's derivative, less a constant."""
+    return exponential_quantile(x) - 0.5 * x**2
+
+
 @dataclass(frozen=True)
 class Scalar:
-    """One parameter: fixed, or typical · exp(x), or squeezed between the limits of its prior."""
+    """One parameter: fixed, or typical · exp(x), or a quantile of its prior, or squeezed between the limits of its prior."""
 
     prior: Distribution
     typical: float
@@ -34,19 +49,29 @@ class Scalar:
     def value(self, x: Array) -> Array:
         if not self.free:
             return np.full_like(x, self.typical)
+        if isinstance(self.prior, PenalisedVariance):
+            return (self.prior.mean_sd * exponential_quantile(x)) ** 2
         return self.low + (self.high - self.low) * expit(x) if self.bounded else self.typical * np.exp(x)
 
     def coordinate(self, value: float) -> float:
         if self.bounded:
             return float(logit(np.clip((value - self.low) / (self.high - self.low), 1e-12, 1 - 1e-12)))
+        if isinstance(self.prior, PenalisedVariance):
+            return float(-ndtri_exp(-math.sqrt(value) / self.prior.mean_sd))
         return math.log(value / self.typical)
 
     def start(self) -> float:
-        return float(np.clip(self.coordinate(self.typical), -4, 2)) if self.bounded else 0.0
+        return float(np.clip(self.coordinate(self.typical), -4, 2)) if self.free else 0.0
+
+    def prior_draws(self, rng: Rng) -> Array:
+        """As a column."""
+        return self.value(wander(lambda x: self.log_prior(x[:, 0]), np.array([self.start()]), rng))
 
     def log_prior(self, x: Array) -> Array:
         if not self.free:
             return np.zeros_like(x)
+        if isinstance(self.prior, PenalisedVariance):
+            return -0.5 * x**2
         return self.prior.log_density(self.value(x)) + (log_expit(x) + log_expit(-x) if self.bounded else x)
 
 

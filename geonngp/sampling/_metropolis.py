@@ -18,6 +18,7 @@ from geonngp.sampling._warmup import find_start, posterior_density
 
 _INDEPENDENT = 0.8  # leaps accepted this often need no help
 _RELIABLE = 0.5  # and these need no walk beside each
+_FEW_ROWS = 1000  # except with few data, when walks are cheap and the posterior has long tails
 _SPARE = 20  # even so, every so many sweeps take a walk, in case the surrogate has missed a region
 _NEGLIGIBLE_LEAN = 0.35
 _MOST_AHEAD = 4
@@ -83,7 +84,8 @@ class MetropolisChain(Chain):
         if self._leaps is None:
             self._walk = Walk(leaps.spread())
         self._leaps, self._tilt, self._uses = leaps, tilt, self._uses + 1
-        self._independent, self._walking = rate > _INDEPENDENT and tilt is None, rate < _RELIABLE
+        self._independent = rate > _INDEPENDENT and tilt is None
+        self._walking = rate < _RELIABLE or len(self._target.problem.rows.site) < _FEW_ROWS
         self._current: Candidates | None = None
         self._chances: list[float] = []
         rng = self._job.generator(2, self._number, self._uses)

@@ -8,7 +8,7 @@ import numpy as np
 from geonngp._types import Array
 
 _DIFFERENCE = 0.4  # in standard deviations: above the solver's noise, and below the posterior's own curvature
-_LONGEST_STEP = 1.5
+_LONGEST_STEP = 1.2
 _WIDEST = 1.5  # a coordinate that the data say nothing about still has a prior about this wide
 
 

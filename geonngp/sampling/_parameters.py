@@ -8,10 +8,18 @@ from typing import NamedTuple
 import numpy as np
 
 from geonngp._errors import InputError
-from geonngp._types import Array
+from geonngp._types import Array, Rng
 from geonngp.process._kernels import RANGE_CORRELATION, Correlation, Kernel
 from geonngp.process._nngp import covariance_root
-from geonngp.sampling._coordinates import LIMIT, MEAN_SD, Scalar, scalar, variance
+from geonngp.sampling._coordinates import (
+    LIMIT,
+    MEAN_SD,
+    Scalar,
+    exponential_quantile,
+    log_exponential_slope,
+    scalar,
+    variance,
+)
 from geonngp.sampling._priors import (
     Fixed,
     InverseGamma,
@@ -21,6 +29,7 @@ from geonngp.sampling._priors import (
     Uniform,
     per_name,
 )
+from geonngp.sampling._walk import wander
 
 _STRETCH_SD = 0.7  # leaves 5% for a ratio of ranges above 5.5
 _CROSS_SD = 0.5  # of the data's scale, for the entries of A below the diagonal
@@ -84,6 +93,9 @@ class ParameterSpace:
         stretch, loading = [anisotropic and self.q > 0] * 2, [self._fixed_loading is None] * len(self._on_diagonal)
         self._free = np.array([each.free for each in self._scalars] + stretch + loading, bool)
         self.dimension, self.variance_is_free = int(self._free.sum()), self._fixed_loading is None
+        self._unit = 1.0  # of A·φ^ν: the start gives the surfaces together about 40% of the residual variance
+        if self.q:
+            self._unit = 0.9 * self._gain(self.decode(self.start()[None])).mean() / np.sqrt(self.q)
 
     def _shape_scalars(self, priors: Priors) -> list[Scalar]:
         kernel = self.kernel
@@ -129,9 +141,6 @@ class ParameterSpace:
         full[: len(self._scalars)] = [each.start() for each in self._scalars]
         if self._sole_variance is not None:
             full[-1] = self._sole_variance.start()
-        elif self.q:
-            gain = self._gain(self.decode(full[None, self._free]))[0]
-            full[len(self._scalars) + 2 :][self._on_diagonal] = np.log(0.4 / self.q * gain**2)
         return full[self._free]
 
     def _columns(self, x: Array) -> tuple[Array, Array, Array]:
@@ -159,7 +168,7 @@ class ParameterSpace:
         elif self._sole_variance is not None:
             loading[:, 0] = np.sqrt(self._sole_variance.value(entries)) / abs(self.scales.to_user)
         else:
-            loading[:, *self._lower] = np.where(self._on_diagonal, np.exp(entries / 2), 0.2 * entries)
+            loading[:, *self._lower] = np.where(self._on_diagonal, exponential_quantile(entries), entries) * self._unit
             loading *= self.scales.surfaces[:, None] / self._gain(parameters)[:, None, :]
         return parameters
 
@@ -172,9 +181,9 @@ class ParameterSpace:
         if self._sole_variance is not None:
             total += self._sole_variance.log_prior(entries[:, 0])
         elif self._fixed_loading is None and self.q:
-            below = np.arange(self.q)[::-1]
             log_diagonal = np.log(np.diagonal(parameters.loading, axis1=1, axis2=2))
-            total += log_diagonal.sum(axis=1) - np.log(self._gain(parameters)) @ below
+            total += log_exponential_slope(entries[:, self._on_diagonal]).sum(axis=1)
+            total -= np.log(self._gain(parameters)) @ np.arange(self.q, 0, -1)
             total += self._log_loading_prior(parameters.loading, log_diagonal)
         return np.where((np.abs(x) < LIMIT).all(axis=1) & np.isfinite(total), total, -np.inf)
 
@@ -191,6 +200,9 @@ class ParameterSpace:
             return jacobian + total - 0.5 * (q - 1) * np.log(variances).sum(axis=1)
         entries = (loading / self.scales.surfaces[:, None])[:, *self._lower]
         return -np.where(self._on_diagonal, entries / MEAN_SD, 0.5 * (entries / _CROSS_SD) ** 2).sum(axis=1)
+
+    def prior_draws(self, rng: Rng) -> Parameters:
+        return self.decode(wander(lambda x: self.log_prior(x, self.decode(x)), self.start(), rng))
 
     def features(self, parameters: Parameters) -> Array:
         """Coordinates in which the likelihood is nearly quadratic. It is flat in the log of a variance near zero."""

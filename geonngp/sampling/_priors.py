@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, is_dataclass
 from typing import Any
 
 import numpy as np
@@ -213,3 +213,25 @@ def refuse_unused(priors: Priors, used: set[str]) -> None:
     unused = [f.name for f in fields(priors) if getattr(priors, f.name) is not None and f.name not in used]
     if unused:
         raise InputError(f"This model takes no prior on {listing(unused)}. Leave that out of gn.Priors.")
+
+
+_SAVED_KINDS = {kind.__name__: kind for kind in (Priors, InverseWishart, *Distribution.__subclasses__())}
+
+
+def encode_priors(value: Any) -> Any:
+    """In JSON's types."""
+    if is_dataclass(value):
+        return {
+            "kind": type(value).__name__,
+            "fields": {f.name: encode_priors(getattr(value, f.name)) for f in fields(value)},
+        }
+    if isinstance(value, Mapping):
+        return {"by_name": {name: encode_priors(item) for name, item in value.items()}}
+    return [encode_priors(item) for item in value] if isinstance(value, list | tuple) else np.asarray(value).tolist()
+
+
+def decode_priors(value: Any) -> Any:
+    if isinstance(value, dict):
+        parts = {name: decode_priors(item) for name, item in value.get("fields", value.get("by_name")).items()}
+        return _SAVED_KINDS[value["kind"]](**parts) if "kind" in value else parts
+    return [decode_priors(item) for item in value] if isinstance(value, list) else value

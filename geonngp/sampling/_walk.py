@@ -73,3 +73,17 @@ class Walks:
                     self._sizes * np.exp(active * (chances - 0.44) * 2 / np.sqrt(self._steps + 3)), 5
                 )
         return point
+
+
+def wander(density: Callable[[Array], Array], start: Array, rng: Rng, count: int = 1000) -> Array:
+    """Rough draws of a cheap density, such as a prior: the ends of many walks, one coordinate at a time."""
+    points = np.tile(start, (count, 1))
+    heights = density(points)
+    for step in range(80 * len(start)):
+        proposed = points.copy()
+        proposed[:, step % len(start)] += rng.standard_normal(count) * rng.lognormal(0, 1.3, count)
+        with np.errstate(all="ignore"):
+            new_heights = density(proposed)
+            accepted = np.log(rng.random(count)) < new_heights - heights
+        points[accepted], heights[accepted] = proposed[accepted], new_heights[accepted]
+    return points

@@ -12,7 +12,7 @@ from geonngp.sampling._dynamic._chain import DynamicChain, DynamicProblem
 from geonngp.sampling._dynamic._innovations import Innovations, root_rows
 from geonngp.sampling._dynamic._path import Path, Quadratic
 from geonngp.sampling._families import FAMILIES
-from geonngp.sampling._parameters import ParameterSpace
+from geonngp.sampling._parameters import Parameters, ParameterSpace
 from geonngp.sampling._priors import Priors, Uniform, per_name
 from geonngp.sampling._problem import Basis, Observations, Problem
 from geonngp.sampling._solver import System, find_pattern
@@ -51,7 +51,7 @@ class _LastingTarget(BlockTarget):
 
 
 class AutoregressiveChain(DynamicChain):
-    most_sweeps = 10
+    most_sweeps = 8
     prior_fields = {"beta", "tau2", "sigma2", "phi", "range", "nu", "drift", "rho", "site"}
 
     def __init__(self, problem: DynamicProblem, rng: Rng) -> None:
@@ -138,9 +138,12 @@ class AutoregressiveChain(DynamicChain):
     def _process_record(self) -> dict[str, Array]:
         lasting = self._target.space.decode(self._lasting_point[None])
         anomaly = self._space.decode(self._point[None, : self._space.dimension])
-        pairs = {"sd": "loading", "rate": "rate", "shape": "shape"}
-        record = {name: np.append(getattr(lasting, field), getattr(anomaly, field)) for name, field in pairs.items()}
-        return record | {"rho": np.array([self._innovations.rho]), "site": lasting.noise[0]}
+        record = _side_by_side(lasting, anomaly, np.array([[self._innovations.rho]]))
+        return {name: values[0] for name, values in record.items()}
+
+    def prior_draws(self) -> dict[str, Array]:
+        draws = (each.prior_draws(self._rng) for each in (self._target.space, self._space, self._rho))
+        return super().prior_draws() | _side_by_side(*draws)  # type: ignore[arg-type]
 
     def fields(self) -> Array:
         record = self._process_record()
@@ -148,3 +151,13 @@ class AutoregressiveChain(DynamicChain):
         return np.vstack(
             [anomalies, self._smooth / record["sd"][0], (self._lasting - self._smooth) / np.sqrt(record["site"])]
         )
+
+
+def _side_by_side(lasting: Parameters, anomaly: Parameters, rho: Array) -> dict[str, Array]:
+    return {
+        "sd": np.hstack([lasting.loading[:, 0], anomaly.loading[:, 0]]),
+        "rate": np.hstack([lasting.rate, anomaly.rate]),
+        "shape": np.hstack([lasting.shape, anomaly.shape]),
+        "rho": rho,
+        "site": lasting.noise,
+    }

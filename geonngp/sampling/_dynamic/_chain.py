@@ -16,6 +16,7 @@ from geonngp.process._kernels import Kernel
 from geonngp.sampling._coordinates import LIMIT, Scalar, variance
 from geonngp.sampling._dynamic._innovations import Innovations, find_links
 from geonngp.sampling._dynamic._path import Path, Quadratic, drift_energy, steps_energy
+from geonngp.sampling._dynamic._rows import add_normal_equations, residuals_of
 from geonngp.sampling._parameters import Scales
 from geonngp.sampling._priors import Priors, per_name
 from geonngp.sampling._problem import Observations
@@ -53,10 +54,14 @@ class DynamicChain(Chain):
         self._carried = (
             np.column_stack([np.bincount(rows.site, x) for x in rows.fixed.T]) / np.bincount(rows.site)[:, None]
         )
-        self._uncarried = rows.fixed - self._carried[rows.site]  # what of X changes at a site from time to time
-        self._visits = np.bincount(self._cell, minlength=n * count).reshape(self._shape)
+        changing = rows.fixed - self._carried[rows.site]  # what of X changes at a site from time to time
+        self._uncarried = changing if np.abs(changing).max() > 1e-10 else None
+        visits = np.bincount(self._cell, minlength=n * count).reshape(self._shape)
+        self._per_visit = 1 / np.maximum(visits, 1)
 
         self._noise_priors, self._group = noise, rows.period * (len(noise) > 1)
+        self._group_rows = np.bincount(self._group, minlength=len(noise))
+        self._group_cells = np.bincount(self._group, self._per_visit.ravel()[self._cell], len(noise))
         self._noise_point = np.array([each.start() for each in noise])
         self._noise_walks = [Walks(len(noise)) for _ in range(3)]
         units = problem.to_user.diagonal() * problem.drift_scales
@@ -74,15 +79,15 @@ class DynamicChain(Chain):
         return _values(self._drift_priors, point) / self._problem.to_user.diagonal() ** 2
 
     def _precisions(self) -> Array:
-        return 1 / (self._noise[self._group] + self._problem.rows.error_variance)
+        noise = self._noise
+        return 1 / ((noise if len(noise) == 1 else noise[self._group]) + self._problem.rows.error_variance)
 
     def _residuals(self) -> Array:
         rows = self._problem.rows
-        trend = np.einsum("ij,ij->i", rows.fixed, self._beta.take(rows.period, axis=0))
-        return rows.response - trend - self._lasting[rows.site] - self._surface.ravel()[self._cell]
+        return residuals_of(rows.site, rows.period, rows.response, rows.fixed, self._beta, self._lasting, self._surface)
 
     def _by_cell(self, values: Array) -> Array:
-        return np.bincount(self._cell, values, self._visits.size).reshape(self._shape)
+        return np.bincount(self._cell, values, self._surface.size).reshape(self._shape)
 
     def _update_surface(self, adapt: bool) -> None:
         precisions, white = self._precisions(), self._innovations.whiten(self._surface)
@@ -98,49 +103,49 @@ class DynamicChain(Chain):
     def _update_noise(self, residuals: Array, stretched: Array, white: Array, walks: Walks, adapt: bool) -> None:
         """Walk in τ². In the ``stretched`` groups the surface moves too, so that the residuals keep their size in τ."""
         groups, errors, before = len(stretched), self._problem.rows.error_variance, self._noise
-        moved = self._by_cell(residuals) / np.maximum(self._visits, 1) * stretched
-        shift = moved.ravel()[self._cell]
-        response = self._innovations.whiten(moved) if stretched.any() else moved
+        stretching, known_errors = bool(stretched.any()), bool(errors.any())
 
-        def per_group(values: Array, following: bool = False) -> Array:
-            sums = values.sum(axis=0)
-            return sums.sum(keepdims=True) if groups == 1 else sums + following * np.append(sums[1:], 0)
+        def by_group(values: Array) -> Array:
+            return values.sum(keepdims=True) if groups == 1 else np.bincount(self._group, values, groups)
 
-        cross, square = per_group(white * response, True), per_group(response**2, True)
-        cells, counts = per_group(self._visits > 0), per_group(self._visits)
-        sums = [np.bincount(self._group, part, groups) for part in (residuals**2, residuals * shift, shift**2)]
+        def by_innovation(first: Array, second: Array) -> Array:
+            sums = np.einsum("nt,nt->t", first, second)
+            return sums.sum(keepdims=True) if groups == 1 else sums + np.append(sums[1:], 0)
+
+        squares, shift = by_group(residuals**2), np.zeros(1)
+        shifts = cross = square = np.zeros(groups)
+        if stretching:
+            moved = self._by_cell(residuals) * (self._per_visit * stretched)
+            shift, response = moved.ravel()[self._cell], self._innovations.whiten(moved)
+            shifts = by_group(shift**2)  # also Σ shift · residual, as a cell's shift is its mean residual
+            cross, square = by_innovation(white, response), by_innovation(response, response)
 
         def density(point: Array) -> Array:
             noise = _values(self._noise_priors, point)
             ratio = np.where(stretched, np.sqrt(noise / before), 1.0)
             step = 1 - ratio
-            if errors.any():
+            if known_errors:
                 variances = noise[self._group] + errors
-                misfit = (residuals - step[self._group] * shift) ** 2 / variances + np.log(variances)
-                energy = np.bincount(self._group, misfit, groups)
+                energy = by_group((residuals - step[self._group] * shift) ** 2 / variances + np.log(variances))
             else:
-                energy = (sums[0] - 2 * step * sums[1] + step**2 * sums[2]) / noise + counts * np.log(noise)
+                energy = (squares + step * (step - 2) * shifts) / noise + self._group_rows * np.log(noise)
             energy += 2 * step * cross + step**2 * square
-            return _log_priors(self._noise_priors, point) + cells * np.log(ratio) - 0.5 * energy
+            return _log_priors(self._noise_priors, point) + self._group_cells * np.log(ratio) - 0.5 * energy
 
-        active = stretched | ~stretched.any()
-        self._noise_point = walks.advance(self._noise_point, density, active, 4, self._rng, adapt)
-        step = 1 - np.where(stretched, np.sqrt(self._noise / before), 1.0)
-        self._surface += step * moved
-        residuals -= step[self._group] * shift
-        white += response * (step if groups == 1 else step + np.append(0, step[:-1]))
+        self._noise_point = walks.advance(self._noise_point, density, stretched | (not stretching), 3, self._rng, adapt)
+        if stretching:
+            step = 1 - np.where(stretched, np.sqrt(self._noise / before), 1.0)
+            self._surface += step * moved
+            if groups > 1:  # another stretch follows
+                residuals -= step[self._group] * shift
+                white += response * (step + np.append(0, step[:-1]))
 
-    def _data_energy(self, design: Array) -> Quadratic:
+    def _data_energy(self, design: Array | None) -> Quadratic:
         """Of β, when only ``design`` · β changes the fitted values. It includes the first period's prior."""
         rows, problem, (count, p) = self._problem.rows, self._problem, self._beta.shape
-        weighted = design * self._precisions()[:, None]
         diagonal, pull = np.zeros((count, p, p)), np.zeros((count, p))
-        changing = np.flatnonzero(np.abs(design).max(axis=0) > 1e-12)
-        residuals = self._residuals() if len(changing) else np.zeros(0)
-        for j in changing:
-            pull[:, j] = np.bincount(rows.period, weighted[:, j] * residuals, count)
-            for k in changing[changing <= j]:
-                diagonal[:, j, k] = diagonal[:, k, j] = np.bincount(rows.period, weighted[:, j] * design[:, k], count)
+        if design is not None:
+            add_normal_equations(rows.period, design, self._precisions(), self._residuals(), diagonal, pull)
         pull += np.einsum("tjk,tk->tj", diagonal, self._beta)
         diagonal[0] += problem.to_user.T * problem.beta_precision @ problem.to_user
         pull[0] += problem.to_user.T @ (problem.beta_precision * problem.beta_mean)
@@ -180,6 +185,11 @@ class DynamicChain(Chain):
 
     def _process_record(self) -> dict[str, Array]:
         raise NotImplementedError
+
+    def prior_draws(self) -> dict[str, Array]:
+        """As `record` gives them, apart from β."""
+        noise = np.tile(self._noise_priors[0].prior_draws(self._rng), len(self._noise_priors))
+        return {"noise": noise, "drift": np.hstack([each.prior_draws(self._rng) for each in self._drift_priors])}
 
     def monitor(self) -> Array:
         parts = self._process_record()

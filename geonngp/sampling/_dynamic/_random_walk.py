@@ -15,7 +15,7 @@ from geonngp.sampling._walk import Walks
 
 
 class RandomWalkChain(DynamicChain):
-    most_sweeps = 6
+    most_sweeps = 5
     prior_fields = {"beta", "tau2", "sigma2", "phi", "range", "nu", "drift"}
 
     def __init__(self, problem: DynamicProblem, rng: Rng) -> None:
@@ -82,3 +82,8 @@ class RandomWalkChain(DynamicChain):
 
     def fields(self) -> Array:
         return (self._innovations.temporal(self._surface) / self._process_record()["sd"]).T
+
+    def prior_draws(self) -> dict[str, Array]:
+        draws = self._space.prior_draws(self._rng)
+        parts = {"sd": draws.loading[:, 0], "rate": draws.rate, "shape": draws.shape}
+        return super().prior_draws() | {name: np.tile(part, self._shape[1]) for name, part in parts.items()}

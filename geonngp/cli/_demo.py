@@ -1,0 +1,51 @@
+"""The demo: a simulated landscape, fitted and mapped."""
+
+from pathlib import Path
+
+import click
+
+import geonngp as gn
+from geonngp._files import check_output, staged
+from geonngp.cli._options import OVERWRITE, PROGRESS
+
+_NAMES = ["simulated_plots.csv", "simulated_ndvi.tif", "demo.png", "fit.nc"]
+
+
+@click.command()
+@click.option("--out", default="geonngp-demo", show_default=True, metavar="DIR")
+@click.option("--seed", type=int, default=1, show_default=True)
+@PROGRESS
+@OVERWRITE
+def demo(out: str, seed: int, progress: bool | None, overwrite: bool) -> None:
+    """Simulate a landscape, fit it, and write maps and a picture of the truth beside the estimate."""
+    folder = Path(out).expanduser()
+    plots, ndvi, picture, saved = (check_output(folder / name, overwrite) for name in _NAMES)
+    click.echo(
+        "Simulating a landscape and fitting it. A first run also compiles, which takes up to a minute.", err=True
+    )
+    from geonngp.report import plot_truth
+
+    landscape = gn.simulate_landscape(seed=seed)
+    with staged(folder, _NAMES[:2], overwrite) as scratch:
+        places = landscape.plots.geometry
+        landscape.plots.drop(columns="geometry").assign(lon=places.x, lat=places.y).to_csv(
+            scratch / plots.name, index=False
+        )
+        landscape.ndvi.astype("float32").rio.to_raster(scratch / ndvi.name)
+    fitted = gn.fit(
+        "sqrt(biomass) ~ ndvi",
+        plots,
+        rasters={"ndvi": ndvi},
+        varying=["Intercept", "ndvi"],
+        seed=seed,
+        progress=progress,
+    )
+    fitted.save(saved, overwrite=overwrite)
+    fitted.write_maps(folder / "maps", overwrite=overwrite, progress=progress)
+    maps = fitted.predict_raster(
+        layers=["median", "ci_width", "coef_ndvi_median", "coef_ndvi_ci_width"], progress=False
+    )
+    with staged(folder, [picture.name], overwrite) as scratch:
+        figure = plot_truth(landscape.truth, maps, places.to_crs(maps.rio.crs).get_coordinates().to_numpy())
+        figure.savefig(scratch / picture.name, dpi=100)
+    click.echo(f"{fitted}\n\nAll data here are simulated. Look at {picture}, or open {folder / 'maps'} in QGIS.")

@@ -1,0 +1,98 @@
+"""The commands that fit models."""
+
+from typing import Any
+
+import click
+
+import geonngp as gn
+from geonngp._errors import InputError
+from geonngp._files import check_output
+from geonngp.cli._options import JSON, LEVEL, OVERWRITE, PROGRESS, RASTERS, READING, THREADS, given, group, print_scores
+
+MODEL = group(
+    click.argument("points"),
+    click.option(
+        "--formula", required=True, multiple=True, help="As 'sqrt(biomass) ~ ndvi'. Repeat for several outcomes."
+    ),
+    RASTERS,
+    click.option(
+        "--varying",
+        multiple=True,
+        metavar="TERM",
+        help="A term that varies in space, besides the intercept. Repeatable.",
+    ),
+    click.option(
+        "--constant-intercept", is_flag=True, help="Do not let the intercept vary. Alone, this is a non-spatial fit."
+    ),
+    READING,
+    click.option("--project-to", help="The metric CRS in which distances are taken.  [chosen]"),
+    click.option("--kernel", help="exponential, matern, gaussian, spherical or damped_cosine.  [exponential]"),
+    click.option("--nu", type=float, help="Fix the smoothness of the Matérn kernel."),
+    click.option("--anisotropic", is_flag=True, help="Estimate a direction and a ratio of ranges."),
+    click.option("--neighbors", type=int, help="Neighbours of each site.  [15]"),
+    click.option("--ordering", help="maximin, x, y, x+y or random.  [maximin]"),
+    click.option("--neighbor-rule", help="nearest or stein.  [nearest]"),
+    click.option(
+        "--reference", metavar="N|POINTS", help="A reference set apart from the data: a grid of N points, or a file."
+    ),
+    click.option("--family", help="gaussian, binomial, poisson or negative_binomial.  [gaussian]"),
+    click.option("--trials", help="Column or expression of binomial trials."),
+    click.option("--offset", help="Column or expression added to the linear predictor, as 'log(area)'."),
+    click.option("--error-sd", help="Column of known measurement errors."),
+    click.option("--time", help="Column of periods: fits a dynamic model."),
+    click.option("--dynamics", help="autoregressive or random_walk.  [autoregressive]"),
+    click.option(
+        "--standardize/--no-standardize", default=None, help="Build varying terms on scaled covariates.  [on]"
+    ),
+    click.option("--sampler", help="block, sequential, collapsed, response or conjugate.  [block]"),
+    click.option("--draws", type=int, help="Draws per chain.  [500]"),
+    click.option("--chains", type=int, help="[2]"),
+    THREADS,
+    click.option("--seed", type=int, help="[random, and recorded]"),
+    PROGRESS,
+    OVERWRITE,
+)
+
+
+def _arguments(
+    formula: tuple[str, ...], varying: tuple[str, ...], constant_intercept: bool, nu: float | None, **options: Any
+) -> dict[str, Any]:
+    options = given(options)
+    if nu is not None:
+        if options.get("kernel", "matern") != "matern":
+            raise InputError("--nu belongs to --kernel matern. Drop one of the two.")
+        options["kernel"] = gn.Matern(nu)
+    if options.get("reference", "").isdecimal():
+        options["reference"] = gn.ReferenceGrid(int(options["reference"]))
+    return options | {"formula": list(formula), "varying": ["Intercept"] * (not constant_intercept) + list(varying)}
+
+
+@click.command()
+@MODEL
+@click.option("--out", required=True, metavar="MODEL.nc", help="Where to save the fit.")
+def fit(points: str, out: str, overwrite: bool, **options: Any) -> None:
+    """Fit a model to POINTS, save it, and print its summary."""
+    check_output(out, overwrite)
+    fitted = gn.fit(data=points, **_arguments(**options))
+    fitted.save(out, overwrite=overwrite)
+    click.echo(fitted)
+
+
+@click.command()
+@MODEL
+@click.option("--folds", type=int, help="[5]")
+@click.option("--method", type=click.Choice(["random", "blocks"]), help="[random]")
+@click.option("--block-size", type=float, help="Side of a block, in metres.  [about 8 blocks per fold]")
+@LEVEL
+@click.option("--out", metavar="FILE", help="Where to write the held-out predictions.")
+@JSON
+def cv(points: str, out: str | None, overwrite: bool, as_json: bool, **options: Any) -> None:
+    """Cross-validate a model on POINTS, and print its scores."""
+    from geonngp.gis._vectors import check_points_output, write_points
+
+    if out is not None:
+        check_points_output(out, overwrite)
+    result = gn.cross_validate(data=points, **_arguments(**options))
+    if out is not None:
+        write_points(result.predictions, out, overwrite)
+    print_scores(result.scores, as_json)

@@ -1,0 +1,108 @@
+"""Options that several commands share, and printing results."""
+
+import json
+import math
+import os
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+from geonngp._errors import InputError
+
+Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
+
+
+def group(*options: Decorator) -> Decorator:
+    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+        for option in reversed(options):
+            function = option(function)
+        return function
+
+    return decorate
+
+
+def given(options: dict[str, Any]) -> dict[str, Any]:
+    """Without the options that were left out, so that the library's defaults are the only ones."""
+    return {name: value for name, value in options.items() if value is not None and value != ()}
+
+
+def _rasters(_: Any, __: Any, values: tuple[str, ...]) -> dict[str, Any] | None:
+    from geonngp.gis._rasters import Raster
+
+    rasters: dict[str, Any] = {}
+    for value in values:
+        name, _, path = value.partition("=")
+        if not name or not path or name in rasters:
+            raise InputError(
+                f"--raster {value!r} cannot be used. Write NAME=PATH or NAME=PATH:BAND, once for each name."
+            )
+        stem, _, band = path.rpartition(":")
+        if not os.path.exists(path) and os.path.exists(stem):
+            rasters[name] = Raster(stem, int(band) if band.isdecimal() else band)
+        else:
+            rasters[name] = path if os.path.exists(path) else _number_or_text(path)
+    return rasters or None
+
+
+def _number_or_text(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+RASTERS = click.option(
+    "--raster",
+    "rasters",
+    multiple=True,
+    metavar="NAME=PATH[:BAND]",
+    callback=_rasters,
+    help="A raster covariate. Repeatable.",
+)
+OVERWRITE = click.option("--overwrite", is_flag=True, help="Replace an output that exists.")
+JSON = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+LEVEL = click.option("--level", type=float, help="Level of the intervals.  [0.95]")
+THREADS = click.option("--threads", type=int, help="[all cores]")
+PROGRESS = click.option("--progress/--no-progress", default=None, help="Show progress bars.  [on a terminal]")
+NEIGHBORS = click.option("--neighbors", type=int, help="Neighbours of each prediction.  [30, or the fit's if more]")
+READING_NAMES = ("crs", "x", "y", "layer", "encoding", "decimal")
+READING = group(
+    click.option("--crs", help="CRS of points that carry none, or 'planar'."),
+    click.option("--x", help="Column of x or longitude."),
+    click.option("--y", help="Column of y or latitude."),
+    click.option("--layer", help="Layer or sheet of the points."),
+    click.option("--encoding", help="Code page of a text file or shapefile."),
+    click.option("--decimal", type=click.Choice([".", ","]), help="Decimal mark, where it is ambiguous."),
+)
+PREDICTING = group(
+    RASTERS,
+    LEVEL,
+    click.option("--scale", type=click.Choice(["response", "model"]), help="'model' skips the back-transform."),
+    click.option("--target", type=click.Choice(["observation", "mean"]), help="'mean' leaves out the nugget."),
+    click.option("--exceed", type=float, multiple=True, help="Add the probability above this value. Repeatable."),
+    NEIGHBORS,
+    THREADS,
+    OVERWRITE,
+)
+
+
+def print_json(value: Any) -> None:
+    def finite(item: Any) -> Any:
+        if isinstance(item, dict):
+            return {key: finite(each) for key, each in item.items()}
+        return None if isinstance(item, float) and not math.isfinite(item) else item
+
+    click.echo(json.dumps(finite(value), indent=2))
+
+
+def print_scores(scores: dict[str, Any], as_json: bool) -> None:
+    if as_json:
+        print_json(scores)
+        return
+    for name, value in scores.items():
+        if isinstance(value, dict):
+            click.echo(f"{name}:")
+            print_scores(value, False)
+        else:
+            click.echo(f"{name:<15} {value if isinstance(value, int) else format(value, '.5g')}")

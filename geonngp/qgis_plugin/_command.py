@@ -1,0 +1,97 @@
+"""Running the geonngp command in its own Python, because numba, numpy and PROJ clash with those inside QGIS."""
+
+import json
+import os
+import queue
+import re
+import subprocess
+import threading
+import time
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from qgis.core import QgsProcessingException, QgsSettings
+
+SETTING = "GEONNGP_PYTHON"
+_REMEDY = (
+    "In Settings > Options > Processing > Providers > geonngp, choose the Python in which geonngp is installed; "
+    "or run `geonngp qgis-plugin` again and install the new zip."
+)
+_DROPPED = ("PYTHONHOME", "PYTHONPATH", "PROJ_", "GDAL_")
+_BAR = re.compile(r"^(warming up|sampling|mapping):\s*(?:(\d+)%)?")
+_GRACE_SECONDS = 5
+
+
+def interpreter() -> str:
+    path = QgsSettings().value(f"Processing/Configuration/{SETTING}", "")
+    path = path or json.loads(Path(__file__).with_name("interpreter.json").read_text())
+    if not os.path.isfile(path):
+        raise QgsProcessingException(f"The Python interpreter {path} does not exist. {_REMEDY}")
+    return path
+
+
+def clean_environment(environment: Mapping[str, str]) -> dict[str, str]:
+    kept = {name: value for name, value in environment.items() if not name.upper().startswith(_DROPPED)}
+    return kept | {"PYTHONIOENCODING": "utf-8", "PYTHONSAFEPATH": "1"}
+
+
+def run(arguments: Sequence[str], feedback: Any, span: tuple[float, float]) -> str:
+    """Returns the standard output. Progress moves through ``span``, in percent. Cancelling is an exception."""
+    command = [interpreter(), "-m", "geonngp", *arguments]
+    feedback.pushCommandInfo(subprocess.list2cmdline(command))
+    try:
+        process = subprocess.Popen(
+            command,
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.PIPE,
+            env=clean_environment(os.environ),
+            encoding="utf-8",
+            errors="replace",
+            creationflags=getattr(subprocess, "CREATE_NO_WINDOW", 0),
+        )
+    except OSError as error:
+        raise QgsProcessingException(f"{command[0]} cannot be started: {error}. {_REMEDY}") from error
+    with process:
+        output, errors = _follow(process, feedback, span)
+    if feedback.isCanceled():
+        raise QgsProcessingException("Cancelled.")
+    if process.returncode:
+        if any("No module named" in line for line in errors):
+            raise QgsProcessingException(f"geonngp is not installed in {command[0]}. {_REMEDY}")
+        raise QgsProcessingException("\n".join(errors[-20:]) or f"geonngp ended with status {process.returncode}.")
+    feedback.setProgress(span[1])
+    return output
+
+
+def _follow(process: Any, feedback: Any, span: tuple[float, float]) -> tuple[str, list[str]]:
+    lines: queue.SimpleQueue[str] = queue.SimpleQueue()
+    output: list[str] = []
+    readers = [
+        threading.Thread(target=lambda: output.append(process.stdout.read())),
+        threading.Thread(target=lambda: any(lines.put(line.strip()) for line in process.stderr)),  # type: ignore[func-returns-value]
+    ]
+    for reader in readers:
+        reader.start()
+    errors, deadline, stage = [], None, ""
+    while any(reader.is_alive() for reader in readers) or not lines.empty():
+        if feedback.isCanceled() and deadline is None:
+            deadline = time.monotonic() + _GRACE_SECONDS
+            process.terminate()  # geonngp then removes its partial files
+        if deadline is not None and time.monotonic() > deadline:
+            process.kill()
+        try:
+            line = lines.get(timeout=0.1)
+        except queue.Empty:
+            continue
+        if bar := _BAR.match(line):
+            if bar[1] != stage:
+                stage = bar[1]
+                feedback.setProgressText(stage.capitalize())
+            feedback.setProgress(span[0] + (span[1] - span[0]) * int(bar[2] or 0) / 100)
+        elif line.startswith("Warning: "):
+            feedback.pushWarning(line)
+        elif line:
+            errors.append(line)
+    return "".join(output), errors

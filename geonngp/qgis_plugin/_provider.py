@@ -1,0 +1,41 @@
+"""The Processing provider, and its one setting."""
+
+from processing.core.ProcessingConfig import ProcessingConfig, Setting
+from qgis.core import QgsApplication, QgsProcessingProvider
+
+from ._algorithms import Fit, FitAndMap, Map, Predict
+from ._command import SETTING
+
+
+class Provider(QgsProcessingProvider):
+    def id(self) -> str:
+        return "geonngp"
+
+    def name(self) -> str:
+        return "geonngp"
+
+    def load(self) -> bool:
+        ProcessingConfig.settingIcons[self.name()] = self.icon()
+        label = "Python interpreter that has geonngp (empty: the one that wrote the plugin)"
+        ProcessingConfig.addSetting(Setting(self.name(), SETTING, label, "", valuetype=Setting.FILE))
+        self.refreshAlgorithms()
+        return True
+
+    def unload(self) -> None:
+        ProcessingConfig.removeSetting(SETTING)
+
+    def loadAlgorithms(self) -> None:
+        for algorithm in (Fit, Map, Predict, FitAndMap):
+            self.addAlgorithm(algorithm())
+
+
+class Plugin:
+    def initProcessing(self) -> None:
+        self._provider = Provider()
+        QgsApplication.processingRegistry().addProvider(self._provider)
+
+    def initGui(self) -> None:
+        self.initProcessing()
+
+    def unload(self) -> None:
+        QgsApplication.processingRegistry().removeProvider(self._provider)

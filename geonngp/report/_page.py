@@ -1,0 +1,105 @@
+"""The report: one HTML page with no script and no link out. All text passes through `escape`."""
+
+import base64
+import warnings
+from html import escape
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+from geonngp._errors import InputError
+from geonngp._files import check_output, staged_file
+from geonngp._types import PathLike
+from geonngp._version import __version__
+from geonngp.model._catalog import ask
+from geonngp.model._fit import Fit
+from geonngp.model._scoring import scores_of
+from geonngp.model._verdict import description
+from geonngp.report._figures import png
+from geonngp.report._findings import Finding, chains_finding, interval_findings, variation_findings
+from geonngp.report._layers import plot_layers
+from geonngp.report._parameters import plot_priors, plot_traces
+from geonngp.report._predictions import plot_coverage, plot_observed, plot_residuals, plot_variogram
+
+_STYLE = """
+body { font: 16px/1.5 system-ui, sans-serif; color: #1d232a; max-width: 66rem; margin: 2rem auto; padding: 0 1rem }
+h1 { font-size: 1.6rem; overflow-wrap: anywhere } h2 { margin-top: 2.2rem; border-bottom: 1px solid #d5dae0 }
+.finding { border-left: 5px solid #8a8a8a; background: #f4f6f8; padding: .5rem 1rem; margin: .6rem 0 }
+.good { border-color: #2e8540 } .bad { border-color: #c0392b; background: #fdf1ef }
+.finding p, .finding ul { margin: .2rem 0 } small, figcaption { color: #56606b; font-size: .9rem }
+figure { display: inline-table; margin: .6rem 1rem .6rem 0; vertical-align: top } img { max-width: 100% }
+figcaption { display: table-caption; caption-side: bottom }
+table { border-collapse: collapse; font-size: .9rem; border: 0; display: block; overflow: auto; max-height: 40rem }
+td, th { padding: .2rem .7rem; text-align: right; border: 0; border-bottom: 1px solid #e3e7eb }
+"""
+
+
+def write_report(fit: Fit, path: PathLike, test: Any, rasters: Any, mask: Any, overwrite: bool) -> Path:
+    path, model, checks = check_output(path, overwrite), fit._model, fit._checks(test, rasters)
+    findings = [chains_finding(fit), *interval_findings(fit, checks, test is not None), *variation_findings(fit)]
+    scores = scores_of(model, checks, 0.95)
+    table = pd.DataFrame.from_dict(
+        scores if len(model.design.formulas) > 1 else {model.design.outcomes[0]: scores}, "index"
+    )
+    heading = escape("; ".join(formula.text for formula in model.design.formulas))
+    notes = "".join(f"<li>{escape(note)}</li>" for note in model.notes) or "<li>Nothing.</li>"
+    parts = [
+        '<!DOCTYPE html><html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width">',
+        "<meta http-equiv=\"Content-Security-Policy\" content=\"default-src 'none'; img-src data:; style-src 'unsafe-inline'\">",
+        f"<title>{heading}</title><style>{_STYLE}</style></head><body><h1>{heading}</h1><h2>Verdict</h2>",
+        *map(_finding, findings),
+        f'<div class="finding"><p><b>What was dropped or assumed?</b></p><ul>{notes}</ul></div>',
+        "<h2>Maps</h2>",
+        _maps(fit, rasters, mask),
+        f"<h2>{'Predictions of the held-out points' if test is not None else 'Predictions with each site left out'}</h2>",
+        table.to_html(float_format="{:.4g}".format),
+        _figure(plot_observed(fit, checks), "The group means should follow the diagonal."),
+        _figure(plot_coverage(fit, checks), "Below the band, intervals are too narrow; above it, too wide."),
+        _figure(plot_residuals(fit, checks), "Patches of one colour are spatial pattern that the model has missed."),
+        _figure(plot_variogram(fit), "Points outside the band suggest another kernel, or a missing covariate."),
+        f"<h2>The model</h2><p>{'<br>'.join(map(escape, description(model)))}</p>",
+        fit._summary_html(),
+        _figure(
+            plot_priors(fit), "Where the posterior looks like the prior, the data say little. Heights are rescaled."
+        ),
+        _figure(plot_traces(fit), "Each colour is a chain. They should overlap, and show no drift."),
+        f"<p><small>Made with geonngp {__version__}.</small></p></body></html>",
+    ]
+    with staged_file(path, overwrite) as temporary:
+        temporary.write_text("\n".join(parts), encoding="utf-8")
+    return path
+
+
+def _finding(finding: Finding) -> str:
+    mark = {True: " good", False: " bad", None: ""}[finding.good]
+    question, answer, detail = map(escape, finding[:3])
+    return f'<div class="finding{mark}"><p><b>{question}</b> {answer}</p><p><small>{detail}</small></p></div>'
+
+
+def _figure(figure: Figure, caption: str) -> str:
+    if not figure.axes:
+        return ""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        source = f"data:image/png;base64,{base64.b64encode(png(figure)).decode()}"
+    return f'<figure><img src="{source}" alt="{escape(caption)}"><figcaption>{escape(caption)}</figcaption></figure>'
+
+
+def _maps(fit: Fit, rasters: Any, mask: Any) -> str:
+    """Every default layer; or the coefficients, if a covariate has no raster; or else why there are none."""
+    catalog = ask(fit._model, None, None, 0.95, "response", "observation", brief=True).layers
+    caption, reasons = (
+        "Medians, and the widths of their 95% intervals. coef_ layers show each effect from place to place.",
+        [],
+    )
+    for layers in (list(catalog), [name for name, layer in catalog.items() if layer.surface is not None]):
+        try:
+            if layers:
+                return "".join(reasons) + _figure(
+                    plot_layers(fit, layers, rasters=rasters, mask="hull" if mask is None else mask), caption
+                )
+        except InputError as error:
+            reasons = [f"<p>{escape(str(error))}</p>"]
+    return "".join(reasons)

@@ -1,0 +1,81 @@
+"""Plots of predictions against observations. ``checks`` has a line per observation, from `Fit._checks`."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+from scipy.special import ndtri
+
+from geonngp.model._fit import Fit
+from geonngp.report._figures import BLUE, GREY, ORANGE, as_map, panels, title
+
+_GROUPS = 12
+
+
+def _per_outcome(
+    fit: Fit, table: pd.DataFrame, width: float = 4.8
+) -> tuple[Figure, Iterator[tuple[Any, pd.DataFrame]]]:
+    groups = list(table.groupby("outcome"))
+    figure, axes = panels(len(groups), 2, width, 3.9)
+    for each, (outcome, _) in zip(axes, groups):
+        design = fit._model.design
+        formula = design.formulas[design.outcomes.index(outcome) if isinstance(outcome, str) else outcome]  # type: ignore[index]
+        title(each, formula.outcome if formula.transform == "identity" else f"{formula.transform}({formula.outcome})")
+    return figure, zip(axes, (own for _, own in groups))
+
+
+def _dots(count: int) -> dict[str, Any]:
+    return {"s": float(np.clip(8000 / count, 3, 28)), "linewidths": 0, "rasterized": True}
+
+
+def plot_observed(fit: Fit, checks: pd.DataFrame) -> Figure:
+    figure, parts = _per_outcome(fit, checks)
+    for axes, own in parts:
+        axes.scatter(own["mean"], own["observed"], color=BLUE, alpha=0.35, **_dots(len(own)))
+        groups = own.groupby(own["mean"].rank(method="first") * min(_GROUPS, len(own) // 10 + 1) // (len(own) + 1))
+        axes.plot(
+            groups["mean"].mean(), groups["observed"].mean(), "o-", color=ORANGE, markersize=4, label="group means"
+        )
+        axes.axline((own["mean"].mean(),) * 2, slope=1, color="black", linewidth=0.8)
+        axes.set(xlabel="predicted", ylabel="observed")
+        axes.legend(frameon=False)
+    return figure
+
+
+def plot_coverage(fit: Fit, checks: pd.DataFrame) -> Figure:
+    figure, parts = _per_outcome(fit, checks)
+    levels = np.linspace(0, 1, 41)
+    for axes, own in parts:
+        noise = 2 * np.sqrt(levels * (1 - levels) / len(own))
+        axes.fill_between(levels, levels - noise, levels + noise, color=GREY, alpha=0.35, label="expected by chance")
+        axes.plot(levels, (np.abs(2 * own["pit"].to_numpy() - 1) <= levels[:, None]).mean(axis=1), color=BLUE)
+        axes.set(xlabel="level of the interval", ylabel="share of observations inside", xlim=(0, 1), ylim=(0, 1))
+        axes.legend(frameon=False, loc="upper left")
+    return figure
+
+
+def plot_residuals(fit: Fit, checks: pd.DataFrame) -> Figure:
+    figure, parts = _per_outcome(fit, checks, 6.4)
+    for axes, own in parts:
+        errors = ndtri(own["pit"].clip(1e-6, 1 - 1e-6))
+        dots = axes.scatter(own["x"], own["y"], c=errors, cmap="coolwarm", vmin=-3, vmax=3, **_dots(len(own) // 3 + 1))
+        figure.colorbar(dots, ax=axes, shrink=0.8, label="observed − predicted, in standard deviations")
+        as_map(axes)
+    return figure
+
+
+def plot_variogram(fit: Fit) -> Figure:
+    figure, parts = _per_outcome(fit, fit.variogram())
+    for axes, own in parts:
+        axes.fill_between(
+            own["distance"], own["lower"], own["upper"], color=GREY, alpha=0.35, label="the fit's 95% band"
+        )
+        axes.plot(own["distance"], own["model"], color=GREY)
+        axes.plot(own["distance"], own["semivariance"], "o", color=BLUE, label="non-spatial residuals")
+        axes.set(
+            xscale="log", xlabel="distance" + " (m)" * (fit.crs is not None), ylabel="semivariance", ylim=(0, None)
+        )
+        axes.legend(frameon=False, loc="lower right")
+    return figure
