@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import rasterio
+import rasterio.windows
 import xarray as xr
 from affine import Affine
 from rasterio.enums import ColorInterp, MaskFlags
@@ -79,7 +80,7 @@ class FileSource(Source):
         self._masked = [MaskFlags.per_dataset in flags or not flags for flags in dataset.mask_flag_enums]
 
     def read(self, band: int, window: Window) -> tuple[Array, Array | None]:
-        ranges = [(part.start, part.stop) for part in window]
+        ranges = rasterio.windows.Window.from_slices(*window)
         try:
             with self._lock, rasterio.Env(**self._settings):
                 valid = self._dataset.read_masks(band + 1, window=ranges) > 0 if self._masked[band] else None

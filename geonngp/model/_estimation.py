@@ -17,9 +17,9 @@ from geonngp.sampling._block import BlockTarget
 from geonngp.sampling._collapsed import CollapsedTarget
 from geonngp.sampling._conjugate import sample_conjugate
 from geonngp.sampling._dynamic import DYNAMICS, DynamicProblem, sample_dynamic
+from geonngp.sampling._ensemble import sample_metropolis
 from geonngp.sampling._families import FAMILIES
 from geonngp.sampling._glm import GlmTarget
-from geonngp.sampling._metropolis import sample_metropolis
 from geonngp.sampling._parameters import ParameterSpace, Scales
 from geonngp.sampling._priors import Flat, Normal, Priors, per_name, refuse_unused
 from geonngp.sampling._problem import Observations, Problem

@@ -5,7 +5,6 @@ w = s/g. Accepting it with min(1, Σw / (Σw - w_new + w_old)) is reversible for
 second test of (π/s)_new / (π/s)_old makes it exact for the posterior π. The pool does not depend on the chain's state.
 """
 
-import itertools
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -24,8 +23,8 @@ _MOST_ROUNDS = 6
 _FLOOR = 0.015  # s is never below this share of g, so it has heavy tails and the chain cannot stick in them
 _CEILING = 100.0  # nor above this multiple of it
 _TRUSTED_ERROR = 1.0  # where the surrogate is less sure than this, it is lowered: a trust region of its own shape
-_PLAUSIBLE = 8.0  # a region this far below the best log-posterior may still be visited
-_SCOUTS = 40
+_PLAUSIBLE = 5.0  # a region this far below the best log-posterior may still be visited
+_SCOUTINGS = 4
 _BATCH = 2048
 
 
@@ -55,7 +54,8 @@ class Leaps:
         spread = np.vstack([np.zeros(d), 1.1 * rng.standard_normal((self._per_round + 2 * d, d))])
         self._points = peak.point + spread @ peak.frame.T
         self._values, self._units = density(self._points), space.feature_units(space.decode(self._points))
-        self._refit()
+        self._fit_surrogate()
+        self._fit_mixture()
         for _ in range(_MOST_ROUNDS):
             if self._explore() > _GOOD_ACCEPTANCE and not self._surprised:
                 break
@@ -68,7 +68,8 @@ class Leaps:
         seen = fit_mixture(distinct, np.ones(len(distinct)), rng)
         self._mixture = blend(self._mixture, seen, 0.5)
         self._evaluate(rng.permutation(distinct)[: self._per_round])
-        self._refit()
+        self._fit_surrogate()
+        self._fit_mixture()
         self._explore()
         self._mixture = blend(self._mixture, seen, share)
 
@@ -79,63 +80,69 @@ class Leaps:
         chosen = self._rng.choice(len(interest), self._per_round, replace=False, p=interest)
         proposed = known.log_weight[chosen] - np.log(interest[chosen])
         actual = proposed + np.maximum(self._evaluate(known.point[chosen]), -1e300) - known.log_surrogate[chosen]
-        self._refit()
-        self._scout()
+        self._fit_surrogate()
+        self._surprised = all(self._scout() for _ in range(_SCOUTINGS if self._space.dimension < 8 else 1))
+        self._fit_mixture()
         flows = np.outer(softmax(actual), softmax(proposed))
         return float(np.minimum(flows, flows.T).sum())
 
-    def _scout(self) -> None:
-        """Look far out along each axis wherever a tail may lie unseen, as toward a nugget of zero. A chain that
-        strays into such a tail sticks there."""
-        known, d, found = self._population, self._space.dimension, []
-        weights = softmax(known.log_weight)
-        mean, covariance = moments(known.point, weights)
-        for k, reach in itertools.product(range(d), (-6, -3.5, 3.5, 6)):
-            points = known.point[self._rng.choice(len(weights), _SCOUTS, p=weights)]
-            shift = mean[k] + reach * np.sqrt(covariance[k, k]) - points[:, k]
-            points += shift[:, None] * covariance[k] / covariance[k, k] * self._rng.random((_SCOUTS, 1))
-            points[:, k] = mean[k] + reach * np.sqrt(covariance[k, k])
-            far = self.weigh(points)
-            hopes = far.fitted + np.minimum(np.nan_to_num(far.error), 3)
-            best = int(hopes.argmax())
-            if hopes[best] > self._values.max() - _PLAUSIBLE - d / 4 and far.error[best] > _TRUSTED_ERROR / 2:
-                found.append(points[best])
-        self._surprised = False
-        if found:
-            expected = self.weigh(np.array(found)).log_surrogate + self._log_total
-            values = self._evaluate(np.array(found))
-            self._surprised = bool(((values > expected + 2) & (values > self._values.max() - _PLAUSIBLE)).any())
-            self._refit()
+    def _scout(self) -> bool:
+        """Push out from the best evaluations to wherever the posterior may go on unseen, as along a bent ridge toward
+        a nugget of zero. A chain that strays into such a place sticks there. Returns whether anything was found."""
+        rng, d = self._rng, self._space.dimension
+        floor = self._values.max() - _PLAUSIBLE - d / 2
+        good = self._points[self._values > min(floor, np.sort(self._values)[-d - 2])]
+        first, second, third = good[rng.integers(len(good), size=(3, 400 + 60 * d))]
+        strides = np.where(rng.random((len(first), 1)) < 0.5, first - second, second - third)
+        strides *= np.where(rng.random((len(first), 1)) < 0.3, rng.random(first.shape) < 2 / d, 1)
+        far = self.weigh(first + strides * rng.uniform(0.1, 0.8, (len(first), 1)))
+        error = np.nan_to_num(far.error, posinf=0)
+        hopes = far.fitted + np.minimum(error, 2) - np.maximum(error - 3, 0)
+        hopeful = np.flatnonzero((hopes > floor) & (error > 0.7 * _TRUSTED_ERROR))
+        chosen = hopeful[np.argsort(-hopes[hopeful] - rng.gumbel(size=len(hopeful)))[: self._per_round // 3]]
+        if not len(chosen):
+            return False
+        values = self._evaluate(far.point[chosen])
+        self._fit_surrogate()
+        return bool(((values > far.fitted[chosen] - _doubt(error[chosen]) + 1) & (values > floor + 2)).any())
 
     def _evaluate(self, points: Array) -> Array:
         values = self._density(points)
         self._points, self._values = np.vstack([self._points, points]), np.concatenate([self._values, values])
         return values
 
-    def _refit(self) -> None:
+    def _fit_surrogate(self) -> None:
         space, drops, d = self._space, self._values.max() - self._values, self._space.dimension
         usable = np.isfinite(drops) & (drops <= max(100 + 10 * d, np.sort(drops)[d + 2]))
         parameters = space.decode(self._points[usable])
         likelihoods = self._values[usable] - space.log_prior(self._points[usable], parameters)
         self._surrogate = Surrogate(space.features(parameters), likelihoods, drops[usable], self._units)
         self._top = self._values.max() + 1 + 0.25 * d
+
+    def _fit_mixture(self) -> None:
+        """To a flattened surrogate, so that with each fit it creeps further along bent ridges."""
+        d = self._space.dimension
+        good = self._points[self._values > self._values.max() - _PLAUSIBLE - d / 2]
+        if len(good) > 4 * d:
+            self._mixture = blend(self._mixture, fit_mixture(good, np.ones(len(good)), self._rng), 0.3)
+        power, count = 1 - 1 / np.sqrt(d + 1), 1000 + 250 * d
         for attempt in range(4):
             checkpoint()
-            self._population = self.weigh(self._mixture.draw(800 + 400 * d, self._rng), normalise=True)
-            weights = np.exp(self._population.log_weight)
-            if _efficiency(weights) > (0.25 if attempt else 0.6) or attempt == 3:
+            self._population = known = self.weigh(self._mixture.draw(count, self._rng), normalise=True)
+            if attempt == 3 or (attempt and _efficiency(np.exp(known.log_weight)) > 0.2):
                 break
-            self._mixture = fit_mixture(self._population.point, weights - 0.9 * _FLOOR, self._rng)
+            fitted = known.fitted - _doubt(known.error)
+            weights = softmax(power * fitted - (known.log_surrogate - known.log_weight))
+            self._mixture = fit_mixture(known.point, np.minimum(weights, 30 / count) + 1e-12, self._rng)
 
     def weigh(self, points: Array, normalise: bool = False) -> Candidates:
         with np.errstate(all="ignore"):
             parameters = self._space.decode(points)
             log_prior, features = self._space.log_prior(points, parameters), self._space.features(parameters)
             likelihood, error = self._surrogate(features)
-            plain = np.minimum(np.nan_to_num(log_prior + likelihood, nan=-np.inf), self._top)
-            fitted = plain - 2 * np.maximum(error - _TRUSTED_ERROR, 0)
+            plain = np.minimum(np.nan_to_num(log_prior + likelihood, nan=-1e300, neginf=-1e300), self._top)
         log_mixture = self._mixture.log_density(points)
-        ratios = np.where(np.isnan(fitted), -np.inf, fitted) - log_mixture
+        ratios = plain - _doubt(error) - log_mixture
         if normalise:
             self._log_total = logsumexp(ratios) - np.log(len(points))
         log_weight = np.log(np.exp(np.minimum(ratios - self._log_total, np.log(_CEILING))) + _FLOOR)
@@ -150,6 +157,10 @@ class Leaps:
     def spread(self) -> Array:
         """A root of the surrogate's covariance."""
         return np.linalg.cholesky(moments(self._population.point, np.exp(self._population.log_weight))[1])
+
+
+def _doubt(error: Array) -> Array:
+    return 2 * np.maximum(np.nan_to_num(error, nan=1e30, posinf=1e30) - _TRUSTED_ERROR, 0)
 
 
 def _efficiency(weights: Array) -> float:

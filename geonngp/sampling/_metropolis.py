@@ -1,7 +1,7 @@
 """The chain of the block, collapsed and response samplers: leaps and walks in θ, and refreshes of the rest."""
 
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from concurrent.futures import Future
 from typing import Any
 
@@ -9,62 +9,19 @@ import numpy as np
 
 from geonngp._types import Array
 from geonngp.sampling._leaps import Candidates, Leaps
-from geonngp.sampling._problem import Problem
-from geonngp.sampling._runner import Chain, Draws, Job, collect_draws, run_pilot, sweeps_per_draw
+from geonngp.sampling._runner import (
+    Chain,
+    Job,
+)
 from geonngp.sampling._target import State, Target
 from geonngp.sampling._tilt import Tilt
 from geonngp.sampling._walk import Walk, acceptance
-from geonngp.sampling._warmup import find_start, posterior_density
 
-_INDEPENDENT = 0.8  # leaps accepted this often need no help
+INDEPENDENT = 0.8  # leaps accepted this often need no help
 _RELIABLE = 0.5  # and these need no walk beside each
 _FEW_ROWS = 1000  # except with few data, when walks are cheap and the posterior has long tails
 _SPARE = 20  # even so, every so many sweeps take a walk, in case the surrogate has missed a region
-_NEGLIGIBLE_LEAN = 0.35
 _MOST_AHEAD = 4
-_RELEARNINGS = 2
-
-
-def sample_metropolis(kind: Callable[[Problem], Target], problem: Problem, job: Job) -> Draws:
-    chains, sweeps = _warm_up(kind, problem, job)
-    return collect_draws(chains, job, sweeps, (problem.space.q, len(problem.graph)))
-
-
-def _warm_up(kind: Callable[[Problem], Target], problem: Problem, job: Job) -> tuple[list["MetropolisChain"], int]:
-    """The mode and the surrogate are shared. Pilot runs then show how much more help the chains need."""
-    rng, d, size = job.generator(0), problem.space.dimension, len(problem.rows.site) + len(problem.graph)
-    target, peak, state = find_start(kind, problem, job, rng)
-    around = problem.space.decode(peak.point + peak.frame.T)
-    state = job.pool.call(target.freeze, state, around, rng)
-    chains = [MetropolisChain(target, peak.point, state, job, number) for number in range(job.chains)]
-    most = int(np.clip(3e6 / size, 8, 16))
-    if not d:
-        return chains, sweeps_per_draw(chains, job, [20, 200], most) if not target.marginal else 1
-
-    leaps, tilt = Leaps(problem.space, posterior_density(target, state.latent, job), peak, rng), None
-    length, rate = int(np.clip(8e5 / size, 12, 150)), 1.0 if target.marginal else 0.0
-    for attempt in range(_RELEARNINGS + 1):
-        if rate <= _INDEPENDENT and tilt is None and attempt <= 1 and state.latent is not None:
-            tilt = Tilt(target, state, around)
-            lean = np.mean([np.linalg.norm(tilt.lean(chain.latent)) for chain in chains])
-            tilt = tilt if lean > _NEGLIGIBLE_LEAN or not target.marginal else None
-        for chain in chains:
-            chain.use(leaps, tilt, rate if attempt else 1.0)
-        traces = run_pilot(chains, job, length if attempt == 0 else max(length, 60))
-        rates = [chain.leap_rate() for chain in chains]
-        rate = float(np.mean(rates) + min(rates)) / 2
-        if rate > _INDEPENDENT and tilt is None:
-            return _using(chains, leaps, None, rate), 1
-        if attempt < _RELEARNINGS and (attempt or length > 50):
-            leaps.revisit(traces[..., :d].reshape(-1, d), 0.7 if tilt else 0.25)
-    chains = _using(chains, leaps, tilt, min(rate, _INDEPENDENT))
-    return chains, sweeps_per_draw(chains, job, [150, 300], most)
-
-
-def _using(chains: list["MetropolisChain"], leaps: Leaps, tilt: Tilt | None, rate: float) -> list["MetropolisChain"]:
-    for chain in chains:
-        chain.use(leaps, tilt, rate)
-    return chains
 
 
 class MetropolisChain(Chain):
@@ -84,7 +41,7 @@ class MetropolisChain(Chain):
         if self._leaps is None:
             self._walk = Walk(leaps.spread())
         self._leaps, self._tilt, self._uses = leaps, tilt, self._uses + 1
-        self._independent = rate > _INDEPENDENT and tilt is None
+        self._independent = rate > INDEPENDENT and tilt is None
         self._walking = rate < _RELIABLE or len(self._target.problem.rows.site) < _FEW_ROWS
         self._current: Candidates | None = None
         self._chances: list[float] = []
@@ -157,6 +114,6 @@ class MetropolisChain(Chain):
         if with_fields and self._independent:
             self._state = self._target.refresh(self._state, self._rng)
         state = self._state
-        record = {"beta": self._target.basis.coefficients(self._target.gamma(state, self._rng))}
+        record = {"beta": self._target.basis.coefficients(self._target.gamma(state, self._rng)), "point": self._point}
         fields = state.field.T[: self._target.space.q] if with_fields and state.field is not None else None
         return record | {name: part.copy() for name, part in state.parameters._asdict().items()}, fields

@@ -9,7 +9,7 @@ from geonngp._types import Array, Rng
 
 _DEGREES, _WIDE_DEGREES = 12.0, 4.0
 _WIDE_SHARE, _WIDE_SCALE = 0.1, 1.3  # one wide component covers whatever the fitted ones miss
-_MOST_COMPONENTS = 8
+_MOST_COMPONENTS = 12
 _ROUNDS = 8
 
 
@@ -71,7 +71,7 @@ def fit_mixture(points: Array, weights: Array, rng: Rng) -> Mixture:
     mean, covariance = moments(points, weights)
     covariance += 1e-9 * np.diag(covariance.diagonal())
     root = np.linalg.cholesky(covariance)
-    count = int(np.clip(effective / (25 * d), 1, _MOST_COMPONENTS))
+    count = int(np.clip(effective / (10 * d), 1, _MOST_COMPONENTS))
     centers = points[rng.choice(len(points), count, replace=False, p=weights)]
     mixture = Mixture(np.full(count, 1 / count), centers, np.tile(root, (count, 1, 1)), np.full(count, _DEGREES))
     for _ in range(_ROUNDS):

@@ -136,3 +136,9 @@ def autocorrelation_time(traces: Array) -> float:
     covariance = np.fft.irfft(np.abs(spectrum) ** 2, axis=1)[:, :length].mean(axis=0)
     pairs = np.minimum.accumulate((covariance[::2] + covariance[1::2]) / covariance[0], axis=0)
     return float((2 * np.maximum(pairs, 0).sum(axis=0) - 1).max(initial=1.0))
+
+
+def tail_autocorrelation_time(traces: Array) -> float:
+    """As `autocorrelation_time`, of the values and of whether they lie in either 5% tail."""
+    low, high = np.quantile(traces, [0.05, 0.95], axis=(0, 1)) if traces.size else (0, 0)
+    return autocorrelation_time(np.concatenate([traces, traces <= low, traces >= high], axis=2))

@@ -6,7 +6,7 @@ import numpy as np
 
 from geonngp._types import Array
 from geonngp.sampling._parameters import Parameters
-from geonngp.sampling._target import State, Target
+from geonngp.sampling._target import Target
 
 _LARGEST = 12.0  # a bound on the log factor keeps the surrogate's heavy tails harmless
 
@@ -17,12 +17,12 @@ class Tilt:
     It is taken at fixed values of θ, so their costly stages are prepared once, and the proposal does not depend on θ.
     """
 
-    def __init__(self, target: Target, state: State, around: Parameters) -> None:
-        self._target, self._center = target, target.space.features(state.parameters.stacked())[0]
-        steps = [around.one(k) for k in range(len(around.rate))]
-        self._stages = [(state.parameters, state.stage)] + [(step, target.prepare(step)) for step in steps]
+    def __init__(self, target: Target, center: Parameters, around: Parameters, latent: Any) -> None:
+        self._target, self._center = target, target.space.features(center.stacked())[0]
+        steps = [center, *(around.one(k) for k in range(len(around.rate)))]
+        self._stages = [(step, target.prepare(step)) for step in steps]
         self._per_feature = np.linalg.pinv(target.space.features(around) - self._center)
-        self._reference = self._rises(state.latent)
+        self._reference = self._rises(latent)
 
     def _rises(self, latent: Any) -> Array:
         values = np.array([self._target.evaluate(*pair, latent).log_likelihood for pair in self._stages])
