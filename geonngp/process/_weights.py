@@ -95,14 +95,13 @@ def _correlate(x: Array, y: Array, m: int, table: Array, matrix: Array, bits: Ar
         x_j, y_j = load(x, j * _WIDTH, _LANES), load(y, j * _WIDTH, _LANES)
         for i in range(j + 1, m + 1):
             dx, dy = load(x, i * _WIDTH, _LANES) - x_j, load(y, i * _WIDTH, _LANES) - y_j
-            store(matrix, end, sqrt(dx * dx + dy * dy))
+            distance = sqrt(dx * dx + dy * dy)
+            store(
+                matrix, end, distance if len(table) else decay(distance)
+            )  # fused, the two use different units at once
             end += _WIDTH
-    if len(table) == 0:
-        for k in range(0, end, _WIDTH):
-            store(matrix, k, decay(load(matrix, k, _LANES)))
-        return
     last = len(table) - 1
-    for k in range(end):
+    for k in range(end if len(table) else 0):
         word = at(bits, k)
         row = TABLE_TERMS * min(max((word >> _FRACTION_BITS) - ((1023 + TABLE_LOW) << TABLE_BITS) + 1, 0), last)
         t = (word & ((1 << _FRACTION_BITS) - 1)) * 2.0**-_FRACTION_BITS

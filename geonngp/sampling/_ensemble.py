@@ -13,7 +13,7 @@ from geonngp.sampling._target import Target
 from geonngp.sampling._tilt import Tilt
 from geonngp.sampling._warmup import find_start, posterior_density
 
-_NEGLIGIBLE_LEAN = 0.35
+_NEGLIGIBLE_LEAN, _LEANS = 0.35, 12
 _RETRIES, _SLOW, _LEAST_JUDGED = 2, 3.2, 100  # a run of that many draws is redone if it mixes this slowly
 
 
@@ -21,17 +21,18 @@ def sample_metropolis(kind: Callable[[Problem], Target], problem: Problem, job: 
     """A run that turns out to have stuck somewhere counts as more warm-up: the proposals learn from it."""
     ensemble = _Ensemble(kind, problem, job)
     sweeps, shape = ensemble.warm_up(), (problem.space.q, len(problem.graph))
-    for attempt in range(_RETRIES + 1):
+    attempt = 0
+    while True:
         draws = collect_draws(ensemble.chains, job, sweeps, shape)
         points = draws.parameters.pop("point").reshape(job.chains, job.draws, -1)
         time = tail_autocorrelation_time(points) if job.draws >= _LEAST_JUDGED else 1.0
         if time < _SLOW * (1 + (ensemble.size > 100_000)) or attempt == _RETRIES or sweeps == ensemble.most_sweeps:
-            break
-        del draws
+            return draws
+        del draws  # its surfaces may be gigabytes
         ensemble.relearn(points, 0.0)
         run_pilot(ensemble.chains, job, 20)
         sweeps = min(sweeps * (1 + (attempt > 0 or sweeps > 1)), ensemble.most_sweeps)
-    return draws
+        attempt += 1
 
 
 class _Ensemble:
@@ -52,8 +53,9 @@ class _Ensemble:
         target, job, chains = self._target, self._job, self.chains
         if not target.space.dimension:
             return 1 if target.marginal else sweeps_per_draw(chains, job, [200], self.most_sweeps)
-        self._leaps = Leaps(target.space, posterior_density(target, self._latent, job), self._peak, self._rng)
-        if not target.marginal:
+        if target.marginal:
+            self._learn(1.0)
+        else:
             self._try_tilt()
         self._use(1.0)
         length = int(np.clip(8e5 / self.size, 12, 150))
@@ -63,7 +65,7 @@ class _Ensemble:
             return 1
         if self._tilt is None and self._latent is not None:
             self._try_tilt()
-        if length < 100:
+        if length < 100 or self._tilt is not None:
             self._use(self._rate())
             traces = run_pilot(chains, job, 100)
         if self._rate() > INDEPENDENT and self._tilt is None:
@@ -74,11 +76,17 @@ class _Ensemble:
 
     def _try_tilt(self) -> None:
         tilt = self._job.pool.call(Tilt, self._target, self._parameters, self._around, self._latent)
-        lean = np.mean([np.linalg.norm(tilt.lean(chain.latent)) for chain in self.chains])
-        self._tilt = tilt if lean > _NEGLIGIBLE_LEAN or not self._target.marginal else None
+        squares = [np.sum(tilt.lean(self.chains[0].refreshed_latent()) ** 2) for _ in range(_LEANS)]
+        if np.mean(squares) > _NEGLIGIBLE_LEAN**2 or not self._target.marginal:
+            self._tilt = tilt
+            self._learn(1 / (1 + 1.5 * min(np.mean(squares) / self._target.space.dimension, 6)))
+
+    def _learn(self, power: float) -> None:
+        density = posterior_density(self._target, self._latent, self._job, power)
+        self._leaps = Leaps(self._target.space, density, self._peak, self._rng, power)
 
     def relearn(self, visited: Array, rate: float) -> None:
-        self._leaps.revisit(visited.reshape(-1, visited.shape[-1]), 0.7 if self._tilt else 0.25)
+        self._leaps.revisit(visited.reshape(-1, visited.shape[-1]), 0.4 if self._tilt else 0.25)
         self._use(rate)
 
     def _rate(self) -> float:

@@ -39,6 +39,7 @@ class Candidates(NamedTuple):
     log_surrogate: Array
     fitted: Array  # the log-posterior as the surrogate has it, without its doubt
     error: Array
+    log_ratio: Array  # of the surrogate, with the whole likelihood, to the mixture
 
     def take(self, index: int | slice) -> "Candidates":
         return Candidates(*(self.parameters.one(index) if part is self.parameters else part[index] for part in self))  # type: ignore[arg-type,index]
@@ -47,10 +48,15 @@ class Candidates(NamedTuple):
 class Leaps:
     """Learnt by evaluating the log-posterior where the surrogate has its mass, until it predicts those values well."""
 
-    def __init__(self, space: ParameterSpace, density: Callable[[Array], Array], peak: Peak, rng: Rng) -> None:
+    def __init__(
+        self, space: ParameterSpace, density: Callable[[Array], Array], peak: Peak, rng: Rng, power: float
+    ) -> None:
+        """``density`` has the likelihood to this ``power``: below 1, that widens the region which is learnt."""
+        self._power, peak = power, Peak(peak.point, peak.frame / np.sqrt(power))
         self._space, self._density, self._rng, d = space, density, rng, space.dimension
         self._per_round = (d + 1) * (d + 2) // 2 + 8
-        self._mixture, self._log_total, self._surprised = around(peak.point, peak.frame), 0.0, False
+        self._mixture, self._surprised = around(peak.point, peak.frame), False
+        self._log_total = self._log_whole_total = 0.0
         spread = np.vstack([np.zeros(d), 1.1 * rng.standard_normal((self._per_round + 2 * d, d))])
         self._points = peak.point + spread @ peak.frame.T
         self._values, self._units = density(self._points), space.feature_units(space.decode(self._points))
@@ -141,12 +147,18 @@ class Leaps:
             log_prior, features = self._space.log_prior(points, parameters), self._space.features(parameters)
             likelihood, error = self._surrogate(features)
             plain = np.minimum(np.nan_to_num(log_prior + likelihood, nan=-1e300, neginf=-1e300), self._top)
+            rest = np.clip(
+                np.nan_to_num((1 / self._power - 1) * (likelihood - self._surrogate.level), nan=-1e3), -1e3, 5
+            )
         log_mixture = self._mixture.log_density(points)
         ratios = plain - _doubt(error) - log_mixture
         if normalise:
             self._log_total = logsumexp(ratios) - np.log(len(points))
-        log_weight = np.log(np.exp(np.minimum(ratios - self._log_total, np.log(_CEILING))) + _FLOOR)
-        return Candidates(points, parameters, features, log_prior, log_weight, log_weight + log_mixture, plain, error)
+            self._log_whole_total = logsumexp(ratios + rest) - np.log(len(points))
+        log_weight, whole = bounded(ratios - self._log_total), ratios + rest - self._log_whole_total
+        return Candidates(
+            points, parameters, features, log_prior, log_weight, log_weight + log_mixture, plain, error, whole
+        )
 
     def pools(self, rng: Rng, enlarge: int) -> Iterator[Candidates]:
         size = enlarge * int(np.clip(8 / _efficiency(np.exp(self._population.log_weight)), 16, 64))
@@ -157,6 +169,10 @@ class Leaps:
     def spread(self) -> Array:
         """A root of the surrogate's covariance."""
         return np.linalg.cholesky(moments(self._population.point, np.exp(self._population.log_weight))[1])
+
+
+def bounded(log_ratio: Array) -> Array:
+    return np.log(np.exp(np.minimum(log_ratio, np.log(_CEILING))) + _FLOOR)
 
 
 def _doubt(error: Array) -> Array:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from geonngp._types import Array
-from geonngp.sampling._leaps import Candidates, Leaps
+from geonngp.sampling._leaps import Candidates, Leaps, bounded
 from geonngp.sampling._runner import (
     Chain,
     Job,
@@ -32,8 +32,8 @@ class MetropolisChain(Chain):
         self._leaps: Leaps | None = None
         self._sweeps, self._uses, self._independent = 0, 0, False
 
-    @property
-    def latent(self) -> Any:
+    def refreshed_latent(self) -> Any:
+        self._state = self._target.refresh(self._state, self._rng)
         return self._state.latent
 
     def use(self, leaps: Leaps, tilt: Tilt | None, rate: float) -> None:
@@ -77,16 +77,18 @@ class MetropolisChain(Chain):
         current = self._current = self._current or leaps.weigh(self._point[None]).take(0)
         if self._tilt is None:
             pool, pick, stage = next(self._upcoming)
-            factors, own_factor = np.zeros(len(pool.point)), np.zeros(())
+            logs, own = pool.log_weight, current.log_weight
         else:
             pool, stage, lean = next(self._pools), None, self._tilt.lean(self._state.latent)
-            factors, own_factor = (self._tilt.log_factor(lean, each.features) for each in (pool, current))
-            pick = int(np.argmax(pool.log_weight + factors + self._rng.gumbel(size=len(factors))))
-        leap, weights = pool.take(pick), np.exp(pool.log_weight + factors)
+            logs, own = (
+                bounded(each.log_ratio + self._tilt.log_factor(lean, each.features)) for each in (pool, current)
+            )
+            pick = int(np.argmax(logs + self._rng.gumbel(size=len(logs))))
+        leap, total = pool.take(pick), np.exp(logs).sum()
         state = self._target.try_state(leap.parameters, self._state.latent, stage)
-        chance = min(1.0, weights.sum() / (weights.sum() - weights[pick] + np.exp(current.log_weight + own_factor)))
-        surrogate_ratio = leap.log_surrogate + factors[pick] - current.log_surrogate - own_factor
-        chance *= self._chance(state, leap.log_prior - surrogate_ratio)
+        log_mixture_ratio = (leap.log_surrogate - leap.log_weight) - (current.log_surrogate - current.log_weight)
+        chance = min(1.0, total / (total - np.exp(logs[pick]) + np.exp(own)))
+        chance *= self._chance(state, leap.log_prior - (log_mixture_ratio + logs[pick] - own))
         self._chances.append(chance)
         if self._rng.random() < chance and state is not None:
             self._point, self._state, self._log_prior, self._current = leap.point, state, leap.log_prior, leap

@@ -33,6 +33,7 @@ from geonngp.sampling._walk import wander
 
 _STRETCH_SD = 0.7  # leaves 5% for a ratio of ranges above 5.5
 _CROSS_SD = 0.5  # of the data's scale, for the entries of A below the diagonal
+_FINE_SCALE = 2.0  # in site spacings
 _SHORT_RANGE = 3.0  # in site spacings: the default leaves 5% for shorter ranges, which look like a nugget
 
 
@@ -150,7 +151,9 @@ class ParameterSpace:
         return full[:, :count], full[:, count : count + 2], full[:, count + 2 :]
 
     def _gain(self, parameters: Parameters) -> Array:
-        return (parameters.rate * self.scales.spacing) ** self.kernel.smoothness(parameters.shape)
+        """The root of the share of a Matérn's variance that lies at scales finer than the sites: φ^ν, until it nears 1."""
+        squared = (_FINE_SCALE * self.scales.spacing * parameters.rate) ** 2
+        return (squared / (1 + squared)) ** (self.kernel.smoothness(parameters.shape) / 2)
 
     def decode(self, x: Array) -> Parameters:
         """Rows of coordinates as parameters."""

@@ -85,7 +85,7 @@ def _pairs(neighbors: Array, counts: Array, starts: Array, slots: Array, targets
     """Count the pairs into ``starts``, and list them too if there is room."""
     n, m = neighbors.shape
     place, end = np.full(n, -1, np.int16), 0
-    for i in range(n):
+    for i in range(n - 1, -1, -1):  # in the order of elimination, so that the list is read as one stream
         for a in range(counts[i]):
             place[neighbors[i, a]] = a
         for a in range(counts[i]):
@@ -98,7 +98,7 @@ def _pairs(neighbors: Array, counts: Array, starts: Array, slots: Array, targets
                 end += b >= 0
         for a in range(counts[i]):
             place[neighbors[i, a]] = -1
-        starts[i + 1] = end
+        starts[n - i] = end
 
 
 @compiled
@@ -140,7 +140,7 @@ def _eliminate(
                 for s in range(r):
                     entry -= at(factor, own + r * q + s) * load(factor, here + s * q, qs)
                 store(factor, here + r * q, entry * inverse)
-        for pair in range(at(starts, i), at(starts, i + 1)):
+        for pair in range(at(starts, n - 1 - i), at(starts, n - i)):
             a, b, target = at(slots, 2 * pair), at(slots, 2 * pair + 1), at(targets, pair) * block
             for r in range(q):
                 entry = at(weights, (r * n + i) * m + a) * load(scaled, b * block + r * q, qs)

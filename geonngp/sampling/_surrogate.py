@@ -27,7 +27,7 @@ class Surrogate:
         self._center, scale = near.mean(axis=0), near.std(axis=0) + 1e-12
         sizes, axes = np.linalg.eigh(np.atleast_2d(np.cov(((near - self._center) / scale).T)))
         self._whitener, self._units = axes / np.sqrt(np.maximum(sizes, 1e-10)) / scale[:, None], units
-        self._known, self._level = features - self._center, values[drops.argmin()]
+        self._known, self.level = features - self._center, values[drops.argmin()]
         noise = _NOISE * (1 + (excess / 2.5) ** 2)  # points far down the slopes need only be known to be far down
         quadratic, distances = self._kernel_parts(self._known)
         best = -np.inf
@@ -35,8 +35,8 @@ class Surrogate:
             covariance = _covariance(quadratic, distances, length, drift)
             covariance[np.diag_indices(len(values))] = covariance.diagonal() * (1 + 1e-10) + noise**2
             root = np.linalg.cholesky(covariance)
-            weights = cho_solve((root, True), values - self._level, check_finite=False)
-            evidence = -0.5 * weights @ (values - self._level) - np.log(root.diagonal()).sum()
+            weights = cho_solve((root, True), values - self.level, check_finite=False)
+            evidence = -0.5 * weights @ (values - self.level) - np.log(root.diagonal()).sum()
             if evidence > best:
                 best, best_root, self._settings, self._weights = evidence, root, (length, drift), weights
         self._inverse_root = solve_triangular(best_root, np.eye(len(values)), lower=True)
@@ -55,7 +55,7 @@ class Surrogate:
             values[part], white = covariance @ self._weights, covariance @ self._inverse_root.T
             explained[part] = np.einsum("ij,ij->i", white, white)
         prior = _covariance((1 + ((offsets @ self._whitener) ** 2).sum(axis=1)) ** 2, np.zeros(1), *self._settings)
-        return self._level + values, np.sqrt(np.maximum(prior - explained, 0))
+        return self.level + values, np.sqrt(np.maximum(prior - explained, 0))
 
 
 def _covariance(quadratic: Array, distances: Array, length: float, drift: float) -> Array:

@@ -8,8 +8,6 @@ from geonngp._types import Array
 from geonngp.sampling._parameters import Parameters
 from geonngp.sampling._target import Target
 
-_LARGEST = 12.0  # a bound on the log factor keeps the surrogate's heavy tails harmless
-
 
 class Tilt:
     """The gradient of the log-likelihood at the mode, less that for the latent part on which the surrogate was fitted.
@@ -34,4 +32,5 @@ class Tilt:
             return np.nan_to_num(self._rises(latent) - self._reference, posinf=0, neginf=0)
 
     def log_factor(self, lean: Array, features: Array) -> Array:
-        return np.clip(np.nan_to_num((features - self._center) @ (self._per_feature @ lean)), -_LARGEST, _LARGEST)
+        """Roughly normalised, as it would be for a standard normal."""
+        return np.nan_to_num((features - self._center) @ (self._per_feature @ lean)) - 0.5 * lean @ lean

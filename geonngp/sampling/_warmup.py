@@ -32,16 +32,15 @@ def find_start(kind: Callable[[Problem], Target], problem: Problem, job: Job, rn
     else:
         peak = find_start(kind, coarse, job, rng).peak
         peak = Peak(peak.point, peak.frame / np.sqrt(_COARSENING))
-    target, latent, found = kind(problem), None, False
-    for step in range(_MOST_NEWTON_STEPS + 1):
+    target, latent, found, steps = kind(problem), None, not space.dimension, 0
+    while True:
         state = _settled(target, peak.point, latent, job, rng)
-        if found or not space.dimension or step == _MOST_NEWTON_STEPS:
-            break
-        latent = state.latent
+        if found or steps == _MOST_NEWTON_STEPS:
+            return Start(target, peak, state)
+        latent, steps = state.latent, steps + 1
         height = state.log_likelihood + space.log_prior(peak.point[None], space.decode(peak.point[None]))[0]
         del state  # at a million sites, a state is 400 MB
         peak, found = newton_step(posterior_density(target, latent, job), peak, height)
-    return Start(target, peak, state)
 
 
 def _settled(target: Target, point: Array, latent: object, job: Job, rng: Rng) -> State:
@@ -56,7 +55,7 @@ def _settled(target: Target, point: Array, latent: object, job: Job, rng: Rng) -
         ) from error
 
 
-def posterior_density(target: Target, latent: object, job: Job) -> Callable[[Array], Array]:
+def posterior_density(target: Target, latent: object, job: Job, power: float = 1.0) -> Callable[[Array], Array]:
     """The log-posterior of rows of coordinates, at one latent state."""
 
     def density(points: Array) -> Array:
@@ -66,7 +65,7 @@ def posterior_density(target: Target, latent: object, job: Job) -> Callable[[Arr
         def evaluate(k: int) -> float:
             job.bar.update()
             state = target.try_state(parameters.one(k), latent) if np.isfinite(priors[k]) else None
-            return -np.inf if state is None else state.log_likelihood
+            return -np.inf if state is None else power * state.log_likelihood
 
         return priors + job.pool.map(evaluate, range(len(points)))
 

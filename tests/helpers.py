@@ -1,0 +1,63 @@
+"""Small simulated inputs, and quick fits of them."""
+
+import warnings
+
+import geopandas as gpd
+import numpy as np
+import rasterio
+from affine import Affine
+from oracles import simulate
+
+import geonngp as gn
+from geonngp.cli import main
+
+WEST, SOUTH, SIDE, UTM = 500_000.0, 5_000_000.0, 10_000.0, 32633
+GRID = Affine(250, 0, WEST - 500, 0, -250, SOUTH + SIDE + 500)
+
+
+def green(x, y):
+    return 0.5 + 0.3 * np.sin((x - WEST) / 1500) * np.cos((y - SOUTH) / 1100)
+
+
+def green_pixels():
+    columns, rows = np.meshgrid(np.arange(44) + 0.5, np.arange(44) + 0.5)
+    return green(GRID.c + GRID.a * columns, GRID.f + GRID.e * rows)
+
+
+def write_raster(path, values, transform=GRID, crs=UTM, **settings):
+    values = np.asarray(values).reshape(-1, *np.shape(values)[-2:])
+    later = {name: settings.pop(name) for name in ("scales", "offsets", "descriptions", "mask") if name in settings}
+    crs = None if crs is None else f"EPSG:{crs}"
+    with rasterio.open(path, "w", "GTiff", *values.shape[::-1], crs, transform, values.dtype, **settings) as dataset:
+        dataset.write(values)
+        for name, value in later.items():
+            dataset.write_mask(value) if name == "mask" else setattr(dataset, name, value)
+    return path
+
+
+def make_plots(n=120, seed=0):
+    """Simulated plots in a UTM zone, with a response that depends on `green_pixels`."""
+    table = simulate(n, seed)
+    x, y = (WEST + SIDE * table.pop("x")).round(2), (SOUTH + SIDE * table.pop("y")).round(2)
+    pixel = green_pixels()[((y - GRID.f) / GRID.e).astype(int), ((x - GRID.c) / GRID.a).astype(int)]
+    table["biomass"] = (6 + table["response"] - 2 * table["a"] + 5 * pixel) ** 2
+    return gpd.GeoDataFrame(table.round(4), geometry=gpd.points_from_xy(x, y), crs=UTM)
+
+
+def quick(formula, data, **options):
+    """A fit for tests of plumbing: known covariance parameters and few draws."""
+    known = {"tau2": gn.Fixed(0.1)} if options.get("family", "gaussian") == "gaussian" else {}
+    if options.get("varying", True):
+        known |= {"K": gn.Fixed(1.0), "range": gn.Fixed(0.5 if options.get("crs") == "planar" else 5000.0)}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", gn.ConvergenceWarning)
+        return gn.fit(formula, data, **{"draws": 20, "seed": 1, "priors": gn.Priors(**known)} | options)
+
+
+def run(capsys, *arguments):
+    """The command line's exit status, standard output and standard error."""
+    try:
+        main([str(argument) for argument in arguments])
+    except SystemExit as stop:
+        return (stop.code, *capsys.readouterr())
+    raise AssertionError("the command did not exit")
