@@ -1,4 +1,7 @@
-"""Dense linear algebra and plain samplers that the fast paths are tested against. They share no code with the package."""
+"""Dense linear algebra and plain samplers that the fast paths are tested against.
+
+They share no code with the package.
+"""
 
 import numpy as np
 from scipy import special, stats

@@ -121,7 +121,10 @@ def _finish(draft: Path, ramp: str, count: int) -> None:
 
 
 def _scan(dataset: Any, count: int) -> tuple[list[dict[str, float]], Array]:
-    """Each band's statistics, and a sample of values. GDAL can be silent about a full disk, so the pixels are counted."""
+    """Each band's statistics, and a sample of values.
+
+    GDAL can be silent about a full disk, so the pixels are counted.
+    """
     parts, sample, stride = [], [np.empty(0)], count // _STYLE_PIXELS + 1
     for _, window in dataset.block_windows(1):
         checkpoint()

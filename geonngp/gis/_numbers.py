@@ -117,7 +117,8 @@ def as_numbers(column: pd.Series) -> Array:
         row = cells.first_stray()
         raise InputError(
             f"The column {column.name!r} should hold numbers, but {row_name(column.index, row)} has "
-            f"{cells.text.iloc[row][:40]!r}. Correct or empty that cell, or write C({column.name}) if these are classes."
+            f"{cells.text.iloc[row][:40]!r}. Correct or empty that cell, "
+            f"or write C({column.name}) if these are classes."
         )
     doubtful = cells.ambiguous() & (len(marks) == 2)
     if column.name not in column.attrs.get("ambiguous", []):

@@ -196,7 +196,8 @@ def _choose_crs(own: CRS | None, reading: Reading, degrees: bool, planar: bool, 
 
 def _as_points(shapes: Array, index: pd.Index, notes: Notes) -> Array:
     kinds = shapely.get_type_id(shapes)
-    shapes = np.where(shapely.is_empty(shapes), None, shapes)
+    shapes = shapes.copy()
+    shapes[shapely.is_empty(shapes)] = None
     areas = np.isin(kinds, [shapely.GeometryType.POLYGON, shapely.GeometryType.MULTIPOLYGON])
     single = (kinds == shapely.GeometryType.MULTIPOINT) & (shapely.get_num_geometries(shapes) == 1)
     if (other := (kinds > 0) & ~areas & ~single & ~shapely.is_missing(shapes)).any():

@@ -104,7 +104,9 @@ def _distance_error(crs: CRS, degrees: Array) -> float:
     step, metres, errors = 100.0, Projection(crs).metres, []
     start = move(degrees, LON_LAT, crs)
     for azimuth in range(0, 180, 30):
-        lon, lat, _ = Geod(ellps="WGS84").fwd(*degrees.T, np.full(len(start), azimuth), np.full(len(start), step))
+        lon, lat, _ = Geod(ellps="WGS84").fwd(
+            degrees[:, 0], degrees[:, 1], np.full(len(start), azimuth), np.full(len(start), step)
+        )
         errors.append(
             np.linalg.norm(move(np.column_stack([lon, lat]), LON_LAT, crs) - start, axis=1) * metres / step - 1
         )

@@ -23,7 +23,8 @@ class Raster:
     """A raster covariate, and how to read it. What is left out is taken from the file.
 
     ``path`` may also be a DataArray. ``band`` is a number from 1, or a band's description. A value is
-    stored · ``scale`` + ``offset``, and ``nodata`` is a stored value. ``resampling`` is ``"nearest"`` or ``"bilinear"``.
+    stored · ``scale`` + ``offset``, and ``nodata`` is a stored value. ``resampling`` is
+    ``"nearest"`` or ``"bilinear"``.
     """
 
     path: Any
@@ -149,7 +150,8 @@ class RasterReader:
             else ""
         )
         return InputError(
-            f"No point has a value in the raster for {self.name!r}. In its CRS, {crs_name(grid.crs)}, the raster covers "
+            f"No point has a value in the raster for {self.name!r}. In its CRS, {crs_name(grid.crs)}, "
+            "the raster covers "
             f"{extent_text(grid.corners())}, and the points {extent_text(move(points, crs, grid.crs))}.{hint} "
             "Check both CRSs, and the raster's nodata."
         )

@@ -36,7 +36,7 @@ class Region:
         shapely.prepare(shape)
 
     def holds(self, points: Array) -> Array:
-        finite = np.isfinite(points).all(axis=1)
+        finite = np.isfinite(points.sum(axis=1))
         if not finite.any():
             return finite
         low, high = np.nanmin(points, axis=0), np.nanmax(points, axis=0)

@@ -53,7 +53,8 @@ class FileSource(Source):
             path.startswith(("/vsi", "//", "\\\\")) or not os.path.isabs(path) or not os.path.isfile(path)
         ):
             raise InputError(
-                f"The fit was made with the raster {path!r}, which is not a file here. Give it with rasters= (--raster)."
+                f"The fit was made with the raster {path!r}, which is not a file here. "
+                "Give it with rasters= (--raster)."
             )
         try:
             with (

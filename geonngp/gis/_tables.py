@@ -74,7 +74,8 @@ def _decode(path: Path, encoding: str | None, notes: Notes) -> str:
             )
         return text
     raise InputError(
-        f"{path.name} is not text in {encoding or 'UTF-8, UTF-16 or Windows-1252'}. Save it as UTF-8, or give encoding=."
+        f"{path.name} is not text in {encoding or 'UTF-8, UTF-16 or Windows-1252'}. Save it as UTF-8, "
+        "or give encoding=."
     )
 
 

@@ -26,10 +26,7 @@ class Request(NamedTuple):
 def predict_layers(predictor: Predictor, points: Array, requests: Sequence[Request]) -> dict[str, Array]:
     finite = [np.isfinite(np.column_stack([points, *request.quantity[:3]])).all(axis=1) for request in requests]
     rows = np.flatnonzero(np.any(finite, axis=0))
-    quantities = [
-        Linear(*(np.where(np.isfinite(part), part, 0)[rows] for part in request.quantity[:3]), request.quantity.outcome)
-        for request in requests
-    ]
+    quantities = [request.quantity.take(rows).finite() for request in requests]
     summaries = [_Summary(request, len(rows)) for request in requests]
     for chunk, number, means, variances in predictor.walk(points[rows], quantities):
         summaries[number].add(chunk, means, variances)

@@ -26,6 +26,11 @@ class Linear(NamedTuple):
     offset: Array
     outcome: int = -1
 
+    def finite(self) -> "Linear":
+        """With zero in place of whatever is missing."""
+        fixed, varying, offset = (np.where(np.isfinite(part), part, 0) for part in self[:3])
+        return Linear(fixed, varying, offset, self.outcome)
+
     def take(self, rows: Array | slice) -> "Linear":
         return Linear(self.fixed[rows], self.varying[rows], self.offset[rows], self.outcome)
 
@@ -51,8 +56,10 @@ class Predictor:
         """Some of the draws of the parameters, with surfaces of which nothing has been seen."""
         some = np.unique(np.linspace(0, self.draws - 1, count).astype(int))
         factors = [Factor(f.kernel, f.rate[some], f.shape[some], f.stretch[some], 0 * some, None) for f in self.factors]
-        parts = (part[..., some].copy() for part in (self.loading, self.beta, self.drift, self.noise))
-        return Predictor(None, factors, *parts)
+        loading, beta, drift, noise = (
+            part[..., some].copy() for part in (self.loading, self.beta, self.drift, self.noise)
+        )
+        return Predictor(None, factors, loading, beta, drift, noise)
 
     def walk(self, points: Array, quantities: Sequence[Linear]) -> Iterator[tuple[slice, int, Array, Array]]:
         """For each chunk of points and each quantity, its mean and variance given each draw. The arrays are reused."""
@@ -79,7 +86,9 @@ class Predictor:
             variances += np.einsum("ij,jd->id", np.einsum("ik,kj->ij", quantity.fixed, self.mixing) ** 2, self.drift)
 
     def joint(self, points: Array, quantities: Sequence[Linear], rng: Rng) -> list[tuple[Array, Array]]:
-        """One joint draw of the surfaces per posterior draw: each quantity's values, and its remaining noise variance."""
+        """One joint draw of the surfaces per posterior draw: each quantity's values, and its remaining noise
+        variance.
+        """
         latent = np.zeros((2, len(self.factors), len(points), self.draws), np.float32)
         if self.factors:
             unique, inverse = np.unique(points, axis=0, return_inverse=True)

@@ -43,7 +43,9 @@ class Query:
         return quantity._replace(outcome=outcome if noisy else -1)
 
     def requests(self, model: Model, quantities: Sequence[Linear], present: Sequence[Array]) -> list[Request]:
-        """``quantities`` are each outcome's linear predictor, and ``present`` where its coefficients are to be given."""
+        """``quantities`` are each outcome's linear predictor, and ``present`` where its coefficients are to be
+        given.
+        """
         groups: dict[tuple[int, int | None], dict[str, Statistic]] = {}
         for name, layer in self.layers.items():
             groups.setdefault(layer[:2], {})[name] = layer.statistic
@@ -64,7 +66,7 @@ def ask(model: Model, layers: Any, exceed: Any, level: float, scale: str, target
     if not isinstance(level, str) and np.isscalar(level) and 1 < level < 100:  # type: ignore[operator]
         raise InputError(f"level={level!r} cannot be used. Give a probability, such as 0.95.")
     limits = [number(limit, "exceed") for limit in _listed(exceed)]
-    design, catalog = model.design, {}
+    design, catalog = model.design, dict[str, Layer]()
     for outcome, formula in enumerate(design.formulas):
         prefix = f"{formula.outcome}_" if len(design.formulas) > 1 else ""
         catalog |= {prefix + name: Layer(outcome, None, name) for name in STATISTICS}

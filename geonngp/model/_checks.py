@@ -1,6 +1,7 @@
 """Checks of the response and the design, with messages that name the row or the terms at fault."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -34,7 +35,7 @@ def strictly(compute: Callable[[], Array], expression: Expression, namer: RowNam
         )
         refuse(error.rows, namer, f"In {expression.text!r}, {error.function}() fails because {hint}", remedy)
         raise
-    bad = ~(np.abs(values) < _LARGEST).reshape(len(values), -1).all(axis=1)
+    bad = ~(np.abs(values).reshape(len(values), -1).max(axis=1, initial=0) < _LARGEST)
     remedy = "Look for a division by zero, an enormous value, or the scaling of a constant column."
     refuse(bad, namer, f"{expression.text!r} gives no finite number", remedy)
     return values
@@ -45,8 +46,7 @@ def evaluate_extras(
 ) -> tuple[Array, Array, Array]:
     """Trials, offset and error variance, with their defaults."""
     found = {
-        name: strictly(lambda each=each: each.evaluate(values, count, strict=True), each, namer)  # type: ignore[misc]
-        for name, each in extras.items()
+        name: strictly(partial(each.evaluate, values, count, strict=True), each, namer) for name, each in extras.items()
     }
     trials, errors = found.get("trials", np.ones(count)), found.get("error_sd", np.zeros(count))
     refuse(

@@ -50,7 +50,7 @@ def read_dataset(
     classes = {name for name in covariates if name in columns and holds_classes(table[name])}
     classes = classes.union(*(formula.declared_classes | formula.compared_with_text for formula in formulas))
     periods = None if time is None else find_periods(table[time])
-    places = Places(coordinates(table), table.crs, table, periods and periods.locate(table[time]))
+    places = Places(coordinates(table), table.crs, table, periods.locate(table[time]) if periods else None)
     names = covariates + [name for expression in [*formulas, *extras.values()] for name in expression.inputs]
     if unused := [name for name in rasters if name not in names]:
         notes.doubt(f"The rasters {listing(unused)} are not in the formula, so they have no effect on the fit.")
@@ -81,7 +81,7 @@ def read_dataset(
 
 def _usable_locations(points: Array, index: pd.Index, notes: Notes) -> Array:
     """A lone point at (0, 0) is a missing location. Any other that is far off is kept, with a warning."""
-    located = np.isfinite(points).all(axis=1)
+    located = np.isfinite(points.sum(axis=1))
     zero = (points == 0).all(axis=1)
     others = points[located & ~zero]
     if len(others) < 5:

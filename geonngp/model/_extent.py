@@ -14,7 +14,7 @@ from geonngp.gis._grid import Grid
 from geonngp.gis._rasters import Raster, as_raster, open_source
 from geonngp.gis._regions import Region, project_polygons
 from geonngp.gis._vectors import read_polygons
-from geonngp.model._covariates import Covariates
+from geonngp.model._inputs import Inputs
 from geonngp.model._model import Model
 
 _DEFAULT_PIXELS = 500
@@ -37,7 +37,7 @@ def _observed(model: Model) -> Array:
 
 
 def choose_grid(
-    model: Model, source: Covariates, region: Region | None, like: Any, resolution: Any, bounds: Any, crs: Any
+    model: Model, inputs: Inputs, region: Region | None, like: Any, resolution: Any, bounds: Any, crs: Any
 ) -> Grid:
     """``like``, else ``resolution``, else the first raster's grid, else about 500 pixels across.
 
@@ -60,23 +60,15 @@ def choose_grid(
         else shapely.get_coordinates(shapely.segmentize(region.shape, region.shape.length / 200))
     )
     first = next(
-        (
-            name
-            for name, raster in source.rasters.items()
-            if isinstance(raster, Raster) and name in model.design.covariates
-        ),
+        (name for name, raster in inputs.source.rasters.items() if isinstance(raster, Raster) and name in inputs.names),
         None,
     )
     if resolution is None and crs is None and first is not None:
-        try:
-            grid = source.reader(first).source.grid
-        except InputError:  # only coefficient layers can do without it, and they need no particular grid
-            grid = None
-        if grid is not None and corners is None:
+        grid = inputs.source.reader(first).source.grid
+        if corners is None:
             return grid.around(model.projection.backward(outline, grid.crs), 1e-3).checked()
-        if grid is not None and corners is not None:
-            edge = np.stack(np.meshgrid(*np.linspace(*corners, 21).T), axis=-1).reshape(-1, 2)
-            return grid.around(move(edge, target, grid.crs), 0).checked()
+        lattice = np.stack(np.meshgrid(*np.linspace(corners[0], corners[1], 21).T), axis=-1).reshape(-1, 2)
+        return grid.around(move(lattice, target, grid.crs), 0).checked()
 
     points = _unwrapped(model.projection.backward(outline, target), target) if corners is None else corners
     low, high = np.nanmin(points, axis=0), np.nanmax(points, axis=0)

@@ -206,7 +206,9 @@ class Fit:
         seed: int | None = None,
         **reading: Any,
     ) -> xr.DataArray:
-        """``n`` joint draws that keep the spatial correlation, over ``(draw, point)``, or with ``outcome`` before those."""
+        """``n`` joint draws that keep the spatial correlation, over ``(draw, point)``, or with ``outcome`` before
+        those.
+        """
         query, new = ask(self._model, None, None, 0.95, scale, target), read_new_points(self._model, points, reading)
         return sample_points(
             self._model, self._predictors(neighbors), new, query, rasters, n, generator(self._model, seed, 4)
@@ -242,7 +244,10 @@ class Fit:
     def score(
         self, points: Any, *, level: float = 0.95, rasters: Rasters = None, neighbors: int | None = None, **reading: Any
     ) -> dict[str, Any]:
-        """How well held-out observations are predicted, on the model's scale. With several outcomes, a dict for each."""
+        """How well held-out observations are predicted, on the model's scale.
+
+        With several outcomes, a dict for each.
+        """
         return _scoring.scores_of(self._model, self._checks(points, rasters, level, neighbors, **reading), level)
 
     def criteria(self) -> dict[str, float]:

@@ -115,9 +115,24 @@ def fit(
         sites, site = unique_rows(points[order])
         rows, in_reference = rows._replace(site=site), np.ones(len(sites), bool)
         result = replace(result, fields=np.empty((0, len(sites), len(result.kept)), np.float32))
-    origin = table.crs, table.attrs.get("columns", []), projection, specs
-    data = sites, in_reference, rows, to_user
-    model = Model(settings, design, kernel, priors, *origin, *data, result, list(notes), layout.spacing, layout.extent)
+    model = Model(
+        settings=settings,
+        design=design,
+        kernel=kernel,
+        priors=priors,
+        data_crs=table.crs,
+        data_columns=table.attrs.get("columns", []),
+        projection=projection,
+        rasters=specs,
+        sites=sites,
+        in_reference=in_reference,
+        rows=rows,
+        to_user=to_user,
+        draws=result,
+        notes=list(notes),
+        spacing=layout.spacing,
+        extent=layout.extent,
+    )
     model.notes.extend(limits_of_the_data(model))
     fitted = Fit(model)
     fitted._warn_unless_converged()
@@ -126,7 +141,7 @@ def fit(
 
 def _reference_points(reference: Any, points: Array, reading: Reading, projection: Projection) -> Array | None:
     if reference is None or isinstance(reference, ReferenceGrid):
-        return reference and lattice(reference, points)
+        return None if reference is None else lattice(reference, points)
     table = load_points(reference, reading, Notes())
     found = projection.forward(coordinates(table), table.crs)
     if len(found) < 2 or not np.isfinite(found).all():

@@ -69,8 +69,10 @@ class Inputs:
         absent = [name for k, name in names if k in needed and not self.source.has(name, places)]
         if absent and places.table is None:
             raise InputError(
-                f"The terms {listing(dict.fromkeys(absent))} have no raster, so the outcome cannot be mapped. Give each a "
-                "raster or a number with rasters= (--raster), or ask for coefficient layers only with layers= (--layer)."
+                f"The terms {listing(dict.fromkeys(absent))} have no raster, "
+                "so the outcome cannot be mapped. Give each a "
+                "raster or a number with rasters= (--raster), or ask for coefficient layers only with "
+                "layers= (--layer)."
             )
         self.names = [name for k, name in names if k in needed or self._usable(name, places)]
         self.names += self._offset.inputs if self._offset else []
@@ -93,7 +95,8 @@ class Inputs:
             if name in values:
                 margin = _FAR_OUTSIDE * (high - low)
                 doubts[
-                    f"values of {name!r} lie far outside the fitted ones, {low:.4g} to {high:.4g}. Check its unit, scale and nodata."
+                    f"values of {name!r} lie far outside the fitted ones, {low:.4g} to {high:.4g}. "
+                    "Check its unit, scale and nodata."
                 ] += int(((values[name] < low - margin) | (values[name] > high + margin)).sum())
         offset = self._offset.evaluate(values, count) if self._offset else np.zeros(count)
         quantities, present = [], []

@@ -50,7 +50,7 @@ class Mapper:
         self._model, self._predictors, self._query = model, predictors, query
         self._periods, self._region = chosen_periods(model, times), choose_region(model, mask)
         self._inputs = Inputs(model, rasters, outcomes_needed(query), Places(np.empty((0, 2)), None))
-        self.grid = choose_grid(model, self._inputs.source, self._region, **grid)
+        self.grid = choose_grid(model, self._inputs, self._region, **grid)
         for period in self._periods:  # so that a missing raster or band is found before any work is done
             self._inputs.source.values(
                 self._inputs.names, Places(self.grid.corners(), self.grid.crs, None, np.full(4, period)), Notes()

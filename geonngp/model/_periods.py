@@ -69,7 +69,8 @@ class Periods:
         if bad.any():
             row = int(bad.argmax())
             raise InputError(
-                f"{column.name!r} is {column.iloc[row]} in {row_name(column.index, row)}, which is not a period of this "
+                f"{column.name!r} is {column.iloc[row]} in {row_name(column.index, row)}, "
+                "which is not a period of this "
                 f"fit. Use {self.label(0)}, {self.label(1)} and so on, up to {MAX_PERIODS:,} periods after the last."
             )
         return positions.round()
@@ -111,7 +112,8 @@ def find_periods(column: pd.Series) -> Periods:
     positions = (numbers - numbers[0]) / step
     if np.abs(positions - positions.round()).max() > 1e-3 or positions[-1] >= min(MAX_PERIODS, 12 * len(values)):
         raise InputError(
-            f"The values of {column.name!r} do not fall on an even grid of at most {MAX_PERIODS:,} mostly used periods. "
+            f"The values of {column.name!r} do not fall on an even grid of at most {MAX_PERIODS:,} mostly "
+            "used periods. "
             "Round them to the day, month or year, or number the periods 1, 2, 3."
         )
     return Periods(unit, float(numbers[0]), float(step), int(positions[-1].round()) + 1)

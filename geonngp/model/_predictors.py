@@ -29,7 +29,7 @@ def prediction_neighbors(model: Model, neighbors: int | None) -> int:
 class Predictors:
     def __init__(self, model: Model, neighbors: int, fill: bool) -> None:
         self._model, self._neighbors, self._lock = model, neighbors, threading.Lock()
-        self._fill = fill and model.design.periods is None and model.in_reference.all()
+        self._fill = fill and model.design.periods is None and bool(model.in_reference.all())
         self._raw = {name: values[model.draws.kept] for name, values in model.draws.parameters.items()}
         self._count = len(model.draws.kept)
         self._factors: dict[int, Factor] = {}
@@ -52,19 +52,23 @@ class Predictors:
         return noise if self._model.design.periods is None else noise[[min(period, len(noise) - 1)]]
 
     def at(self, period: int) -> Predictor:
+        raw, periods, to_user, mixing = self._raw, self._model.design.periods, self._model.to_user, None
         with self._lock:
-            raw, periods = self._raw, self._model.design.periods
             if periods is None:
                 factors = [self._factor(b, b) for b in range(len(self._model.design.varying))]
-                loading, beta, variance = (self._model.to_user @ raw["loading"]).transpose(1, 2, 0), raw["beta"].T, 0.0
+                loading, beta = (to_user @ raw["loading"]).transpose(1, 2, 0), raw["beta"].T
+                drift = np.zeros(beta.shape)
             else:
                 last = min(period, periods.count - 1)
                 parts = (self._autoregressive if "rho" in raw else self._random_walk)(last, period - last)
                 factors, loading = [factor for factor, _ in parts], np.array([[sd for _, sd in parts]])
-                beta, variance = raw["beta"][:, last].T, (period - last) * raw["drift"].T
-            arrays = loading, beta, np.broadcast_to(variance, beta.shape), self._noise(period)
-            mixing = self._model.to_user / self._model.to_user.diagonal() if np.any(variance) else None
-            return Predictor(self._reference, factors, *(np.array(each, float, order="C") for each in arrays), mixing)
+                beta, drift = raw["beta"][:, last].T, (period - last) * raw["drift"].T
+                mixing = to_user / to_user.diagonal() if period > last else None
+            reference = self._reference
+        loading, beta, drift, noise = (
+            np.array(each, float, order="C") for each in (loading, beta, drift, self._noise(period))
+        )
+        return Predictor(reference, factors, loading, beta, drift, noise, mixing)
 
     def _factor(self, field: int, column: int) -> Factor:
         """The surface in row ``field`` of the draws, with the kernel parameters in ``column``."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -69,7 +70,7 @@ def score_points(model: Model, predictors: Predictors, new: NewPoints, rasters: 
         values = inputs.source.values(
             formula.inputs + [n for e in extras.values() for n in e.inputs], new.places, notes
         )
-        usable = np.isfinite(np.column_stack([new.points, quantity.fixed, period])).all(axis=1)
+        usable = np.isfinite(np.column_stack([new.points, quantity.fixed, period]).sum(axis=1))
         kept = np.flatnonzero(np.all([usable, *map(is_known, values.values())], axis=0))
         if not len(kept):
             continue
@@ -80,7 +81,7 @@ def score_points(model: Model, predictors: Predictors, new: NewPoints, rasters: 
         values, namer = {name: column[kept] for name, column in values.items()}, row_namer(new.table.index, kept)
         for name, column in values.items():
             doubt_nodata(name, column, namer, notes)
-        y = strictly(lambda f=formula, v=values, n=len(kept): f.evaluate(v, n, strict=True), formula, namer)  # type: ignore[misc]
+        y = strictly(partial(formula.evaluate, values, len(kept), strict=True), formula, namer)
         trials, offset, errors = evaluate_extras(extras, values, len(kept), namer)
         check_response(formula.outcome, y, trials, model.family, namer, fitting=False)
         own, outcome = quantity.take(kept), np.full(len(kept), k)

@@ -48,7 +48,8 @@ def posterior_dataset(model: Model) -> xr.Dataset:
     add("phi", raw["rate"] * kernel.phi_per_rate(raw["shape"]), **surfaces)
     add("range", kernel.reach(raw["shape"]) / raw["rate"], **surfaces)
     if kernel.shape_name:
-        add(*(("nu", raw["shape"]) if kernel.shape_name == "nu" else ("a", 1 / raw["rate"])), **surfaces)
+        name, values = ("nu", raw["shape"]) if kernel.shape_name == "nu" else ("a", 1 / raw["rate"])
+        add(name, values, **surfaces)
     if model.settings.anisotropic:
         add("anisotropy_direction", _azimuths(raw["stretch"]))
         add("anisotropy_ratio", np.exp(np.hypot(*raw["stretch"].T)))
@@ -58,7 +59,9 @@ def posterior_dataset(model: Model) -> xr.Dataset:
 
 
 def _azimuths(stretch: Array) -> Array:
-    """Of the longest range, in degrees clockwise from the y axis, within 90 of their mean so that quantiles make sense."""
+    """Of the longest range, in degrees clockwise from the y axis, within 90 of their mean so that quantiles make
+    sense.
+    """
     angles, middle = (
         90 - np.degrees(np.arctan2(part[..., 1], part[..., 0])) / 2 for part in (stretch, stretch.mean(axis=0))
     )

@@ -167,7 +167,7 @@ class Parser:
 
     def terms(self, tokens: list[_Token]) -> tuple[str, ast.expr]:
         """The right side as formulaic's text, and as a tree from which `width` bounds its size."""
-        words, shadow = [], []
+        words, shadow = list[str](), list[str]()
         for kind, text, inner in _factors(tokens):
             if kind == "call" and text == "C" and len(inner) == 4 and inner[2].kind in ("name", "quoted"):
                 word = stand_in = self._alias(inner[2].text, classes=True)

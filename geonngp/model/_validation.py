@@ -23,7 +23,9 @@ _BLOCKS_PER_FOLD = 8
 
 
 class CrossValidation(NamedTuple):
-    """``scores`` as `Fit.score` gives them, over all folds, and each row's held-out ``predictions`` with its ``fold``."""
+    """``scores`` as `Fit.score` gives them, over all folds, and each row's held-out ``predictions`` with its
+    ``fold``.
+    """
 
     scores: dict[str, Any]
     predictions: gpd.GeoDataFrame
@@ -69,7 +71,7 @@ def cross_validate(
         if category is ConvergenceWarning or (category is DataWarning and "rows were dropped" not in message):
             warn(message, category)
     result = pd.concat(predictions).reindex(numbered.index).drop(columns="geometry").set_axis(table.index)
-    result.insert(0, "fold", pd.array(np.where(fold < 0, None, fold), "Int64"))
+    result.insert(0, "fold", pd.arrays.IntegerArray(fold, fold < 0))
     scored = pd.concat(checks)
     if len(scored) < len(table):
         warn(f"{len(table) - len(scored):,} of {len(table):,} rows have a missing value, and are not scored.")
@@ -108,7 +110,10 @@ def _assign_folds(
 
 
 def compare(*fits: Fit | Sequence[Fit] | Mapping[str, Fit], points: Any = None) -> pd.DataFrame:
-    """A row of criteria per fit, and with held-out ``points`` their scores too. Give fits, a list, or a dict by name."""
+    """A row of criteria per fit, and with held-out ``points`` their scores too.
+
+    Give fits, a list, or a dict by name.
+    """
     given: Any = fits[0] if len(fits) == 1 and not isinstance(fits[0], Fit) else fits
     named = dict(given) if isinstance(given, Mapping) else dict(enumerate(given)) if isinstance(given, Sequence) else {}
     if not named or not all(isinstance(each, Fit) for each in named.values()):

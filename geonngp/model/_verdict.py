@@ -23,7 +23,7 @@ def description(model: Model) -> list[str]:
         f"Formula: {'; '.join(formula.text for formula in design.formulas)}",
         f"Model: {settings.family}, {kind}{process}",
         f"Data: {len(model.rows.site):,} observations at {len(np.unique(model.rows.site)):,} sites",
-        f"CRS: {crs_name(model.projection.crs)}; ranges in {'its own unit' if model.projection.crs is None else 'metres'}",
+        f"CRS: {crs_name(model.projection.crs)}; ranges in {'metres' if model.projection.crs else 'its own unit'}",
         f"Draws: {draws.chains} × {len(draws.parameters['beta']) // draws.chains:,}, {settings.sampler} sampler, "
         f"seed {settings.seed}",
     ]
@@ -47,7 +47,10 @@ def convergence(table: pd.DataFrame) -> tuple[bool, str]:
 
 
 def surface_variances(model: Model) -> pd.DataFrame:
-    """Per draw, the variance that each varying term's local part adds to the linear predictor. A slope's is about its mean."""
+    """Per draw, the variance that each varying term's local part adds to the linear predictor.
+
+    A slope's is about its mean.
+    """
     design, rows = model.design, model.rows
     variances = ((model.to_user @ model.draws.parameters["loading"]) ** 2).sum(axis=2)
     owners, names = design.owners[design.varying], [term.rpartition(":")[2] for term in design.varying_terms]
@@ -61,7 +64,8 @@ def surface_variances(model: Model) -> pd.DataFrame:
 
 
 def limits_of_the_data(model: Model) -> list[str]:
-    design, raw, notes = model.design, model.draws.parameters, []
+    design, raw = model.design, model.draws.parameters
+    notes: list[str] = []
     if design.periods is not None or not design.varying:
         return notes
     variances, owners = surface_variances(model).to_numpy(), design.owners[design.varying]

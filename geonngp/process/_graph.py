@@ -90,10 +90,10 @@ def build_graph(
     width = max(min(neighbors, size - (len(points) == size)), 1)
     tree = build_tree(points)
     table, counts = np.empty((len(points), width), np.uint32), np.empty(len(points), np.int32)
-    table[tree.index], counts[tree.index] = nearest(tree, tree.points, width, np.minimum(tree.index, size))
+    table[tree.order], counts[tree.order] = nearest(tree, tree.points, width, np.minimum(tree.order, size))
     if rule == "stein":
         _add_distant_neighbors(points[:size], table)
-    rank = _local_order(table, counts, tree.index)
+    rank = _local_order(table, counts, tree.order)
     number = np.argsort(rank).astype(np.uint32)
     absent = np.arange(width) >= counts[rank, None]
     table = number[table[rank]]

@@ -209,7 +209,8 @@ def _tabulate(kernel: Kernel, shape: float) -> Array:
 @cache
 def _reaches(kernel: Kernel) -> tuple[Array, Array]:
     fixed = kernel.fixed_shape
-    shapes = np.linspace(*np.sqrt(kernel.shape_limits), 200) ** 2 if fixed is None else np.array([fixed])
+    least, most = np.sqrt(kernel.shape_limits)
+    shapes = np.linspace(least, most, 200) ** 2 if fixed is None else np.array([fixed])
     low, high = np.zeros(len(shapes)), np.full(len(shapes), 12.0)
     for _ in range(45):
         middle = (low + high) / 2

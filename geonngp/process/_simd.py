@@ -11,6 +11,7 @@ from typing import Any
 
 from llvmlite import ir
 from numba.core import cgutils, types
+from numba.core.types.containers import UniTuple
 from numba.extending import intrinsic, models, overload, register_model
 
 from geonngp.process._jit import inlined
@@ -154,7 +155,7 @@ def _round_and_power(_: Any, value: Any) -> Any:
     """k = round(value) and 2^k, by letting an addition push k into the low bits of a float."""
     bits = value.dtype.bitwidth
     mantissa, bias = (52, 1023) if bits == 64 else (23, 127)
-    result = types.UniTuple(value, 2)
+    result = UniTuple(value, 2)
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         floats, integers = args[0].type, ir.VectorType(ir.IntType(bits), value.width)

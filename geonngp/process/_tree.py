@@ -17,7 +17,7 @@ _STACK = 128
 
 class Tree(NamedTuple):
     points: Array  # in the tree's order, which keeps near points near in memory
-    index: Array  # each one's position in the input
+    order: Array  # each one's position in the input
     boxes: Array  # per node: x low, y low, x high, y high
     lowest: Array  # per node: the least input position below it
 
@@ -35,7 +35,7 @@ def nearest(tree: Tree, queries: Array, count: int, before: Array | None = None)
 
     With ``before``, query i sees only the points at positions below ``before[i]``.
     """
-    limits = np.full(len(queries), len(tree.index)) if before is None else before
+    limits = np.full(len(queries), len(tree.order)) if before is None else before
     neighbors, counts = np.zeros((len(queries), count), np.uint32), np.empty(len(queries), np.int32)
     _nearest(*tree, np.ascontiguousarray(queries, float), limits.astype(np.int64), neighbors, counts)
     return neighbors, counts
@@ -43,9 +43,9 @@ def nearest(tree: Tree, queries: Array, count: int, before: Array | None = None)
 
 def farthest_first(tree: Tree, distances: Array, most: int, least_distance: float = -1.0) -> Array:
     """Take the point farthest from all those taken, again and again. ``distances`` is how far each one starts."""
-    squared = distances[tree.index] ** 2
+    squared = distances[tree.order] ** 2
     least = least_distance * abs(least_distance)
-    return tree.index[_farthest_first(tree.points, tree.boxes, squared, most, least)]
+    return tree.order[_farthest_first(tree.points, tree.boxes, squared, most, least)]
 
 
 @compiled

@@ -61,6 +61,7 @@ def variation_findings(fit: Fit) -> list[Finding]:
         low, high = np.quantile(np.median(surface + overall, axis=1), [0.05, 0.95])
         varying += [term] * (share > _CLEAR_SHARE)
         details.append(
-            f"{term} is mostly {low:.3g} to {high:.3g}, and clearly differs from its average at {share:.0%} of the sites."
+            f"{term} is mostly {low:.3g} to {high:.3g}, and clearly differs from its average at "
+            f"{share:.0%} of the sites."
         )
     return [Finding(question, f"{', '.join(varying)}." if varying else "None clearly.", " ".join(details), None)]

@@ -46,14 +46,16 @@ def write_report(fit: Fit, path: PathLike, test: Any, rasters: Any, mask: Any, o
     heading = escape("; ".join(formula.text for formula in model.design.formulas))
     notes = "".join(f"<li>{escape(note)}</li>" for note in model.notes) or "<li>Nothing.</li>"
     parts = [
-        '<!DOCTYPE html><html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width">',
-        "<meta http-equiv=\"Content-Security-Policy\" content=\"default-src 'none'; img-src data:; style-src 'unsafe-inline'\">",
+        '<!DOCTYPE html><html lang="en"><head><meta charset="utf-8"><meta name="viewport" '
+        'content="width=device-width">',
+        '<meta http-equiv="Content-Security-Policy" content="default-src \'none\'; img-src data:; '
+        "style-src 'unsafe-inline'\">",
         f"<title>{heading}</title><style>{_STYLE}</style></head><body><h1>{heading}</h1><h2>Verdict</h2>",
         *map(_finding, findings),
         f'<div class="finding"><p><b>What was dropped or assumed?</b></p><ul>{notes}</ul></div>',
         "<h2>Maps</h2>",
         _maps(fit, rasters, mask),
-        f"<h2>{'Predictions of the held-out points' if test is not None else 'Predictions with each site left out'}</h2>",
+        f"<h2>Predictions {'with each site left out' if test is None else 'of the held-out points'}</h2>",
         table.to_html(float_format="{:.4g}".format),
         _figure(plot_observed(fit, checks), "The group means should follow the diagonal."),
         _figure(plot_coverage(fit, checks), "Below the band, intervals are too narrow; above it, too wide."),
@@ -90,16 +92,14 @@ def _figure(figure: Figure, caption: str) -> str:
 def _maps(fit: Fit, rasters: Any, mask: Any) -> str:
     """Every default layer; or the coefficients, if a covariate has no raster; or else why there are none."""
     catalog = ask(fit._model, None, None, 0.95, "response", "observation", brief=True).layers
-    caption, reasons = (
-        "Medians, and the widths of their 95% intervals. coef_ layers show each effect from place to place.",
-        [],
-    )
+    caption = "Medians, and the widths of their 95% intervals. coef_ layers show each effect from place to place."
+    reason = ""
     for layers in (list(catalog), [name for name, layer in catalog.items() if layer.surface is not None]):
         try:
             if layers:
-                return "".join(reasons) + _figure(
+                return reason + _figure(
                     plot_layers(fit, layers, rasters=rasters, mask="hull" if mask is None else mask), caption
                 )
         except InputError as error:
-            reasons = [f"<p>{escape(str(error))}</p>"]
-    return "".join(reasons)
+            reason = f"<p>{escape(str(error))}</p>"
+    return reason

@@ -34,8 +34,8 @@ def plot_priors(fit: Fit) -> Figure:
     """The conjugate sampler has none to show: it sets its parameters by cross-validation."""
     free, priors = fit.summary()["ess_bulk"].notna(), {}
     if fit._model.settings.sampler != "conjugate":
-        prior = posterior_dataset(with_prior_draws(fit._model))
-        priors = {name: draws.ravel() for name, draws in rows_of(prior.drop_vars("beta", errors="ignore"))}
+        dataset = posterior_dataset(with_prior_draws(fit._model))
+        priors = {name: draws.ravel() for name, draws in rows_of(dataset.drop_vars("beta", errors="ignore"))}
     rows = [(name, draws.ravel()) for name, draws in rows_of(fit.posterior) if name in priors and free[name]]
     rows = [row for row in rows if not row[0].startswith("phi[")]
     rows = rows[:: -(-len(rows) // _MOST_PANELS) or 1]

@@ -125,7 +125,7 @@ def sample_conjugate(problem: Problem, priors: Priors, job: Job) -> Draws:
 
 def _search(validation: CrossValidation, limits: Array) -> tuple[float, float]:
     """A coarse grid in the logarithms, and then ever finer ones around its best point."""
-    axes, spacing = [np.linspace(*pair, _COARSE) for pair in limits], np.ptp(limits, axis=1) / (_COARSE - 1)
+    axes, spacing = [np.linspace(low, high, _COARSE) for low, high in limits], np.ptp(limits, axis=1) / (_COARSE - 1)
     for _ in range(1 + _REFINEMENTS):
         grid = np.array(list(itertools.product(*map(np.unique, axes))))
         best = grid[validation.scores([tuple(pair) for pair in np.exp(grid)]).argmin()]

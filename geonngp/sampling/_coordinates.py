@@ -31,7 +31,9 @@ def log_exponential_slope(x: Array) -> Array:
 
 @dataclass(frozen=True)
 class Scalar:
-    """One parameter: fixed, or typical · exp(x), or a quantile of its prior, or squeezed between the limits of its prior."""
+    """One parameter: fixed, or typical · exp(x), or a quantile of its prior, or squeezed between the limits of its
+    prior.
+    """
 
     prior: Distribution
     typical: float

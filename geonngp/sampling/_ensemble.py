@@ -14,6 +14,7 @@ from geonngp.sampling._tilt import Tilt
 from geonngp.sampling._warmup import find_start, posterior_density
 
 _NEGLIGIBLE_LEAN, _LEANS = 0.35, 12
+_DEAR, _SELDOM = 3e5, 0.55
 _RETRIES, _SLOW, _LEAST_JUDGED = 2, 3.2, 100  # a run of that many draws is redone if it mixes this slowly
 
 
@@ -26,7 +27,11 @@ def sample_metropolis(kind: Callable[[Problem], Target], problem: Problem, job: 
         draws = collect_draws(ensemble.chains, job, sweeps, shape)
         points = draws.parameters.pop("point").reshape(job.chains, job.draws, -1)
         time = tail_autocorrelation_time(points) if job.draws >= _LEAST_JUDGED else 1.0
-        if time < _SLOW * (1 + (ensemble.size > 100_000)) or attempt == _RETRIES or sweeps == ensemble.most_sweeps:
+        if (
+            time < _SLOW * (3 if ensemble.cost > _DEAR / 2 else 1)
+            or attempt == _RETRIES
+            or sweeps == ensemble.most_sweeps
+        ):
             return draws
         del draws  # its surfaces may be gigabytes
         ensemble.relearn(points, 0.0)
@@ -39,8 +44,11 @@ class _Ensemble:
     """The chains, and what they share: the mode, the surrogate and the tilt."""
 
     def __init__(self, kind: Callable[[Problem], Target], problem: Problem, job: Job) -> None:
-        self._job, self._rng, self.size = job, job.generator(0), len(problem.rows.site) + len(problem.graph)
-        self.most_sweeps = int(np.clip(3e6 / self.size, 8, 16))
+        self._job, self._rng = job, job.generator(0)
+        self.cost = (len(problem.rows.site) + len(problem.graph)) * max(
+            problem.space.q, 1
+        ) ** 1.5  # of a sweep, roughly
+        self.most_sweeps = 4 if self.cost > _DEAR and problem.gaussian else 8
         self._target, self._peak, state = find_start(kind, problem, job, self._rng)
         self._around = problem.space.decode(self._peak.point + self._peak.frame.T)
         state = job.pool.call(self._target.freeze, state, self._around, self._rng)
@@ -58,21 +66,29 @@ class _Ensemble:
         else:
             self._try_tilt()
         self._use(1.0)
-        length = int(np.clip(8e5 / self.size, 12, 150))
+        length = int(np.clip(8e5 / self.cost, 12, 150))
         traces = run_pilot(chains, job, length)
-        if self._rate() > INDEPENDENT and self._tilt is None:
-            self._use(self._rate())
+        if not self._independent() and (length < 100 or target.space.kernel.jitter):
+            if target.marginal and target.space.kernel.jitter and self._latent is not None:  # a smooth kernel
+                self._try_tilt()
+            self._use(1.0 if self._frugal else self._rate())
+            traces = run_pilot(chains, job, 40 if self._frugal else 100)
+        rate = self._rate()
+        if self._independent():
+            self._use(rate)
             return 1
-        if self._tilt is None and self._latent is not None:
-            self._try_tilt()
-        if length < 100 or self._tilt is not None:
-            self._use(self._rate())
-            traces = run_pilot(chains, job, 100)
-        if self._rate() > INDEPENDENT and self._tilt is None:
-            self._use(self._rate())
-            return 1
-        self.relearn(traces[..., : target.space.dimension], min(self._rate(), INDEPENDENT))
+        self.relearn(traces[..., : target.space.dimension], min(rate, INDEPENDENT))
+        if self._frugal:
+            return 1 + (rate < _SELDOM)
         return sweeps_per_draw(chains, job, [150, 300], self.most_sweeps)
+
+    @property
+    def _frugal(self) -> bool:
+        """Whether sweeps are too dear for long pilots, and are better spent on leaps than on walks."""
+        return self.cost > _DEAR and self._tilt is None
+
+    def _independent(self) -> bool:
+        return self._rate() > INDEPENDENT and self._tilt is None
 
     def _try_tilt(self) -> None:
         tilt = self._job.pool.call(Tilt, self._target, self._parameters, self._around, self._latent)
@@ -87,7 +103,7 @@ class _Ensemble:
 
     def relearn(self, visited: Array, rate: float) -> None:
         self._leaps.revisit(visited.reshape(-1, visited.shape[-1]), 0.4 if self._tilt else 0.25)
-        self._use(rate)
+        self._use(1.0 if self._frugal else rate)
 
     def _rate(self) -> float:
         rates = [chain.leap_rate() for chain in self.chains]

@@ -80,7 +80,10 @@ class Leaps:
         self._mixture = blend(self._mixture, seen, share)
 
     def _explore(self) -> float:
-        """Evaluate toward the tails and where the surrogate is unsure. Returns the acceptance that it would have had."""
+        """Evaluate toward the tails and where the surrogate is unsure.
+
+        Returns the acceptance that it would have had.
+        """
         known = self._population
         interest = softmax(0.6 * known.log_weight + np.log(np.clip(np.nan_to_num(known.error), 0.05, 2)))
         chosen = self._rng.choice(len(interest), self._per_round, replace=False, p=interest)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from geonngp._types import Array
+from geonngp._types import Array, Rng
 from geonngp.sampling._leaps import Candidates, Leaps, bounded
 from geonngp.sampling._runner import (
     Chain,
@@ -52,13 +52,18 @@ class MetropolisChain(Chain):
     def leap_rate(self) -> float:
         return float(np.mean(self._chances))
 
-    def _run_ahead(self, pools: Iterator[Candidates], rng: Any) -> Iterator[tuple[Candidates, int, Future[Any] | None]]:
-        """Untilted leaps do not depend on the state, so spare threads prepare the next ones. The draws stay the same."""
+    def _run_ahead(self, pools: Iterator[Candidates], rng: Rng) -> Iterator[tuple[Candidates, int, Future[Any] | None]]:
+        """Untilted leaps do not depend on the state, so spare threads prepare the next ones.
+
+        The draws stay the same.
+        """
         helpers, queue = self._job.helpers, deque[tuple[Candidates, int, Future[Any] | None]]()
         depth = min(helpers.threads // self._job.chains, _MOST_AHEAD) if helpers else 0
         for pool in pools:
             pick = int(np.argmax(pool.log_weight + rng.gumbel(size=len(pool.point))))
-            queue.append((pool, pick, helpers and helpers.submit(self._target.prepare, pool.parameters.one(pick))))
+            queue.append(
+                (pool, pick, helpers.submit(self._target.prepare, pool.parameters.one(pick)) if helpers else None)
+            )
             if len(queue) > depth:
                 yield queue.popleft()
 

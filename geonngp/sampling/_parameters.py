@@ -151,7 +151,9 @@ class ParameterSpace:
         return full[:, :count], full[:, count : count + 2], full[:, count + 2 :]
 
     def _gain(self, parameters: Parameters) -> Array:
-        """The root of the share of a Matérn's variance that lies at scales finer than the sites: φ^ν, until it nears 1."""
+        """The root of the share of a Matérn's variance that lies at scales finer than the sites: φ^ν, until it
+        nears 1.
+        """
         squared = (_FINE_SCALE * self.scales.spacing * parameters.rate) ** 2
         return (squared / (1 + squared)) ** (self.kernel.smoothness(parameters.shape) / 2)
 

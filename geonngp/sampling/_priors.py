@@ -232,6 +232,6 @@ def encode_priors(value: Any) -> Any:
 
 def decode_priors(value: Any) -> Any:
     if isinstance(value, dict):
-        parts = {name: decode_priors(item) for name, item in value.get("fields", value.get("by_name")).items()}
+        parts = {name: decode_priors(item) for name, item in value["fields" if "kind" in value else "by_name"].items()}
         return _SAVED_KINDS[value["kind"]](**parts) if "kind" in value else parts
     return [decode_priors(item) for item in value] if isinstance(value, list) else value

@@ -1,11 +1,14 @@
 """Dynamic models: y_t = X_t β_t + u_t + ε_t, with β_t a random walk. Each form is one chain, listed here."""
 
 from geonngp.sampling._dynamic._autoregressive import AutoregressiveChain
-from geonngp.sampling._dynamic._chain import DynamicChain, DynamicProblem
+from geonngp.sampling._dynamic._chain import DynamicProblem
 from geonngp.sampling._dynamic._random_walk import RandomWalkChain
 from geonngp.sampling._runner import Draws, Job, collect_draws, run_pilot, sweeps_per_draw
 
-DYNAMICS: dict[str, type[DynamicChain]] = {"autoregressive": AutoregressiveChain, "random_walk": RandomWalkChain}
+DYNAMICS: dict[str, type[AutoregressiveChain] | type[RandomWalkChain]] = {
+    "autoregressive": AutoregressiveChain,
+    "random_walk": RandomWalkChain,
+}
 
 __all__ = ["DYNAMICS", "DynamicProblem", "sample_dynamic"]
 

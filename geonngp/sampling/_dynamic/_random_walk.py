@@ -63,7 +63,7 @@ class RandomWalkChain(DynamicChain):
 
     def _update_coordinate(self, k: int, adapt: bool) -> None:
         """Given the surface the periods are independent, so all step at once."""
-        tried = []
+        tried: list[Innovations] = []
 
         def density(column: Array) -> Array:
             points = self._points.copy()

@@ -1,0 +1,68 @@
+"""Run benchmarks by name. Without names, the comparisons with every peer that is installed."""
+
+import argparse
+import json
+import os
+import sys
+import warnings
+from importlib import import_module
+from typing import Any
+
+BENCHMARKS = {
+    "mixing": "peers.mixing",
+    "estimate": "peers.estimate",
+    "iterations": "peers.iterations",
+    "pixels": "peers.pixels",
+    "models": "scaling.models",
+    "threads": "scaling.threads",
+    "million": "scaling.million",
+    "paper-size": "scaling.paper_size",
+    "four-terms": "scaling.four_terms",
+    "start-up": "scaling.start_up",
+    "growth": "scaling.growth",
+    "kernels": "kernels.profile",
+    "maps": "maps.large_maps",
+    "accuracy": "accuracy.test_sets",
+    "neighborhood": "accuracy.neighborhood",
+    "dynamic": "dynamic.temperatures",
+    "dynamic-growth": "dynamic.growth",
+    "calibration": "calibration.everything",
+}
+
+
+def show(value: Any, indent: str = "") -> None:
+    for name, item in value.items():
+        if isinstance(item, dict):
+            print(f"{indent}{name}")
+            show(item, indent + "  ")
+        else:
+            print(f"{indent}{name}: {item:.4g}" if isinstance(item, float) else f"{indent}{name}: {item}")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        "python -m benchmarks", description=__doc__, epilog=f"Names: {', '.join(BENCHMARKS)}."
+    )
+    parser.add_argument("names", nargs="*", default=list(BENCHMARKS)[:4], metavar="NAME")
+    parser.add_argument("--only", action="append", help="a data set or case to run; repeatable")
+    parser.add_argument(
+        "--threads", type=int, default=os.cpu_count(), help="for both sides, where a benchmark does not fix it"
+    )
+    parser.add_argument("--peer-seconds", type=float, default=300, help="how long each of spNNGP's chains samples")
+    parser.add_argument("--json", action="store_true")
+    options = parser.parse_args()
+    if unknown := set(options.names) - set(BENCHMARKS):
+        parser.error(f"no benchmark is named {', '.join(unknown)}")
+    warnings.filterwarnings("ignore", module="benchmarks|geonngp")
+    from benchmarks.common import compile_everything
+
+    results = {"compilation, or loading its cache": {"seconds": compile_everything()}}
+    for name in options.names:
+        print(f"running {name}", file=sys.stderr)
+        module, function = BENCHMARKS[name].split(".")
+        results[name] = getattr(import_module(f"benchmarks.{module}"), function)(options)
+    print(json.dumps(results, indent=2, default=float)) if options.json else show(results)
+
+
+if __name__ == "__main__":
+    main()

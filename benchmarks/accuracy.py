@@ -1,0 +1,39 @@
+"""Scores on the test files, and the choice of the prediction neighbourhood on training files alone."""
+
+from argparse import Namespace
+from typing import Any
+
+import numpy as np
+
+import geonngp as gn
+from benchmarks.common import CASES, DATA, chosen, measure, simulated
+
+
+def test_sets(options: Namespace) -> dict[str, Any]:
+    """With all defaults; the satellite data also with anisotropy."""
+    results = {}
+    for label in chosen(options, [*CASES, "heaton_satellite anisotropic"]):
+        name, *anisotropic = label.split()
+        formula, crs, _, family = CASES[name]
+        fit, found = measure(formula, DATA / name / "train.csv", crs=crs, family=family, anisotropic=bool(anisotropic))
+        results[label] = found | fit.score(DATA / name / "test.csv")
+    return results
+
+
+def neighborhood(options: Namespace) -> dict[str, Any]:
+    """CRPS in square blocks cut from the data, by neighbours, with and without fillers. No test file is read."""
+    results = {}
+    for name in chosen(options, ["simulated", "heaton_satellite", "fia_south"]):
+        formula, crs = ("z ~ a", "planar") if name == "simulated" else CASES[name][:2]
+        table = gn.read_points(simulated(40_000) if name == "simulated" else DATA / name / "train.csv", crs=crs)
+        places = table.get_coordinates().to_numpy()
+        cells = np.minimum((places - places.min(axis=0)) / np.ptp(places, axis=0) * 12, 11).astype(int)
+        held = (np.random.default_rng(0).random((12, 12)) < 0.25)[*cells.T]
+        fit, results[name] = gn.fit(formula, table[~held], draws=125, seed=1), {}
+        for neighbors in (15, 30, 45, 60):
+            for fill in (True, False):
+                fit._cache = {(neighbors, True): fit._predictors(neighbors, fill)}
+                results[name][f"{neighbors}, {'with' if fill else 'no'} fillers"] = fit.score(
+                    table[held], neighbors=neighbors
+                )["crps"]
+    return results

@@ -1,0 +1,97 @@
+"""Simulation-based calibration: draw the truth from the prior, simulate, fit, and see where the truth ranks.
+
+The data come from the dense Gaussian process, by code that the package does not share.
+"""
+
+import contextlib
+import warnings
+from argparse import Namespace
+from typing import Any
+from unittest import mock
+
+import numpy as np
+import pandas as pd
+from scipy import special, stats
+from scipy.spatial.distance import cdist
+
+import geonngp as gn
+from benchmarks.common import chosen
+from geonngp.model._summary import rows_of
+from geonngp.process._precision import Precision
+
+MODELS = ["gaussian", "svc", "binomial", "poisson", "negative_binomial"]
+SITES, NEW, DRAWS, THINNING, BINS = 40, 10, 95, 5, 10  # 19 thinned draws give 20 ranks
+FALSE_ALARMS = 0.01  # the chance that a correct sampler fails any of one model's checks
+
+
+def _simulate(model: str, rng: np.random.Generator) -> tuple[pd.DataFrame, dict[str, float], dict[str, Any]]:
+    n, terms = SITES + NEW, ["Intercept", "a"][: 1 + (model == "svc")]
+    points, design, q = rng.random((n, 2)), np.column_stack([np.ones(n), rng.normal(size=n)]), len(terms)
+    beta, phi, spread = rng.normal(0, 0.7, 2), rng.uniform(2, 12, q), 1 / rng.gamma(4, 1 / 0.9)
+    K = np.atleast_2d(stats.invwishart.rvs(q + 6, 3 * np.eye(q), random_state=rng))
+    factors = np.array([np.linalg.cholesky(np.exp(-each * cdist(points, points))) @ rng.normal(size=n) for each in phi])
+    surfaces = beta[:, None] + np.vstack([np.linalg.cholesky(K) @ factors, np.zeros((2 - q, n))])
+    eta, family = (design * surfaces.T).sum(axis=1), "gaussian" if model == "svc" else model
+    y = {
+        "gaussian": lambda: rng.normal(eta, np.sqrt(spread)),
+        "binomial": lambda: rng.binomial(4, special.expit(eta)),
+        "poisson": lambda: rng.poisson(2 * np.exp(eta)),
+        "negative_binomial": lambda: rng.negative_binomial(1 / spread, 1 / (1 + 2 * spread * np.exp(eta))),
+    }[family]()
+    spread_name = {"gaussian": "tau2", "negative_binomial": "dispersion"}.get(family)
+    truth = {"Intercept": beta[0], "a": beta[1]} | ({spread_name: spread} if spread_name else {})
+    for b, term in enumerate(terms):
+        truth |= {f"sigma2[{term}]": K[b, b], f"phi[{term}]": phi[b]}
+    truth |= {"corr[Intercept,a]": K[0, 1] / np.sqrt(K[0, 0] * K[1, 1])} if q > 1 else {}
+    priors = {"beta": gn.Normal(0, 0.7), "K": gn.InverseWishart(q + 6, 3), "phi": gn.Uniform(2, 12)}
+    priors |= {spread_name: gn.InverseGamma(4, 0.9)} if spread_name else {}
+    options = {"family": family, "varying": terms, "priors": gn.Priors(**priors), "standardize": False}
+    options |= {"gaussian": {}, "binomial": {"trials": 4}}.get(family, {"offset": float(np.log(2))})
+    columns = {
+        "x": points[:, 0],
+        "y": points[:, 1],
+        "a": design[:, 1],
+        "z": y,
+        "true_Intercept": surfaces[0],
+        "true_a": surfaces[1],
+    }
+    return pd.DataFrame(columns), truth, options
+
+
+def _one(model: str, seed: int) -> tuple[dict[str, int], dict[str, float]]:
+    table, truth, options = _simulate(model, np.random.default_rng([MODELS.index(model), seed]))
+    fit = gn.fit("z ~ a", table[:SITES], crs="planar", draws=DRAWS, chains=1, seed=seed, **options)
+    draws, found = dict(rows_of(fit.posterior)), fit.predict(table)
+    ranks = {name: int((draws[name][0, ::THINNING] < value).sum()) for name, value in truth.items()}
+    # Of 95 draws, the 2nd lowest and the 3rd highest enclose a further one with a chance of 91 in 96.
+    covered = {"parameters": np.mean([2 <= (draws[name] < value).sum() <= DRAWS - 3 for name, value in truth.items()])}
+    bands = [
+        table[f"true_{term}"].between(found[f"coef_{term}_lower"], found[f"coef_{term}_upper"])
+        for term in options["varying"]
+    ]
+    covered["surfaces"] = np.mean(bands)
+    covered["new observations"] = (np.abs(fit._checks(table[SITES:])["pit"] - 0.5) < 0.475).mean()
+    return ranks, covered
+
+
+def calibrate(model: str, datasets: int = 200, broken: bool = False) -> dict[str, Any]:
+    """``broken`` gets the prior's log-determinant 10% wrong, as a slip in a kernel might."""
+    right = Precision.half_log_determinant
+    fault = mock.patch.object(Precision, "half_log_determinant", lambda self: 1.1 * right(self))
+    with warnings.catch_warnings(action="ignore"), fault if broken else contextlib.nullcontext():
+        ranks, covered = map(pd.DataFrame, zip(*(_one(model, seed) for seed in range(datasets))))
+    uniform = ranks.apply(lambda column: stats.chisquare(np.bincount(column // 2, minlength=BINS)).pvalue)
+    at_level = covered.apply(lambda column: stats.ttest_1samp(column, 0.95).pvalue)
+    least = FALSE_ALARMS / (len(uniform) + len(at_level))
+    verdict = bool(uniform.min() > least and at_level.min() > least)
+    return {
+        "datasets": datasets,
+        "p of uniform ranks": uniform.to_dict(),
+        "95% coverage": covered.mean().to_dict(),
+        "calibrated": verdict,
+    }
+
+
+def everything(options: Namespace) -> dict[str, Any]:
+    results = {model: calibrate(model, 200 if model in MODELS[:2] else 100) for model in chosen(options, MODELS)}
+    return results | {name: calibrate("gaussian", 100, broken=True) for name in chosen(options, ["broken"])}

@@ -1,0 +1,113 @@
+"""The plugin, installed from its zip into real QGIS."""
+
+import json
+import os
+import shutil
+import subprocess
+import zipfile
+from pathlib import Path
+
+import geopandas as gpd
+import numpy as np
+import pytest
+import rasterio
+from matplotlib.image import imread
+
+import geonngp as gn
+from geonngp.cli._plugin import write_plugin
+
+pytestmark = pytest.mark.skipif(not shutil.which("qgis_process"), reason="QGIS is not installed")
+
+
+@pytest.fixture
+def qgis(tmp_path):
+    """Runs a command with a profile of its own, in an environment that would break geonngp if it were passed on."""
+    plugins = tmp_path / "share/QGIS/QGIS3/profiles/default/python/plugins"
+    write_plugin(tmp_path / "geonngp.zip", overwrite=False)
+    zipfile.ZipFile(tmp_path / "geonngp.zip").extractall(plugins)
+    (tmp_path / "clash").mkdir()
+    (tmp_path / "clash/numba.py").write_text("raise ImportError('from QGIS')")
+    environment = {
+        "PATH": os.defpath,
+        "QT_QPA_PLATFORM": "offscreen",
+        "PYTHONPATH": str(tmp_path / "clash"),
+        "PROJ_LIB": "/usr/share/proj",
+        "LANG": "C.UTF-8",
+    }
+    environment |= {"HOME": str(tmp_path), "XDG_DATA_HOME": str(tmp_path / "share")}
+
+    def run(*command):
+        done = subprocess.run(
+            list(map(str, command)), cwd=tmp_path, env=environment, capture_output=True, text=True, timeout=500
+        )
+        assert done.returncode == 0, done.stdout + done.stderr
+        return done.stdout
+
+    run.plugins = plugins
+    return run
+
+
+def test_fit_map_and_predict_through_qgis_process(qgis, data, tmp_path):
+    folder, model = data / "mongon", tmp_path / "my fit.nc"
+    qgis("qgis_process", "plugins", "enable", "geonngp_qgis")
+    rasters = [f"RASTERS={folder / name}.tif" for name in ("ndvi", "dem")]
+    qgis(
+        "qgis_process",
+        "run",
+        "geonngp:fit",
+        "--",
+        f"POINTS={folder / 'plots.gpkg'}",
+        "RESPONSE=spri",
+        "FAMILY=2",
+        *rasters,
+        f"MODEL={model}",
+    )
+    fit = gn.load(model)
+    assert "poisson" in str(fit)
+    assert list(fit.summary().index[:3]) == ["Intercept", "ndvi", "dem"]
+
+    box = gpd.read_file(folder / "plots.gpkg").to_crs(4326).total_bounds
+    extent = f"EXTENT={box[0]},{box[2]},{box[1]},{box[3]} [EPSG:4326]"
+    qgis(
+        "qgis_process",
+        "run",
+        "geonngp:map",
+        "--",
+        f"MODEL={model}",
+        extent,
+        "PIXEL_SIZE=100",
+        "LAYERS=median",
+        f"MAPS={tmp_path / 'maps'}",
+    )
+    with rasterio.open(tmp_path / "maps/median.tif") as written:
+        np.testing.assert_allclose(written.bounds, gpd.read_file(folder / "plots.gpkg").total_bounds, atol=150)
+        np.testing.assert_array_equal(written.read(1), fit.predict_raster(like=written.name)["median"])
+    qgis(
+        "qgis_process",
+        "run",
+        "geonngp:predict",
+        "--",
+        f"MODEL={model}",
+        f"POINTS={folder / 'plots.gpkg'}",
+        f"OUTPUT={tmp_path / 'o.gpkg'}",
+    )
+    np.testing.assert_allclose(
+        gpd.read_file(tmp_path / "o.gpkg")["median"], fit.predict(folder / "plots.gpkg")["median"]
+    )
+
+
+def test_selections_styles_progress_cancel_and_the_setting(qgis, data, tmp_path):
+    inputs = [data / "mongon" / name for name in ("plots.gpkg", "ndvi.tif", "study_area.gpkg")]
+    seen = json.loads(
+        qgis("python3", Path(__file__).with_name("drive_qgis.py"), qgis.plugins, *inputs, tmp_path).splitlines()[-1]
+    )
+    assert "80 observations" in str(gn.load(tmp_path / "fit.nc"))
+    assert (seen["outputs"]["REPORT"], "Verdict" in (tmp_path / "report.html").read_text()) == ("outputHtml", True)
+    assert list(seen["layers"].values()) == ["singlebandpseudocolor"] * 6
+    picture = imread(tmp_path / "median.png")[..., :3]
+    assert (np.ptp(picture, axis=2) > 0.15).mean() > 0.3  # in colour
+    assert len(set(seen["progress"])) > 5
+    assert seen["progress"][-1] == 100
+    assert (seen["cancelled"], (tmp_path / "never").exists()) == ("Cancelled.", False)
+    assert "absent/python does not exist. In Settings" in seen["missing"]
+    assert "geonngp is not installed in" in seen["wrong"]

@@ -1,0 +1,78 @@
+import os
+import re
+import shutil
+import subprocess
+
+import numpy as np
+import pytest
+from helpers import make_plots, quick
+
+import geonngp as gn
+
+
+def text_of(path):
+    return re.sub(r"<[^>]*>", "", path.read_text())
+
+
+def test_the_verdict_comes_first_and_the_page_needs_nothing_else(svc, tmp_path):
+    page = svc.report(tmp_path / "report.html")
+    text = text_of(page)
+    order = [
+        "Did the chains converge? Yes.",
+        "Are the intervals honest? Yes.",
+        "Which effects vary in space? Intercept",
+        "What was dropped or assumed?",
+        "Maps",
+    ]
+    assert sorted(order, key=text.index) == order
+    assert re.findall(r'(?:src|href)="(.{10})', page.read_text()) == ["data:image"] * 7
+
+
+def test_narrow_intervals_and_a_varying_slope_are_reported(tmp_path):
+    plots = make_plots(300)
+    plots["response"] += plots["a"] * 2 * np.sin((plots.geometry.x - 500_000) / 2000)
+    narrow = quick("response ~ a", plots, draws=100)  # its known nugget is far too small
+    assert "No: they are too narrow." in text_of(narrow.report(tmp_path / "a.html"))
+    text = text_of(quick("response ~ a", plots, varying=["Intercept", "a"], draws=100).report(tmp_path / "b.html"))
+    assert "vary in space? Intercept, a." in text
+    assert "'a' have no raster" in text
+
+
+def test_plots_show_the_fits_own_numbers(svc, plots):
+    traces = {axes.get_title(): axes for axes in svc.plot_traces().axes}
+    np.testing.assert_array_equal(traces["tau2"].lines[1].get_ydata(), svc.posterior["tau2"][1])
+    assert "range[ndvi]" in [axes.get_title() for axes in svc.plot_priors().axes]
+    np.testing.assert_allclose(
+        svc.plot_observed(plots).axes[0].collections[0].get_offsets()[:, 1], np.sqrt(plots["biomass"])
+    )
+    assert svc.plot_coverage(plots).axes[0].lines[0].get_ydata()[38] == pytest.approx(
+        svc.score(plots)["coverage"], abs=0.01
+    )
+    np.testing.assert_allclose(svc.plot_residuals(plots).axes[0].collections[0].get_offsets(), plots.get_coordinates())
+    np.testing.assert_array_equal(svc.plot_variogram().axes[0].lines[1].get_ydata(), svc.variogram()["semivariance"])
+    mesh = svc.plot_layers(["sd"], resolution=1000).axes[0].collections[0]
+    np.testing.assert_array_equal(mesh.get_array(), svc.predict_raster(resolution=1000)["sd"])
+
+
+@pytest.mark.skipif(not shutil.which("chromium"), reason="chromium is not installed")
+def test_a_column_named_script_stays_text_in_a_browser(plots, tmp_path):
+    name = "<script>document.title='ran'</script>$^$"
+    plots.loc[0, "a"] = np.nan
+    with pytest.warns(gn.DataWarning):
+        fit = quick(f"response ~ `{name}`", plots.rename(columns={"a": name}), varying=["Intercept", name])
+    flags = [
+        "--headless",
+        "--disable-gpu",
+        "--disable-quic",
+        "--no-first-run",
+        "--disable-background-networking",
+        "--disable-component-update",
+        "--disable-sync",
+    ]
+    flags += ["--no-sandbox"] * (os.geteuid() == 0) + [f"--user-data-dir={tmp_path / 'profile'}", "--dump-dom"]
+    dom = subprocess.run(
+        ["chromium", *flags, fit.report(tmp_path / "r.html").as_uri()], capture_output=True, text=True, timeout=120
+    ).stdout
+    for page in (dom, fit._repr_html_()):
+        assert "<script" not in page
+        assert page.count("&lt;script&gt;document.title=") >= 4
