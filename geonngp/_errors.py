@@ -65,7 +65,7 @@ def match_name(name: str, known: Iterable[str], what: str, remedy: str = "") -> 
     if found is not None:
         return found
     folded = difflib.get_close_matches(str(name).casefold(), [other.casefold() for other in known], cutoff=0.55)
-    near = [other for other in known if other.casefold() in folded]
+    near = [other for each in dict.fromkeys(folded) for other in known if other.casefold() == each]
     offer = f"Did you mean {listing(near)}?" if near else f"Choose from {listing(known) or 'nothing'}."
     raise InputError(f"There is no {what} named {str(name)[:80]!r}. {offer} {remedy}".strip())
 

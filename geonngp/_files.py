@@ -8,7 +8,8 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from geonngp._errors import InputError
-from geonngp._types import PathLike
+
+PathLike = str | os.PathLike[str]
 
 # What GDAL and shapefile readers would take from an earlier file of the same name.
 _STALE_SUFFIXES = (".aux.xml", ".ovr", ".msk", "-wal", "-shm")

@@ -1,6 +1,5 @@
 """Type aliases that every package shares."""
 
-import os
 from typing import Any
 
 import numpy as np
@@ -8,4 +7,3 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 Rng = np.random.Generator
-PathLike = str | os.PathLike[str]

@@ -5,8 +5,7 @@ import sys
 import zipfile
 from importlib import resources
 
-from geonngp._files import staged_file
-from geonngp._types import PathLike
+from geonngp._files import PathLike, staged_file
 from geonngp._version import __version__
 
 _FOLDER = "geonngp_qgis"  # not geonngp, which would shadow the package wherever both can be imported

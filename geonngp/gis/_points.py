@@ -69,7 +69,7 @@ def load_points(data: Any, reading: Reading, notes: Notes) -> gpd.GeoDataFrame:
         geometry, own, degrees = table.geometry.array, table.crs, False
         table = table.drop(columns=table.active_geometry_name)
     else:
-        table, geometry, degrees = _locate(pd.DataFrame(table), reading)
+        table, geometry, degrees = _locate(pd.DataFrame(table).__finalize__(table), reading)
         own = None
     crs = _choose_crs(own, reading, degrees, table.attrs.get("planar", False), notes)
     if "geometry" in table:

@@ -95,8 +95,9 @@ def _rows(lines: Iterable[str], separator: str, path: Path, strict: bool = True)
 
 
 def _swallowed(row: list[str], separator: str) -> bool:
-    number = rf"(?:^|{re.escape(separator)})\s*-?[0-9][0-9.,]*(?={re.escape(separator)}|$)"
-    return any(len(re.findall(number, line)) > 1 for cell in row for line in cell.splitlines()[1:])
+    """Whether a cell's later lines look like rows of their own: two numbers, as coordinates would be."""
+    later = [line.split(separator) for cell in row for line in cell.splitlines()[1:]]
+    return any(sum(bool(re.fullmatch(r"\s*-?[0-9][0-9.,]*\s*", part)) for part in parts) > 1 for parts in later)
 
 
 def _find_header(rows: Iterable[list[str]], is_header: IsHeader) -> tuple[int, int, int]:

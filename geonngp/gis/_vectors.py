@@ -11,8 +11,7 @@ import pyogrio
 import shapely
 
 from geonngp._errors import InputError, listing, match_name
-from geonngp._files import check_output, staged_file
-from geonngp._types import PathLike
+from geonngp._files import PathLike, check_output, staged_file
 from geonngp.gis._numbers import is_text
 
 PARQUET_SUFFIXES = {".parquet", ".geoparquet", ".pq"}

@@ -11,7 +11,7 @@ from pyproj import CRS
 
 from geonngp._errors import InputError, Notes, find_name, match_name, number
 from geonngp._types import Array
-from geonngp.gis._numbers import Cells, as_numbers, is_text
+from geonngp.gis._numbers import Cells, as_numbers, clean_text, is_text
 from geonngp.gis._rasters import Raster, RasterReader, as_raster
 from geonngp.model._periods import Periods
 
@@ -94,8 +94,8 @@ class Covariates:
         return values
 
     def _from_column(self, name: str, column: pd.Series) -> Array:
-        if name in self._classes and is_text(column) and "." not in (cells := Cells(column)).marks():
-            return cells.text.str.normalize("NFC").to_numpy(object, na_value=None)
+        if name in self._classes and is_text(column):  # classes that are numbers match through their labels
+            return clean_text(column).str.normalize("NFC").to_numpy(object, na_value=None)
         return as_numbers(column)
 
     def _from_raster(self, name: str, places: Places) -> Array:

@@ -12,7 +12,7 @@ import xarray as xr
 from pyproj import CRS
 
 from geonngp._errors import ConvergenceWarning, warn
-from geonngp._types import PathLike
+from geonngp._files import PathLike
 from geonngp.model import _scoring
 from geonngp.model._areas import Areas
 from geonngp.model._catalog import ask

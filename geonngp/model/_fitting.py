@@ -72,7 +72,7 @@ def fit(
     `Raster`. There is nothing to tune, and the same ``seed`` gives the same draws on any number of ``threads``.
     The reference page of the manual describes every argument.
     """
-    seed = secrets.randbits(32) if seed is None else whole(seed, "seed", 0, 2**63 - 1)
+    seed = secrets.randbits(32) if seed is None else seed
     draws, chains, threads = whole(draws, "draws", 8, 10**7), whole(chains, "chains", 1, 64), thread_count(threads)
     settings = Settings(
         family, anisotropic, neighbors, ordering, neighbor_rule, standardize, sampler, time, dynamics, seed

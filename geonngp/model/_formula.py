@@ -13,12 +13,13 @@ import numpy as np
 import pandas as pd
 
 from geonngp._errors import InputError
+from geonngp._resources import require_memory
 from geonngp._types import Array
 from geonngp.model._syntax import ELEMENTWISE, MAX_COLUMNS, Parser, aliases_in
 
 BACK_TRANSFORMS = ("sqrt", "log", "log1p")
 INTERCEPT = "Intercept"
-_WIDEST_ESTIMATE = 20 * MAX_COLUMNS
+_WIDEST_ESTIMATE = 2 * MAX_COLUMNS
 
 Values = Mapping[str, Array]  # by column: floats, or for classes text with None where it is missing
 
@@ -149,8 +150,11 @@ class Formula(Expression):
         too_wide = self._parser.fault(
             f"expands to over {MAX_COLUMNS} columns. Use fewer terms, classes or interactions."
         )
-        if self._parser.width(self._outline, lambda alias: len(self.levels.get(alias, "1"))) > _WIDEST_ESTIMATE:
+        contrasts = {alias: len(levels) - 1 for alias, levels in self.levels.items()}
+        width = self._parser.width(self._outline, lambda alias: contrasts.get(alias, 1))
+        if width > _WIDEST_ESTIMATE:
             raise too_wide
+        require_memory(40.0 * count * width, "The formula's design matrix", "Use fewer terms or classes.")
         self.state = {"transforms": {}}
         matrix = self._materialise(self._frame(values, count), strict=True)
         if matrix.shape[1] > MAX_COLUMNS:

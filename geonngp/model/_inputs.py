@@ -97,7 +97,9 @@ class Inputs:
                 doubts[
                     f"values of {name!r} lie far outside the fitted ones, {low:.4g} to {high:.4g}. "
                     "Check its unit, scale and nodata."
-                ] += int(((values[name] < low - margin) | (values[name] > high + margin)).sum())
+                ] += int(
+                    (np.isfinite(values[name]) & ((values[name] < low - margin) | (values[name] > high + margin))).sum()
+                )
         offset = self._offset.evaluate(values, count) if self._offset else np.zeros(count)
         quantities, present = [], []
         for k, formula in enumerate(design.formulas):

@@ -31,6 +31,7 @@ def check_settings(settings: Settings) -> Settings:
         if getattr(settings, name) not in (True, False):
             raise InputError(f"{name}={getattr(settings, name)!r} cannot be used. Give True or False.")
     whole(settings.neighbors, "neighbors", 1, MAX_NEIGHBORS)
+    whole(settings.seed, "seed", 0, 2**63 - 1)
     return settings
 
 

@@ -31,7 +31,11 @@ def _groups(rows: Observations, points: Array, predictors: Predictors) -> Iterat
         for part in batches(members):
             own = rows.take(part)
             quantity, spread = Linear(own.fixed, own.varying, own.offset), predictors.spread(outcome, period)
-            yield period, part, Observed(points[part], quantity, own.response, own.trials, own.error_variance, spread)
+            yield (
+                int(period),
+                part,
+                Observed(points[part], quantity, own.response, own.trials, own.error_variance, spread),
+            )
 
 
 def _pointwise(

@@ -10,8 +10,8 @@ import numpy as np
 import xarray as xr
 
 from geonngp._errors import InputError, warn
-from geonngp._files import staged_file
-from geonngp._types import Array, PathLike
+from geonngp._files import PathLike, staged_file
+from geonngp._types import Array
 from geonngp._version import __version__
 from geonngp.gis._crs import as_crs, crs_text
 from geonngp.gis._projection import Projection
@@ -179,6 +179,12 @@ def _model(attributes: dict[str, Any], arrays: dict[str, Array], folder: Path) -
     )
 
 
+def _names_in(model: Model) -> list[Any]:
+    design = model.design
+    names = [*design.classes, *design.covariates, *design.terms, model.settings.time or ""]
+    return names + [label for f in design.formulas for labels in [f.inputs, *f.levels.values()] for label in labels]
+
+
 def _checked(model: Model) -> Model:
     """Compiled code trusts its shapes and indices, so a file's must be shown to agree."""
     design, rows, draws, raw = model.design, model.rows, model.draws, model.draws.parameters
@@ -221,6 +227,8 @@ def _checked(model: Model) -> Model:
             for index, stop in limits
         ),
         all(len(formula.state["columns"]) == len(formula.names) and formula.inputs for formula in design.formulas),
+        all(isinstance(name, str) for name in _names_in(model)),
+        all(isinstance(limit, float) for span in design.spans.values() for limit in span),
         set(design.spans) <= set(design.covariates) and all(len(span) == 2 for span in design.spans.values()),
     ]
     if not all(agreements):

@@ -5,6 +5,7 @@ can hold nothing but aliases, numbers, strings, arithmetic and the listed functi
 """
 
 import ast
+import math
 import re
 import unicodedata
 from collections.abc import Callable, Iterator
@@ -166,7 +167,7 @@ class Parser:
         return node
 
     def terms(self, tokens: list[_Token]) -> tuple[str, ast.expr]:
-        """The right side as formulaic's text, and as a tree from which `width` bounds its size."""
+        """The right side as formulaic's text, and as a tree from which `width` finds its size."""
         words, shadow = list[str](), list[str]()
         for kind, text, inner in _factors(tokens):
             if kind == "call" and text == "C" and len(inner) == 4 and inner[2].kind in ("name", "quoted"):
@@ -189,7 +190,7 @@ class Parser:
         return " ".join(words), self._tree(shadow)
 
     def width(self, node: ast.expr, levels: Callable[[str], int]) -> float:
-        """An upper bound on the columns that the terms expand to, found without expanding them."""
+        """About how many columns the terms expand to, found without expanding them."""
         match node:
             case ast.Name(id=name) if name.startswith("call"):
                 keywords = [part for part in ast.walk(self._calls[int(name[4:])]) if isinstance(part, ast.keyword)]
@@ -202,10 +203,13 @@ class Parser:
             case ast.UnaryOp(operand=operand):
                 return self.width(operand, levels)
             case ast.BinOp(left, ast.Pow(), ast.Constant(value=int() as power)):
-                return min(self.width(left, levels) + 1, 1e6) ** min(power, 30)
+                terms = int(min(self.width(left, levels), 1e6))
+                return min(sum(math.comb(terms, k + 1) for k in range(min(power, 30))), 1e30)
             case ast.BinOp(left, ast.Add() | ast.Sub(), right):
                 return self.width(left, levels) + self.width(right, levels)
-            case ast.BinOp(left, ast.Mult() | ast.Div() | ast.MatMult(), right):
+            case ast.BinOp(left, ast.MatMult(), right):
+                return min(self.width(left, levels) * self.width(right, levels), 1e30)
+            case ast.BinOp(left, ast.Mult() | ast.Div(), right):
                 return min((self.width(left, levels) + 1.0) * (self.width(right, levels) + 1) - 1, 1e30)
         raise self.fault("cannot be read. Join terms with +.")
 

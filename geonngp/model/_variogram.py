@@ -55,7 +55,7 @@ def variogram(model: Model, predictors: Predictors, bins: int) -> pd.DataFrame:
         periods = np.unique(model.rows.period[model.rows.outcome == outcome])
         periods = periods[np.unique(np.linspace(0, len(periods) - 1, _MOST_PERIODS).astype(int))]
         distances, squares = map(
-            np.concatenate, zip(*(_half_squares(model, predictors, outcome, t, rng) for t in periods))
+            np.concatenate, zip(*(_half_squares(model, predictors, outcome, int(t), rng) for t in periods))
         )
         kept = distances <= longest
         shortest = np.quantile(distances[distances > 0], 0.002) if distances.any() else 1.0

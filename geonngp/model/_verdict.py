@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from geonngp._types import Array
 from geonngp.gis._crs import crs_name
 from geonngp.model._model import Model
 
@@ -46,21 +47,21 @@ def convergence(table: pd.DataFrame) -> tuple[bool, str]:
     )
 
 
-def surface_variances(model: Model) -> pd.DataFrame:
-    """Per draw, the variance that each varying term's local part adds to the linear predictor.
-
-    A slope's is about its mean.
-    """
+def centering(model: Model) -> Array:
+    """Takes varying coefficients to themselves, but each intercept to the level at the covariates' means."""
     design, rows = model.design, model.rows
-    variances = ((model.to_user @ model.draws.parameters["loading"]) ** 2).sum(axis=2)
-    owners, names = design.owners[design.varying], [term.rpartition(":")[2] for term in design.varying_terms]
-    for b, owner in enumerate(owners):
-        own = rows.varying[rows.outcome == owner]
-        if names[b] == "Intercept":
-            variances[:, b] = ((own.mean(axis=0) @ model.to_user @ model.draws.parameters["loading"]) ** 2).sum(axis=1)
-        else:
-            variances[:, b] *= own[:, b].var()
-    return pd.DataFrame(variances, columns=design.varying_terms)
+    matrix = np.eye(len(design.varying))
+    for b, (owner, term) in enumerate(zip(design.owners[design.varying], design.varying_terms)):
+        if term.rpartition(":")[2] == "Intercept":
+            matrix[b] = rows.varying[rows.outcome == owner].mean(axis=0)
+    return matrix
+
+
+def _surface_variances(model: Model) -> Array:
+    """Per draw, the variance that each varying term's local part adds to the linear predictor."""
+    rows, owners = model.rows, model.design.owners[model.design.varying]
+    spreads = [rows.varying[rows.outcome == owner, b].var() or 1.0 for b, owner in enumerate(owners)]
+    return ((centering(model) @ model.to_user @ model.draws.parameters["loading"]) ** 2).sum(axis=2) * spreads
 
 
 def limits_of_the_data(model: Model) -> list[str]:
@@ -68,7 +69,7 @@ def limits_of_the_data(model: Model) -> list[str]:
     notes: list[str] = []
     if design.periods is not None or not design.varying:
         return notes
-    variances, owners = surface_variances(model).to_numpy(), design.owners[design.varying]
+    variances, owners = _surface_variances(model), design.owners[design.varying]
     noise = raw["noise"] if raw["noise"].size else np.ones((len(variances), 1))
     totals = noise + variances @ (owners[:, None] == np.arange(noise.shape[1]))
     ranges = model.kernel.reach(raw["shape"]) / raw["rate"]

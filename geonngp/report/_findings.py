@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from geonngp.model._fit import Fit
-from geonngp.model._verdict import convergence
+from geonngp.model._verdict import centering, convergence
 
 _TOLERATED = 0.02  # a coverage this near its level is honest, however many points show that it is not exact
 _CLEAR_SHARE = 0.05  # of the sites: twice what chance gives on one side of a 95% interval
@@ -53,15 +53,20 @@ def variation_findings(fit: Fit) -> list[Finding]:
         return [Finding(question, "The level.", "This sampler does not separate the surface from the noise.", None)]
     raw, kept, sites = model.draws.parameters, model.draws.kept, np.unique(model.rows.site)
     fields = model.draws.fields[:, sites[:: len(sites) // _SITES + 1]]
-    local = np.einsum("dab,bnd->and", model.to_user @ raw["loading"][kept], fields)
+    local = np.einsum("dab,bnd->and", centering(model) @ model.to_user @ raw["loading"][kept], fields)
     varying, details = [], []
-    for term, surface, overall in zip(model.design.varying_terms, local, raw["beta"][kept][:, model.design.varying].T):
+    for term, surface, overall in zip(
+        model.design.varying_terms, local, centering(model) @ raw["beta"][kept][:, model.design.varying].T
+    ):
+        term = term.replace("Intercept", "the level")
         above = (surface > surface.mean(axis=0)).mean(axis=1)
         share = float((np.abs(above - 0.5) > 0.475).mean())
         low, high = np.quantile(np.median(surface + overall, axis=1), [0.05, 0.95])
         varying += [term] * (share > _CLEAR_SHARE)
         details.append(
-            f"{term} is mostly {low:.3g} to {high:.3g}, and clearly differs from its average at "
+            f"For {term}, the local value is mostly {low:.3g} to {high:.3g}, and clearly differs from its average at "
             f"{share:.0%} of the sites."
         )
-    return [Finding(question, f"{', '.join(varying)}." if varying else "None clearly.", " ".join(details), None)]
+    return [
+        Finding(question, f"These do: {', '.join(varying)}." if varying else "None clearly.", " ".join(details), None)
+    ]

@@ -10,8 +10,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from geonngp._errors import InputError
-from geonngp._files import check_output, staged_file
-from geonngp._types import PathLike
+from geonngp._files import PathLike, check_output, staged_file
 from geonngp._version import __version__
 from geonngp.model._catalog import ask
 from geonngp.model._fit import Fit

@@ -28,7 +28,7 @@ def sample_metropolis(kind: Callable[[Problem], Target], problem: Problem, job: 
         points = draws.parameters.pop("point").reshape(job.chains, job.draws, -1)
         time = tail_autocorrelation_time(points) if job.draws >= _LEAST_JUDGED else 1.0
         if (
-            time < _SLOW * (3 if ensemble.cost > _DEAR / 2 else 1)
+            time < _SLOW * (3 if ensemble.cost > _DEAR / 2 else min(sweeps, 2))
             or attempt == _RETRIES
             or sweeps == ensemble.most_sweeps
         ):

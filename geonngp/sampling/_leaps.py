@@ -164,7 +164,7 @@ class Leaps:
         )
 
     def pools(self, rng: Rng, enlarge: int) -> Iterator[Candidates]:
-        size = enlarge * int(np.clip(8 / _efficiency(np.exp(self._population.log_weight)), 16, 64))
+        size = enlarge * int(np.clip(6 / _efficiency(np.exp(self._population.log_weight)), 16, 32))
         while True:
             batch = self.weigh(self._mixture.draw(_BATCH // size * size, rng))
             yield from (batch.take(slice(start, start + size)) for start in range(0, len(batch.point), size))

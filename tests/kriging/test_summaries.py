@@ -96,7 +96,9 @@ def known():
         mean, covariance = oracles.condition(joint, np.arange(40), np.log(table["size"]))
         return mean[40:], covariance[40:, 40:]
 
-    return quick("log(size) ~ 1", table, crs="planar", priors=priors, neighbors=39, draws=500), dense, table
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("geonngp.sampling._runner.KEPT_SURFACES", 4000)  # for a small Monte Carlo error
+        return quick("log(size) ~ 1", table, crs="planar", priors=priors, neighbors=39, draws=2000), dense, table
 
 
 def test_joint_draws_keep_the_spatial_correlation(known):

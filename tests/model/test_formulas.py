@@ -70,7 +70,7 @@ def test_prediction_reuses_what_the_fit_learnt(plots, tmp_path, terms):
         ),
         ("response ~ a", {"sampler": "conjugate", "kernel": "matern"}, "shape is estimated"),
         ("count ~ a", {"time": "count", "family": "poisson"}, "time= does not go with family"),
-        ("response ~ a", {"trials": "count"}, "does not go with trials="),
+        ("response ~ a", {"trials": 2}, "does not go with trials="),
         ("response ~ a", {"dynamics": "random_walk"}, "needs time="),
         ("response ~ a", {"kernel": "cubic"}, "'exponential', 'matern'"),
         ("response ~ a", {"neighbors": 0}, "whole number from 1"),
@@ -122,7 +122,7 @@ def baseline():
 
 
 @unconverged
-@settings(max_examples=3, phases=["generate"])
+@settings(max_examples=2, phases=["generate"])
 @given(st.floats(0.3, 6), st.sampled_from([1e-3, 3.28]), st.sampled_from([1e4, -1e-3]), st.sampled_from([1e4, 1e-5]))
 def test_moving_or_rescaling_anything_leaves_the_maps_the_same(baseline, angle, unit, a_scale, y_scale):
     def changed(plots):

@@ -18,6 +18,7 @@ def assert_mixed(fit, r_hat, ess):
     assert summary[["ess_bulk", "ess_tail"]].min(axis=None) >= ess
 
 
+@slow
 def test_forest_svi(data):
     fit = gn.fit("sqrt(biomass) ~ tcc", data / "fia_south/train.csv", seed=1)
     scores = fit.score(data / "fia_south/test.csv")
@@ -39,6 +40,7 @@ def test_forest_with_ndvi(data, terms, r_hat, ess):
     )
 
 
+@slow
 def test_coefficient_surfaces_cover_the_truth(data):
     table = pd.read_csv(data / "svc_simulated/sites.csv")
     found = gn.fit("response ~ a + b", table, crs="planar", varying=["Intercept", "a", "b"], seed=1).predict(table)

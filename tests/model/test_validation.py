@@ -59,4 +59,4 @@ def test_the_variogram_band_holds_the_data_only_under_the_right_model():
     np.testing.assert_allclose(right["model"], 1.09 - np.exp(-15 * right["distance"]), rtol=0.12)
     assert right["semivariance"].between(right["lower"], right["upper"]).mean() > 0.8
     wrong = gn.fit("response ~ a", table, crs="planar", varying=[], seed=1).variogram()
-    assert (wrong["semivariance"] < wrong["lower"])[:8].all()
+    assert (wrong["semivariance"] < wrong["lower"])[wrong["distance"] < 1 / 15].all()  # where correlation is over 1/e

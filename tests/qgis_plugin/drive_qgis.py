@@ -67,7 +67,9 @@ for path, details in context.layersToLoadOnCompletion().items():
 cancelling = core.QgsProcessingFeedback()
 threading.Timer(6, cancelling.cancel).start()
 seen["cancelled"] = attempt("map", {"MAPS": f"{out}/never", "PIXEL_SIZE": 0.1}, cancelling)  # hours of work
-ProcessingConfig.setSettingValue("GEONNGP_PYTHON", f"{out}/absent/python")
+Path(out, "moved").touch()
+ProcessingConfig.setSettingValue("GEONNGP_PYTHON", f"{out}/moved")
+Path(out, "moved").unlink()
 seen["missing"] = attempt("fit", {}, core.QgsProcessingFeedback())
 ProcessingConfig.setSettingValue("GEONNGP_PYTHON", sys.executable)
 seen["wrong"] = attempt("fit", {}, core.QgsProcessingFeedback())

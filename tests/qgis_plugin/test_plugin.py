@@ -16,7 +16,9 @@ from matplotlib.image import imread
 import geonngp as gn
 from geonngp.cli._plugin import write_plugin
 
-pytestmark = pytest.mark.skipif(not shutil.which("qgis_process"), reason="QGIS is not installed")
+# Debian 12 wraps the program in a script that passes it a flag which it does not know.
+QGIS_PROCESS = shutil.which("qgis_process.bin") or shutil.which("qgis_process")
+pytestmark = pytest.mark.skipif(not QGIS_PROCESS, reason="QGIS is not installed")
 
 
 @pytest.fixture
@@ -49,10 +51,10 @@ def qgis(tmp_path):
 
 def test_fit_map_and_predict_through_qgis_process(qgis, data, tmp_path):
     folder, model = data / "mongon", tmp_path / "my fit.nc"
-    qgis("qgis_process", "plugins", "enable", "geonngp_qgis")
+    qgis(QGIS_PROCESS, "plugins", "enable", "geonngp_qgis")
     rasters = [f"RASTERS={folder / name}.tif" for name in ("ndvi", "dem")]
     qgis(
-        "qgis_process",
+        QGIS_PROCESS,
         "run",
         "geonngp:fit",
         "--",
@@ -69,7 +71,7 @@ def test_fit_map_and_predict_through_qgis_process(qgis, data, tmp_path):
     box = gpd.read_file(folder / "plots.gpkg").to_crs(4326).total_bounds
     extent = f"EXTENT={box[0]},{box[2]},{box[1]},{box[3]} [EPSG:4326]"
     qgis(
-        "qgis_process",
+        QGIS_PROCESS,
         "run",
         "geonngp:map",
         "--",
@@ -83,7 +85,7 @@ def test_fit_map_and_predict_through_qgis_process(qgis, data, tmp_path):
         np.testing.assert_allclose(written.bounds, gpd.read_file(folder / "plots.gpkg").total_bounds, atol=150)
         np.testing.assert_array_equal(written.read(1), fit.predict_raster(like=written.name)["median"])
     qgis(
-        "qgis_process",
+        QGIS_PROCESS,
         "run",
         "geonngp:predict",
         "--",
@@ -109,5 +111,5 @@ def test_selections_styles_progress_cancel_and_the_setting(qgis, data, tmp_path)
     assert len(set(seen["progress"])) > 5
     assert seen["progress"][-1] == 100
     assert (seen["cancelled"], (tmp_path / "never").exists()) == ("Cancelled.", False)
-    assert "absent/python does not exist. In Settings" in seen["missing"]
+    assert "moved does not exist. In Settings" in seen["missing"]
     assert "geonngp is not installed in" in seen["wrong"]

@@ -1,3 +1,4 @@
+import html
 import os
 import re
 import shutil
@@ -11,7 +12,7 @@ import geonngp as gn
 
 
 def text_of(path):
-    return re.sub(r"<[^>]*>", "", path.read_text())
+    return html.unescape(re.sub(r"<[^>]*>", "", path.read_text()))
 
 
 def test_the_verdict_comes_first_and_the_page_needs_nothing_else(svc, tmp_path):
@@ -20,7 +21,7 @@ def test_the_verdict_comes_first_and_the_page_needs_nothing_else(svc, tmp_path):
     order = [
         "Did the chains converge? Yes.",
         "Are the intervals honest? Yes.",
-        "Which effects vary in space? Intercept",
+        "Which effects vary in space? These do: the level",
         "What was dropped or assumed?",
         "Maps",
     ]
@@ -34,7 +35,7 @@ def test_narrow_intervals_and_a_varying_slope_are_reported(tmp_path):
     narrow = quick("response ~ a", plots, draws=100)  # its known nugget is far too small
     assert "No: they are too narrow." in text_of(narrow.report(tmp_path / "a.html"))
     text = text_of(quick("response ~ a", plots, varying=["Intercept", "a"], draws=100).report(tmp_path / "b.html"))
-    assert "vary in space? Intercept, a." in text
+    assert "vary in space? These do: the level, a." in text
     assert "'a' have no raster" in text
 
 
