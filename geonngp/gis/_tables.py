@@ -50,8 +50,8 @@ def read_text_table(
     text = _decode(path, encoding, notes).rstrip("\x1a")
     head = list(itertools.islice(io.StringIO(text, newline=""), _HEADER_LINES))
     found = [(_find_header(_rows(head, mark, path, strict=False), is_header), mark) for mark in _SEPARATORS]
-    separator = min(found, key=lambda pair: pair[0])[1]
-    return _assemble(_rows(io.StringIO(text, newline=""), separator, path), min(found)[0], path, decimal, notes)
+    header, separator = min(found, key=lambda pair: (pair[0][0], pair[1] == " ", pair[0]))  # names may have spaces
+    return _assemble(_rows(io.StringIO(text, newline=""), separator, path), header, path, decimal, notes)
 
 
 def _decode(path: Path, encoding: str | None, notes: Notes) -> str:
@@ -69,6 +69,7 @@ def _decode(path: Path, encoding: str | None, notes: Notes) -> str:
         if "\0" in text:
             break
         if candidate == "cp1252" and not encoding:
+            _refuse_damaged_utf8(raw, path)
             notes.note(
                 f"{path.name} is not UTF-8, so it was read as Windows-1252. Give encoding= for another code page."
             )
@@ -77,6 +78,14 @@ def _decode(path: Path, encoding: str | None, notes: Notes) -> str:
         f"{path.name} is not text in {encoding or 'UTF-8, UTF-16 or Windows-1252'}. Save it as UTF-8, "
         "or give encoding=."
     )
+
+
+def _refuse_damaged_utf8(raw: bytes, path: Path) -> None:
+    """As Windows-1252, one stray byte would garble every accent in the file."""
+    text = raw.decode("utf-8", "replace")
+    if len(re.findall(r"[^\x00-\x7f]", text)) > 2 * text.count("\ufffd"):
+        line = text.count("\n", 0, text.index("\ufffd")) + 1
+        raise InputError(f"{path.name} is UTF-8 apart from a byte on line {line}. Correct that, or give encoding=.")
 
 
 def _rows(lines: Iterable[str], separator: str, path: Path, strict: bool = True) -> Iterator[list[str]]:

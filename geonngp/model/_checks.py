@@ -98,6 +98,8 @@ def check_design(
     formula: Formula, fixed: Array, y: Array, family: Family, notes: Notes, trials: Array, offset: Array
 ) -> None:
     names, (n, p) = np.array(formula.names), fixed.shape
+    if not p:
+        raise InputError(f"{formula.text!r} has no terms. For an intercept alone, write ~ 1.")
     if n < p + 2:
         raise InputError(f"{formula.text!r} has {p} coefficients, and only {n} complete rows. Use fewer terms.")
     if len(set(names)) < p:
@@ -110,7 +112,7 @@ def check_design(
     centered = fixed - fixed.mean(axis=0) * ~constant * constant.any()
     basis, triangle = np.linalg.qr(centered / np.linalg.norm(centered, axis=0))
     _, sizes, directions = np.linalg.svd(triangle)
-    if p and sizes[-1] < _COLLINEAR:
+    if sizes[-1] < _COLLINEAR:
         involved = names[np.abs(directions[sizes < _COLLINEAR]).max(axis=0) > 1e-3]
         raise InputError(
             f"The terms {listing(involved)} are collinear: one follows from the others. Leave one of them out."

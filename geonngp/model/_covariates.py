@@ -11,6 +11,7 @@ from pyproj import CRS
 
 from geonngp._errors import InputError, Notes, find_name, match_name, number
 from geonngp._types import Array
+from geonngp.gis._crs import move
 from geonngp.gis._numbers import Cells, as_numbers, clean_text, is_text
 from geonngp.gis._rasters import Raster, RasterReader, as_raster
 from geonngp.model._periods import Periods
@@ -25,6 +26,20 @@ class Places(NamedTuple):
     crs: CRS | None
     table: pd.DataFrame | None = None
     period: Array | None = None  # floats, NaN where missing
+
+
+class Axis(NamedTuple):
+    """A covariate that is one of the fitted points' own coordinates, and so is known everywhere."""
+
+    number: int
+    crs: CRS | None
+    middle: float
+
+    def at(self, places: Places) -> Array:
+        values = move(places.points, places.crs, self.crs)[:, self.number]
+        if self.number == 0 and self.crs is not None and self.crs.is_geographic:
+            return values - 360 * np.round((values - self.middle) / 360)
+        return values
 
 
 def raster_specs(rasters: Any) -> RasterSpecs:
@@ -51,7 +66,10 @@ def holds_classes(column: pd.Series) -> bool:
 class Covariates:
     """``classes`` are never interpolated, and may be text. Rasters are opened when they are first needed."""
 
-    def __init__(self, rasters: RasterSpecs, classes: Collection[str], periods: Periods | None) -> None:
+    def __init__(
+        self, rasters: RasterSpecs, classes: Collection[str], periods: Periods | None, axes: Mapping[str, Axis]
+    ) -> None:
+        self._axes = axes
         self.rasters, self._classes, self._periods = rasters, classes, periods
         self._readers: dict[str, RasterReader] = {}
 
@@ -71,7 +89,7 @@ class Covariates:
         return None if places.table is None else find_name(name, places.table.columns)
 
     def has(self, name: str, places: Places) -> bool:
-        return name in self.rasters or self.column(name, places) is not None
+        return name in self.rasters or name in self._axes or self.column(name, places) is not None
 
     def values(
         self, names: Iterable[str], places: Places, notes: Notes, compare: Collection[str] = ()
@@ -80,7 +98,9 @@ class Covariates:
         values = {}
         for name in dict.fromkeys(names):
             column = self.column(name, places)
-            if places.table is not None and (column is not None or name not in self.rasters):
+            if column is None and name not in self.rasters and name in self._axes:
+                values[name] = self._axes[name].at(places)
+            elif places.table is not None and (column is not None or name not in self.rasters):
                 remedy = "Add that column, or give a raster for it with rasters=."
                 series = places.table[match_name(name, places.table.columns.drop("geometry"), "column", remedy)]
                 values[name] = self._from_column(name, series)

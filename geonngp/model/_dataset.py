@@ -55,7 +55,7 @@ def read_dataset(
     if unused := [name for name in rasters if name not in names]:
         notes.doubt(f"The rasters {listing(unused)} are not in the formula, so they have no effect on the fit.")
 
-    source = Covariates(rasters, classes, periods)
+    source = Covariates(rasters, classes, periods, {})
     values = source.values(names, places, notes, compare=rasters)
     located = _usable_locations(places.points, table.index, notes)
     parts = [

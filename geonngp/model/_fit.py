@@ -237,16 +237,22 @@ class Fit:
     ) -> pd.DataFrame:
         """Predictions beside observations: at new points, or without any by leaving each fitted site out."""
         if points is None:
-            return _scoring.leave_one_out(self._model, self._predictors(fill=False))
+            return _scoring.leave_one_out(self._model, self._predictors(neighbors, fill=False), level)
         new = read_new_points(self._model, points, reading)
         return _scoring.score_points(self._model, self._predictors(neighbors), new, rasters, level)
 
     def score(
-        self, points: Any, *, level: float = 0.95, rasters: Rasters = None, neighbors: int | None = None, **reading: Any
+        self,
+        points: Any = None,
+        *,
+        level: float = 0.95,
+        rasters: Rasters = None,
+        neighbors: int | None = None,
+        **reading: Any,
     ) -> dict[str, Any]:
         """How well held-out observations are predicted, on the model's scale.
 
-        With several outcomes, a dict for each.
+        Without ``points``, each fitted site is left out in turn. With several outcomes, a dict for each.
         """
         return _scoring.scores_of(self._model, self._checks(points, rasters, level, neighbors, **reading), level)
 

@@ -13,7 +13,7 @@ from geonngp._types import Array
 from geonngp.gis._crs import crs_text
 from geonngp.gis._points import Reading, coordinates, load_points
 from geonngp.kriging._predictor import Linear
-from geonngp.model._covariates import Covariates, Places, swapped
+from geonngp.model._covariates import Axis, Covariates, Places, swapped
 from geonngp.model._dataset import is_known
 from geonngp.model._model import Model
 
@@ -55,7 +55,14 @@ class Inputs:
 
     def __init__(self, model: Model, rasters: Any, needed: set[int], places: Places) -> None:
         design, self._model, self.notes = model.design, model, Notes()
-        self.source = Covariates(swapped(model.rasters, rasters, design.covariates), design.classes, design.periods)
+        axes = {
+            name: Axis(k, model.data_crs, sum(design.spans[name]) / 2)
+            for k, name in enumerate(model.data_columns)
+            if name in design.spans
+        }
+        self.source = Covariates(
+            swapped(model.rasters, rasters, design.covariates), design.classes, design.periods, axes
+        )
         self._given = [name for name in self.source.rasters if self.source.rasters[name] is not model.rasters.get(name)]
         self._offset = design.extras.get("offset")
         if self._offset and not all(self.source.has(name, places) for name in self._offset.inputs):

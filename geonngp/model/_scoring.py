@@ -98,10 +98,10 @@ def score_points(model: Model, predictors: Predictors, new: NewPoints, rasters: 
     return _pointwise(model, predictors, rows, new.points[rows.site], level, leave_out=False)
 
 
-def leave_one_out(model: Model, predictors: Predictors) -> pd.DataFrame:
+def leave_one_out(model: Model, predictors: Predictors, level: float) -> pd.DataFrame:
     """As `score_points`, for a sample of the fitted rows, each predicted from the other sites."""
     rows = model.rows.take(np.sort(generator(model, None, 6).permutation(len(model.rows.site))[:_LEFT_OUT]))
-    return _pointwise(model, predictors, rows, model.sites[rows.site], 0.95, leave_out=True)
+    return _pointwise(model, predictors, rows, model.sites[rows.site], level, leave_out=True)
 
 
 def scores_of(model: Model, table: pd.DataFrame, level: float) -> dict[str, Any]:

@@ -29,7 +29,7 @@ STATEFUL = {
 }
 # Without these, a B-spline refuses values beyond the fitted ones, and a cubic spline repeats the intercept.
 _DEFAULTS = {"bs": {"extrapolation": "clip"}, "cr": {"constraints": "center"}, "cc": {"constraints": "center"}}
-_LARGEST_ARGUMENT = 50
+_LARGEST_ARGUMENT, _HIGHEST_POWER = 50, 8
 
 _TOKEN = re.compile(
     r"""\s*(?:`(?P<quoted>[^`]+)`|(?P<string>"[^"\\\n]*"|'[^'\\\n]*')|(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)"""
@@ -204,13 +204,15 @@ class Parser:
                 return self.width(operand, levels)
             case ast.BinOp(left, ast.Pow(), ast.Constant(value=int() as power)):
                 terms = int(min(self.width(left, levels), 1e6))
-                return min(sum(math.comb(terms, k + 1) for k in range(min(power, 30))), 1e30)
+                if not 0 < power <= _HIGHEST_POWER or terms**power > 1e5:  # formulaic lists every product first
+                    return math.inf
+                return sum(math.comb(terms, k + 1) for k in range(power))
             case ast.BinOp(left, ast.Add() | ast.Sub(), right):
                 return self.width(left, levels) + self.width(right, levels)
             case ast.BinOp(left, ast.MatMult(), right):
-                return min(self.width(left, levels) * self.width(right, levels), 1e30)
+                return self.width(left, levels) * self.width(right, levels)
             case ast.BinOp(left, ast.Mult() | ast.Div(), right):
-                return min((self.width(left, levels) + 1.0) * (self.width(right, levels) + 1) - 1, 1e30)
+                return (self.width(left, levels) + 1.0) * (self.width(right, levels) + 1) - 1
         raise self.fault("cannot be read. Join terms with +.")
 
 

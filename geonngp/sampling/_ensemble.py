@@ -66,13 +66,13 @@ class _Ensemble:
         else:
             self._try_tilt()
         self._use(1.0)
-        length = int(np.clip(8e5 / self.cost, 12, 150))
+        length = int(np.clip(min(8e5 / self.cost, job.draws / 2), 12, 150))
         traces = run_pilot(chains, job, length)
-        if not self._independent() and (length < 100 or target.space.kernel.jitter):
+        if not self._independent() and (length < 40 or target.space.kernel.jitter):
             if target.marginal and target.space.kernel.jitter and self._latent is not None:  # a smooth kernel
                 self._try_tilt()
             self._use(1.0 if self._frugal else self._rate())
-            traces = run_pilot(chains, job, 40 if self._frugal else 100)
+            traces = run_pilot(chains, job, 40 if self._frugal else int(np.clip(job.draws, 40, 100)))
         rate = self._rate()
         if self._independent():
             self._use(rate)

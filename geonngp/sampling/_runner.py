@@ -10,6 +10,7 @@ import numpy as np
 from geonngp._resources import Pool, checkpoint
 from geonngp._types import Array, Rng
 
+_SHORTEST_PILOT = 80
 KEPT_SURFACES = 500  # enough for a map's 95% interval to within a tenth of a standard deviation
 _SWEEPS_PER_EFFECTIVE_DRAW = 1.5  # so that the default 1,000 draws are worth about 650
 
@@ -120,10 +121,10 @@ def run_pilot(chains: Sequence[Chain], job: Job, length: int) -> Array:
 
 
 def sweeps_per_draw(chains: Sequence[Chain], job: Job, lengths: Sequence[int], most: int) -> int:
-    """Run ever longer pilots, until one is long enough to show how slowly the chains mix."""
+    """Run ever longer pilots, until one shows how slowly the chains mix or is as long as the run itself."""
     for length in lengths:
-        time = autocorrelation_time(run_pilot(chains, job, length))
-        if len(chains) * length > 50 * time:
+        time = autocorrelation_time(run_pilot(chains, job, min(length, max(job.draws, _SHORTEST_PILOT))))
+        if len(chains) * length > 50 * time or length >= job.draws:
             break
     return int(np.clip(np.ceil(time / _SWEEPS_PER_EFFECTIVE_DRAW), 1, most))
 

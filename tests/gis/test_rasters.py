@@ -141,6 +141,14 @@ def test_without_a_raster_only_coefficients_can_be_mapped(plots):
     assert abs(fit.predict_raster(resolution=2000, layers=["coef_a_median"])["coef_a_median"].mean() - 2) < 0.5
 
 
+def test_coordinates_as_terms_need_no_raster(plots):
+    table = plots.to_crs(4326).get_coordinates().set_axis(["lon", "lat"], axis=1).assign(z=plots["response"])
+    fit = quick("z ~ lon + lat", table)
+    pixel = fit.predict_raster(resolution=2000)["median"][2, 3]
+    lon, lat = Transformer.from_crs(UTM, 4326, always_xy=True).transform(float(pixel.x), float(pixel.y))
+    assert fit.predict(table[:1].assign(lon=lon, lat=lat))["median"][0] == pytest.approx(float(pixel))
+
+
 def test_a_raster_far_larger_than_memory_is_read_by_window(tmp_path):
     side, layout = (
         400_000,

@@ -99,6 +99,10 @@ def test_coordinates_are_found_in_any_case_and_order(tmp_path, header):
     assert read(tmp_path, f"{header}\n45,15\n", crs=4326).geometry[0] == shapely.Point(15, 45)
 
 
+def test_spaces_in_a_header_are_not_taken_for_its_separator(tmp_path):
+    assert read(tmp_path, "lon , lat , forest type\n1,2,pine\n")["forest type"][0] == "pine"
+
+
 def test_wkt_and_named_columns(tmp_path):
     text = "WKT,a,b\nPOINT (1 2),3,4\n,5,6\n"
     assert read(tmp_path, text, crs="planar").geometry.tolist() == [shapely.Point(1, 2), None]
@@ -127,6 +131,7 @@ def test_degrees_without_a_crs_are_wgs84_with_a_note(tmp_path):
         ("lon,lat,z\n1,2,3\n1,5,2,5,3\n", "Line 3 .* decimal commas"),
         ('lon,lat,z\n1,2,"a\n3,4,b\n5,6,c\n', "Line 2 .* quote"),
         ("lon,longitude,lat\n1,2,3\n", "any of"),
+        ("lon,lat,z\n1,2,éàü\n3,4,".encode() + b"\xe9", "a byte on line 3"),
         ("wkt\nPOINT (1\n", "not WKT in row 1"),
         ("lon,lat\n15,45\n15°30',45\n", "row 2"),
     ],
