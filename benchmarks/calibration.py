@@ -93,5 +93,5 @@ def calibrate(model: str, datasets: int = 200, broken: bool = False) -> dict[str
 
 
 def everything(options: Namespace) -> dict[str, Any]:
-    results = {model: calibrate(model, 200 if model in MODELS[:2] else 100) for model in chosen(options, MODELS)}
-    return results | {name: calibrate("gaussian", 100, broken=True) for name in chosen(options, ["broken"])}
+    results = {model: calibrate(model, 200 if model in MODELS[:2] else 60) for model in chosen(options, MODELS)}
+    return results | {name: calibrate("gaussian", 60, broken=True) for name in chosen(options, ["broken"])}

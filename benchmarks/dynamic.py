@@ -48,7 +48,10 @@ def evaluate(data: Path, held_out: str, forms: list[str]) -> dict[str, Any]:
 
 
 def temperatures(options: Namespace) -> dict[str, Any]:
-    return {held_out: evaluate(DATA, held_out, FORMS) for held_out in chosen(options, ["stations", "station-months"])}
+    return {
+        held_out: evaluate(DATA, held_out, chosen(options, FORMS))
+        for held_out in chosen(options, ["stations", "station-months"])
+    }
 
 
 def growth(options: Namespace) -> dict[str, Any]:

@@ -98,7 +98,9 @@ def mixing(options: Namespace) -> dict[str, Any]:
         rate = found["bulk ess"] / found["sampling seconds"]
         results[name] = {"geonngp": found | {"ess per second": rate}} | ({} if has_spnngp() else NO_SPNNGP)
         for method in (["latent"] if name == "hemlock" else ["latent", "response"]) if has_spnngp() else []:
-            seconds, draws = spnngp_chain(name, table, fit, method, seconds=options.peer_seconds)
+            seconds, draws = spnngp_chain(
+                name, table, fit, method, seconds=options.peer_seconds * min(len(table) / 8000, 1)
+            )
             ess = min(float(array_stats.ess(column.to_numpy()[None])) for _, column in draws.items())
             peer = {"iterations": len(draws), "seconds": seconds, "ess": ess, "ess per second": ess / seconds}
             results[name][f"spNNGP {method}"] = peer | {"geonngp over it": rate / peer["ess per second"]}

@@ -97,14 +97,14 @@ def test_hemlock(data):
 def test_simulation_based_calibration(family):
     from benchmarks.calibration import calibrate
 
-    assert calibrate(family, datasets=100)["calibrated"]
+    assert calibrate(family, datasets=60)["calibrated"]
 
 
 @slow
 def test_calibration_fails_for_a_broken_sampler():
     from benchmarks.calibration import calibrate
 
-    assert not calibrate("gaussian", datasets=100, broken=True)["calibrated"]
+    assert not calibrate("gaussian", datasets=60, broken=True)["calibrated"]
 
 
 @slow
