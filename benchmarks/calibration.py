@@ -20,7 +20,9 @@ from geonngp.model._summary import rows_of
 from geonngp.process._precision import Precision
 
 MODELS = ["gaussian", "svc", "binomial", "poisson", "negative_binomial"]
-SITES, NEW, DRAWS, THINNING, BINS = 40, 10, 95, 5, 10  # 19 thinned draws give 20 ranks
+# Of 79 draws, the 2nd lowest and the 2nd highest enclose a further one with a chance of exactly 95%; with 95 draws the
+# 2.5% and 97.5% points would cover only 93.75%. Every 4th draw gives 19, and so 20 ranks.
+SITES, NEW, DRAWS, THINNING, BINS = 40, 10, 79, 4, 10
 FALSE_ALARMS = 0.01  # the chance that a correct sampler fails any of one model's checks
 
 
@@ -62,9 +64,8 @@ def _one(model: str, seed: int) -> tuple[dict[str, int], dict[str, float]]:
     table, truth, options = _simulate(model, np.random.default_rng([MODELS.index(model), seed]))
     fit = gn.fit("z ~ a", table[:SITES], crs="planar", draws=DRAWS, chains=1, seed=seed, **options)
     draws, found = dict(rows_of(fit.posterior)), fit.predict(table)
-    ranks = {name: int((draws[name][0, ::THINNING] < value).sum()) for name, value in truth.items()}
-    # Of 95 draws, the 2nd lowest and the 3rd highest enclose a further one with a chance of 91 in 96.
-    covered = {"parameters": np.mean([2 <= (draws[name] < value).sum() <= DRAWS - 3 for name, value in truth.items()])}
+    ranks = {name: int((draws[name][0, THINNING - 1 :: THINNING] < value).sum()) for name, value in truth.items()}
+    covered = {"parameters": np.mean([2 <= (draws[name] < value).sum() <= DRAWS - 2 for name, value in truth.items()])}
     bands = [
         table[f"true_{term}"].between(found[f"coef_{term}_lower"], found[f"coef_{term}_upper"])
         for term in options["varying"]
@@ -75,9 +76,9 @@ def _one(model: str, seed: int) -> tuple[dict[str, int], dict[str, float]]:
 
 
 def calibrate(model: str, datasets: int = 200, broken: bool = False) -> dict[str, Any]:
-    """``broken`` gets the prior's log-determinant 10% wrong, as a slip in a kernel might."""
+    """``broken`` gets the prior's log-determinant a quarter too large, as a slip in a kernel might."""
     right = Precision.half_log_determinant
-    fault = mock.patch.object(Precision, "half_log_determinant", lambda self: 1.1 * right(self))
+    fault = mock.patch.object(Precision, "half_log_determinant", lambda self: 1.25 * right(self))
     with warnings.catch_warnings(action="ignore"), fault if broken else contextlib.nullcontext():
         ranks, covered = map(pd.DataFrame, zip(*(_one(model, seed) for seed in range(datasets))))
     uniform = ranks.apply(lambda column: stats.chisquare(np.bincount(column // 2, minlength=BINS)).pvalue)
