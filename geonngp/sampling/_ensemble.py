@@ -48,7 +48,7 @@ class _Ensemble:
         self.cost = (len(problem.rows.site) + len(problem.graph)) * max(
             problem.space.q, 1
         ) ** 1.5  # of a sweep, roughly
-        self.most_sweeps = 4 if self.cost > _DEAR and problem.gaussian else 8
+        self.most_sweeps = 12 if not problem.gaussian else 4 if self.cost > _DEAR else 8
         self._target, self._peak, state = find_start(kind, problem, job, self._rng)
         self._around = problem.space.decode(self._peak.point + self._peak.frame.T)
         state = job.pool.call(self._target.freeze, state, self._around, self._rng)

@@ -15,7 +15,7 @@ from geonngp.sampling._problem import Problem
 from geonngp.sampling._target import State, color_gamma, contrast, triangular_solve
 
 _TRAJECTORY = np.pi / 2  # a quarter turn gives an independent draw of a standard normal
-_ACCEPTANCE = 0.8
+_ACCEPTANCE, _CAREFUL = 0.8, 0.35
 _STEP_LIMITS = (0.02, 0.8)
 _LEAST_CURVATURE = 1e-8
 _LARGEST_VARIANCE = 16.0  # of η, when pseudo-data are averaged: beyond it the quadrature means little
@@ -74,13 +74,13 @@ class GlmTarget(BlockTarget):
         parts = triangular_solve(root[:p, :p], by_gamma, transposed=False), stage.system.color_transposed(by_field)
         return np.concatenate(parts, axis=None) + latent
 
-    def _trajectory(self, state: State, rng: Rng) -> tuple[State, float]:
-        step = self._step * rng.uniform(0.7, 1.2)
+    def _trajectory(self, state: State, rng: Rng, size: float) -> tuple[State, float]:
+        step = size * rng.uniform(0.7, 1.2)
         position, momentum = state.latent, rng.standard_normal(len(state.latent))
         energy = 0.5 * momentum @ momentum - state.log_likelihood
         cosine, sine, half_cosine, half_sine = np.cos(step), np.sin(step), np.cos(step / 2), np.sin(step / 2)
         with np.errstate(all="ignore"):
-            for k in range(int(np.ceil(_TRAJECTORY / self._step))):
+            for k in range(int(np.ceil(_TRAJECTORY / size))):
                 checkpoint()
                 c, s = (cosine, sine) if k else (half_cosine, half_sine)
                 position, momentum = c * position + s * momentum, c * momentum - s * position
@@ -93,7 +93,8 @@ class GlmTarget(BlockTarget):
         return (proposed if rng.random() < chance else state), chance
 
     def refresh(self, state: State, rng: Rng) -> State:
-        return self._trajectory(state, rng)[0]
+        """Some steps are halved: the size was tuned at the mode, and in the tails of θ it may be too long to pass."""
+        return self._trajectory(state, rng, self._step / (1 + (rng.random() < _CAREFUL)))[0]
 
     def settle(self, state: State, rng: Rng) -> State:
         rounds, self._fresh = (12 if self._fresh else 2), False
@@ -105,7 +106,7 @@ class GlmTarget(BlockTarget):
 
     def _tune(self, state: State, rng: Rng, count: int, gain: float) -> State:
         for _ in range(count):
-            state, chance = self._trajectory(state, rng)
+            state, chance = self._trajectory(state, rng, self._step)
             self._step = float(np.clip(self._step * np.exp(gain * (chance - _ACCEPTANCE)), *_STEP_LIMITS))
         return state
 
