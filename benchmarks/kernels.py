@@ -39,10 +39,7 @@ def profile(options: Namespace) -> dict[str, Any]:
     entries = [(name, 1e3 * entry[2] / _SWEEPS) for (*_, name), entry in pstats.Stats(profiler).stats.items()]
     parts = {label: sum(cost for name, cost in entries if name in names) for label, names in KERNELS.items()}
     total = sum(cost for _, cost in entries)
-    shares = {
-        each.__name__: _packed_share(each)
-        for each in (_weights._weights, _solver._multiply, _solver._solve_lower, _rows._gram)
-    }
+    shares = {each.__name__: _packed_share(each) for each in (_weights._weights, _solver._multiply, _rows._gram)}
     return {
         "ms": parts | {"everything else": total - sum(parts.values()), "total": total},
         "share of x86 arithmetic on vectors": shares,
