@@ -2,6 +2,7 @@
 
 import os
 import subprocess
+import sys
 import time
 from argparse import Namespace
 from collections.abc import Callable, Iterable
@@ -97,13 +98,13 @@ def until_converged(formula: str, data: Any, **options: Any) -> dict[str, float]
 
 def process(*command: Any) -> dict[str, Any]:
     """The time, the peak memory and the output of a whole process."""
-    start = time.perf_counter()
-    with subprocess.Popen(list(map(str, command)), stdout=subprocess.PIPE, text=True) as child:
-        output = child.stdout.read()
-        _, status, usage = os.wait4(child.pid, 0)
-    if status:
-        raise RuntimeError(f"{command} failed")
-    return {"seconds": time.perf_counter() - start, "peak GB": usage.ru_maxrss * 1024 / 1e9, "output": output}
+    # A child's peak starts at its parent's size, so a small process stands in between.
+    script = "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True)\n"
+    script += "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+    arguments = [sys.executable, "-c", script, *map(str, command)]
+    text, seconds = timed(lambda: subprocess.check_output(arguments, text=True))
+    output, _, kilobytes = text.rstrip().rpartition("\n")
+    return {"seconds": seconds, "peak GB": int(kilobytes) * 1024 / 1e9, "output": output}
 
 
 def compile_everything() -> float:
