@@ -112,6 +112,18 @@ def test_the_nugget_and_the_innovations_are_those_of_a_dense_posterior(form):
     oracles.assert_same_posterior(np.log(fit.summary().loc[list(dense)]), dense, median=0.2, tails=0.5)
 
 
+@pytest.mark.filterwarnings("ignore::geonngp.ConvergenceWarning")
+def test_a_vanishing_drift_gives_one_coefficient_for_all_periods():
+    _, table, seen = network()
+    priors = gn.Priors(drift=gn.Fixed(1e-30), tau2=gn.Fixed(0.5), sigma2=gn.Fixed(0.5), phi=gn.Fixed(4.0))
+    fit = gn.fit(
+        "response ~ a", table[seen], crs="planar", time="t", dynamics="random_walk", priors=priors, draws=20, seed=1
+    )
+    slopes = fit.posterior["beta"].sel(coefficient="a").to_numpy()
+    assert np.ptp(slopes, axis=2).max() < 1e-3
+    assert slopes.mean() == pytest.approx(1, abs=0.6)
+
+
 @pytest.fixture(scope="module")
 def monthly(tmp_path_factory):
     months, stations = ["2020-11", "2020-12", "2021-01", "2021-02"], make_plots(25)

@@ -23,6 +23,8 @@ from geonngp.sampling._problem import Observations
 from geonngp.sampling._runner import Chain
 from geonngp.sampling._walk import Walk, Walks
 
+_LEAST_DRIFT = 1e-10  # of the data's variance: below it, rounding swamps the level of β in the path's factorisation
+
 
 @dataclass(frozen=True)
 class DynamicProblem:
@@ -76,7 +78,8 @@ class DynamicChain(Chain):
 
     def _drift(self, point: Array) -> Array:
         """The variance of a step of the standardised β."""
-        return _values(self._drift_priors, point) / self._problem.to_user.diagonal() ** 2
+        variances = _values(self._drift_priors, point) / self._problem.to_user.diagonal() ** 2
+        return np.maximum(variances, _LEAST_DRIFT * self._problem.drift_scales**2)
 
     def _precisions(self) -> Array:
         noise = self._noise
