@@ -3,6 +3,7 @@
 Fields have the shape (sites, q, columns). The columns are one, or a multiple of four, and run across SIMD lanes.
 """
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -25,7 +26,7 @@ def padded(columns: int) -> int:
 
 def shape_of(field: Array) -> tuple[Size, Size]:
     """The number of factors and of lanes, as constants for compiled code."""
-    return size(field.shape[1]), size(1 if field.shape[2] == 1 else COLUMN_LANES)
+    return size(field.shape[1]), size(math.gcd(field.shape[2], 2 * COLUMN_LANES))
 
 
 class Precision(NamedTuple):

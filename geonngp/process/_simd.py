@@ -5,6 +5,7 @@ the length of a tuple, which numba knows when it compiles; LLVM splits the vecto
 Indices are flat offsets into C-contiguous arrays, and are not checked.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -73,6 +74,13 @@ def load(_: Any, array: Any, index: Any, lanes: Any) -> Any:
 
 
 @intrinsic
+def load_square(_: Any, array: Any, index: Any, side: Any) -> Any:
+    """A square matrix with ``len(side)`` rows, as one vector."""
+    kind = _VectorType(array.dtype, len(side) ** 2)
+    return _reader(array, index, kind, kind, side)
+
+
+@intrinsic
 def store(_: Any, array: Any, index: Any, value: Any) -> Any:
     """Write a vector or one element."""
     kind = _VectorType(array.dtype, value.width) if isinstance(value, _VectorType) else array.dtype
@@ -83,6 +91,20 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Any:
         return context.get_dummy_value()
 
     return (types.none(array, index, value), generate) if array.layout == "C" else None
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Start to bring an element's cache line in, to be written."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address, number = _address(context, builder, signature, args, types.uint8), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, number, number, number])
+        function = builder.module.declare_intrinsic("llvm.prefetch", [address.type], kind)
+        builder.call(function, [address, number(1), number(3), number(1)])
+        return context.get_dummy_value()
+
+    return types.none(array, index), generate
 
 
 @intrinsic
@@ -148,6 +170,23 @@ def total(_: Any, value: Any) -> Any:
         return parts[0]
 
     return value.dtype(value), generate
+
+
+@intrinsic
+def less_product(_: Any, start: Any, left: Any, right: Any) -> Any:
+    """start - left' right, for matrices from `load_square`."""
+    side = math.isqrt(start.width)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        result, mask = args[0], ir.VectorType(ir.IntType(32), start.width)
+        for row in range(0, start.width, side):
+            down, across = zip(*((row + r, row + c) for r in range(side) for c in range(side)))
+            first = builder.shuffle_vector(args[1], args[1], ir.Constant(mask, down))
+            second = builder.shuffle_vector(args[2], args[2], ir.Constant(mask, across))
+            result = builder.fsub(result, builder.fmul(first, second, flags=_FUSE), flags=_FUSE)
+        return result
+
+    return start(start, left, right), generate
 
 
 @intrinsic

@@ -7,11 +7,12 @@ import numpy as np
 from geonngp._types import Array
 from geonngp.sampling._leaps import Leaps
 from geonngp.sampling._metropolis import INDEPENDENT, MetropolisChain
+from geonngp.sampling._mode import Peak
 from geonngp.sampling._problem import Problem
 from geonngp.sampling._runner import Draws, Job, collect_draws, run_pilot, sweeps_per_draw, tail_autocorrelation_time
-from geonngp.sampling._target import Target
+from geonngp.sampling._target import State, Target
 from geonngp.sampling._tilt import Tilt
-from geonngp.sampling._warmup import find_start, posterior_density
+from geonngp.sampling._warmup import MANY_PARAMETERS, find_start, posterior_density
 
 _NEGLIGIBLE_LEAN, _LEANS = 0.35, 12
 _DEAR, _SELDOM = 3e5, 0.55
@@ -22,6 +23,8 @@ def sample_metropolis(kind: Callable[[Problem], Target], problem: Problem, job: 
     """A run that turns out to have stuck somewhere counts as more warm-up: the proposals learn from it."""
     ensemble = _Ensemble(kind, problem, job)
     sweeps, shape = ensemble.warm_up(), (problem.space.q, len(problem.graph))
+    if problem.space.dimension >= MANY_PARAMETERS:  # the worst of many R-hats needs a margin
+        sweeps = max(sweeps, 2)
     attempt = 0
     while True:
         draws = collect_draws(ensemble.chains, job, sweeps, shape)
@@ -49,30 +52,36 @@ class _Ensemble:
             problem.space.q, 1
         ) ** 1.5  # of a sweep, roughly
         self.most_sweeps = 12 if not problem.gaussian else 4 if self.cost > _DEAR else 8
-        self._target, self._peak, state = find_start(kind, problem, job, self._rng)
-        self._around = problem.space.decode(self._peak.point + self._peak.frame.T)
+        self._tilt: Tilt | None = None
+        self._target, peak, state = find_start(kind, problem, job, self._rng)
+        self._start_at(peak, state)
+
+    def _start_at(self, peak: Peak, state: State) -> None:
+        job, self._peak, self._around = self._job, peak, self._target.space.decode(peak.point + peak.frame.T)
         state = job.pool.call(self._target.freeze, state, self._around, self._rng)
         self._parameters, self._latent = state.parameters, state.latent
         self.chains = [MetropolisChain(self._target, self._peak.point, state, job, k) for k in range(job.chains)]
-        self._tilt: Tilt | None = None
 
     def warm_up(self) -> int:
         """Pilot runs show how much help the chains need. Returns the sweeps per draw."""
-        target, job, chains = self._target, self._job, self.chains
+        target, job = self._target, self._job
         if not target.space.dimension:
-            return 1 if target.marginal else sweeps_per_draw(chains, job, [200], self.most_sweeps)
+            return 1 if target.marginal else sweeps_per_draw(self.chains, job, [200], self.most_sweeps)
         if target.marginal:
             self._learn(1.0)
+            if (peak := self._leaps.higher_peak()) is not None:
+                parameters = target.space.decode(peak.point[None]).one(0)
+                self._start_at(peak, job.pool.call(target.state, parameters, self._latent))
         else:
             self._try_tilt()
         self._use(1.0)
         length = int(np.clip(min(8e5 / self.cost, job.draws / 2), 12, 150))
-        traces = run_pilot(chains, job, length)
+        traces = run_pilot(self.chains, job, length)
         if not self._independent() and (length < 40 or target.space.kernel.jitter):
             if target.marginal and target.space.kernel.jitter and self._latent is not None:  # a smooth kernel
                 self._try_tilt()
             self._use(1.0 if self._frugal else self._rate())
-            traces = run_pilot(chains, job, 40 if self._frugal else int(np.clip(job.draws, 40, 100)))
+            traces = run_pilot(self.chains, job, 40 if self._frugal else int(np.clip(job.draws, 40, 100)))
         rate = self._rate()
         if self._independent():
             self._use(rate)
@@ -80,7 +89,7 @@ class _Ensemble:
         self.relearn(traces[..., : target.space.dimension], min(rate, INDEPENDENT))
         if self._frugal:
             return 1 + (rate < _SELDOM)
-        return sweeps_per_draw(chains, job, [150, 300], self.most_sweeps)
+        return sweeps_per_draw(self.chains, job, [150, 300], self.most_sweeps)
 
     @property
     def _frugal(self) -> bool:
@@ -99,7 +108,7 @@ class _Ensemble:
 
     def _learn(self, power: float) -> None:
         density = posterior_density(self._target, self._latent, self._job, power)
-        self._leaps = Leaps(self._target.space, density, self._peak, self._rng, power)
+        self._leaps = Leaps(self._target.problem, density, self._peak, self._rng, power)
 
     def relearn(self, visited: Array, rate: float) -> None:
         self._leaps.revisit(visited.reshape(-1, visited.shape[-1]), 0.4 if self._tilt else 0.25)

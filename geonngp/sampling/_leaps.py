@@ -13,9 +13,11 @@ from scipy.special import logsumexp, softmax
 
 from geonngp._resources import checkpoint
 from geonngp._types import Array, Rng
+from geonngp.sampling._bands import Bands
 from geonngp.sampling._mixture import around, blend, fit_mixture, moments
 from geonngp.sampling._mode import Peak
-from geonngp.sampling._parameters import Parameters, ParameterSpace
+from geonngp.sampling._parameters import Parameters
+from geonngp.sampling._problem import Problem
 from geonngp.sampling._surrogate import Surrogate
 
 _GOOD_ACCEPTANCE = 0.85
@@ -24,6 +26,7 @@ _FLOOR = 0.015  # s is never below this share of g, so it has heavy tails and th
 _CEILING = 100.0  # nor above this multiple of it
 _TRUSTED_ERROR = 1.0  # where the surrogate is less sure than this, it is lowered: a trust region of its own shape
 _PLAUSIBLE = 5.0  # a region this far below the best log-posterior may still be visited
+_CLIMB = 2.0  # a log-posterior this far above the best so far shows that the mode had not been found
 _SCOUTINGS = 4
 _BATCH = 2048
 
@@ -48,12 +51,11 @@ class Candidates(NamedTuple):
 class Leaps:
     """Learnt by evaluating the log-posterior where the surrogate has its mass, until it predicts those values well."""
 
-    def __init__(
-        self, space: ParameterSpace, density: Callable[[Array], Array], peak: Peak, rng: Rng, power: float
-    ) -> None:
+    def __init__(self, problem: Problem, density: Callable[[Array], Array], peak: Peak, rng: Rng, power: float) -> None:
         """``density`` has the likelihood to this ``power``: below 1, that widens the region which is learnt."""
         self._power, peak = power, Peak(peak.point, peak.frame / np.sqrt(power))
-        self._space, self._density, self._rng, d = space, density, rng, space.dimension
+        space, d = problem.space, problem.space.dimension
+        self._space, self._bands, self._density, self._rng = space, Bands(problem), density, rng
         self._per_round = (d + 1) * (d + 2) // 2 + 8
         self._mixture, self._surprised = around(peak.point, peak.frame), False
         self._log_total = self._log_whole_total = 0.0
@@ -62,18 +64,31 @@ class Leaps:
         self._values, self._units = density(self._points), space.feature_units(space.decode(self._points))
         self._fit_surrogate()
         self._fit_mixture()
-        for _ in range(_MOST_ROUNDS):
-            if self._explore() > _GOOD_ACCEPTANCE and not self._surprised:
+        rounds = 0.0
+        while rounds < _MOST_ROUNDS:
+            best, acceptance = self._values.max(), self._explore()
+            climbing = self._values.max() > best + _CLIMB
+            if acceptance > _GOOD_ACCEPTANCE and not (self._surprised or climbing):
                 break
+            rounds += 0.25 if climbing else 1
+
+    def higher_peak(self) -> Peak | None:
+        """Where the posterior lies, if that is well above the peak that was given."""
+        if self._values.max() < self._values[0] + _CLIMB:
+            return None
+        center, covariance = moments(self._population.point, np.exp(self._population.log_weight))
+        good = self._points[self._values > self._values.max() - self._space.dimension / 2 - 1]
+        root = np.linalg.cholesky(covariance)
+        return Peak(good[np.linalg.norm(np.linalg.solve(root, (good - center).T), axis=0).argmin()], root)
 
     def revisit(self, visited: Array, share: float) -> None:
         """Learn from where the chains have been, and give that much of the mixture to those places."""
-        rng, distinct = self._rng, np.unique(visited, axis=0)
+        rng, (distinct, stays) = self._rng, np.unique(visited, axis=0, return_counts=True)
         if len(distinct) < 4 * self._space.dimension:
             return
-        seen = fit_mixture(distinct, np.ones(len(distinct)), rng)
+        seen = fit_mixture(distinct, np.sqrt(stays), rng)
         self._mixture = blend(self._mixture, seen, 0.5)
-        self._evaluate(rng.permutation(distinct)[: self._per_round])
+        self._evaluate(distinct[np.argsort(rng.random(len(stays)) - stays)[: self._per_round]])  # where they stuck
         self._fit_surrogate()
         self._fit_mixture()
         self._explore()
@@ -125,7 +140,7 @@ class Leaps:
         usable = np.isfinite(drops) & (drops <= max(100 + 10 * d, np.sort(drops)[d + 2]))
         parameters = space.decode(self._points[usable])
         likelihoods = self._values[usable] - space.log_prior(self._points[usable], parameters)
-        self._surrogate = Surrogate(space.features(parameters), likelihoods, drops[usable], self._units)
+        self._surrogate = Surrogate(space, self._bands, parameters, likelihoods, drops[usable], self._units)
         self._top = self._values.max() + 1 + 0.25 * d
 
     def _fit_mixture(self) -> None:
@@ -148,7 +163,7 @@ class Leaps:
         with np.errstate(all="ignore"):
             parameters = self._space.decode(points)
             log_prior, features = self._space.log_prior(points, parameters), self._space.features(parameters)
-            likelihood, error = self._surrogate(features)
+            likelihood, error = self._surrogate(parameters, features)
             plain = np.minimum(np.nan_to_num(log_prior + likelihood, nan=-1e300, neginf=-1e300), self._top)
             rest = np.clip(
                 np.nan_to_num((1 / self._power - 1) * (likelihood - self._surrogate.level), nan=-1e3), -1e3, 5

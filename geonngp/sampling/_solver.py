@@ -12,10 +12,11 @@ from geonngp._types import Array
 from geonngp.process._graph import Graph
 from geonngp.process._jit import compiled, inlined
 from geonngp.process._precision import Precision, shape_of
-from geonngp.process._simd import Size, at, load, size, splat, store
+from geonngp.process._simd import Size, at, less_product, load, load_square, prefetch, size, splat, store
 
 _LEAST_PIVOT = 0.5  # of 1/F: an exact pivot is never below 1/F, but dropped fill can push it there
 _MAX_ITERATIONS = 1000
+_AHEAD = 24  # pairs: about as many as are done while a block comes from memory
 _ROUNDING = 1e-24  # of a residual's first energy: as far as double precision can go
 
 
@@ -116,12 +117,18 @@ def _eliminate(
     """Eliminate the last site first. Each adds B'B/F - G'G to its neighbours, so that Q is never formed."""
     q, n, m = len(qs), weights.shape[1], weights.shape[2]
     block = q * q
-    scaled = np.zeros((m, q, q))  # diag(B_j / F)
+    plain, scaled = np.zeros((m + 1, q, q)), np.zeros((m, q, q))  # diag(B_j) and diag(B_j / F)
+    inverse = np.zeros((q, q))  # of -L'
     for i in range(n - 1, -1, -1):
         row = i * (m + 1) * block
         own = row + m * block
         for r in range(q):
             precision = at(precisions, r * n + i)
+            for j in range(m):
+                weight = at(weights, (r * n + i) * m + j)
+                store(plain, j * block + r * q + r, weight)
+                store(scaled, j * block + r * q + r, weight * precision)
+        for r in range(q):
             for c in range(r + 1):
                 value = at(factor, own + r * q + c) + at(data, i * block + r * q + c)
                 for s in range(c):
@@ -129,24 +136,27 @@ def _eliminate(
                 if c < r:
                     store(factor, own + r * q + c, value * at(factor, own + c * q + c))
                 else:
+                    precision = at(precisions, r * n + i)
                     value = max(value + precision, _LEAST_PIVOT * precision)
                     store(pivots, i * q + r, value)
                     store(factor, own + r * q + r, 1 / np.sqrt(value))
-            inverse = at(factor, own + r * q + r)
-            for j in range(m):
-                here = row + j * block
-                store(scaled, j * block + r * q + r, at(weights, (r * n + i) * m + j) * precision)
-                entry = load(factor, here + r * q, qs) - load(scaled, j * block + r * q, qs)
-                for s in range(r):
-                    entry -= at(factor, own + r * q + s) * load(factor, here + s * q, qs)
-                store(factor, here + r * q, entry * inverse)
+            for c in range(r + 1):
+                value = -1.0 if c == r else 0.0
+                for s in range(c, r):
+                    value -= at(factor, own + r * q + s) * at(inverse, c * q + s)
+                store(inverse, c * q + r, value * at(factor, own + r * q + r))
+        divisor, zero = load_square(inverse, 0, qs), load_square(plain, m * block, qs)
+        for j in range(m):
+            entry = load_square(factor, row + j * block, qs) - load_square(scaled, j * block, qs)
+            store(factor, row + j * block, less_product(zero, divisor, entry))
         for pair in range(at(starts, n - 1 - i), at(starts, n - i)):
-            a, b, target = at(slots, 2 * pair), at(slots, 2 * pair + 1), at(targets, pair) * block
-            for r in range(q):
-                entry = at(weights, (r * n + i) * m + a) * load(scaled, b * block + r * q, qs)
-                for s in range(q):
-                    entry -= at(factor, row + a * block + s * q + r) * load(factor, row + b * block + s * q, qs)
-                store(factor, target + r * q, load(factor, target + r * q, qs) + entry)
+            if q > 1:
+                for line in range(0, block + 7, 8):
+                    prefetch(factor, at(targets, min(pair + _AHEAD, len(targets) - 1)) * block + min(line, block - 1))
+            a, b, target = at(slots, 2 * pair) * block, at(slots, 2 * pair + 1) * block, at(targets, pair) * block
+            entry = load_square(factor, target, qs) + load_square(plain, a, qs) * load_square(scaled, b, qs)
+            first, second = load_square(factor, row + a, qs), load_square(factor, row + b, qs)
+            store(factor, target, less_product(entry, first, second))
 
 
 @compiled

@@ -13,6 +13,8 @@ from geonngp.sampling._runner import Job
 from geonngp.sampling._target import State, Target
 
 _MOST_NEWTON_STEPS = 40
+MANY_PARAMETERS = 8
+_FEW_NEWTON_STEPS = 2  # with many parameters steps are dear, so the surrogate climbs the last ridges
 _COARSE_SITES = 3000  # a prefix of this size finds the neighbourhood of the mode
 _COARSENING = 8
 
@@ -33,9 +35,11 @@ def find_start(kind: Callable[[Problem], Target], problem: Problem, job: Job, rn
         peak = find_start(kind, coarse, job, rng).peak
         peak = Peak(peak.point, peak.frame / np.sqrt(_COARSENING))
     target, latent, found, steps = kind(problem), None, not space.dimension, 0
+    many = space.dimension >= MANY_PARAMETERS and coarse is not None and target.marginal
+    most = _FEW_NEWTON_STEPS if many else _MOST_NEWTON_STEPS
     while True:
         state = _settled(target, peak.point, latent, job, rng)
-        if found or steps == _MOST_NEWTON_STEPS:
+        if found or steps == most:
             return Start(target, peak, state)
         latent, steps = state.latent, steps + 1
         height = state.log_likelihood + space.log_prior(peak.point[None], space.decode(peak.point[None]))[0]
