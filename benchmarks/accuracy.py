@@ -1,12 +1,15 @@
 """Scores on the test files, and the choice of the prediction neighbourhood on training files alone."""
 
+import itertools
 from argparse import Namespace
+from functools import partial
 from typing import Any
+from unittest import mock
 
 import numpy as np
 
 import geonngp as gn
-from benchmarks.common import CASES, DATA, chosen, measure, simulated
+from benchmarks.common import CASES, DATA, chosen, measure, simulated, timed
 
 
 def test_sets(options: Namespace) -> dict[str, Any]:
@@ -21,19 +24,18 @@ def test_sets(options: Namespace) -> dict[str, Any]:
 
 
 def neighborhood(options: Namespace) -> dict[str, Any]:
-    """CRPS in square blocks cut from the data, by neighbours, with and without fillers. No test file is read."""
-    results = {}
-    for name in chosen(options, ["simulated", "heaton_satellite", "fia_south"]):
+    """CRPS in square blocks cut from the data, by neighbours and by most fillers. No test file is read."""
+    results: dict[str, Any] = {}
+    for name in chosen(options, ["simulated", "heaton_satellite", "fia_south", "bcef"]):
         formula, crs = ("z ~ a", "planar") if name == "simulated" else CASES[name][:2]
         table = gn.read_points(simulated(40_000) if name == "simulated" else DATA / name / "train.csv", crs=crs)
         places = table.get_coordinates().to_numpy()
         cells = np.minimum((places - places.min(axis=0)) / np.ptp(places, axis=0) * 12, 11).astype(int)
         held = (np.random.default_rng(0).random((12, 12)) < 0.25)[*cells.T]
         fit, results[name] = gn.fit(formula, table[~held], draws=125, seed=1), {}
-        for neighbors in (15, 30, 45, 60):
-            for fill in (True, False):
-                fit._cache = {(neighbors, True): fit._predictors(neighbors, fill)}
-                results[name][f"{neighbors}, {'with' if fill else 'no'} fillers"] = fit.score(
-                    table[held], neighbors=neighbors
-                )["crps"]
+        for neighbors, fillers in itertools.product((15, 30, 60), (0, 2000, 8000, 32_000)):
+            fit._cache.clear()
+            with mock.patch("geonngp.kriging._reference._MOST_FILLERS", fillers):
+                scores, seconds = timed(partial(fit.score, table[held], neighbors=neighbors))
+            results[name][f"{neighbors} neighbours, {fillers} fillers"] = {"crps": scores["crps"], "seconds": seconds}
     return results
