@@ -43,13 +43,13 @@ def threads(options: Namespace) -> dict[str, Any]:
 
 
 def million(options: Namespace) -> dict[str, Any]:
-    """SVI fits of simulated sites, each in a process of its own. 2 × 250 draws keep as many surfaces as the default."""
+    """Default SVI fits of simulated sites, each in a process of its own."""
     results = {}
     for n in (100_000, 1_000_000):
         with tempfile.TemporaryDirectory() as folder:
             simulated(n).to_parquet(path := Path(folder, "simulated.parquet"))
             script = "import json; from benchmarks.common import measure\n"
-            script += f"print(json.dumps(measure('z ~ a', {str(path)!r}, crs='planar', draws=250)[1]))"
+            script += f"print(json.dumps(measure('z ~ a', {str(path)!r}, crs='planar', threads={options.threads})[1]))"
             run = process(sys.executable, "-c", script)
         results[f"{n:,} sites"] = json.loads(run["output"]) | {"peak GB": run["peak GB"]}
     small, large = (each["seconds"] / each["bulk ess"] for each in results.values())

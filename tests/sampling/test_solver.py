@@ -27,7 +27,7 @@ def flat(field):
 
 
 @pytest.mark.parametrize("q", [1, 2])
-@pytest.mark.parametrize("columns", [1, 8])
+@pytest.mark.parametrize("columns", [1, 12, 16])
 def test_products_and_solves_equal_dense_algebra(q, columns):
     rng, rows, loadings, root, system, dense = problem(q, 6)
     x, y = rng.normal(size=(45, q, columns)), rng.normal(size=(60, columns))
@@ -50,7 +50,7 @@ def test_products_and_solves_equal_dense_algebra(q, columns):
         np.testing.assert_allclose(rows.gram(system.prior, y, x), white.T @ white + misfit.T * rows.precisions @ misfit)
 
 
-@pytest.mark.parametrize("q", [1, 2])
+@pytest.mark.parametrize("q", [1, 2, 3, 4])
 @pytest.mark.parametrize("m", [5, 44])
 def test_the_incomplete_factor_matches_the_precision_on_the_graph(q, m):
     *_, system, dense = problem(q, m)

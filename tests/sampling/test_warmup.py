@@ -1,0 +1,81 @@
+"""The surrogate behind the proposals: what it sees of θ, how well it predicts, and that it can find the mode."""
+
+import numpy as np
+import oracles
+import pytest
+from helpers import quick
+from scipy.linalg import solve_triangular
+
+import geonngp as gn
+from geonngp.model._estimation import static_problem
+from geonngp.model._sites import Layout
+from geonngp.process._graph import build_graph
+from geonngp.sampling import _surrogate
+from geonngp.sampling._bands import Bands
+from geonngp.sampling._leaps import Leaps
+from geonngp.sampling._parameters import Parameters
+
+
+@pytest.fixture(scope="module")
+def model():
+    options = {"crs": "planar", "varying": ["Intercept", "a"], "priors": gn.Priors(), "draws": 70}
+    return quick("response ~ a", oracles.simulate(400, 0), **options)._model
+
+
+@pytest.fixture(scope="module")
+def problem(model):
+    graph, position = build_graph(model.sites, 15)
+    rows = model.rows._replace(site=position[model.rows.site])
+    layout = Layout(graph, rows.site, model.spacing, model.extent)
+    return static_problem(model.settings, model.design, model.kernel, layout, rows, gn.Priors())
+
+
+def test_bands_are_alike_where_the_covariance_is(problem):
+    bands, start = Bands(problem), problem.space.decode(problem.space.start()[None])
+    loading, turn = np.array([[[1.0, 0.0], [0.5, 0.7]]]), np.array([[0.6, -0.8], [0.8, 0.6]])
+
+    def gap(first, second):
+        return np.linalg.norm(
+            np.subtract(*(bands(start._replace(loading=a, rate=np.array([r]))) for a, r in (first, second)))
+        )
+
+    assert gap((loading, [5, 5]), (loading @ turn, [5, 5])) < 1e-9
+    assert gap((loading, [5, 50]), (loading @ turn, [5, 50])) > 1
+    # Far beyond the study area, only variance times decay can be seen.
+    assert gap((loading * 10, [0.02, 0.02]), (loading * 100, [0.0002, 0.0002])) < 0.01
+
+
+def test_bands_predict_a_dense_likelihood_better_than_features_alone(model, problem, monkeypatch):
+    space, rows = problem.space, problem.rows
+    places = problem.graph.coordinates[rows.site]
+    distances = np.linalg.norm(places[:, None] - places, axis=2)
+    parameters = Parameters(*(model.draws.parameters[name] for name in Parameters._fields))
+
+    def log_likelihood(one):
+        loads = rows.varying @ one.loading
+        parts = (np.outer(load, load) * np.exp(-rate * distances) for load, rate in zip(loads.T, one.rate))
+        root = np.linalg.cholesky(sum(parts) + one.noise[0] * np.eye(len(places)) + 100 * rows.fixed @ rows.fixed.T)
+        return -np.log(root.diagonal()).sum() - 0.5 * np.sum(solve_triangular(root, rows.response, lower=True) ** 2)
+
+    values = np.array([log_likelihood(parameters.one(k)) for k in range(140)])
+    known, new = parameters.one(slice(50)), parameters.one(slice(70, None))
+
+    def error():
+        drops, units = values[:50].max() - values[:50], space.feature_units(known)
+        surrogate = _surrogate.Surrogate(space, Bands(problem), known, values[:50], drops, units)
+        return np.abs(surrogate(new, space.features(new))[0] - values[70:]).mean()
+
+    with_bands = error()
+    monkeypatch.delitem(_surrogate._CHOICES, True)
+    assert with_bands < 0.7 * error()
+
+
+def test_the_chains_move_to_a_mode_that_only_the_surrogate_found(monkeypatch):
+    table, peaks, higher_peak = oracles.simulate(1200, 0), [], Leaps.higher_peak
+    usual = gn.fit("response ~ a", table, crs="planar", draws=200, seed=1).summary()
+    monkeypatch.setattr("geonngp.sampling._warmup._MOST_NEWTON_STEPS", 0)
+    monkeypatch.setattr(Leaps, "higher_peak", lambda leaps: peaks.append(higher_peak(leaps)) or peaks[-1])
+    found = gn.fit("response ~ a", table, crs="planar", draws=200, seed=1).summary()
+    assert peaks[0] is not None
+    assert found["ess_bulk"].min() > 150
+    assert ((found["q50"] - usual["q50"]).abs() < 0.4 * usual["sd"]).all()
