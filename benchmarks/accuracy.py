@@ -13,13 +13,15 @@ from benchmarks.common import CASES, DATA, chosen, measure, simulated, timed
 
 
 def test_sets(options: Namespace) -> dict[str, Any]:
-    """With all defaults; the satellite data also with anisotropy."""
+    """With all defaults; the satellite data also with anisotropy, and with more neighbours in prediction."""
     results = {}
     for label in chosen(options, [*CASES, "heaton_satellite anisotropic"]):
         name, *anisotropic = label.split()
         formula, crs, _, family = CASES[name]
         fit, found = measure(formula, DATA / name / "train.csv", crs=crs, family=family, anisotropic=bool(anisotropic))
         results[label] = found | fit.score(DATA / name / "test.csv")
+        for neighbors in (60, 120) if label == "heaton_satellite" else ():
+            results[f"{label}, from {neighbors} neighbours"] = fit.score(DATA / name / "test.csv", neighbors=neighbors)
     return results
 
 
