@@ -12,6 +12,8 @@ from geonngp.kriging._transforms import TRANSFORMS
 
 STATISTICS = ("mean", "sd", "median", "lower", "upper", "ci_width")
 Statistic = str | float  # a number asks for the probability above it
+# Threads hand the GIL over at every compiled call, and on a busy host each such wait costs more than a cache miss does.
+_CHUNK_VALUES = 2_000_000
 
 
 class Request(NamedTuple):
@@ -28,7 +30,7 @@ def predict_layers(predictor: Predictor, points: Array, requests: Sequence[Reque
     rows = np.flatnonzero(np.any(finite, axis=0))
     quantities = [request.quantity.take(rows).finite() for request in requests]
     summaries = [_Summary(request, len(rows)) for request in requests]
-    for chunk, number, means, variances in predictor.walk(points[rows], quantities):
+    for chunk, number, means, variances in predictor.walk(points[rows], quantities, _CHUNK_VALUES):
         summaries[number].add(chunk, means, variances)
     layers = {}
     for summary, known in zip(summaries, finite):

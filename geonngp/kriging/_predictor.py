@@ -15,7 +15,7 @@ from geonngp.process._simd import at, store
 from geonngp.process._weights import Neighborhood
 
 _CHUNK_VALUES = 128_000  # points × draws × factors held at once, so that they stay in cache
-_LEAST_CHUNK = 32
+_LEAST_CHUNK, _LARGEST_CHUNK = 32, 4096  # points
 
 
 class Linear(NamedTuple):
@@ -61,9 +61,11 @@ class Predictor:
         )
         return Predictor(None, factors, loading, beta, drift, noise)
 
-    def walk(self, points: Array, quantities: Sequence[Linear]) -> Iterator[tuple[slice, int, Array, Array]]:
+    def walk(
+        self, points: Array, quantities: Sequence[Linear], values: int = _CHUNK_VALUES
+    ) -> Iterator[tuple[slice, int, Array, Array]]:
         """For each chunk of points and each quantity, its mean and variance given each draw. The arrays are reused."""
-        step = max(_CHUNK_VALUES // (self.draws * max(len(self.factors), 1)), _LEAST_CHUNK)
+        step = min(max(values // (self.draws * max(len(self.factors), 1)), _LEAST_CHUNK), _LARGEST_CHUNK)
         latent = np.empty((2, len(self.factors), step, self.draws), np.float32)
         out = np.empty((2, step, self.draws))
         for start in range(0, len(points), step):
