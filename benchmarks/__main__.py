@@ -48,7 +48,7 @@ def main() -> None:
     parser.add_argument(
         "--threads", type=int, default=os.cpu_count(), help="for both sides, where a benchmark does not fix it"
     )
-    parser.add_argument("--peer-seconds", type=float, default=300, help="how long spNNGP samples on a large data set")
+    parser.add_argument("--peer-seconds", type=float, default=600, help="how long spNNGP samples on a large data set")
     parser.add_argument("--json", action="store_true")
     options = parser.parse_args()
     if unknown := set(options.names) - set(BENCHMARKS):

@@ -74,6 +74,13 @@ def timed(work: Callable[[], Any]) -> tuple[Any, float]:
     return work(), time.perf_counter() - start
 
 
+def in_turn(seconds: Callable[[int], float], rounds: int = 3) -> dict[str, Any]:
+    """One thread and two by turns, so that a change in the machine's pace falls on both. The medians are compared."""
+    runs = np.array([[seconds(threads) for threads in (1, 2)] for _ in range(rounds)])
+    one, two = np.median(runs, axis=0)
+    return {"one thread": one, "two threads": two, "times faster": one / two, "each round": runs.round(1).tolist()}
+
+
 def measure(formula: str, data: Any, **options: Any) -> tuple[gn.Fit, dict[str, float]]:
     """``seconds`` is the whole call. The ESS is the worst parameter's, and the lower of bulk and tail."""
     fit, seconds = timed(lambda: gn.fit(formula, data, **{"seed": 1, "progress": False} | options))

@@ -11,7 +11,7 @@ import numpy as np
 import rasterio
 
 import geonngp as gn
-from benchmarks.common import DATA, NDVI, process, timed
+from benchmarks.common import DATA, NDVI, in_turn, process, timed
 
 
 def large_maps(options: Namespace) -> dict[str, Any]:
@@ -21,15 +21,18 @@ def large_maps(options: Namespace) -> dict[str, Any]:
     runs = {}
     with tempfile.TemporaryDirectory() as folder:
         fit.save(saved := Path(folder, "fit.nc"))
-        for pixels, threads in ((2.5e6, 1), (2.5e6, 2), (25e6, 2)):
+
+        def seconds(pixels: float, threads: int) -> float:
             script = f"from benchmarks.maps import write; write({str(saved)!r}, {pixels}, {threads})"
             run = process(sys.executable, "-c", script)
-            runs[f"{pixels:,.0f} pixels, {threads} threads"] = json.loads(run.pop("output")) | run
-    single, small, large = runs.values()
+            runs[f"{pixels:,.0f} pixels, {threads} threads"] = run = json.loads(run.pop("output")) | run
+            return run["write_maps seconds"]
+
+        threads = in_turn(lambda count: seconds(2.5e6, count))
+        seconds(25e6, 2)
+    _, small, large = runs.values()
     ratios = {f"{name}, large over small": large[name] / small[name] for name in ("peak GB", "write_maps seconds")}
-    for name in ("write_maps seconds", "seconds"):
-        ratios[f"{name}, one thread over two"] = single[name] / small[name]
-    return runs | ratios
+    return runs | ratios | {"write_maps seconds at 2,500,000 pixels": threads}
 
 
 def write(saved: str, pixels: float, threads: int) -> None:

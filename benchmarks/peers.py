@@ -94,7 +94,7 @@ def mixing(options: Namespace) -> dict[str, Any]:
     """The worst parameter's bulk ESS per second after warm-up, on one thread."""
     results = {}
     for name in chosen(options, PRIORS):
-        table, fit, found = ours(name, draws=250 if name == "hemlock" else 500)
+        table, fit, found = ours(name, draws=250 if name == "hemlock" else 1500)
         rate = found["bulk ess"] / found["sampling seconds"]
         results[name] = {"geonngp": found | {"ess per second": rate}} | ({} if has_spnngp() else NO_SPNNGP)
         for method in (["latent"] if name == "hemlock" else ["latent", "response"]) if has_spnngp() else []:

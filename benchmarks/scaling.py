@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 import geonngp as gn
-from benchmarks.common import DATA, NDVI, measure, process, simulated, timed, until_converged
+from benchmarks.common import DATA, NDVI, in_turn, measure, process, simulated, timed, until_converged
 from geonngp.process._graph import build_graph
 
 FOREST = DATA / "fia_south/train.csv"
@@ -35,11 +35,10 @@ def models(options: Namespace) -> dict[str, Any]:
 
 
 def threads(options: Namespace) -> dict[str, Any]:
-    results = {}
-    for label, settings in (("default fit", {}), ("one chain", {"chains": 1, "draws": 300})):
-        one, two = (measure("sqrt(biomass) ~ tcc", FOREST, threads=count, **settings)[1]["seconds"] for count in (1, 2))
-        results[label] = {"one thread": one, "two threads": two, "times faster": one / two}
-    return results
+    def compare(**settings: Any) -> dict[str, Any]:
+        return in_turn(lambda count: measure("sqrt(biomass) ~ tcc", FOREST, threads=count, **settings)[1]["seconds"])
+
+    return {"default fit": compare(), "one chain": compare(chains=1, draws=300)}
 
 
 def million(options: Namespace) -> dict[str, Any]:
