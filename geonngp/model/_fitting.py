@@ -92,7 +92,7 @@ def fit(
         )
         refuse_combinations(settings, design, kernel, reference is not None)
         size = len(unique_rows(points)[0]) + getattr(reference, "n", 0) * isinstance(reference, ReferenceGrid)
-        require_room(settings, design, len(points), size, draws, chains)
+        threads = min(threads, require_room(settings, design, len(points), size, draws, chains))
 
         projection = choose_projection(points, table.crs, project_to, notes)
         points = projection.forward(points, table.crs)

@@ -3,7 +3,7 @@
 from typing import Any
 
 from geonngp._errors import InputError, choice, whole
-from geonngp._resources import require_memory
+from geonngp._resources import memory_limit, require_memory
 from geonngp.model._formula import Expression, Formula
 from geonngp.model._model import Design, Settings
 from geonngp.model._sites import MAX_SITES
@@ -95,7 +95,8 @@ def refuse_combinations(settings: Settings, design: Design, kernel: Kernel, has_
         raise InputError(f"dynamics={settings.dynamics!r} needs time=. Name the column of periods.")
 
 
-def require_room(settings: Settings, design: Design, rows: int, sites: int, draws: int, chains: int) -> None:
+def require_room(settings: Settings, design: Design, rows: int, sites: int, draws: int, chains: int) -> int:
+    """Refuse a fit that is too large. Returns the most threads to use, since each holds a factorisation."""
     q, m, columns = max(len(design.varying), 1), min(settings.neighbors, sites), padded(len(design.terms) + 1)
     sites = sites if design.varying else 1
     if sites > MAX_SITES or sites * (m + 1) >= 2**32:
@@ -111,3 +112,4 @@ def require_room(settings: Settings, design: Design, rows: int, sites: int, draw
     working = 24 * m * periods * chains if design.periods else stage * (2 * chains + 1)
     size = sites * (graph + surfaces + working) + 32 * rows * columns + draws * chains * (2000 + 40 * periods * columns)
     require_memory(size, "This fit", "Use fewer neighbors, varying terms, chains, draws or periods, or split the area.")
+    return max(chains, int((memory_limit() / 2 - size) / (sites * stage + 8 * rows * (q + 1))))

@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 import geonngp as gn
+from geonngp._resources import Pool
 from geonngp.model._estimation import with_prior_draws
 from geonngp.model._summary import posterior_dataset, rows_of
 
@@ -28,6 +29,15 @@ def test_draws_do_not_depend_on_the_threads():
         assert other.posterior.equals(one.posterior)
         assert other.predict(table[:20]).equals(one.predict(table[:20]))
     assert not gn.fit("z ~ 1", table, draws=30, crs="planar", seed=2).posterior.equals(one.posterior)
+
+
+@pytest.mark.parametrize(("memory", "threads"), [(1e9, 6), (1e6, 2)])
+def test_spare_threads_are_used_only_where_memory_allows(monkeypatch, memory, threads):
+    pools = []
+    monkeypatch.setattr("geonngp.model._options.memory_limit", lambda: memory)
+    monkeypatch.setattr("geonngp.model._fitting.Pool", lambda count: pools.append(count) or Pool(count))
+    gn.fit("z ~ 1", surface(1600, 0, phi=8.0), draws=8, threads=6, **PLANAR)
+    assert max(pools) == threads
 
 
 def test_a_random_seed_is_recorded():
