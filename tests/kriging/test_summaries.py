@@ -7,6 +7,7 @@ import pytest
 import shapely
 from helpers import SIDE, SOUTH, UTM, WEST, green, quick
 from scipy import optimize, special, stats
+from scipy.spatial import distance
 
 import geonngp as gn
 from geonngp.kriging._mixture import summarise
@@ -76,9 +77,15 @@ def test_quantiles_pass_through_the_back_transform_and_means_do_not(svc, plots):
     np.testing.assert_allclose(found[["median", "lower", "upper"]], on_model[["median", "lower", "upper"]] ** 2)
     np.testing.assert_allclose(found["mean"], on_model["mean"] ** 2 + on_model["sd"] ** 2, rtol=1e-5)
     np.testing.assert_allclose(found["ci_width"], found["upper"] - found["lower"])
-    np.testing.assert_allclose(
-        found["prob_above_70"], special.ndtr((on_model["mean"] - np.sqrt(70)) / on_model["sd"]), atol=0.03
+    # At a plot, each draw knows the surfaces and leaves only the nugget. Their mixture is not normal.
+    model, predictor = svc._model, svc._predictors().at(0)
+    sites = distance.cdist(plots.get_coordinates(), model.sites).argmin(axis=1)
+    design = model.rows.fixed[np.argsort(model.rows.site)][sites]
+    means = design @ predictor.beta + np.einsum(
+        "ib,bkd,kid->id", design, predictor.loading, model.draws.fields[:, sites]
     )
+    chances = special.ndtr((means - np.sqrt(70)) / np.sqrt(predictor.noise[0]))
+    np.testing.assert_allclose(found["prob_above_70"], chances.mean(axis=1), atol=1e-4)
     nugget = on_model["sd"] ** 2 - svc.predict(plots, scale="model", target="mean")["sd"] ** 2
     np.testing.assert_allclose(nugget, svc.summary().loc["tau2", "mean"], rtol=0.1)
 
