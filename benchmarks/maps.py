@@ -30,7 +30,7 @@ def large_maps(options: Namespace) -> dict[str, Any]:
 
         threads = in_turn(lambda count: seconds(2.5e6, count))
         seconds(25e6, 2)
-    _, small, large = runs.values()
+    small, large = runs["2,500,000 pixels, 2 threads"], runs["25,000,000 pixels, 2 threads"]
     ratios = {f"{name}, large over small": large[name] / small[name] for name in ("peak GB", "write_maps seconds")}
     return runs | ratios | {"write_maps seconds at 2,500,000 pixels": threads}
 

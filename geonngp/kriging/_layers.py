@@ -13,7 +13,8 @@ from geonngp.kriging._transforms import TRANSFORMS
 STATISTICS = ("mean", "sd", "median", "lower", "upper", "ci_width")
 Statistic = str | float  # a number asks for the probability above it
 # Threads hand the GIL over at every compiled call, and on a busy host each such wait costs more than a cache miss does.
-_CHUNK_VALUES = 2_000_000
+# Scores keep the smaller default: they make many temporary copies of a chunk.
+_LARGE_CHUNK_VALUES = 2_000_000
 
 
 class Request(NamedTuple):
@@ -30,7 +31,7 @@ def predict_layers(predictor: Predictor, points: Array, requests: Sequence[Reque
     rows = np.flatnonzero(np.any(finite, axis=0))
     quantities = [request.quantity.take(rows).finite() for request in requests]
     summaries = [_Summary(request, len(rows)) for request in requests]
-    for chunk, number, means, variances in predictor.walk(points[rows], quantities, _CHUNK_VALUES):
+    for chunk, number, means, variances in predictor.walk(points[rows], quantities, _LARGE_CHUNK_VALUES):
         summaries[number].add(chunk, means, variances)
     layers = {}
     for summary, known in zip(summaries, finite):
