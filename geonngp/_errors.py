@@ -32,7 +32,11 @@ def warn(message: str, category: type[Warning] = DataWarning) -> None:
 
 
 class Notes(list[str]):
-    """What was dropped, assumed or doubted, each said once."""
+    """What was dropped, assumed or doubted, each said once. ``doubts`` are those that came with a warning."""
+
+    def __init__(self, messages: Iterable[str] = (), doubts: Iterable[str] = ()) -> None:
+        super().__init__(messages)
+        self.doubts = list(doubts)
 
     def note(self, message: str) -> None:
         if message not in self:
@@ -41,6 +45,7 @@ class Notes(list[str]):
     def doubt(self, message: str) -> None:
         if message not in self:
             self.append(message)
+            self.doubts.append(message)
             warn(message)
 
 

@@ -2,7 +2,7 @@
 
 import os
 import shutil
-import tempfile
+import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -14,6 +14,7 @@ PathLike = str | os.PathLike[str]
 # What GDAL and shapefile readers would take from an earlier file of the same name.
 _STALE_SUFFIXES = (".aux.xml", ".ovr", ".msk", "-wal", "-shm")
 _SHAPEFILE_PARTS = (".prj", ".qix", ".sbn", ".sbx")
+_DRAFT_TAG = "GEONNGP_DRAFT_TAG"  # set by a caller that may have to kill this process, and then clears up after it
 
 
 def check_output(path: PathLike, overwrite: bool) -> Path:
@@ -24,7 +25,7 @@ def check_output(path: PathLike, overwrite: bool) -> Path:
     if os.path.isdir(path):
         raise InputError(f"{path} is a folder. Give the name of a file.")
     if os.path.lexists(path) and not overwrite:
-        raise InputError(f"{path} exists. Choose another name, or replace it with overwrite=True (--overwrite).")
+        raise InputError(f"{path} exists. Choose another name, or replace it with overwrite=True.")
     parent = next(folder for folder in path.absolute().parents if os.path.lexists(folder))
     if not parent.is_dir() or not os.access(parent, os.W_OK):
         raise InputError(f"Cannot write {path}: {parent} is not a folder that you may write to. Choose another place.")
@@ -40,9 +41,11 @@ def staged(folder: Path, names: Iterable[str], overwrite: bool) -> Iterator[Path
     scratch = None
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        scratch = Path(tempfile.mkdtemp(prefix=".geonngp-", dir=folder))
+        # Not mkdtemp, whose owner-only rights would stay on the files under Windows.
+        scratch = folder / f".geonngp-{os.environ.get(_DRAFT_TAG, '')}{uuid.uuid4().hex[:8]}"
+        scratch.mkdir()
         yield scratch
-        _publish(sorted(scratch.iterdir()), folder)
+        _publish(scratch, folder)
     except OSError as error:
         raise InputError(
             f"Could not write to {folder}: {error.strerror or error}. Check the free space and the permissions there."
@@ -55,16 +58,49 @@ def staged(folder: Path, names: Iterable[str], overwrite: bool) -> Iterator[Path
                 parent.rmdir()  # succeeds only if nothing was published
 
 
-def _publish(files: list[Path], folder: Path) -> None:
+def _publish(scratch: Path, folder: Path) -> None:
+    """All or nothing: if one file cannot be replaced, as when Windows has it open, the old ones all come back."""
+    files, earlier = sorted(scratch.iterdir()), scratch / ".earlier"
     for file in files:
         with file.open("rb+") as handle:
             os.fsync(handle.fileno())
-    for file in files:
-        stale = [file.name + suffix for suffix in _STALE_SUFFIXES]
-        stale += [file.stem + suffix for suffix in _SHAPEFILE_PARTS if file.suffix == ".shp"]
-        for name in set(stale) - {other.name for other in files}:
-            (folder / name).unlink(missing_ok=True)
-        os.replace(file, folder / file.name)
+    stale = {file.name + suffix for file in files for suffix in _STALE_SUFFIXES}
+    stale |= {file.stem + suffix for file in files if file.suffix == ".shp" for suffix in _SHAPEFILE_PARTS}
+    names, changed = [file.name for file in files], []
+    earlier.mkdir()
+    try:
+        for name in [*sorted(stale - set(names)), *names]:
+            _keep(folder / name, earlier / name)
+            changed.append(name)
+            if name in names:
+                os.replace(scratch / name, folder / name)
+            else:
+                (folder / name).unlink(missing_ok=True)
+    except BaseException as error:
+        for each in changed:
+            _restore(earlier / each, folder / each)
+        if isinstance(error, PermissionError):
+            raise InputError(
+                f"{folder / name} cannot be replaced, so nothing was changed. It may be open in another program, such "
+                "as QGIS or Excel: close it there, or write to another place."
+            ) from error
+        raise
+
+
+def _keep(path: Path, copy: Path) -> None:
+    if os.path.lexists(path):
+        try:
+            os.link(path, copy, follow_symlinks=False)
+        except (OSError, NotImplementedError):  # some disks have no links
+            shutil.copy2(path, copy, follow_symlinks=False)
+
+
+def _restore(copy: Path, path: Path) -> None:
+    with suppress(OSError):  # the file that could not be replaced is still the old one
+        if os.path.lexists(copy):
+            os.replace(copy, path)
+        else:
+            path.unlink(missing_ok=True)
 
 
 @contextmanager

@@ -15,7 +15,6 @@ from geonngp._errors import InputError, whole
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-_ASSUMED_MEMORY = 16e9  # where the system does not tell
 _local = threading.local()
 
 
@@ -27,9 +26,9 @@ def thread_count(threads: int | None) -> int:
 
 def memory_limit() -> float:
     """The bytes this process may use: the least of the machine's memory, its container's and its own limit."""
-    limits = []
-    with contextlib.suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    import psutil
+
+    limits = [psutil.virtual_memory().total]
     for file in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
         with contextlib.suppress(ValueError, OSError):
             limits.append(int(Path(file).read_text()))
@@ -37,7 +36,7 @@ def memory_limit() -> float:
         import resource
 
         limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
-    return min((limit for limit in limits if limit > 0), default=_ASSUMED_MEMORY)
+    return min(limit for limit in limits if limit > 0)
 
 
 def require_memory(size: float, what: str, remedy: str) -> None:

@@ -12,8 +12,10 @@ import click
 from geonngp._errors import ConvergenceWarning, DataWarning, InputError
 from geonngp._version import __version__
 from geonngp.cli import _demo, _fitting, _using
+from geonngp.cli._wording import for_shell
 
 _COMMANDS = [_demo.demo, _fitting.fit, _fitting.cv, *_using.COMMANDS]
+_FLAGS = {flag for command in _COMMANDS for option in command.params for flag in option.opts}
 
 
 @click.group(commands=_COMMANDS, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
@@ -23,7 +25,7 @@ def command_line() -> None:
 
 
 def _show_warning(message: Any, *_: Any, **__: Any) -> None:
-    click.echo(f"Warning: {message}", err=True)
+    click.echo(f"Warning: {for_shell(str(message), _FLAGS)}", err=True)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -44,7 +46,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
             error.show()
             status = error.exit_code
         except InputError as error:
-            click.echo(f"Error: {error}", err=True)
+            click.echo(f"Error: {for_shell(str(error), _FLAGS)}", err=True)
             status = 2
         except MemoryError:
             click.echo(

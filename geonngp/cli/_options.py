@@ -2,13 +2,12 @@
 
 import json
 import math
-import os
 from collections.abc import Callable
 from typing import Any
 
 import click
 
-from geonngp._errors import InputError
+from geonngp.cli._rasters import with_rasters
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 
@@ -27,39 +26,7 @@ def given(options: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in options.items() if value is not None and value != ()}
 
 
-def _rasters(_: Any, __: Any, values: tuple[str, ...]) -> dict[str, Any] | None:
-    from geonngp.gis._rasters import Raster
-
-    rasters: dict[str, Any] = {}
-    for value in values:
-        name, _, path = value.partition("=")
-        if not name or not path or name in rasters:
-            raise InputError(
-                f"--raster {value!r} cannot be used. Write NAME=PATH or NAME=PATH:BAND, once for each name."
-            )
-        stem, _, band = path.rpartition(":")
-        if not os.path.exists(path) and os.path.exists(stem):
-            rasters[name] = Raster(stem, int(band) if band.isdecimal() else band)
-        else:
-            rasters[name] = path if os.path.exists(path) else _number_or_text(path)
-    return rasters or None
-
-
-def _number_or_text(text: str) -> float | str:
-    try:
-        return float(text)
-    except ValueError:
-        return text
-
-
-RASTERS = click.option(
-    "--raster",
-    "rasters",
-    multiple=True,
-    metavar="NAME=PATH[:BAND]",
-    callback=_rasters,
-    help="A raster covariate. Repeatable.",
-)
+RASTERS = with_rasters
 OVERWRITE = click.option("--overwrite", is_flag=True, help="Replace an output that exists.")
 JSON = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 LEVEL = click.option("--level", type=float, help="Level of the intervals.  [0.95]")

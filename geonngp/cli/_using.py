@@ -19,6 +19,7 @@ from geonngp.cli._options import (
     print_json,
     print_scores,
 )
+from geonngp.cli._rasters import raster_or_number
 
 SAVED = click.argument("model", metavar="MODEL.nc")
 MASK = click.option("--mask", metavar="POLYGONS|hull", help="Map only inside these polygons, or the hull of the sites.")
@@ -40,6 +41,7 @@ MASK = click.option("--mask", metavar="POLYGONS|hull", help="Map only inside the
 @PROGRESS
 def map_(model: str, out: str, **options: Any) -> None:
     """Write maps as styled GeoTIFFs, and print their paths."""
+    options["like"] = options["like"] and raster_or_number(options["like"])
     for path in gn.load(model).write_maps(out, **given(options)).values():
         click.echo(path)
 
@@ -54,7 +56,7 @@ def map_(model: str, out: str, **options: Any) -> None:
 @PREDICTING
 def predict(model: str, points: str, out: str, overwrite: bool, **options: Any) -> None:
     """Write POINTS with the predictions beside their own columns."""
-    from geonngp.gis._vectors import check_points_output, with_columns, write_points
+    from geonngp.gis._outputs import check_points_output, with_columns, write_points
     from geonngp.model._inputs import read_new_points
 
     check_points_output(out, overwrite)

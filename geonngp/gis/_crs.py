@@ -13,7 +13,7 @@ from pyproj.exceptions import ProjError
 
 from geonngp._errors import InputError, Notes
 from geonngp._types import Array
-from geonngp.gis._numbers import row_name
+from geonngp.gis.tables._cells import row_name
 
 PLANAR = "planar"
 LON_LAT = CRS(4326)
@@ -34,6 +34,24 @@ def as_crs(value: Any) -> CRS | None:
     if len(crs.axis_info) != 2:
         raise InputError(f"{crs.name} is not a horizontal CRS. Give a geographic or a projected one.")
     return crs
+
+
+def is_defined(crs: CRS | None) -> bool:
+    """A GeoPackage has names for the lack of a CRS."""
+    return crs is not None and not crs.name.lower().startswith("undefined")
+
+
+def same_crs(first: CRS, second: CRS | None) -> bool:
+    """Also where one is written in ESRI's dialect, which has other names and no axis order."""
+    if second is None or first.equals(second, ignore_axis_order=True):
+        return second is not None
+    if first.to_epsg() is not None and first.to_epsg() == second.to_epsg():
+        return True
+    try:
+        one, other = (CRS(crs.to_wkt("WKT1_ESRI")) for crs in (first, second))
+    except ProjError:
+        return False
+    return one.equals(other, ignore_axis_order=True)
 
 
 def crs_text(crs: CRS | None) -> str:

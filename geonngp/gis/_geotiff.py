@@ -20,8 +20,8 @@ from geonngp._files import staged
 from geonngp._resources import Pool, checkpoint
 from geonngp._types import Array
 from geonngp.gis._grid import Grid, Window
-from geonngp.gis._sources import CACHE_BYTES
 from geonngp.gis._styles import color_limits, qgis_style
+from geonngp.gis.sources._source import CACHE_BYTES
 
 BLOCK = 256
 _STYLE_PIXELS = 500_000

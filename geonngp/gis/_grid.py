@@ -37,37 +37,64 @@ class Grid:
         _refuse_huge(*self.shape)
         return self
 
+    @property
+    def _turn(self) -> float | None:
+        """Once around the globe, where x is a longitude."""
+        if self.crs is None or not self.crs.is_geographic:
+            return None
+        return round(2 * np.pi / self.crs.axis_info[0].unit_conversion_factor, 6)
+
     def positions(self, points: Array) -> Array:
         """Fractional (column, row) of points in this grid's CRS. Longitudes wrap into the grid's own span."""
         x, y = points.T
-        if self.crs is not None and self.crs.is_geographic:
-            turn = round(2 * np.pi / self.crs.axis_info[0].unit_conversion_factor, 6)
+        if (turn := self._turn) is not None:
             west = self.corners()[:, 0].mean() - turn / 2
             x = np.where((x < west) | (x >= west + turn), (x - west) % turn + west, x)
+        return self._positions(x, y)
+
+    def _positions(self, x: Array, y: Array) -> Array:
         t = self.transform
         x, y = x - t.c, y - t.f
         return np.column_stack([t.e * x - t.b * y, t.a * y - t.d * x]) / t.determinant
 
-    def _places(self, columns: Array, rows: Array) -> Array:
+    def places(self, columns: Array, rows: Array) -> Array:
+        """The points at fractional columns and rows."""
         t = self.transform
         return np.stack([t.c + t.a * columns + t.b * rows, t.f + t.d * columns + t.e * rows], axis=-1).reshape(-1, 2)
 
     def corners(self) -> Array:
-        return self._places(*np.meshgrid([0, self.shape[1]], [0, self.shape[0]]))
+        return self.places(*np.meshgrid([0, self.shape[1]], [0, self.shape[0]]))
 
     def centers(self, window: Window) -> Array:
-        return self._places(*np.meshgrid(*(np.arange(part.start, part.stop) + 0.5 for part in window[::-1])))
+        return self.places(*np.meshgrid(*(np.arange(part.start, part.stop) + 0.5 for part in window[::-1])))
 
     def around(self, points: Array, margin: float) -> "Grid":
-        """The part of this grid that holds the points, with a margin in pixels."""
-        positions = self.positions(points)
-        low = np.maximum(np.floor(np.nanmin(positions, axis=0) - margin + 1e-6), 0)
-        high = np.minimum(np.ceil(np.nanmax(positions, axis=0) + margin - 1e-6), self.shape[::-1])
+        """The part of this grid that holds the points, with a margin in pixels.
+
+        Their longitudes must run without a jump. Where they cross the seam of a global grid, it goes on past its edge.
+        """
+        (x, y), least, most = points.T, np.zeros(2), np.array(self.shape[::-1], float)
+        if (turn := self._turn) is not None:
+            (west, east), edges = (np.nanmin(x), np.nanmax(x)), self.corners()[:, 0]
+            slack = abs(self.transform.a) * 1e-6
+            shifts = [
+                k * turn
+                for k in (0, 1, -1, 2, -2)
+                if edges.min() + slack - east < k * turn < edges.max() - slack - west
+            ]
+            x = x + [*shifts, 0][0]
+            if len(shifts) > 1 and east - west < turn:
+                least[0], most[0] = -np.inf, np.inf
+            elif len(shifts) > 1:
+                x = np.where(np.arange(len(x)) % 2, edges.min(), edges.max())
+        positions = self._positions(x, y)
+        low = np.maximum(np.floor(np.nanmin(positions, axis=0) - margin + 1e-6), least)
+        high = np.minimum(np.ceil(np.nanmax(positions, axis=0) + margin - 1e-6), most)
         if not (high > low).all():
             raise InputError(
                 "The area asked for lies outside the raster whose grid is used. Check bounds=, or give resolution=."
             )
-        t, ((x, y),) = self.transform, self._places(*low)
+        t, ((x, y),) = self.transform, self.places(*low)
         return Grid((int(high[1] - low[1]), int(high[0] - low[0])), Affine(t.a, t.b, x, t.d, t.e, y), self.crs)
 
     def tile_count(self, size: int) -> int:

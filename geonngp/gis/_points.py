@@ -1,7 +1,7 @@
 """Points from any table or layer, with their coordinates found and checked."""
 
 import os
-import re
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,10 +13,14 @@ from pyproj import CRS
 
 from geonngp._errors import InputError, Notes, choice, find_name, listing, match_name
 from geonngp._types import Array
-from geonngp.gis._crs import PLANAR, as_crs, check_coordinates, crs_name
-from geonngp.gis._numbers import as_numbers, clean_text, convert_table, is_text, row_name
-from geonngp.gis._tables import SHEET_SUFFIXES, TEXT_SUFFIXES, read_sheet, read_text_table, tidy_name
+from geonngp.gis._crs import PLANAR, as_crs, check_coordinates, crs_name, is_defined, same_crs
 from geonngp.gis._vectors import existing_path, read_layer
+from geonngp.gis._zones import crs_in_column, doubt_zones, into_one_crs, with_hemispheres
+from geonngp.gis.tables._angles import as_degrees, looks_like_angles
+from geonngp.gis.tables._assembly import tidy_name
+from geonngp.gis.tables._cells import as_numbers, clean_text, convert_table, is_text, name_key, row_name
+from geonngp.gis.tables._sheets import is_workbook, read_sheet
+from geonngp.gis.tables._text import is_text_table, read_text_table
 
 _DEGREES = [({"lon", "long", "longitude", "lng", "decimallongitude"}, {"lat", "latitude", "decimallatitude"})]
 _PLANE = [({"x", "xcoord", "pointx"}, {"y", "ycoord", "pointy"}), ({"easting", "east"}, {"northing", "north"})]
@@ -47,7 +51,7 @@ def read_points(
     encoding: str | None = None,
     decimal: str | None = None,
 ) -> gpd.GeoDataFrame:
-    """Read points as `fit` does, from a GeoDataFrame, a DataFrame, or a vector, GeoParquet, CSV or xlsx file.
+    """Read points as `fit` does, from a GeoDataFrame, a DataFrame, or a vector, GeoParquet, CSV or Excel file.
 
     ``crs`` is for data that carry none, and may be ``"planar"``. ``x`` and ``y`` name the coordinate columns,
     ``layer`` a layer or sheet, ``encoding`` a code page and ``decimal`` the decimal mark. Every row is kept; one
@@ -65,16 +69,21 @@ def load_points(data: Any, reading: Reading, notes: Notes) -> gpd.GeoDataFrame:
         notes.note(str(message))
     if (reading.x is None) != (reading.y is None):
         raise InputError("Only one of x= and y= is given. Give both, or neither.")
-    if isinstance(table, gpd.GeoDataFrame) and table.active_geometry_name and reading.x is None:
+    layer = isinstance(table, gpd.GeoDataFrame) and bool(table.active_geometry_name) and reading.x is None
+    if layer:
         geometry, own, degrees = table.geometry.array, table.crs, False
         table = table.drop(columns=table.active_geometry_name)
     else:
-        table, geometry, degrees = _locate(pd.DataFrame(table).__finalize__(table), reading)
-        own = None
+        table, geometry, degrees = _locate(pd.DataFrame(table).__finalize__(table), reading, notes)
+        own = crs_in_column(table, degrees, notes) if reading.crs is None else None
     crs = _choose_crs(own, reading, degrees, table.attrs.get("planar", False), notes)
     if "geometry" in table:
         table = table.rename(columns={"geometry": "geometry (column)"})
     shapes = _as_points(np.asarray(geometry), table.index, notes)
+    if layer:
+        doubt_zones(table, shapes, crs, notes)
+    else:
+        shapes = into_one_crs(table, shapes, crs, notes)
     points = gpd.GeoDataFrame(table, geometry=gpd.array.from_shapely(shapes, crs=crs))
     points.attrs = {**table.attrs, "planar": crs is None}
     check_coordinates(coordinates(points), crs, points.index, notes)
@@ -94,15 +103,16 @@ def _table(data: Any, reading: Reading, notes: Notes) -> pd.DataFrame:
         path = existing_path(data)
 
         def is_header(names: list[str]) -> bool:
-            return bool(_coordinate_columns(names, reading) or _GEOMETRY & set(map(_key, names)))
+            return bool(_coordinate_columns(names, reading) or _GEOMETRY & set(map(name_key, names)))
 
         try:
-            if path.suffix.lower() in TEXT_SUFFIXES:
+            if is_workbook(path):
+                return read_sheet(path, is_header, reading.layer, reading.decimal, notes)
+            if is_text_table(path):
                 return read_text_table(path, is_header, reading.encoding, reading.decimal, notes)
         except OSError as error:
-            raise InputError(f"{path} cannot be opened: {error.strerror}. Give a file that you may read.") from error
-        if path.suffix.lower() in SHEET_SUFFIXES:
-            return read_sheet(path, is_header, reading.layer, reading.decimal, notes)
+            reason = error.strerror or error
+            raise InputError(f"{path} cannot be opened: {reason}. Give a whole file that you may read.") from error
         data = read_layer(path, reading.layer, "Point", reading.encoding)
     elif isinstance(data, np.ndarray) and data.ndim == 2 and data.shape[1] == 2:
         data = pd.DataFrame(data, columns=["x", "y"])
@@ -120,29 +130,24 @@ def _table(data: Any, reading: Reading, notes: Notes) -> pd.DataFrame:
     return table
 
 
-def _key(name: str) -> str:
-    """Without case, punctuation or a unit: 'Longitude (deg)' is 'longitude'."""
-    return re.sub(r"[\W_]", "", re.sub(r"\s*[(\[](?!column)[^()\[\]]*[)\]]$|_(dd|deg|m)$", "", name.casefold()))
-
-
 def _coordinate_columns(names: list[str], reading: Reading) -> tuple[list[str], list[str], bool] | None:
     """The candidates for x and for y, and whether their names say degrees."""
     given = (reading.x, reading.y) if reading.x and reading.y else reading.usual_columns
     found = [name for each in given if (name := find_name(str(each), names))]
     if len(found) == 2:
-        return found[:1], found[1:], _key(found[0]) in _DEGREES[0][0] or _key(found[0]) in _DEGREES[0][1]
+        return found[:1], found[1:], name_key(found[0]) in _DEGREES[0][0] or name_key(found[0]) in _DEGREES[0][1]
     if reading.x:
         return None
     stated = None if reading.crs is None else as_crs(reading.crs)
     plane_first = reading.crs is not None and (stated is None or not stated.is_geographic)
     for pair in _PLANE + _DEGREES if plane_first else _DEGREES + _PLANE:
-        xs, ys = ([name for name in names if _key(name) in keys] for keys in pair)
+        xs, ys = ([name for name in names if name_key(name) in keys] for keys in pair)
         if xs and ys:
             return xs, ys, pair in _DEGREES
     return None
 
 
-def _locate(table: pd.DataFrame, reading: Reading) -> tuple[pd.DataFrame, Array, bool]:
+def _locate(table: pd.DataFrame, reading: Reading, notes: Notes) -> tuple[pd.DataFrame, Array, bool]:
     names = list(table.columns)
     found = _coordinate_columns(names, reading)
     if found is None and reading.x:
@@ -153,9 +158,11 @@ def _locate(table: pd.DataFrame, reading: Reading) -> tuple[pd.DataFrame, Array,
         if len(xs) > 1 or len(ys) > 1:
             raise InputError(f"The coordinates may be any of {listing(xs + ys)}. Choose them with x= and y=.")
         table.attrs["columns"] = [xs[0], ys[0]]
-        return table, shapely.points(as_numbers(table[xs[0]]), as_numbers(table[ys[0]])), degrees
+        (x, x_angles), (y, y_angles) = _coordinate(table[xs[0]], "EW"), _coordinate(table[ys[0]], "NS")
+        degrees = degrees or (x_angles and y_angles)
+        return table, shapely.points(*(with_hemispheres(table, x, y, notes) if degrees else (x, y))), degrees
     for name in names:
-        if _key(name) in _GEOMETRY and (is_text(table[name]) or table[name].dtype.name == "geometry"):
+        if name_key(name) in _GEOMETRY and (is_text(table[name]) or table[name].dtype.name == "geometry"):
             text = clean_text(table[name])
             with np.errstate(all="ignore"):
                 shapes = shapely.from_wkt(text.to_numpy(object, na_value=None), on_invalid="ignore")
@@ -169,16 +176,24 @@ def _locate(table: pd.DataFrame, reading: Reading) -> tuple[pd.DataFrame, Array,
     )
 
 
+def _coordinate(column: pd.Series, letters: str) -> tuple[Array, bool]:
+    """And whether it was written as angles."""
+    if is_text(column) and looks_like_angles(column):
+        return as_degrees(column, letters), True
+    with warnings.catch_warnings(action="ignore"):  # a place that is "ND" is just missing
+        return as_numbers(column, classes_allowed=False), False
+
+
 def _choose_crs(own: CRS | None, reading: Reading, degrees: bool, planar: bool, notes: Notes) -> CRS | None:
-    if own is not None and not own.name.lower().startswith("undefined"):
+    if is_defined(own):
         own = as_crs(own)
         stated = own if reading.crs is None else as_crs(reading.crs)
-        if stated is None or not stated.equals(own, ignore_axis_order=True):
+        if stated is None or not same_crs(stated, own):
             raise InputError(
                 f"The points carry the CRS {crs_name(own)}, but crs= says {crs_name(stated)}. Leave crs= out, or "
                 "correct the data's own CRS. To choose where distances are measured, use project_to=."
             )
-        return own
+        return own if stated.equals(own, ignore_axis_order=True) else stated
     if reading.crs is not None or planar:
         return as_crs(PLANAR if reading.crs is None else reading.crs)
     if reading.usual_crs is not None:
@@ -187,8 +202,8 @@ def _choose_crs(own: CRS | None, reading: Reading, degrees: bool, planar: bool, 
             return usual
     if not degrees:
         raise InputError(
-            "The points have no CRS. Give it with crs= (--crs), such as crs='EPSG:32617', "
-            "or crs='planar' if these are plain x and y."
+            "The points have no CRS. Give it with crs=, such as crs='EPSG:32617', or crs='planar' if these are "
+            "plain x and y. With a column of UTM zones, give the CRS of any one of them."
         )
     notes.note("The longitudes and latitudes have no CRS, so EPSG:4326 (WGS 84) was assumed.")
     return CRS(4326)

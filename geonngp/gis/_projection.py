@@ -100,15 +100,23 @@ def _local_crs(degrees: Array) -> CRS:
 
 
 def _distance_error(crs: CRS, degrees: Array) -> float:
-    """The worst relative error of a short step, in any direction, from any of these places."""
+    """The worst relative error of a short step, in any direction, from any of these places.
+
+    Steps are taken on the CRS's own datum: the shift to another jumps where one country's formula gives way to the
+    next.
+    """
     step, metres, errors = 100.0, Projection(crs).metres, []
     start = move(degrees, LON_LAT, crs)
+    plane = crs.source_crs if crs.is_bound and crs.source_crs else crs
+    datum = plane.geodetic_crs or LON_LAT
+    per_unit = np.degrees(datum.axis_info[0].unit_conversion_factor)
+    own = move(start, plane, datum)
+    origin = move(own, datum, plane)
     for azimuth in range(0, 180, 30):
         lon, lat, _ = Geod(ellps="WGS84").fwd(
-            degrees[:, 0], degrees[:, 1], np.full(len(start), azimuth), np.full(len(start), step)
+            own[:, 0] * per_unit, own[:, 1] * per_unit, np.full(len(own), azimuth), np.full(len(own), step)
         )
-        errors.append(
-            np.linalg.norm(move(np.column_stack([lon, lat]), LON_LAT, crs) - start, axis=1) * metres / step - 1
-        )
+        moved = move(np.column_stack([lon, lat]) / per_unit, datum, plane)
+        errors.append(np.linalg.norm(moved - origin, axis=1) * metres / step - 1)
     wrapped = np.ptp(start, axis=0).max() * metres > 1.3 * np.pi * 6.4e6 * np.ptp(_unit_vectors(degrees), axis=0).max()
     return 1.0 if wrapped else float(np.nan_to_num(np.abs(errors).max(), nan=np.inf))

@@ -1,5 +1,6 @@
 """Raster covariates: the value at the true place of each point, whatever the raster's grid and CRS."""
 
+import numbers
 import os
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,12 +10,12 @@ import xarray as xr
 from pyproj import CRS
 
 from geonngp._errors import InputError, choice, find_name, listing, number
-from geonngp._resources import checkpoint
 from geonngp._types import Array
 from geonngp.gis._crs import as_crs, crs_name, extent_text, move
-from geonngp.gis._sources import ArraySource, FileSource, Source
+from geonngp.gis.sources._arrays import ArraySource
+from geonngp.gis.sources._opening import Opener, split_subdataset
+from geonngp.gis.sources._source import Source, Span
 
-_WINDOW = 1024  # the most pixels read at once, along a side
 _NUDGE = 1e-7  # of a pixel: a point on an edge belongs to the pixel east or south of it, however the file is flipped
 
 
@@ -22,8 +23,9 @@ _NUDGE = 1e-7  # of a pixel: a point on an edge belongs to the pixel east or sou
 class Raster:
     """A raster covariate, and how to read it. What is left out is taken from the file.
 
-    ``path`` may also be a DataArray. ``band`` is a number from 1, or a band's description. A value is
-    stored · ``scale`` + ``offset``, and ``nodata`` is a stored value. ``resampling`` is
+    ``path`` may also be a DataArray, or a list, a folder or a zip of tiles. ``variable`` chooses in a file that holds
+    several rasters. ``band`` is a number from 1, or a band's description or date. A value is stored · ``scale`` +
+    ``offset``. ``nodata`` is a stored value, or a list of them and of (low, high) spans. ``resampling`` is
     ``"nearest"`` or ``"bilinear"``.
     """
 
@@ -31,114 +33,129 @@ class Raster:
     band: int | str | None = None
     scale: float | None = None
     offset: float | None = None
-    nodata: float | None = None
+    nodata: Any = None
     resampling: str = "nearest"
     crs: Any = None
+    variable: str | None = None
 
     def __post_init__(self) -> None:
-        if not isinstance(self.path, str | os.PathLike | xr.DataArray):
-            raise InputError(f"A raster cannot be a {type(self.path).__name__}. Give a path or a DataArray.")
+        paths = self.path if isinstance(self.path, list | tuple) else [self.path]
+        if not isinstance(self.path, xr.DataArray) and not (
+            paths and all(isinstance(p, str | os.PathLike) for p in paths)
+        ):
+            raise InputError(
+                f"A raster cannot be a {type(self.path).__name__}. Give a path, a list of tiles' paths, or a DataArray."
+            )
         choice(self.resampling, ("nearest", "bilinear"), "resampling")
-        for name in ("scale", "offset", "nodata"):
-            value = getattr(self, name)
-            if value is not None and not (name == "nodata" and value != value):
-                number(value, name)
+        for name in ("scale", "offset"):
+            if getattr(self, name) is not None:
+                number(getattr(self, name), name)
+        _nodata_spans(self.nodata)
 
 
-class _RecordedPath(str):
-    """A path that came from a saved fit, and not from the caller."""
+def _nodata_spans(nodata: Any) -> tuple[Span, ...]:
+    marks = [] if nodata is None else nodata if isinstance(nodata, list | tuple) else [nodata]
+    spans = [mark if isinstance(mark, list | tuple) else (mark, mark) for mark in marks]
+    if not all(len(span) == 2 and all(isinstance(limit, numbers.Real) for limit in span) for span in spans):
+        raise InputError(
+            f"nodata={nodata!r} cannot be used. Give a number, or a list of numbers and (low, high) pairs."
+        )
+    return tuple((float(low), float(high)) for low, high in spans if low <= high)
 
 
-def recorded(raster: Raster) -> Raster:
-    return replace(raster, path=_RecordedPath(raster.path)) if isinstance(raster.path, str) else raster
+class RecordedPath(str):
+    """A path that came from a saved fit, and not from the caller. It must be a plain local file or folder."""
+
+
+class PathBesideFit(RecordedPath):
+    """One that was found from the fit's own folder, which may lie on a network drive."""
+
+
+def paths_of(raster: Raster) -> list[Any]:
+    return list(raster.path) if isinstance(raster.path, list | tuple) else [raster.path]
 
 
 def as_raster(value: Any) -> Raster:
-    """With a local path made absolute, so that it outlives a change of folder."""
+    """With local paths made absolute, so that they outlive a change of folder."""
     raster = value if isinstance(value, Raster) else Raster(value)
-    if isinstance(raster.path, xr.DataArray | _RecordedPath):
+    if isinstance(raster.path, xr.DataArray) or isinstance(paths_of(raster)[0], RecordedPath):
         return raster
-    path = os.path.expanduser(os.fspath(raster.path))
-    return replace(raster, path=os.path.abspath(path) if os.path.exists(path) else path)
+    paths, variables = zip(*(split_subdataset(os.path.expanduser(os.fspath(path))) for path in paths_of(raster)))
+    found = [os.path.abspath(path) if os.path.exists(path) else path for path in paths]
+    return replace(raster, path=found if len(found) > 1 else found[0], variable=raster.variable or variables[0])
 
 
-def open_source(raster: Raster) -> Source:
-    path = raster.path
-    source = (
-        ArraySource(path) if isinstance(path, xr.DataArray) else FileSource(path, not isinstance(path, _RecordedPath))
-    )
+def _is_local(path: str) -> bool:
+    remote = path.startswith(("/vsi", "//", "\\\\")) and not isinstance(path, PathBesideFit)
+    return not remote and os.path.isabs(path) and os.path.exists(path)
+
+
+def open_source(raster: Raster, name: str = "") -> tuple[Source, Raster]:
+    """The source, and the raster with the variable that was chosen: by ``band``, or else by the covariate's name."""
+    crs = as_crs(raster.crs)
+    if isinstance(raster.path, xr.DataArray):
+        source: Source = ArraySource(raster.path, crs, as_stored=(raster.scale, raster.offset) != (None, None))
+    else:
+        paths, trusted = paths_of(raster), not isinstance(paths_of(raster)[0], RecordedPath)
+        if absent := [path for path in paths if not trusted and not _is_local(path)]:
+            raise InputError(
+                f"The fit was made with the raster {absent[0]!r}, which is not a file here. Give it with rasters=."
+            )
+        opener = Opener(crs, trusted, raster.variable, [str(raster.band), name])
+        source = opener.tiles(list(map(str, paths)), f"{paths[0]} and the other tiles")
+        by_band = opener.variable is not None and find_name(str(raster.band), [opener.variable]) is not None
+        raster = replace(raster, variable=opener.variable, band=None if by_band else raster.band)
     if raster.crs is not None:
-        source.grid = replace(source.grid, crs=as_crs(raster.crs))
-    return source
+        source.grid = replace(source.grid, crs=crs)
+    source.change_bands(raster.scale, raster.offset, _nodata_spans(raster.nodata))
+    return source, raster
 
 
 class RasterReader:
     """``band`` is None if there are several and none is chosen or described by the covariate's name."""
 
     def __init__(self, name: str, raster: Raster) -> None:
-        self.name, self.raster, self.source = name, raster, open_source(raster)
-        labels, band = list(self.source.labels), raster.band
-        self.band: int | None = 0 if len(labels) == 1 and band is None else None
+        self.name, (self.source, self.raster) = name, open_source(raster, name)
+        labels, band = [each.label for each in self.source.bands], self.raster.band
+        self.data_bands = [k for k, each in enumerate(self.source.bands) if not each.alpha]
+        self.band: int | None = self.data_bands[0] if len(self.data_bands) == 1 and band is None else None
+        wanted = name if band is None else str(band).removesuffix(".000000000").removesuffix("T00:00:00")
         if isinstance(band, int | np.integer) and 1 <= band <= len(labels):
             self.band = int(band) - 1
-        elif (label := find_name(name if band is None else str(band), labels)) and labels.count(label) == 1:
+        elif (label := find_name(wanted, labels) or find_name(str(band), labels)) and labels.count(label) == 1:
             self.band = labels.index(label)
         elif band is not None:
             raise self.band_error(f"has no band {band!r}")
 
     def band_error(self, fault: str = "has several bands") -> InputError:
-        bands = [f"{k + 1} {label}".strip() for k, label in enumerate(self.source.labels)]
+        bands = [f"{k + 1} {self.source.bands[k].label}".strip() for k in self.data_bands]
         return InputError(
             f"The raster for {self.name!r} {fault}. Choose one of {listing(bands)} by its number or description, "
-            "with gn.Raster(path, band=) or --raster NAME=PATH:BAND."
+            "with gn.Raster(path, band=)."
         )
 
     def positions(self, points: Array, crs: CRS | None) -> Array:
         grid = self.source.grid
         if grid.crs is None and crs is not None:
             raise InputError(
-                f"The raster for {self.name!r} has no CRS. Set it in the file, or with gn.Raster(path, crs=)."
+                f"The raster for {self.name!r} has no CRS. Set it in the file, or give it with gn.Raster(path, crs=)."
             )
         nudge = _NUDGE * np.sqrt(abs(grid.transform.determinant)) * np.array([1, -1])
         return grid.positions(move(points, crs, grid.crs) + nudge)
 
     def sample(self, positions: Array, band: int, classes: bool) -> Array:
         """NaN outside the raster and where it has no data. Classes are never interpolated."""
-        values = self._pixels(np.floor(positions), band)
+        values = self.source.values(band, positions)
         if classes or self.raster.resampling == "nearest":
             return values
         corner, fraction = np.divmod(positions - 0.5, 1)
         shifts = np.array([[0, 0], [0, 1], [1, 0], [1, 1]])[:, None]
-        around = self._pixels((corner + shifts).reshape(-1, 2), band).reshape(4, -1)
+        around = self.source.values(band, (corner + shifts + 0.5).reshape(-1, 2)).reshape(4, -1)
         weights = np.where(shifts, fraction, 1 - fraction).prod(axis=2) * np.isfinite(around)
         with np.errstate(invalid="ignore"):
             return np.where(
                 np.isnan(values), np.nan, (weights * np.nan_to_num(around)).sum(axis=0) / weights.sum(axis=0)
             )
-
-    def _pixels(self, cells: Array, band: int) -> Array:
-        source, raster, values = self.source, self.raster, np.full(len(cells), np.nan)
-        inside = np.flatnonzero(((cells >= 0) & (cells < source.grid.shape[::-1])).all(axis=1))
-        columns, rows = cells[inside].astype(np.int64).T
-        blocks = rows // _WINDOW * (source.grid.shape[1] // _WINDOW + 1) + columns // _WINDOW
-        order = np.argsort(blocks, kind="stable")
-        for group in np.split(order, np.flatnonzero(np.diff(blocks[order])) + 1) if len(order) else []:
-            checkpoint()
-            row, column = rows[group], columns[group]
-            window = slice(int(row.min()), int(row.max()) + 1), slice(int(column.min()), int(column.max()) + 1)
-            stored, valid = source.read(band, window)
-            if stored.dtype.kind not in "biuf":
-                raise InputError(f"The raster for {self.name!r} holds {stored.dtype}. Give one of real numbers.")
-            at = row - row.min(), column - column.min()
-            picked = stored[at]
-            good = np.isfinite(picked) & (True if valid is None else valid[at])
-            for mark in {source.nodata, raster.nodata} - {None}:
-                with np.errstate(over="ignore"):  # a float32 nodata value is often recorded with too few digits
-                    rounded = picked.dtype == np.float32 and abs(mark) > 1e30  # type: ignore[arg-type]
-                    good &= ~np.isclose(picked, np.float64(mark), 1e-5, 0) if rounded else picked != float(mark)  # type: ignore[arg-type]
-            values[inside[group]] = np.where(good, picked, np.nan)
-        scale = source.scales[band] if raster.scale is None else raster.scale
-        return values * scale + (source.offsets[band] if raster.offset is None else raster.offset)
 
     def miss_error(self, points: Array, crs: CRS | None) -> InputError:
         """For when no point has a value."""

@@ -10,6 +10,7 @@ from pyproj import CRS
 from geonngp._errors import InputError
 from geonngp._types import Array
 from geonngp.gis._projection import Projection
+from geonngp.gis._vectors import mended
 
 _PIECES = 200  # along a polygon's longer side, so that its edges bend with the projection
 
@@ -25,7 +26,7 @@ def project_polygons(polygons: gpd.GeoDataFrame, usual_crs: CRS | None, projecti
         raise InputError(
             "The polygons cannot be projected to the model's CRS. Check their CRS, or cut them to the area."
         )
-    return shapely.make_valid(shapes)
+    return mended(shapes)
 
 
 class Region:
@@ -34,6 +35,9 @@ class Region:
     def __init__(self, shape: shapely.Geometry) -> None:
         self.shape, self._lock = shape, threading.Lock()
         shapely.prepare(shape)
+
+    def __reduce__(self) -> tuple[type["Region"], tuple[shapely.Geometry]]:
+        return Region, (self.shape,)
 
     def holds(self, points: Array) -> Array:
         finite = np.isfinite(points.sum(axis=1))

@@ -1,22 +1,26 @@
-"""Vector files: reading a layer, reading polygons, and writing points."""
+"""Reading vector files: a layer, and polygons."""
 
 import os
+import shutil
+import tempfile
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import geopandas as gpd
+import numpy as np
 import pandas as pd
 import pyogrio
 import shapely
+from pyogrio.util import vsi_path
 
 from geonngp._errors import InputError, listing, match_name
-from geonngp._files import PathLike, check_output, staged_file
-from geonngp.gis._numbers import is_text
+from geonngp._files import PathLike
+from geonngp.gis._crs import is_defined
 
 PARQUET_SUFFIXES = {".parquet", ".geoparquet", ".pq"}
-_WRITABLE = {".csv", ".gpkg", ".geojson", ".json", ".fgb", ".shp", *PARQUET_SUFFIXES}
-_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
 def existing_path(path: PathLike) -> Path:
@@ -26,6 +30,32 @@ def existing_path(path: PathLike) -> Path:
     return path
 
 
+def is_misread(path: Path) -> bool:
+    """pyogrio takes a path for a URL, in which ! and ; mean something, and would open another file."""
+    return vsi_path(str(path)).removeprefix("/vsizip/") != str(path)
+
+
+@contextmanager
+def plain_folder() -> Iterator[Path]:
+    """Where a file with such a path can be worked on."""
+    with tempfile.TemporaryDirectory(prefix="geonngp-") as folder:
+        if is_misread(Path(folder, "points.gpkg")):
+            raise InputError("Vector files cannot have ! or ; in their path here. Choose a plainer name and folder.")
+        yield Path(folder)
+
+
+@contextmanager
+def _readable(path: Path) -> Iterator[Path]:
+    if not is_misread(path):
+        yield path
+        return
+    with plain_folder() as folder:
+        name = "".join(letter if letter.isalnum() else "_" for letter in path.stem)
+        for part in (part for part in path.parent.iterdir() if part.name.startswith(path.stem + ".")):
+            (shutil.copytree if part.is_dir() else shutil.copy)(part, folder / (name + part.name[len(path.stem) :]))
+        yield folder / (name + path.suffix)
+
+
 def read_layer(path: Path, layer: str | None, kind: str, encoding: str | None = None) -> pd.DataFrame:
     """The named layer, or else the only one of this ``kind`` of geometry, or else the only one."""
     try:
@@ -33,15 +63,14 @@ def read_layer(path: Path, layer: str | None, kind: str, encoding: str | None = 
             from pyarrow.parquet import read_schema
 
             return gpd.read_parquet(path) if b"geo" in (read_schema(path).metadata or {}) else pd.read_parquet(path)
-        with warnings.catch_warnings(action="ignore"):
-            layers = dict(pyogrio.list_layers(path).tolist())
+        with warnings.catch_warnings(action="ignore"), _readable(path) as readable:
+            layers = dict(pyogrio.list_layers(readable).tolist())
             if layer is None:
-                fitting = [name for name, shape in layers.items() if kind in (shape or "")]
-                fitting = fitting or [name for name, shape in layers.items() if shape] or list(layers)
-                if len(fitting) != 1:
-                    raise InputError(f"{path.name} has the layers {listing(fitting)}. Choose one with layer=.")
-                layer = fitting[0]
-            return pyogrio.read_dataframe(path, match_name(layer, layers, f"layer in {path.name}"), encoding=encoding)
+                layer = _only_layer(readable, layers, kind, path.name)
+            table = pyogrio.read_dataframe(
+                readable, match_name(layer, layers, f"layer in {path.name}"), encoding=encoding
+            )
+        return table.set_crs(None, allow_override=True) if _crs_is_presumed(table, path) else table
     except InputError:
         raise
     except Exception as error:  # GDAL, Arrow and GEOS each have errors of their own
@@ -51,60 +80,50 @@ def read_layer(path: Path, layer: str | None, kind: str, encoding: str | None = 
         ) from error
 
 
+def _only_layer(path: Path, layers: dict[str, str | None], kind: str, name: str) -> str:
+    fitting = [layer for layer, shape in layers.items() if kind in (shape or "")]
+    fitting = fitting or [layer for layer, shape in layers.items() if shape] or list(layers)
+    if len(fitting) > 1:
+        fitting = [each for each in fitting if len(pyogrio.read_dataframe(path, each, max_features=1))] or fitting
+    if name.lower().endswith(".gpx") and "waypoints" in fitting:  # the rest is the way that was walked
+        return "waypoints"
+    if len(fitting) != 1:
+        remedy = "layer=" if kind == "Point" else f"a colon, as in {name}:{[*fitting, 'name'][0]}"
+        raise InputError(f"{name} has the layers {listing(fitting)}. Choose one with {remedy}.")
+    return fitting[0]
+
+
+def _crs_is_presumed(table: pd.DataFrame, path: Path) -> bool:
+    """GDAL calls every GeoJSON without a CRS degrees, even one whose coordinates are all too large for that."""
+    if not path.suffix.lower().endswith(("json", "jsonl")) or getattr(table, "crs", None) is None:
+        return False
+    sizes = np.abs(shapely.get_coordinates(table.geometry.array)).max(axis=1, initial=0)
+    return bool(table.crs.is_geographic and len(sizes) and np.median(sizes) > 360)
+
+
 def read_polygons(source: Any) -> gpd.GeoDataFrame:
-    """Polygons from a path, a GeoDataFrame, a GeoSeries or shapely geometry. Invalid ones are mended."""
+    """Polygons from a path or ``path:layer``, a GeoDataFrame, a GeoSeries or shapely geometry, mended if invalid."""
     if isinstance(source, str | os.PathLike):
-        source = read_layer(existing_path(source), None, "Polygon")
+        file, _, layer = os.fspath(source).rpartition(":")
+        named = not os.path.exists(source) and os.path.isfile(file)
+        source = read_layer(existing_path(file if named else source), layer if named else None, "Polygon")
     elif isinstance(source, shapely.Geometry | gpd.GeoSeries | list):
         shapes = [source] if isinstance(source, shapely.Geometry) else source
         if all(isinstance(shape, shapely.Geometry | None) for shape in shapes):
             source = gpd.GeoDataFrame(geometry=shapes)
     if not isinstance(source, gpd.GeoDataFrame) or source.active_geometry_name is None:
         raise InputError("The polygons have no geometry. Give a vector file, a GeoDataFrame or a shapely polygon.")
-    if not (shapely.area(shapely.make_valid(source.geometry.array)) > 0).any():
+    shapes = mended(np.asarray(source.geometry.array))
+    if not (shapely.area(shapes) > 0).any():
         raise InputError("The layer has no polygon with an area. Give polygons, not points or lines.")
-    return source.set_geometry(source.geometry.make_valid())
+    polygons = source.set_geometry(gpd.array.from_shapely(shapes, source.crs))
+    return polygons if is_defined(source.crs) else polygons.set_crs(None, allow_override=True)
 
 
-def check_points_output(path: PathLike, overwrite: bool) -> Path:
-    path = check_output(path, overwrite)
-    if path.suffix.lower() not in _WRITABLE:
-        raise InputError(f"Cannot tell the format of {path.name}. End its name in one of {listing(sorted(_WRITABLE))}.")
-    return path
-
-
-def write_points(points: gpd.GeoDataFrame, path: PathLike, overwrite: bool) -> None:
-    suffix = check_points_output(path, overwrite).suffix.lower()
-    with staged_file(path, overwrite) as temporary, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "'crs' was not provided")
-        if suffix == ".csv":
-            _inert(points).to_csv(temporary, index=False)
-        elif suffix in PARQUET_SUFFIXES:
-            points.to_parquet(temporary)
-        else:
-            try:
-                # A column named fid need not be unique, as GeoPackage's own must be.
-                points.to_file(temporary, index=False, **({"FID": "geonngp_fid"} if suffix == ".gpkg" else {}))
-            except RuntimeError as error:
-                raise OSError(str(error)) from error
-
-
-def _inert(points: gpd.GeoDataFrame) -> pd.DataFrame:
-    """A table with its coordinates, in which no text can be taken for a spreadsheet formula."""
-
-    def quoted(cell: Any) -> Any:
-        return "'" + cell if isinstance(cell, str) and cell.startswith(_FORMULA_STARTS) else cell
-
-    table = pd.DataFrame(points.drop(columns=points.geometry.name))
-    names = ("lon", "lat") if points.crs and points.crs.is_geographic else ("x", "y")
-    if not set(names) & {str(name).lower() for name in table}:
-        table[names[0]], table[names[1]] = points.geometry.x, points.geometry.y
-    return table.apply(lambda column: column.map(quoted) if is_text(column) else column).rename(columns=quoted)
-
-
-def with_columns(table: gpd.GeoDataFrame, layers: pd.DataFrame) -> gpd.GeoDataFrame:
-    """The points with the layers beside their own columns. One of theirs that has a layer's name gets a suffix."""
-    layers = layers.drop(columns="geometry", errors="ignore")
-    taken = {name.casefold() for name in layers}
-    table = table.rename(columns={name: f"{name}_input" for name in table if name.casefold() in taken})
-    return table.assign(**{str(name): column.array for name, column in layers.items()})
+def mended(shapes: Any) -> Any:
+    """Valid shapes, in which ground that several parts or loops cover counts once."""
+    shapes = shapes.copy()
+    collections = shapely.get_type_id(shapes) == shapely.GeometryType.GEOMETRYCOLLECTION
+    for k in np.flatnonzero(collections | ~(shapely.is_valid(shapes) | shapely.is_missing(shapes))):
+        shapes[k] = shapely.union_all(shapely.make_valid(shapes[k], method="structure", keep_collapsed=False))
+    return shapes

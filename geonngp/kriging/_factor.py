@@ -108,6 +108,23 @@ class Factor:
         """A draw at each target in turn, (targets, draws). Targets may be the neighbours of later ones."""
         return self._drawn(where, rng.standard_normal((len(where.targets), len(self.rate)), np.float32))
 
+    def draw_without_nugget(self, where: Neighborhood, rng: Rng) -> Array:
+        """A joint draw of the surface beneath noisy values. Here no target is a neighbour.
+
+        A surface and noise are simulated, and corrected by kriging their difference from the real values (Matheron).
+        """
+        used, neighbors = np.unique(where.neighbors, return_inverse=True)
+        places, place = np.unique(np.vstack([where.sources[used], where.targets]), axis=0, return_inverse=True)
+        white = rng.standard_normal((len(places) + len(used), len(self.rate)), np.float32)
+        surface = replace(self, nugget=0 * self.nugget)._unseen(places, white[: len(places)])[place]
+        gaps = self._rows(used) - surface[: len(used)] - np.sqrt(self.nugget, dtype=np.float32) * white[len(places) :]
+        own = where._replace(
+            sources=where.sources[used], neighbors=neighbors.reshape(where.neighbors.shape).astype(np.uint32)
+        )
+        means, variances = np.empty((2, len(where.targets), len(self.rate)), np.float32)
+        replace(self, values=gaps, extra=None).conditional(own, means, variances)
+        return surface[len(used) :] + means
+
     def _drawn(self, where: Neighborhood, noise: Array) -> Array:
         if self.values is None:
             return self._unseen(where.targets, noise)

@@ -92,20 +92,23 @@ class Predictor:
         variance.
         """
         latent = np.zeros((2, len(self.factors), len(points), self.draws), np.float32)
+        noisy = any(factor.nugget.any() for factor in self.factors)  # then plain draws hold the noise already
+        smooth = noisy and all(quantity.outcome < 0 for quantity in quantities)
         if self.factors:
             unique, inverse = np.unique(points, axis=0, return_inverse=True)
             where, order = Neighborhood(unique, unique, unique[:0], unique[:0]), np.arange(len(unique))
             if self.reference is not None:
-                where, order = self.reference.in_sequence(unique)
+                where, order = (self.reference.around(unique), order) if smooth else self.reference.in_sequence(unique)
             for k, factor in enumerate(self.factors):
                 checkpoint()
-                latent[0, k] = factor.draw(where, rng)[np.argsort(order)[inverse]]
+                latent[0, k] = (factor.draw_without_nugget if smooth else factor.draw)(where, rng)[
+                    np.argsort(order)[inverse]
+                ]
         steps = (
             0.0 if self.mixing is None else self.mixing @ (np.sqrt(self.drift) * rng.standard_normal(self.beta.shape))
         )
         settled = replace(self, beta=self.beta + steps, mixing=None)
         results = [(np.empty(latent.shape[2:]), np.empty(latent.shape[2:])) for _ in quantities]
-        noisy = any(factor.nugget.any() for factor in self.factors)  # then the draws hold the noise already
         for quantity, result in zip(quantities, results):
             settled._combine(quantity._replace(outcome=-1) if noisy else quantity, latent, *result)
         return results

@@ -29,6 +29,7 @@ class Reference:
         self._metric = Correlation(Exponential(), 1.0, stretch=(stretch[0], stretch[1]))
         self._neighbors, self._site_count = neighbors, len(sites)
         self._tolerance = -1.0 if noisy else _SAME_PLACE * float(np.ptp(sites, axis=0).max())
+        self._most_twins = int(np.unique(sites, axis=0, return_counts=True)[1].max()) if noisy else 1
         self._leaves = None if usable.all() else build_tree(sites)
         self._set_points(sites, np.flatnonzero(usable))
         self.fillers = self.in_sequence(self._filler_points() if fill else np.empty((0, 2)), ordered=True)[0]
@@ -69,12 +70,16 @@ class Reference:
         return self._snapped(Neighborhood(self.points, np.ascontiguousarray(targets), found, counts), site)
 
     def others(self, sites: Array) -> Neighborhood:
-        """As `around`, for predicting each site from the others."""
-        width = min(self._neighbors + 1, len(self._index))
+        """As `around`, for predicting each site from the other places. Noisy sites may share their place."""
+        width = min(self._neighbors + self._most_twins, len(self._index))
         found = self._index[nearest(self._tree, self._metric.scaled(sites), width)[0]]
-        own = (self.points[found[:, 0]] == sites).all(axis=1, keepdims=True)
-        found = np.ascontiguousarray(np.where(own, found[:, 1:], found[:, :-1]))
-        return Neighborhood(self.points, np.ascontiguousarray(sites), found, np.full(len(sites), width - 1, np.int32))
+        own = (self.points[found] == sites[:, None]).all(axis=2)
+        found = np.take_along_axis(found, np.argsort(own, axis=1, kind="stable"), axis=1)[
+            :, : min(self._neighbors, width - 1)
+        ]
+        counts = np.minimum(width - own.sum(axis=1), found.shape[1]).astype(np.int32)
+        found = np.where(np.arange(found.shape[1]) < counts[:, None], found, 0).astype(np.uint32)
+        return Neighborhood(self.points, np.ascontiguousarray(sites), found, counts)
 
     def _snapped(self, where: Neighborhood, site: Array) -> Neighborhood:
         there = np.abs(where.sources[site] - where.targets).max(axis=1) <= self._tolerance

@@ -12,11 +12,32 @@ _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(24)
 _WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
 
 
-class Transform(NamedTuple):
+class Curve(NamedTuple):
     forward: Callable[[Array], Array]
     backward: Callable[[Array], Array]
     lowest: float  # of the response
     moments: Callable[[Array, Array], tuple[Array, Array]]  # the mean and variance of backward(N(mean, variance))
+
+
+class Transform(NamedTuple):
+    """The model's scale is ``name(y + shift)``."""
+
+    name: str = "identity"
+    shift: float = 0.0
+
+    def forward(self, values: Array) -> Array:
+        """Below the values that the response can take this is -inf, and above them inf."""
+        curve, shifted = TRANSFORMS[self.name], values + self.shift
+        with np.errstate(all="ignore"):
+            found = curve.forward(shifted)
+        return np.where(np.isnan(found), np.where(shifted <= curve.lowest, -np.inf, np.inf), found)
+
+    def backward(self, values: Array) -> Array:
+        return TRANSFORMS[self.name].backward(values) - self.shift
+
+    def moments(self, mean: Array, variance: Array) -> tuple[Array, Array]:
+        expected, spread = TRANSFORMS[self.name].moments(mean, variance)
+        return expected - self.shift, spread
 
 
 def _same(values: Array) -> Array:
@@ -67,9 +88,9 @@ def _expit_moments(mean: Array, variance: Array) -> tuple[Array, Array]:
 
 
 TRANSFORMS = {
-    "identity": Transform(_same, _same, -np.inf, _same_moments),
-    "sqrt": Transform(np.sqrt, _square, 0.0, _square_moments),
-    "log": Transform(np.log, np.exp, 0.0, _exp_moments),
-    "log1p": Transform(np.log1p, np.expm1, -1.0, _expm1_moments),
-    "logit": Transform(logit, expit, 0.0, _expit_moments),
+    "identity": Curve(_same, _same, -np.inf, _same_moments),
+    "sqrt": Curve(np.sqrt, _square, 0.0, _square_moments),
+    "log": Curve(np.log, np.exp, 0.0, _exp_moments),
+    "log1p": Curve(np.log1p, np.expm1, -1.0, _expm1_moments),
+    "logit": Curve(logit, expit, 0.0, _expit_moments),
 }

@@ -7,12 +7,11 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from geonngp._errors import InputError, choice, number
+from geonngp._errors import InputError, choice, number, warn
 from geonngp._resources import require_memory
 from geonngp._types import Array, Rng
 from geonngp.gis._regions import points_within, project_polygons
 from geonngp.gis._vectors import read_polygons
-from geonngp.kriging._transforms import TRANSFORMS
 from geonngp.model._catalog import Query
 from geonngp.model._covariates import Places
 from geonngp.model._inputs import Inputs
@@ -22,6 +21,13 @@ from geonngp.model._predictors import Predictors
 AREA_UNITS = {"m2": 1.0, "ha": 1e4, "km2": 1e6}
 _POINTS = 3000  # per polygon, by default
 _MOST_LATTICE = 4e6
+
+
+class _Default(str):
+    """A value that the caller did not choose."""
+
+
+SQUARE_METRES = _Default("m2")
 
 
 class Areas:
@@ -42,7 +48,15 @@ class Areas:
                 tables[-1].insert(0, str(model.settings.time), model.design.periods.label(period))
         self._inputs.report()
         geometry = np.tile(np.asarray(polygons.geometry.array), len(periods))
-        return gpd.GeoDataFrame(pd.concat(tables), geometry=gpd.array.from_shapely(geometry, polygons.crs))
+        result = gpd.GeoDataFrame(pd.concat(tables), geometry=gpd.array.from_shapely(geometry, polygons.crs))
+        result.attrs["area_unit"] = "planar units squared" if model.projection.crs is None else str(unit)
+        result.columns.name = f"area in {result.attrs['area_unit']}"
+        if isinstance(unit, _Default) and model.projection.crs is not None:
+            warn(
+                "No area_unit was given, so areas are in m2, and a total is right only for an outcome per m2. For one "
+                "per hectare, such as Mg/ha, give area_unit='ha': these totals would be 10,000 times too large."
+            )
+        return result
 
     def _points(self, shape: Any, resolution: float | None) -> Array:
         if shape is None or not shape.area > 0:
@@ -67,7 +81,7 @@ class Areas:
             prefix, means, share = f"{model.design.outcomes[k]}_" * (len(self._outcomes) > 1), np.full(2, np.nan), 0.0
             if joint is not None and (known := np.isfinite(joint[k][0][:, 0])).any():
                 # Over an area the nugget averages out, but it still shifts the mean of a back-transformed value.
-                values = TRANSFORMS[query.transform(model, k)].moments(joint[k][0][known], joint[k][1][known])[0]
+                values = query.transform(model, k).moments(joint[k][0][known], joint[k][1][known])[0]
                 means, share = values.mean(axis=0), known.mean()
             lower, median, upper = np.quantile(means, [(1 - query.level) / 2, 0.5, (1 + query.level) / 2])
             summary = {"": means.mean(), "_sd": means.std(ddof=1), "_median": median, "_lower": lower, "_upper": upper}

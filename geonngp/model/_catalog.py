@@ -11,6 +11,7 @@ from geonngp._errors import InputError, choice, match_name, number
 from geonngp._types import Array
 from geonngp.kriging._layers import STATISTICS, Request, Statistic
 from geonngp.kriging._predictor import Linear
+from geonngp.kriging._transforms import Transform
 from geonngp.model._model import Model
 
 
@@ -35,8 +36,13 @@ class Query:
     scale: str
     target: str
 
-    def transform(self, model: Model, outcome: int) -> str:
-        return model.transform(outcome) if self.scale == "response" else "identity"
+    def transform(self, model: Model, outcome: int) -> Transform:
+        return model.transform(outcome) if self.scale == "response" else Transform()
+
+    def averages_noise(self, model: Model, outcome: int) -> bool:
+        """Whether the expected value of an observation is asked for, and the noise changes that."""
+        curved = self.transform(model, outcome).name != "identity"
+        return self.target == "mean" and model.family.link == "identity" and curved
 
     def with_noise(self, model: Model, quantity: Linear, outcome: int) -> Linear:
         noisy = self.target == "observation" and model.family.link == "identity"
@@ -56,8 +62,9 @@ class Query:
                 unit = np.eye(len(model.design.terms))[model.design.varying[surface]]
                 fixed = np.broadcast_to(unit, quantity.fixed.shape)
                 varying = np.broadcast_to(unit[model.design.varying], quantity.varying.shape)
-                quantity, transform = Linear(fixed, varying, np.where(present[outcome], 0, np.nan)), "identity"
-            requests.append(Request(quantity, layers, transform, self.level))
+                quantity, transform = Linear(fixed, varying, np.where(present[outcome], 0, np.nan)), Transform()
+            averaged = outcome if surface is None and self.averages_noise(model, outcome) else -1
+            requests.append(Request(quantity, layers, transform, self.level, averaged))
         return requests
 
 

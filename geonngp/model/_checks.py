@@ -1,20 +1,40 @@
 """Checks of the response and the design, with messages that name the row or the terms at fault."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+import pandas as pd
 
 from geonngp._errors import InputError, Notes, listing
 from geonngp._types import Array
+from geonngp.gis.tables._cells import row_name
 from geonngp.model._formula import INTERCEPT, DomainError, Expression, Formula, Values
 from geonngp.sampling._families import Family
 
-RowNamer = Callable[[Array], str]  # names the first of some rows
-
-_NODATA_CODES = (-99, -999, -9999, -99999, -999999, -3000, -32767, -32768, 999, 9999, 99999, 999999, 32767, 65535)
 _COLLINEAR = 1e-7
 _LARGEST = 1e100  # squares of larger values, summed, leave the range of a float
+
+
+@dataclass(frozen=True)
+class RowNamer:
+    """Names rows as the user's table has them. ``positions`` holds each fitted row's place in that table."""
+
+    index: pd.Index
+    positions: Array
+
+    def __call__(self, chosen: Array) -> str:
+        """The first of them."""
+        return row_name(self.index, int(self.positions[chosen].min()))
+
+    def each(self, chosen: Array, values: Array, most: int = 12) -> str:
+        rows = sorted(zip(self.positions[chosen].tolist(), values[chosen]))
+        named = [
+            f"{row_name(self.index, row)} has {value if isinstance(value, str) else format(value, '.6g')}"
+            for row, value in rows[:most]
+        ]
+        return ", ".join(named) + f" and {len(rows) - most:,} more" * (len(rows) > most)
 
 
 def refuse(rows: Array, namer: RowNamer, fault: str, remedy: str) -> None:
@@ -30,9 +50,7 @@ def strictly(compute: Callable[[], Array], expression: Expression, namer: RowNam
         hint = {"log": "a value is zero or negative", "sqrt": "a value is negative"}.get(
             error.function, "it is not finite"
         )
-        remedy = "Correct or drop those rows" + (
-            ", or use log1p if zeros are real." if error.function == "log" else "."
-        )
+        remedy = "Correct or drop those rows" + ", or use sqrt if zeros are real" * (error.function == "log") + "."
         refuse(error.rows, namer, f"In {expression.text!r}, {error.function}() fails because {hint}", remedy)
         raise
     bad = ~(np.abs(values).reshape(len(values), -1).max(axis=1, initial=0) < _LARGEST)
@@ -78,20 +96,6 @@ def check_response(name: str, y: Array, trials: Array, family: Family, namer: Ro
         refuse(y == 0, namer, f"The response {name!r} is all zero:", remedy)
     if (y == trials).all() if family.has_trials else not counts and np.ptp(y) <= 1e-13 * np.abs(y).max() + 1 / _LARGEST:
         refuse(np.ones(len(y), bool), namer, f"The response {name!r} is constant, at {y[0]:g},", remedy)
-
-
-def doubt_nodata(name: str, values: Array, namer: RowNamer, notes: Notes) -> None:
-    if values.dtype == object:
-        return
-    for extreme in (values.min(), values.max()):
-        others = values[values != extreme]
-        suspect = round(extreme) in _NODATA_CODES or abs(extreme) > 1e19
-        if suspect and len(others) and np.abs(others - extreme).min() > np.ptp(others):
-            rows = values == extreme
-            notes.doubt(
-                f"{name!r} is {extreme:g} in {rows.sum():,} rows, first {namer(rows)}, far from every other value. It "
-                "looks like a nodata code. If so, empty those cells, or give a raster's code with gn.Raster(nodata=)."
-            )
 
 
 def check_design(

@@ -3,7 +3,7 @@
 import threading
 from collections.abc import Iterator, Sequence
 from concurrent.futures import CancelledError
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from typing import Any
 
 from geonngp._errors import InputError
@@ -19,6 +19,7 @@ class Cluster:
     def __init__(self, client: Any) -> None:
         self._client, self._lock = client, threading.Lock()
         self._sent: dict[int, Any] = {}
+        self._pins: dict[int, list[Any]] = {}
         self._require_workers()
         self.slots = 2 * sum(client.nthreads().values())  # one tile at work on each thread, and one on its way
 
@@ -36,7 +37,20 @@ class Cluster:
             if self._sent.get(period, lost) is lost:
                 self._sent = {k: future for k, future in self._sent.items() if k >= period - self.slots}
                 self._sent[period] = self._client.scatter([predictor], broadcast=True, hash=False)[0]
+                self._pins = {k: pins for k, pins in self._pins.items() if k in self._sent}
+                self._pins[period] = self._pin(self._sent[period])
             return self._sent[period]
+
+    def _pin(self, draws: Any) -> list[Any]:
+        """dask's memory manager keeps only as many copies as there are tasks that wait for them.
+
+        These wait for good.
+        """
+        count = len(self._client.nthreads())
+        return [self._client.submit(id, draws, pure=False, resources={"geonngp-never": 1}) for _ in range(count)]
+
+    def close(self) -> None:
+        self._sent, self._pins = {}, {}  # which releases them on the cluster
 
     def predict(
         self, period: int, predictor: Predictor, points: Array, requests: Sequence[Request]
@@ -94,4 +108,4 @@ def connected(scheduler: Any) -> Iterator[Cluster | None]:
                 raise InputError(
                     f"No dask scheduler answers at {scheduler!r}. Start one with `dask scheduler`."
                 ) from error
-        yield Cluster(scheduler)
+        yield stack.enter_context(closing(Cluster(scheduler)))

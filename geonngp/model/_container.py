@@ -50,7 +50,8 @@ def read_container(path: Path, newest: int) -> tuple[dict[str, Any], dict[str, A
             trailer = handle.read()
         if trailer.startswith(_MARK) and trailer != _checksum(path, size - _TRAILER):
             raise OSError("its checksum is wrong")
-        with h5py.File(path, "r", locking=False) as file:
+        # Through a handle, because HDF5 refuses a path that this process has open with other settings.
+        with path.open("rb") as handle, h5py.File(handle, "r") as file:
             attributes = {name: _plain(value) for name, value in file.attrs.items()}
             _check_version(path, attributes, newest)
             datasets = {

@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 from pyproj import CRS
 
-from geonngp._errors import InputError, Notes, find_name, match_name, number
+from geonngp._errors import InputError, Notes, find_name, listing, match_name, number
 from geonngp._types import Array
 from geonngp.gis._crs import move
-from geonngp.gis._numbers import Cells, as_numbers, clean_text, is_text
 from geonngp.gis._rasters import Raster, RasterReader, as_raster
+from geonngp.gis.tables._cells import as_numbers, clean_text, is_text
+from geonngp.model._formula import class_labels
 from geonngp.model._periods import Periods
 
 _DISAGREEMENT = 0.1  # of a column's standard deviation
@@ -57,12 +58,6 @@ def swapped(fitted: RasterSpecs, rasters: Any, variables: Collection[str]) -> Ra
     return fitted | {match_name(name, [*variables, *fitted], "covariate in the fit"): given[name] for name in given}
 
 
-def holds_classes(column: pd.Series) -> bool:
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        return True
-    return is_text(column) and not (cells := Cells(column)).mostly_numbers() and cells.truth() is None
-
-
 class Covariates:
     """``classes`` are never interpolated, and may be text. Rasters are opened when they are first needed."""
 
@@ -72,6 +67,7 @@ class Covariates:
         self._axes = axes
         self.rasters, self._classes, self._periods = rasters, classes, periods
         self._readers: dict[str, RasterReader] = {}
+        self._bands: dict[tuple[str, int], int | None] = {}
 
     def reader(self, name: str) -> RasterReader:
         raster = self.rasters[name]
@@ -81,9 +77,11 @@ class Covariates:
         return self._readers[name]
 
     def as_read(self) -> RasterSpecs:
-        """The rasters, each with the band that was used."""
-        bands = {name: reader.band + 1 for name, reader in self._readers.items() if reader.band is not None}
-        return {name: replace(r, band=bands[name]) if name in bands else r for name, r in self.rasters.items()}  # type: ignore[type-var]
+        """The rasters, each with the variable and the band that were used."""
+        used = {
+            name: replace(r.raster, band=None if r.band is None else r.band + 1) for name, r in self._readers.items()
+        }
+        return self.rasters | used
 
     def column(self, name: str, places: Places) -> str | None:
         return None if places.table is None else find_name(name, places.table.columns)
@@ -103,20 +101,23 @@ class Covariates:
             elif places.table is not None and (column is not None or name not in self.rasters):
                 remedy = "Add that column, or give a raster for it with rasters=."
                 series = places.table[match_name(name, places.table.columns.drop("geometry"), "column", remedy)]
-                values[name] = self._from_column(name, series)
-                if name in compare and values[name].dtype != object:
-                    self._compare(name, values[name], self._from_raster(name, places), notes)
+                values[name] = self._from_column(name, series, notes)
+                if name in compare:
+                    check = _compare_classes if values[name].dtype == object else _compare_numbers
+                    check(name, values[name], self._from_raster(name, places), notes)
             else:
                 values[name] = self._from_raster(name, places)
                 located = np.isfinite(places.points).all(axis=1)
                 if places.table is not None and name in compare and located.any() and np.isnan(values[name]).all():
                     raise self.reader(name).miss_error(places.points[located], places.crs)
+            for doubt in self._readers[name].source.doubts if name in self._readers and name in compare else ():
+                notes.doubt(doubt)
         return values
 
-    def _from_column(self, name: str, column: pd.Series) -> Array:
+    def _from_column(self, name: str, column: pd.Series, notes: Notes) -> Array:
         if name in self._classes and is_text(column):  # classes that are numbers match through their labels
             return clean_text(column).str.normalize("NFC").to_numpy(object, na_value=None)
-        return as_numbers(column)
+        return as_numbers(column, notes)
 
     def _from_raster(self, name: str, places: Places) -> Array:
         if isinstance(constant := self.rasters[name], float):
@@ -127,20 +128,40 @@ class Covariates:
             return reader.sample(positions, reader.band, classes)
         if self._periods is None or places.period is None:
             raise reader.band_error()
-        values = np.full(len(positions), np.nan)
-        for period in np.unique(places.period[np.isfinite(places.period)]).astype(int):
-            band, rows = self._periods.band(reader.source.labels, period), places.period == period
-            if band is None:
-                raise reader.band_error(f"has no band for the period {self._periods.label(period)}")
-            values[rows] = reader.sample(positions[rows], band, classes)
+        values, labels = np.full(len(positions), np.nan), [reader.source.bands[k].label for k in reader.data_bands]
+        for period in np.unique(places.period[np.isfinite(places.period)]).astype(int).tolist():
+            if (name, period) not in self._bands:
+                self._bands[name, period] = self._periods.band(labels, period)
+            if (band := self._bands[name, period]) is None:
+                labelled = f"labelled {listing(labels)}" if any(labels) else "unlabelled"
+                raise InputError(
+                    f"The raster for {name!r} has no band for the period {self._periods.label(period)}, or has "
+                    f"several. Its {len(labels)} bands are {labelled}. Label one with each period's date or number, "
+                    f"or give {self._periods.count} unlabelled bands in the periods' order. To use one for all "
+                    "periods, give gn.Raster(path, band=)."
+                )
+            rows = places.period == period
+            values[rows] = reader.sample(positions[rows], reader.data_bands[band], classes)
         return values
 
-    @staticmethod
-    def _compare(name: str, column: Array, raster: Array, notes: Notes) -> None:
-        both = np.isfinite(column) & np.isfinite(raster)
-        gap = float(np.sqrt(np.mean((column - raster)[both] ** 2))) if both.any() else np.inf
-        if not both.any() or gap > _DISAGREEMENT * column[both].std() + 1e-6 * np.abs(column[both]).max():
-            notes.doubt(
-                f"{name!r} is both a column and a raster, and they disagree (root mean square difference {gap:.3g}). "
-                "Points use the column and maps the raster. Drop the column to use the raster for both."
-            )
+
+def _compare_numbers(name: str, column: Array, raster: Array, notes: Notes) -> None:
+    both = np.isfinite(column) & np.isfinite(raster)
+    gap = float(np.sqrt(np.mean((column - raster)[both] ** 2))) if both.any() else np.inf
+    if not both.any() or gap > _DISAGREEMENT * column[both].std() + 1e-6 * np.abs(column[both]).max():
+        notes.doubt(
+            f"{name!r} is both a column and a raster, and they disagree (root mean square difference {gap:.3g}). "
+            "Points use the column and maps the raster. Drop the column to use the raster for both."
+        )
+
+
+def _compare_classes(name: str, column: Array, raster: Array, notes: Notes) -> None:
+    names, codes = (class_labels(pd.Series(values).dropna().unique()) for values in (column, raster))
+    if set(codes) - set(names):
+        notes.doubt(
+            f"The column {name!r} has the classes {listing(names, 6)}, but its raster has the codes "
+            f"{listing(codes, 6)}, so a map would have no value where those differ. Write the raster's codes in the "
+            f"column, or drop the column and write C({name})."
+        )
+    elif not pd.isna(column).all():
+        _compare_numbers(name, pd.to_numeric(column, errors="coerce"), raster, notes)

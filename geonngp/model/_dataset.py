@@ -9,12 +9,13 @@ import pandas as pd
 
 from geonngp._errors import InputError, Notes, find_name, listing, match_name
 from geonngp._types import Array
-from geonngp.gis._numbers import row_name
 from geonngp.gis._points import coordinates
-from geonngp.model._checks import RowNamer, check_design, check_response, doubt_nodata, evaluate_extras, strictly
-from geonngp.model._covariates import Covariates, Places, RasterSpecs, holds_classes
+from geonngp.gis.tables._cells import holds_classes, row_name
+from geonngp.model._checks import RowNamer, check_design, check_response, evaluate_extras, strictly
+from geonngp.model._covariates import Covariates, Places, RasterSpecs
 from geonngp.model._formula import INTERCEPT, Expression, Formula
 from geonngp.model._model import Design
+from geonngp.model._outliers import doubt_nodata, doubt_outliers
 from geonngp.model._periods import find_periods
 from geonngp.sampling._families import Family
 from geonngp.sampling._problem import Observations
@@ -28,6 +29,7 @@ class Dataset(NamedTuple):
     rasters: RasterSpecs
     points: Array  # of each row, in the data's CRS
     rows: Observations  # without sites as yet
+    positions: Array  # of each row in the table
 
 
 def read_dataset(
@@ -42,7 +44,7 @@ def read_dataset(
 ) -> Dataset:
     columns = [name for name in table.columns if name != "geometry"]
     known = columns + [name for name in rasters if find_name(name, columns) is None]
-    remedy = "Put a name that has spaces in `backticks`, and give a raster with rasters= (--raster)."
+    remedy = "Put a name that has spaces in `backticks`, and give a raster with rasters=."
     for expression in [*formulas, *extras.values()]:
         expression.bind(lambda name: match_name(name, known, "column or raster", remedy))
     rasters = {find_name(name, known) or name: raster for name, raster in rasters.items()}
@@ -76,7 +78,8 @@ def read_dataset(
         for k, (_, rows) in enumerate(parts)
     ]
     rows = Observations(*map(np.concatenate, zip(*widened)))
-    return Dataset(design, source.as_read(), places.points[used], rows._replace(varying=rows.fixed[:, design.varying]))
+    rows = rows._replace(varying=rows.fixed[:, design.varying])
+    return Dataset(design, source.as_read(), places.points[used], rows, used)
 
 
 def _usable_locations(points: Array, index: pd.Index, notes: Notes) -> Array:
@@ -121,23 +124,23 @@ def _outcome_rows(
     keys = [pd.factorize(values[name][kept], sort=True)[0] for name in names]
     kept = kept[np.lexsort([*keys, period[kept], *places.points[kept].T])]
     own = {name: values[name][kept] for name in names}
-    namer = row_namer(places.table.index, kept)
+    namer = RowNamer(places.table.index, kept)
 
-    for name in names:
-        doubt_nodata(name, own[name], namer, notes)
+    coded = [name for name in names if doubt_nodata(name, own[name], namer, notes)]
     response = strictly(lambda: formula.evaluate(own, len(kept), strict=True), formula, namer)
     trials, offset, error_variance = evaluate_extras(extras, own, len(kept), namer)
     check_response(formula.outcome, response, trials, family, namer, fitting=True)
     fixed = strictly(lambda: formula.learn(own, len(kept)), formula, namer)
     check_design(formula, fixed, response, family, notes, trials, offset)
+    if not coded:
+        numeric = {name: own[name] for name in names if name not in formula.declared_classes}
+        doubt_outliers(formula, numeric, response if family.link == "identity" else None, fixed, namer, notes)
+    if family.link == "identity" and (unit := formula.unit_note()):
+        notes.note(unit)
     zeros = np.zeros(len(kept), int)
     return kept, Observations(
         zeros, response, fixed, zeros, zeros, error_variance, trials, offset, period[kept].astype(int)
     )
-
-
-def row_namer(index: pd.Index, positions: Array) -> RowNamer:
-    return lambda chosen: row_name(index, int(positions[chosen].min()))
 
 
 def _count_dropped(causes: dict[str, Array], which: str, notes: Notes) -> Array:

@@ -7,7 +7,7 @@ import shapely
 import xarray as xr
 from pyproj import CRS
 
-from geonngp._errors import InputError, number
+from geonngp._errors import InputError, number, warn
 from geonngp._types import Array
 from geonngp.gis._crs import as_crs, move
 from geonngp.gis._grid import Grid
@@ -18,6 +18,7 @@ from geonngp.model._inputs import Inputs
 from geonngp.model._model import Model
 
 _DEFAULT_PIXELS = 500
+_COARSER = 1.5  # times the side of another raster's pixels: a smaller difference hardly shows
 
 
 def choose_region(model: Model, mask: Any) -> Region | None:
@@ -47,9 +48,8 @@ def choose_grid(
     if like is not None:
         if resolution is not None or crs is not None:
             raise InputError("like= sets the resolution and the CRS. Leave those out, or leave like= out.")
-        grid = open_source(
-            as_raster(next(iter(like.data_vars.values())) if isinstance(like, xr.Dataset) else like)
-        ).grid
+        like = next(iter(like.data_vars.values())) if isinstance(like, xr.Dataset) else like
+        grid = open_source(as_raster(like))[0].grid
         move(np.empty((0, 2)), grid.crs, model.projection.crs)
         return (grid if corners is None else grid.around(corners, 0)).checked()
 
@@ -59,16 +59,17 @@ def choose_grid(
         if region is None
         else shapely.get_coordinates(shapely.segmentize(region.shape, region.shape.length / 200))
     )
-    first = next(
-        (name for name, raster in inputs.source.rasters.items() if isinstance(raster, Raster) and name in inputs.names),
-        None,
-    )
-    if resolution is None and crs is None and first is not None:
-        grid = inputs.source.reader(first).source.grid
+    names = [
+        name for name, raster in inputs.source.rasters.items() if isinstance(raster, Raster) and name in inputs.names
+    ]
+    if resolution is None and crs is None and names:
+        grids = {name: inputs.source.reader(name).source.grid for name in names}
+        _name_a_finer_raster(model, grids)
+        grid = grids[names[0]]
         if corners is None:
-            return grid.around(model.projection.backward(outline, grid.crs), 1e-3).checked()
+            return grid.around(_unwrapped(model.projection.backward(outline, grid.crs), grid.crs), 1e-3).checked()
         lattice = np.stack(np.meshgrid(*np.linspace(corners[0], corners[1], 21).T), axis=-1).reshape(-1, 2)
-        return grid.around(move(lattice, target, grid.crs), 0).checked()
+        return grid.around(_unwrapped(move(lattice, target, grid.crs), grid.crs), 0).checked()
 
     points = _unwrapped(model.projection.backward(outline, target), target) if corners is None else corners
     low, high = np.nanmin(points, axis=0), np.nanmax(points, axis=0)
@@ -77,6 +78,23 @@ def choose_grid(
     size = number(resolution, "resolution", 0)
     margin = 1e-6 * size * (corners is None)
     return Grid.covering((*(low - margin), *(high + margin)), size, target, snap=corners is None)
+
+
+def _name_a_finer_raster(model: Model, grids: dict[str, Grid]) -> None:
+    def pixel_side(grid: Grid) -> float:
+        ((column, row),) = grid.positions(model.projection.backward(model.sites[:1], grid.crs))
+        corner, *ends = model.projection.forward(
+            grid.places(column + np.array([0, 1, 0]), row + np.array([0, 0, 1])), grid.crs
+        )
+        return float(np.sqrt(abs(np.linalg.det(np.array(ends) - corner))))
+
+    sides = {name: pixel_side(grid) for name, grid in grids.items()} if len(grids) > 1 else {}
+    first, finest = next(iter(grids)), min(sides, key=sides.__getitem__, default="")
+    if finest and sides[first] > _COARSER * sides[finest]:
+        warn(
+            f"The map has the grid of the first raster, {first!r}, with pixels of about {sides[first]:.3g}. The raster "
+            f"{finest!r} is finer, at {sides[finest]:.3g}: to use its grid give it as like=, or give resolution=."
+        )
 
 
 def _unwrapped(points: Array, crs: CRS | None) -> Array:

@@ -14,8 +14,9 @@ from pyproj import CRS
 from geonngp._errors import ConvergenceWarning, warn
 from geonngp._files import PathLike
 from geonngp.model import _scoring
-from geonngp.model._areas import Areas
+from geonngp.model._areas import SQUARE_METRES, Areas
 from geonngp.model._catalog import ask
+from geonngp.model._diagnostics import convergence, surface_diagnostics
 from geonngp.model._inputs import read_new_points
 from geonngp.model._mapping import Mapper, chosen_periods
 from geonngp.model._model import Model
@@ -24,7 +25,7 @@ from geonngp.model._predictors import Predictors, prediction_neighbors
 from geonngp.model._storage import load_model, save_model
 from geonngp.model._summary import posterior_dataset, summary_table
 from geonngp.model._variogram import variogram
-from geonngp.model._verdict import convergence, description
+from geonngp.model._verdict import description
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -65,7 +66,7 @@ class Fit:
     @property
     def converged(self) -> bool:
         """Whether every R-hat is at most 1.05, with at least 100 effective draws."""
-        return convergence(self._summary)[0]
+        return self._convergence[0]
 
     @property
     def posterior(self) -> xr.Dataset:
@@ -74,7 +75,15 @@ class Fit:
 
     @cached_property
     def _summary(self) -> pd.DataFrame:
-        return summary_table(posterior_dataset(self._model))
+        return summary_table(self._model)
+
+    @cached_property
+    def _convergence(self) -> tuple[bool, str]:
+        return convergence(self._summary, self.surface_diagnostics(), self._model.draws.faults)
+
+    def surface_diagnostics(self) -> pd.DataFrame:
+        """R-hat and the effective sample size of each surface, at a sample of the sites."""
+        return surface_diagnostics(self._model)
 
     def summary(self) -> pd.DataFrame:
         """A row per parameter, in the user's units, with its quantiles and diagnostics."""
@@ -82,7 +91,7 @@ class Fit:
 
     def _warn_unless_converged(self) -> None:
         if not self.converged:
-            warn(convergence(self._summary)[1], ConvergenceWarning)
+            warn(self._convergence[1], ConvergenceWarning)
 
     def _formats(self) -> dict[Any, Any]:
         layouts = {"ess_bulk": "{:.0f}", "ess_tail": "{:.0f}", "r_hat": "{:.3f}"}
@@ -91,13 +100,13 @@ class Fit:
     def __repr__(self) -> str:
         table = self._summary.to_string(formatters=self._formats(), na_rep="fixed")
         notes = [f"Note: {note}" for note in self._model.notes]
-        return "\n".join([*description(self._model), *notes, "", table, "", convergence(self._summary)[1]])
+        return "\n".join([*description(self._model), *notes, "", table, "", self._convergence[1]])
 
     def _repr_html_(self) -> str:
         lines = [
             *description(self._model),
             *(f"Note: {note}" for note in self._model.notes),
-            convergence(self._summary)[1],
+            self._convergence[1],
         ]
         return f"<p>{'<br>'.join(map(html.escape, lines))}</p>{self._summary_html()}"
 
@@ -219,7 +228,7 @@ class Fit:
         polygons: Any,
         *,
         resolution: float | None = None,
-        area_unit: str = "m2",
+        area_unit: str = SQUARE_METRES,
         level: float = 0.95,
         scale: str = "response",
         rasters: Rasters = None,

@@ -21,6 +21,7 @@ from geonngp.model._estimation import plan_sampling
 from geonngp.model._fit import Fit
 from geonngp.model._model import Model, Settings
 from geonngp.model._options import check_settings, parse_extras, parse_formulas, refuse_combinations, require_room
+from geonngp.model._scoring import doubt_means
 from geonngp.model._sites import ReferenceGrid, lattice, lay_out, unique_rows
 from geonngp.model._verdict import limits_of_the_data
 from geonngp.process._kernels import Kernel, as_kernel
@@ -87,7 +88,7 @@ def fit(
         table = load_points(data, Reading(crs, x, y, layer, encoding, decimal), notes)
         settings = replace(settings, time=None if time is None else match_name(time, table.columns, "column"))
         extras = parse_extras(list(table.columns), trials=trials, offset=offset, error_sd=error_sd)
-        design, specs, points, rows = read_dataset(
+        design, specs, points, rows, _ = read_dataset(
             formulas, extras, table, raster_specs(rasters), varying, settings.time, FAMILIES[family], notes
         )
         refuse_combinations(settings, design, kernel, reference is not None)
@@ -129,11 +130,12 @@ def fit(
         rows=rows,
         to_user=to_user,
         draws=result,
-        notes=list(notes),
+        notes=notes,
         spacing=layout.spacing,
         extent=layout.extent,
     )
-    model.notes.extend(limits_of_the_data(model))
+    notes.extend([*result.notes, *limits_of_the_data(model)])
+    doubt_means(model, notes)
     fitted = Fit(model)
     fitted._warn_unless_converged()
     return fitted

@@ -113,10 +113,31 @@ class Formula(Expression):
         name = getattr(getattr(self._tree, "func", None), "id", None)
         return name if name in BACK_TRANSFORMS else "identity"
 
+    def _mapped(self) -> tuple[ast.expr, float]:
+        """What predictions are of, and the constant that was added to it under the transform."""
+        return (self._tree, 0.0) if self.transform == "identity" else _without_constants(self._tree.args[0])  # type: ignore[attr-defined]
+
+    @property
+    def shift(self) -> float:
+        return self._mapped()[1]
+
     @property
     def outcome(self) -> str:
-        inner = self._tree if self.transform == "identity" else self._tree.args[0]  # type: ignore[attr-defined]
-        return self._parser.readable(ast.unparse(inner))
+        return self._parser.readable(ast.unparse(self._mapped()[0]))
+
+    @property
+    def response_text(self) -> str:
+        return self._parser.readable(ast.unparse(self._tree))
+
+    def unit_note(self) -> str:
+        """Empty if predictions are in the units of the response's own column."""
+        if isinstance(_without_identity(self._mapped()[0]), ast.Name):
+            return ""
+        column = self.inputs[0]
+        return (
+            f"Predictions, maps and totals are of {self.outcome}, and not in the units of {column!r}. To get those, "
+            f"write log({column}) or sqrt({column}): these are undone, and so is a constant added inside them."
+        )
 
     @property
     def covariates(self) -> list[str]:
@@ -161,7 +182,7 @@ class Formula(Expression):
             raise too_wide
         self.state = {
             "transforms": _plain(matrix.model_spec.transform_state),
-            "columns": list(matrix.model_spec.column_names),
+            "columns": self._column_names(matrix),
         }
         self.names = [self._parser.readable(name) for name in self.state["columns"]]
         return np.asarray(matrix, float)
@@ -173,12 +194,16 @@ class Formula(Expression):
         design, columns = np.full((count, len(self.names)), np.nan), self._used(self._terms)
         if known.any():
             matrix = self._materialise(frame[known].reset_index(drop=True), strict=False)
-            spec = matrix.model_spec
-            if list(spec.column_names) != self.state["columns"] or len(spec.transform_state) != len(self._learnt):
+            if self._column_names(matrix) != self.state["columns"] or len(matrix.model_spec.transform_state) != len(
+                self._learnt
+            ):
                 raise InputError("The formula no longer gives the terms that were fitted. Fit the model again.")
             design[known] = matrix
         unseen = {columns[a]: int((frame[a].isna() & pd.notna(values[columns[a]])).sum()) for a in self.levels}
         return design, {column: number for column, number in unseen.items() if number}
+
+    def _column_names(self, matrix: Any) -> list[str]:
+        return [self._parser.with_repeats(name) for name in matrix.model_spec.column_names]
 
     def _frame(self, values: Values, count: int) -> pd.DataFrame:
         frame = pd.DataFrame(index=range(count))
@@ -197,16 +222,46 @@ class Formula(Expression):
     def _materialise(self, frame: pd.DataFrame, strict: bool) -> Any:
         from formulaic import ModelSpec
 
+        kept: dict[int, Array] = {}
+        context = _functions(strict) | {"_keep": kept.setdefault, "_kept": kept.get}
         try:
             with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore") if strict else nullcontext():
                 state = {} if strict else copy.deepcopy(self._learnt)
-                spec = ModelSpec(formula=self._terms, transform_state=state, na_action="ignore", output="numpy")
-                return spec.get_model_matrix(frame, context=_functions(strict))
+                spec = ModelSpec(
+                    formula=self._parser.without_repeats(self._terms),
+                    transform_state=state,
+                    na_action="ignore",
+                    output="numpy",
+                )
+                return spec.get_model_matrix(frame, context=context)
         except Exception as error:  # formulaic wraps whatever a term raises
             if isinstance(error.__cause__, DomainError):
                 raise error.__cause__ from None
             reason = self._parser.readable(str(error).split("\n")[0])[:300]
             raise self._parser.fault(f"cannot be computed: {reason} Check its terms against the columns.") from error
+
+
+def _without_identity(node: ast.expr) -> ast.expr:
+    match node:
+        case ast.Call(ast.Name(id="I"), [inner]) | ast.UnaryOp(ast.UAdd(), inner):
+            return _without_identity(inner)
+    return node
+
+
+def _without_constants(node: ast.expr) -> tuple[ast.expr, float]:
+    """An expression as the rest of it, plus a constant."""
+    match _without_identity(node):
+        case ast.BinOp(left, ast.Add() | ast.Sub() as sign, right) if not aliases_in(ast.unparse(right)):
+            rest, shift = _without_constants(left)
+            return rest, shift + _constant(right) * (1 if isinstance(sign, ast.Add) else -1)
+        case ast.BinOp(left, ast.Add(), right) if not aliases_in(ast.unparse(left)):
+            rest, shift = _without_constants(right)
+            return rest, shift + _constant(left)
+    return node, 0.0
+
+
+def _constant(node: ast.expr) -> float:
+    return float(Expression(ast.unparse(node)).evaluate({}, 1)[0])
 
 
 def class_labels(found: Any) -> list[str]:

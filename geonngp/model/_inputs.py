@@ -78,8 +78,8 @@ class Inputs:
             raise InputError(
                 f"The terms {listing(dict.fromkeys(absent))} have no raster, "
                 "so the outcome cannot be mapped. Give each a "
-                "raster or a number with rasters= (--raster), or ask for coefficient layers only with "
-                "layers= (--layer)."
+                "raster or a number with rasters=, or ask for coefficient layers only with "
+                "layers=."
             )
         self.names = [name for k, name in names if k in needed or self._usable(name, places)]
         self.names += self._offset.inputs if self._offset else []

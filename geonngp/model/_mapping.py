@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from geonngp._errors import InputError, Notes, whole
+from geonngp._errors import InputError, Notes, listing, whole
 from geonngp._resources import Pool, progress_bar, require_memory, thread_count
 from geonngp._types import Array
 from geonngp._version import __version__
@@ -20,7 +20,7 @@ from geonngp.gis._grid import Window
 from geonngp.kriging._layers import predict_layers
 from geonngp.model._catalog import Query
 from geonngp.model._cluster import Cluster, connected
-from geonngp.model._covariates import Places
+from geonngp.model._covariates import Places, raster_specs
 from geonngp.model._extent import choose_grid, choose_region
 from geonngp.model._inputs import Inputs
 from geonngp.model._model import Model
@@ -47,14 +47,25 @@ class Mapper:
     def __init__(
         self, model: Model, predictors: Predictors, query: Query, rasters: Any, times: Any, mask: Any, **grid: Any
     ) -> None:
-        self._model, self._predictors, self._query = model, predictors, query
+        self._model, self._predictors, self._query, self._rasters = model, predictors, query, raster_specs(rasters)
         self._periods, self._region = chosen_periods(model, times), choose_region(model, mask)
-        self._inputs = Inputs(model, rasters, outcomes_needed(query), Places(np.empty((0, 2)), None))
+        self._inputs = self._open_inputs()
         self.grid = choose_grid(model, self._inputs, self._region, **grid)
         for period in self._periods:  # so that a missing raster or band is found before any work is done
             self._inputs.source.values(
                 self._inputs.names, Places(self.grid.corners(), self.grid.crs, None, np.full(4, period)), Notes()
             )
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A lazy map may be computed in another process, which opens the rasters for itself."""
+        return {name: value for name, value in vars(self).items() if name != "_inputs"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._inputs = self._open_inputs()
+
+    def _open_inputs(self) -> Inputs:
+        return Inputs(self._model, self._rasters, outcomes_needed(self._query), Places(np.empty((0, 2)), None))
 
     def tile(self, window: Window, band: int, cluster: Cluster | None = None) -> dict[str, Array] | None:
         """The layers in a window, or None if it is all masked or without data."""
@@ -78,7 +89,7 @@ class Mapper:
 
     def _tiles(self, size: int, threads: int, scheduler: Any, progress: bool | None) -> Iterator[Tile]:
         tasks = ((window, band) for band in range(len(self._periods)) for window in self.grid.tiles(size))
-        total, empty = self.grid.tile_count(size) * len(self._periods), True
+        total, empty, seen = self.grid.tile_count(size) * len(self._periods), set(self._query.layers), False
         with (
             connected(scheduler) as cluster,
             Pool(cluster.slots if cluster else threads) as pool,
@@ -87,9 +98,14 @@ class Mapper:
             for window, band, layers in pool.stream(lambda task: (*task, self.tile(*task, cluster)), tasks):
                 bar.update()
                 if layers is not None:
-                    empty = False
+                    empty, seen = {name for name in empty if np.isnan(layers[name]).all()}, True
                     yield window, band, layers
         self._inputs.report()
+        if empty and seen:
+            reasons = " ".join(self._inputs.notes) or "Check that the rasters overlap, and their nodata."
+            raise InputError(
+                f"No pixel of the layers {listing(sorted(empty))} has a value, so there is no map. {reasons}"
+            )
         if empty:
             raise InputError("No pixel of the map has data. Check that its bounds, the mask and the rasters overlap.")
 
@@ -131,22 +147,20 @@ class Mapper:
         sizes = [2 * BLOCK] * 2 if chunks is True or chunks == "auto" else np.resize(chunks, 2).tolist()
         sizes = [length if size == -1 else whole(size, "chunks", 1, 10**6) for size, length in zip(sizes, shape[2:])]
 
-        def block(block_info: Any = None) -> Array:
-            _, (band, _), (top, bottom), (left, right) = block_info[None]["array-location"]
-            out = np.full((shape[0], 1, bottom - top, right - left), np.nan, np.float32)
-            for part in replace(self.grid, shape=out.shape[2:]).tiles(BLOCK):
-                window = (
-                    slice(part[0].start + top, part[0].stop + top),
-                    slice(part[1].start + left, part[1].stop + left),
-                )
-                if (layers := self.tile(window, band)) is not None:
-                    out[:, 0, *part] = [layers[name] for name in self._query.layers]
-            self._inputs.report()
-            return out
-
         layout = dask.array.core.normalize_chunks((shape[0], 1, *sizes), shape)
         meta, name = np.empty((0,) * 4, np.float32), f"geonngp-{uuid.uuid4().hex}"
-        return dask.array.map_blocks(block, chunks=layout, dtype=np.float32, meta=meta, name=name)
+        shared = dask.delayed(self, name=f"{name}-fit", traverse=False)  # so that a cluster gets the draws once
+        return dask.array.map_blocks(Mapper._block, shared, chunks=layout, dtype=np.float32, meta=meta, name=name)
+
+    def _block(self, block_info: Any = None) -> Array:
+        _, (band, _), (top, bottom), (left, right) = block_info[None]["array-location"]
+        out = np.full((len(self._query.layers), 1, bottom - top, right - left), np.nan, np.float32)
+        for rows, columns in replace(self.grid, shape=out.shape[2:]).tiles(BLOCK):
+            window = slice(rows.start + top, rows.stop + top), slice(columns.start + left, columns.stop + left)
+            if (layers := self.tile(window, band)) is not None:
+                out[:, 0, rows, columns] = [layers[name] for name in self._query.layers]
+        self._inputs.report()
+        return out
 
     def write(
         self,

@@ -5,8 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from pyproj import CRS
 
+from geonngp._errors import Notes
 from geonngp._types import Array
 from geonngp.gis._projection import Projection
+from geonngp.kriging._transforms import Transform
 from geonngp.model._covariates import RasterSpecs
 from geonngp.model._formula import Expression, Formula
 from geonngp.model._periods import Periods
@@ -91,7 +93,7 @@ class Model:
     rows: Observations  # in the user's units
     to_user: Array  # from the standardised varying coefficients (in a dynamic model: from all of them)
     draws: Draws
-    notes: list[str]
+    notes: Notes
     spacing: float  # the typical distance between sites
     extent: float
 
@@ -104,5 +106,10 @@ class Model:
         """Whether the sites hold residuals, and not a surface."""
         return self.settings.sampler in ("response", "conjugate")
 
-    def transform(self, outcome: int) -> str:
-        return self.design.formulas[outcome].transform if self.family.link == "identity" else self.family.link
+    def transform(self, outcome: int) -> Transform:
+        formula = self.design.formulas[outcome]
+        return (
+            Transform(formula.transform, formula.shift)
+            if self.family.link == "identity"
+            else Transform(self.family.link)
+        )

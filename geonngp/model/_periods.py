@@ -1,6 +1,5 @@
 """Periods: numbers or dates, laid on an even grid on which some may be empty."""
 
-import calendar
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,11 +10,14 @@ import pandas as pd
 
 from geonngp._errors import InputError
 from geonngp._types import Array
-from geonngp.gis._numbers import Cells, clean_text, is_text, row_name
+from geonngp.gis.tables._cells import Cells, clean_text, is_text, row_name
+from geonngp.gis.tables._dates import dates_in_labels, months_in_labels, parse_dates
 
 MAX_PERIODS = 5000
 _DAY = 86_400
-_DAY_OR_MONTH_FIRST = re.compile(r"\d{1,2}[./-]\d{1,2}[./-]\d{4}")
+_LEAST_DAYS = {"Y": 360, "M": 28, "D": 1}  # between bands that each stand for a year, a month or a day
+_UNLABELLED = re.compile(r"|(band|b|layer|lyr|x)[ ._]?\d{1,3}", re.IGNORECASE)  # as programs name bands by default
+_NUMBER, _NUMBER_AT_END = re.compile(r"-?\d+\.?\d*"), re.compile(r"\d+$")
 
 
 @dataclass(frozen=True)
@@ -76,19 +78,31 @@ class Periods:
         return positions.round()
 
     def band(self, labels: Sequence[str], period: int) -> int | None:
-        """The band for a period: the one described by it or by its month, or else the one in its place."""
-        months = [name.casefold() for name in calendar.month_abbr[1:]]
-        if self.unit == "month" and sorted(label[:3].casefold() for label in labels) == sorted(months):
-            month = months[int(self.start + period * self.step) % 12]
-            return [label[:3].casefold() for label in labels].index(month)
-        try:
-            positions = self._positions(pd.Series(labels, name="band"))
-        except InputError:
-            positions = np.full(1, np.nan)
-        if np.isnan(positions).any():
-            return period if len(labels) >= self.count and period < len(labels) else None
-        matches = np.flatnonzero(np.abs(positions - period) < 1e-3)
-        return int(matches[0]) if len(matches) == 1 else None
+        """The band for a period: the one with its date, month or number. Only unlabelled bands go by their place."""
+        if all(_UNLABELLED.fullmatch(label) for label in labels):
+            return int(period) if len(labels) == self.count > period else None
+        value = self.start + period * self.step
+        if self.unit == "number" and all(_NUMBER.fullmatch(label) for label in labels):
+            matches = np.abs(np.array(labels, float) - value) < 1e-3 * self.step
+        elif (dates := dates_in_labels(labels)) is not None:
+            matches = self._same_time(dates, period)
+        elif (months := months_in_labels(labels)) is not None:
+            month = value - 1 if self.unit == "number" else self._date(period).astype("M8[M]").astype(int) % 12
+            matches = np.array(months) == month
+        elif len({_NUMBER_AT_END.sub("", label) for label in labels}) == 1 and self.unit == "number":
+            matches = np.array([float([*_NUMBER_AT_END.findall(label), "nan"][0]) for label in labels]) == value
+        else:
+            return None
+        return int(matches.argmax()) if matches.sum() == 1 else None
+
+    def _same_time(self, dates: Array, period: int) -> Array:
+        """Times are compared as coarsely as either is given: a year's band serves all its months."""
+        if self.unit == "number":
+            return dates.astype("M8[Y]").astype(int) + 1970 == self.start + period * self.step
+        when, gap = self._date(period), np.diff(np.sort(dates)).astype(int).min() / _DAY
+        matches = dates.astype(when.dtype) == when
+        unit = next((unit for unit, days in _LEAST_DAYS.items() if gap >= days), None)
+        return matches if matches.any() or unit is None else dates.astype(f"M8[{unit}]") == when.astype(f"M8[{unit}]")
 
 
 def find_periods(column: pd.Series) -> Periods:
@@ -135,8 +149,8 @@ def _parse(column: pd.Series, dates: bool | None) -> Array:
         column = column.dt.to_timestamp()
     if column.dtype.kind == "M":
         return column.dt.tz_localize(None).to_numpy("M8[s]")
-    if is_text(column) and "." not in (cells := Cells(column)).marks():
-        return _parse_dates(clean_text(column))
+    if is_text(column) and ("." not in (cells := Cells(column)).marks() or cells.unit or cells.limits.any()):
+        return parse_dates(clean_text(column))
     if not is_text(column) and column.dtype.kind not in "iuf":
         raise InputError(f"The column {column.name!r} holds {column.dtype}. Periods are numbers, dates or ISO text.")
     numbers = cells.values(".") if is_text(column) else column.to_numpy(float, na_value=np.nan)
@@ -148,27 +162,3 @@ def _parse(column: pd.Series, dates: bool | None) -> Array:
             if parsed.notna().sum() == len(known):
                 return parsed.to_numpy("M8[s]")
     return numbers
-
-
-def _parse_dates(text: pd.Series) -> Array:
-    present = text.notna().to_numpy()
-    if text.dropna().str.fullmatch(_DAY_OR_MONTH_FIRST.pattern).all():
-        slashed = text.str.replace(r"[.-]", "/", regex=True)
-        readings = [pd.to_datetime(slashed, format=layout, errors="coerce") for layout in ("%d/%m/%Y", "%m/%d/%Y")]
-        parsed = max(readings, key=lambda reading: reading.notna().sum())
-        if readings[0].notna().sum() == readings[1].notna().sum() and not readings[0].equals(readings[1]):
-            row = int((present & (readings[0] != readings[1]).to_numpy()).argmax())
-            raise InputError(
-                f"The date {text.iloc[row]!r} in {row_name(text.index, row)} of {text.name!r} is ambiguous: the day or "
-                "the month may come first. Write dates as YYYY-MM-DD."
-            )
-    else:
-        local = text.str.replace(r"(:\d\d(?:\.\d+)?)(?:Z|[+-]\d\d:?\d\d)$", r"\1", regex=True)
-        parsed = pd.to_datetime(local, format="ISO8601", errors="coerce")
-    if (bad := present & parsed.isna().to_numpy()).any():
-        row = int(bad.argmax())
-        raise InputError(
-            f"{text.iloc[row][:40]!r} in {row_name(text.index, row)} of {text.name!r} is not a period. "
-            "Write numbers, or dates as YYYY-MM or YYYY-MM-DD."
-        )
-    return parsed.dt.tz_localize(None).to_numpy("M8[s]")

@@ -10,7 +10,6 @@ from geonngp._errors import whole
 from geonngp._resources import Pool, require_memory, thread_count
 from geonngp._types import Array, Rng
 from geonngp.kriging._layers import predict_layers
-from geonngp.kriging._transforms import TRANSFORMS
 from geonngp.model._catalog import Query
 from geonngp.model._inputs import Inputs, NewPoints
 from geonngp.model._model import Model
@@ -72,7 +71,10 @@ def sample_points(
                 predictors.at(period).joint(new.points[rows], own, rng) if len(rows) else []
             ):
                 values = values[:, picks] + np.sqrt(noise[:, picks]) * rng.standard_normal((len(rows), len(picks)))
-                draws[k, start : start + kept, rows] = TRANSFORMS[query.transform(model, k)].backward(values)
+                averaged = predictors.spread(k, period)[picks] if query.averages_noise(model, k) else None
+                transform = query.transform(model, k)
+                values = transform.backward(values) if averaged is None else transform.moments(values, averaged)[0]
+                draws[k, start : start + kept, rows] = values
     labels = {"outcome": model.design.outcomes, "point": new.table.index.to_flat_index().to_numpy()}
     array = xr.DataArray(draws, labels, ("outcome", "draw", "point"))
     return array if len(outcomes) > 1 else array.isel(outcome=0, drop=True).rename(model.design.outcomes[0])

@@ -34,6 +34,9 @@ class Predictors:
         self._count = len(model.draws.kept)
         self._factors: dict[int, Factor] = {}
 
+    def __reduce__(self) -> tuple[type["Predictors"], tuple[Model, int, bool]]:
+        return Predictors, (self._model, self._neighbors, self._fill)
+
     @cached_property
     def _reference(self) -> Reference | None:
         model, stretch = self._model, self._raw.get("stretch", np.zeros((1, 2))).mean(axis=0)

@@ -7,21 +7,29 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.spatial import cKDTree
 
 from geonngp._errors import InputError, Notes, number
 from geonngp._resources import Pool, thread_count
 from geonngp._types import Array
 from geonngp.kriging._predictor import Linear
 from geonngp.kriging._scores import Observed, criteria_sums, pointwise_scores, summarise_scores
-from geonngp.model._checks import check_response, doubt_nodata, evaluate_extras, strictly
-from geonngp.model._dataset import is_known, row_namer
+from geonngp.model._checks import RowNamer, check_response, evaluate_extras, strictly
+from geonngp.model._dataset import is_known
 from geonngp.model._inputs import Inputs, NewPoints
 from geonngp.model._model import Model
+from geonngp.model._outliers import doubt_nodata
 from geonngp.model._prediction import batches, generator
 from geonngp.model._predictors import Predictors
 from geonngp.sampling._problem import Observations
 
 _LEFT_OUT = 4000  # rows are plenty to check coverage to within a percent
+_SAME_PLACE = 1e-3  # of the usual distance between sites
+_FITTED_SHARE, _SAME_BY_CHANCE = 0.05, 0.9  # of all the rows; of those at fitted sites, since counts often repeat
+_GROUP_ROWS, _MOST_GROUPS = 25, 10
+_LEAST_VARIANCE = 0.25  # of a group's count, so that one presence among very low probabilities is no alarm
+_MEAN_ROWS, _MEAN_NEIGHBORS = 2000, 10
+_MEAN_RATIO, _MEAN_ERRORS = 1.15, 2.0  # a mean is off if it is so by this factor, and by this many standard errors
 
 
 def _groups(rows: Observations, points: Array, predictors: Predictors) -> Iterator[tuple[int, Array, Observed]]:
@@ -82,7 +90,7 @@ def score_points(model: Model, predictors: Predictors, new: NewPoints, rasters: 
             notes.doubt(
                 f"{len(usable) - len(kept):,} of {len(usable):,} points have a missing value, and are not scored."
             )
-        values, namer = {name: column[kept] for name, column in values.items()}, row_namer(new.table.index, kept)
+        values, namer = {name: column[kept] for name, column in values.items()}, RowNamer(new.table.index, kept)
         for name, column in values.items():
             doubt_nodata(name, column, namer, notes)
         y = strictly(partial(formula.evaluate, values, len(kept), strict=True), formula, namer)
@@ -95,7 +103,28 @@ def score_points(model: Model, predictors: Predictors, new: NewPoints, rasters: 
     if not parts:
         raise InputError("No point has a location, a response and every covariate, so none can be scored. Check them.")
     rows = Observations(*map(np.concatenate, zip(*parts)))
+    _doubt_fitted_rows(model, rows, new.points[rows.site], notes)
     return _pointwise(model, predictors, rows, new.points[rows.site], level, leave_out=False)
+
+
+def _doubt_fitted_rows(model: Model, rows: Observations, points: Array, notes: Notes) -> None:
+    """A later visit to a fitted site is a fair test, so the place, the period and the value must all be the same."""
+    distances, nearest = cKDTree(model.sites, balanced_tree=False).query(
+        points, distance_upper_bound=_SAME_PLACE * model.spacing
+    )
+    there = np.isfinite(distances)
+
+    def keys(own: Observations, sites: Array) -> pd.MultiIndex:
+        return pd.MultiIndex.from_arrays(
+            [*model.sites[sites].T, own.period, own.outcome, own.response.astype(np.float32)]
+        )
+
+    same = keys(rows.take(there), nearest[there]).isin(keys(model.rows, model.rows.site)).sum() if there.any() else 0
+    if same > _FITTED_SHARE * len(points) and same > _SAME_BY_CHANCE * there.sum():
+        notes.doubt(
+            f"{same:,} of these {len(points):,} observations were fitted, so the scores are too good. Score points "
+            "that were held out, or give none to leave each site out in turn, or cross-validate."
+        )
 
 
 def leave_one_out(model: Model, predictors: Predictors, level: float) -> pd.DataFrame:
@@ -104,13 +133,52 @@ def leave_one_out(model: Model, predictors: Predictors, level: float) -> pd.Data
     return _pointwise(model, predictors, rows, model.sites[rows.site], level, leave_out=True)
 
 
+def doubt_means(model: Model, notes: Notes) -> None:
+    """A mean that comes back through a transform rests on the normal's tail, which real data seldom have."""
+    outcomes = [k for k, formula in enumerate(model.design.formulas) if formula.transform != "identity"]
+    predictors = Predictors(model, _MEAN_NEIGHBORS, fill=False)
+    for k in outcomes:
+        rows, transform = model.rows.take(model.rows.outcome == k), model.transform(k)
+        rows = rows.take(np.sort(generator(model, None, 8).permutation(len(rows.site))[:_MEAN_ROWS]))
+        observed, total = transform.backward(rows.response), 0.0
+        for period, _, data in _groups(rows, model.sites[rows.site], predictors):
+            for _, _, means, variances in replace(predictors.at(period), leave_out=True).walk(
+                data.points, [data.quantity]
+            ):
+                with np.errstate(over="ignore", invalid="ignore"):
+                    total += transform.moments(means, variances + data.spread)[0].mean(axis=1).sum()
+        predicted, size = total / len(observed), np.abs(observed).mean()
+        allowed = max((_MEAN_RATIO - 1) * size, _MEAN_ERRORS * observed.std() / np.sqrt(len(observed)))
+        if not abs(predicted - observed.mean()) <= allowed:
+            notes.doubt(
+                f"At the plots, the predicted mean of {model.design.outcomes[k]!r} is {predicted:.4g}, but the "
+                f"observed is {observed.mean():.4g}. So {model.design.formulas[k].response_text} does not suit these "
+                "data, as is usual with many zeros: the mean layer, and means and totals over areas, are not to be "
+                "trusted. Try sqrt, or no transform."
+            )
+
+
+def are_presences(model: Model, checks: pd.DataFrame) -> bool:
+    return model.family.has_trials and bool((checks["trials"] == 1).all())
+
+
+def reliability(checks: pd.DataFrame) -> pd.DataFrame:
+    """For groups of like probability: that, the share present, and its standard error if the probabilities are right."""
+    count, chance = int(np.clip(len(checks) // _GROUP_ROWS, 2, _MOST_GROUPS)), checks["mean"]
+    table = pd.DataFrame({"predicted": chance, "observed": checks["observed"], "error": chance * (1 - chance)})
+    groups = table.groupby(chance.rank(method="first").to_numpy() * count // (len(checks) + 1))
+    means = groups.mean()
+    return means.assign(error=np.sqrt(means["error"] * groups.size() + _LEAST_VARIANCE) / groups.size())
+
+
 def scores_of(model: Model, table: pd.DataFrame, level: float) -> dict[str, Any]:
     """With several outcomes, a dict for each."""
     scores = {}
     for outcome, own in table.groupby("outcome"):
-        binary = model.family.has_trials and bool((own["trials"] == 1).all())
         columns = {str(name): column.to_numpy() for name, column in own.items()}
-        scores[model.design.outcomes[outcome]] = summarise_scores(columns["observed"], columns, level, binary)  # type: ignore[index]
+        scores[model.design.outcomes[outcome]] = summarise_scores(
+            columns["observed"], columns, level, are_presences(model, own)
+        )  # type: ignore[index]
     return scores if len(model.design.formulas) > 1 else scores[model.design.outcomes[0]]
 
 

@@ -2,27 +2,26 @@
 
 import json
 import os
-from dataclasses import asdict, fields, replace
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from geonngp._errors import InputError, warn
+from geonngp._errors import InputError, Notes
 from geonngp._files import PathLike, staged_file
 from geonngp._types import Array
 from geonngp._version import __version__
 from geonngp.gis._crs import as_crs, crs_text
 from geonngp.gis._projection import Projection
-from geonngp.gis._rasters import Raster, open_source, recorded
-from geonngp.gis._sources import ArraySource
 from geonngp.gis._vectors import existing_path
 from geonngp.model._container import read_container, write_container
 from geonngp.model._formula import Expression, Formula
 from geonngp.model._model import Design, Model, Settings
 from geonngp.model._options import check_settings
 from geonngp.model._periods import Periods
+from geonngp.model._stored_rasters import raster_entry, restored_raster
 from geonngp.model._summary import posterior_dataset
 from geonngp.process._kernels import KERNELS
 from geonngp.sampling._priors import decode_priors, encode_priors
@@ -30,7 +29,6 @@ from geonngp.sampling._problem import Observations
 from geonngp.sampling._runner import Draws
 
 FORMAT_VERSION = 1
-_LARGEST_EMBEDDED = 50_000_000  # cells of a DataArray, which has no path to record
 
 
 def _variables(arrays: dict[str, Array], first: str) -> xr.Dataset:
@@ -54,7 +52,7 @@ def save_model(model: Model, path: PathLike, overwrite: bool) -> None:
         if draws.fields.size:
             groups["surfaces"]["values"] = ("factor", "site", "draw"), draws.fields
         rasters = {
-            name: _raster_entry(name, raster, temporary.parent.parent, groups) for name, raster in model.rasters.items()
+            name: raster_entry(name, raster, temporary.parent.parent, groups) for name, raster in model.rasters.items()
         }
         shapes = {
             "parameters": draws.parameters,
@@ -79,59 +77,14 @@ def save_model(model: Model, path: PathLike, overwrite: bool) -> None:
             },
             "parameter_order": list(draws.parameters),
             "notes": model.notes,
+            "doubts": model.notes.doubts,
+            "faults": draws.faults,
         }
         attributes = {"format": "geonngp fit", "format_version": FORMAT_VERSION, "geonngp_version": __version__}
         attributes |= {"crs": crs_text(model.projection.crs), "seed": model.settings.seed}
         write_container(
             temporary, attributes | {"model": json.dumps(header, default=lambda value: value.tolist())}, groups
         )
-
-
-def _raster_entry(name: str, raster: Raster | float, folder: Path, groups: dict[str, xr.Dataset]) -> Any:
-    if not isinstance(raster, Raster):
-        return raster
-    entry = {field.name: getattr(raster, field.name) for field in fields(raster)}
-    entry["crs"] = None if raster.crs is None else crs_text(as_crs(raster.crs))
-    if not isinstance(raster.path, xr.DataArray):
-        try:
-            relative = Path(os.path.relpath(os.path.realpath(raster.path), folder.resolve())).as_posix()
-        except ValueError:  # on another drive
-            relative = None
-        return entry | {"path": str(raster.path), "relative": relative if os.path.isabs(raster.path) else None}
-    source = open_source(raster)
-    assert isinstance(source, ArraySource)
-    if source.array.size > _LARGEST_EMBEDDED:
-        warn(
-            f"The DataArray for {name!r} is too large to save with the fit. After loading, give it again with rasters=."
-        )
-        return None
-    group = f"raster_{len(groups)}"
-    values = source.array.to_numpy()
-    groups[group] = xr.Dataset(
-        {"values": (("band", "y", "x"), values.astype(np.uint8) if values.dtype == bool else values)}
-    )
-    attributes = {"scale_factor": source.scales[0], "add_offset": source.offsets[0], "nodata": source.nodata}
-    stored = {
-        "group": group,
-        "transform": source.grid.transform[:6],
-        "attributes": attributes | {"long_name": source.labels},
-    }
-    return entry | {"path": None, "crs": source.grid.crs and crs_text(source.grid.crs), "array": stored}
-
-
-def _raster(entry: Any, folder: Path, arrays: dict[str, Array]) -> Raster | float:
-    if not isinstance(entry, dict):
-        return float(entry)
-    relative, stored = entry.pop("relative", None), entry.pop("array", None)
-    if stored is not None:
-        import rioxarray  # noqa: F401  (registers .rio)
-        from affine import Affine
-
-        array = xr.DataArray(arrays[f"{stored['group']}/values"], dims=("band", "y", "x"), attrs=stored["attributes"])
-        return Raster(**entry | {"path": array.rio.write_transform(Affine(*stored["transform"]))})
-    if relative is not None and not os.path.isabs(relative) and os.path.isfile(folder / relative):
-        entry["path"] = os.path.normpath(folder / relative)
-    return recorded(Raster(**entry))
 
 
 def load_model(path: PathLike) -> Model:
@@ -167,13 +120,20 @@ def _model(attributes: dict[str, Any], arrays: dict[str, Array], folder: Path) -
         as_crs(header["data_crs"]),
         [str(name) for name in header["data_columns"]],
         Projection(as_crs(attributes["crs"])),
-        {name: _raster(entry, folder, arrays) for name, entry in header["rasters"].items()},
+        {name: restored_raster(entry, folder, arrays) for name, entry in header["rasters"].items()},
         np.ascontiguousarray(arrays["sites/coordinates"], float),
         arrays["sites/in_reference"] > 0,
         Observations(*(arrays[f"observations/{name}"] for name in Observations._fields)),
         np.array(header["to_user"], float).reshape(q, q),
-        Draws(header["chains"], parameters, arrays["surfaces/kept"], surfaces, header["sweeps_per_draw"]),
-        [str(note) for note in header["notes"]],
+        Draws(
+            header["chains"],
+            parameters,
+            arrays["surfaces/kept"],
+            surfaces,
+            header["sweeps_per_draw"],
+            faults=[str(fault) for fault in header.get("faults", [])],
+        ),
+        Notes(map(str, header["notes"]), map(str, header.get("doubts", []))),
         float(header["spacing"]),
         float(header["extent"]),
     )

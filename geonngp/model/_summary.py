@@ -7,6 +7,8 @@ import pandas as pd
 import xarray as xr
 
 from geonngp._types import Array
+from geonngp.model._diagnostics import is_still, mixing
+from geonngp.model._estimation import with_prior_draws
 from geonngp.model._model import Model
 
 _QUANTILES = {"q2.5": 0.025, "q50": 0.5, "q97.5": 0.975}
@@ -79,23 +81,24 @@ def rows_of(posterior: xr.Dataset) -> Iterator[tuple[str, Array]]:
             yield head + (f"[{','.join(keys)}]" if keys else ""), values[:, :, *index]
 
 
-def summary_table(posterior: xr.Dataset) -> pd.DataFrame:
-    from arviz_stats.base import array_stats
-
-    rows = {}
-    for name, draws in rows_of(posterior):
+def summary_table(model: Model) -> pd.DataFrame:
+    """A parameter that its prior fixes has no diagnostics. Any other that never moved is worth one draw."""
+    rows, fixed = {}, None
+    for name, draws in rows_of(posterior_dataset(model)):
         row = {"mean": draws.mean(), "sd": draws.std(ddof=1)} | {
             k: np.quantile(draws, q) for k, q in _QUANTILES.items()
         }
-        row |= {"ess_bulk": np.nan, "ess_tail": np.nan, "r_hat": np.nan}
-        if np.ptp(draws) > 1e-10 * np.abs(draws).max():  # a fixed parameter has no diagnostics
-            draws = (draws - draws.mean()) / draws.std()
-            halves = draws if len(draws) > 1 else draws[:, : draws.size // 2 * 2].reshape(2, -1)
-            with np.errstate(all="ignore"):
-                row["ess_bulk"] = float(array_stats.ess(draws, method="bulk"))
-                row["ess_tail"] = float(array_stats.ess(draws, method="tail", prob=(0.05, 0.95)))
-                row["r_hat"] = float(array_stats.rhat(halves))
-        rows[name] = row
+        if is_still(draws):
+            fixed = _fixed_rows(model) if fixed is None else fixed
+        rows[name] = row | ({} if fixed and name in fixed else mixing(draws))
     return pd.DataFrame.from_dict(
         rows, orient="index", columns=["mean", "sd", *_QUANTILES, "ess_bulk", "ess_tail", "r_hat"]
     )
+
+
+def _fixed_rows(model: Model) -> set[str]:
+    if model.settings.sampler == "conjugate":  # its draws are independent, and it sets the rest by cross-validation
+        dataset = posterior_dataset(model)
+    else:
+        dataset = posterior_dataset(with_prior_draws(model))
+    return {name for name, draws in rows_of(dataset.drop_vars("beta")) if is_still(draws)}

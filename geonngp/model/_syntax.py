@@ -189,6 +189,35 @@ class Parser:
             shadow.append(stand_in)
         return " ".join(words), self._tree(shadow)
 
+    def without_repeats(self, terms: str) -> str:
+        """formulaic remembers only one of two equal calls in a term, and relearns the other on any new rows. So the
+        first is kept, and stands in for the others."""
+        for written, once in self._repeats():
+            terms = terms.replace(written, once)
+        return terms
+
+    def with_repeats(self, name: str) -> str:
+        for written, once in self._repeats():
+            name = name.replace(once, written)
+        return name
+
+    def _repeats(self) -> list[tuple[str, str]]:
+        pairs: list[tuple[str, str]] = []
+        for written in sorted(set(map(ast.unparse, self._calls)), key=len, reverse=True):
+            learning = (
+                node
+                for node in ast.walk(ast.parse(written))
+                if getattr(getattr(node, "func", None), "id", "") in STATEFUL
+            )
+            once = written
+            for call in sorted(set(map(ast.unparse, learning)), key=lambda text: (-len(text), text)):
+                before, _, after = once.partition(call)
+                if call in after:
+                    key = len(pairs) * MAX_LENGTH + len(before)
+                    once = f"{before}_keep({key}, {call}){after.replace(call, f'_kept({key})')}"
+            pairs += [(written, once)] * (once != written)
+        return pairs
+
     def width(self, node: ast.expr, levels: Callable[[str], int]) -> float:
         """About how many columns the terms expand to, found without expanding them."""
         match node:

@@ -8,18 +8,24 @@ import geopandas as gpd
 import numpy as np
 import pandas as pd
 
-from geonngp._errors import ConvergenceWarning, DataWarning, InputError, Notes, choice, number, warn, whole
+from geonngp._errors import ConvergenceWarning, DataWarning, InputError, Notes, choice, match_name, number, warn, whole
 from geonngp._resources import progress_bar
 from geonngp._types import Array
+from geonngp.gis._outputs import with_columns
 from geonngp.gis._points import Reading, coordinates, load_points
 from geonngp.gis._projection import choose_projection
-from geonngp.gis._vectors import with_columns
+from geonngp.gis.tables._cells import row_name
+from geonngp.model._covariates import raster_specs
+from geonngp.model._dataset import read_dataset
 from geonngp.model._fit import Fit
 from geonngp.model._fitting import fit
+from geonngp.model._options import parse_extras, parse_formulas
 from geonngp.model._scoring import scores_of
 from geonngp.model._sites import merge_locations, unique_rows
+from geonngp.sampling._families import FAMILIES
 
 _BLOCKS_PER_FOLD = 8
+_UNSEEN = 1e-12  # of a combination of the terms' sum of squares: with less in the other folds, they do not see it
 
 
 class CrossValidation(NamedTuple):
@@ -52,19 +58,28 @@ def cross_validate(
     table = load_points(data, reading, notes)
     rng = np.random.default_rng(None if seed is None else whole(seed, "seed", 0, 2**63 - 1))
     fold = _assign_folds(table, whole(folds, "folds", 2, 1000), method, block_size, options.get("project_to"), rng)
-    numbered, checks, predictions, doubts = table.reset_index(drop=True), [], [], []
+    needed = _needed_in_training(formula, table, fold, options)
+    numbered, checks, predictions, doubts = table.reset_index(drop=True), list[pd.DataFrame](), [], []
     with (
         progress_bar(options.get("progress"), "folds", folds, "fold") as bar,
         warnings.catch_warnings(record=True) as caught,
     ):
         warnings.simplefilter("always")
         for k in range(folds):
+            held, own_seed = (fold == k) & ~needed, int(rng.integers(2**32))
+            if not held.any():
+                continue
             # Hiding the held-out rows' locations keeps every row's number the same in the messages.
-            train = table.set_geometry(table.geometry.where(fold != k).array)
-            fitted, held = fit(formula, train, seed=int(rng.integers(2**32)), **options), numbered[fold == k]
-            doubts += [warning for warning in caught if not k or warning.category is ConvergenceWarning]
-            checks.append(fitted._checks(held, level=level))
-            predictions.append(fitted.predict(held, level=level))
+            train = table.set_geometry(table.geometry.where(~held).array)
+            try:
+                fitted = fit(formula, train, seed=own_seed, **options)
+            except InputError as error:
+                raise InputError(
+                    f"With fold {k} of 0 to {folds - 1} held out, the rest cannot be fitted. {error}"
+                ) from error
+            doubts += [warning for warning in caught if not checks or warning.category is ConvergenceWarning]
+            checks.append(fitted._checks(numbered[held], level=level))
+            predictions.append(fitted.predict(numbered[held], level=level))
             caught.clear()
             bar.update()
     for message, category in dict.fromkeys((str(warning.message), warning.category) for warning in doubts):
@@ -73,9 +88,44 @@ def cross_validate(
     result = pd.concat(predictions).reindex(numbered.index).drop(columns="geometry").set_axis(table.index)
     result.insert(0, "fold", pd.arrays.IntegerArray(fold, fold < 0))
     scored = pd.concat(checks)
-    if len(scored) < len(table):
-        warn(f"{len(table) - len(scored):,} of {len(table):,} rows have a missing value, and are not scored.")
+    if len(scored) + needed.sum() < len(table):
+        warn(
+            f"{len(table) - len(scored) - needed.sum():,} of {len(table):,} rows have a missing value, and are not "
+            "scored."
+        )
     return CrossValidation(scores_of(fitted._model, scored, level), with_columns(table, result))
+
+
+def _needed_in_training(formula: Any, table: gpd.GeoDataFrame, fold: Array, options: dict[str, Any]) -> Array:
+    """The rows that no other fold can predict, such as a class's only plot.
+
+    They are always fitted, and never scored.
+    """
+    extras = parse_extras(list(table.columns), **{name: options.get(name) for name in ("trials", "offset", "error_sd")})
+    time = options.get("time") and match_name(options["time"], table.columns, "column")
+    family = FAMILIES[choice(options.get("family", "gaussian"), FAMILIES, "family")]
+    with warnings.catch_warnings(action="ignore"):
+        data = read_dataset(
+            parse_formulas(formula), extras, table, raster_specs(options.get("rasters")), [], time, family, Notes()
+        )
+    basis, needed = np.linalg.qr(data.rows.fixed / np.abs(data.rows.fixed).max(axis=0))[0], np.zeros(len(table), bool)
+    for k in np.unique(fold[data.positions]):
+        held = fold[data.positions] == k
+        sizes, directions = np.linalg.eigh(basis[~held].T @ basis[~held])
+        unseen = np.abs(basis @ directions[:, sizes < _UNSEEN]).max(axis=1, initial=0)
+        needed[data.positions[held & (unseen > np.sqrt(_UNSEEN))]] = True
+    if needed.any():
+        places = coordinates(table) @ [1, 1j]
+        needed = np.isin(places, places[needed])
+        if needed[data.positions].all():
+            raise InputError(
+                "No fold can be predicted from the others: each has classes of its own. Merge the classes."
+            )
+        warn(
+            f"{needed.sum():,} rows, first {row_name(table.index, int(needed.argmax()))}, have a class or a value that "
+            "occurs only in their own fold. They were fitted in every fold, and are not scored."
+        )
+    return needed
 
 
 def _assign_folds(

@@ -1,14 +1,13 @@
-"""A fit in plain words: what it is, whether it converged, and what the data cannot tell."""
+"""A fit in plain words: what it is, and what the data cannot tell."""
 
 import numpy as np
-import pandas as pd
 
 from geonngp._types import Array
 from geonngp.gis._crs import crs_name
 from geonngp.model._model import Model
 
-MOST_R_HAT, LEAST_ESS = 1.05, 100
 _NEGLIGIBLE = 0.02  # of the unexplained variance
+_PAIRS = 64  # of sites, over which a surface's correlation is averaged
 
 
 def description(model: Model) -> list[str]:
@@ -30,23 +29,6 @@ def description(model: Model) -> list[str]:
     ]
 
 
-def convergence(table: pd.DataFrame) -> tuple[bool, str]:
-    sizes = table[["ess_bulk", "ess_tail"]].min(axis=1).dropna()
-    if sizes.empty:
-        return True, "Every parameter is fixed."
-    r_hats = table["r_hat"].fillna(1.0)
-    figures = (
-        f"the largest R-hat is {r_hats.max():.3f} ({r_hats.idxmax()}), "
-        f"and the fewest effective draws are {sizes.min():.0f} ({sizes.idxmin()})"
-    )
-    if r_hats.max() <= MOST_R_HAT and sizes.min() >= LEAST_ESS:
-        return True, f"The chains converged: {figures}."
-    return False, (
-        f"The chains have not converged: {figures}. R-hat should be at most {MOST_R_HAT}, with {LEAST_ESS} effective "
-        "draws or more. Fit again with more draws, or with fewer varying terms."
-    )
-
-
 def centering(model: Model) -> Array:
     """Takes varying coefficients to themselves, but each intercept to the level at the covariates' means."""
     design, rows = model.design, model.rows
@@ -58,10 +40,16 @@ def centering(model: Model) -> Array:
 
 
 def _surface_variances(model: Model) -> Array:
-    """Per draw, the variance that each varying term's local part adds to the linear predictor."""
-    rows, owners = model.rows, model.design.owners[model.design.varying]
+    """Per draw, the variance among the sites that each varying term's local part adds to the linear predictor.
+
+    A surface with a very long range is nearly level there, however large its own variance.
+    """
+    rows, owners, raw = model.rows, model.design.owners[model.design.varying], model.draws.parameters
     spreads = [rows.varying[rows.outcome == owner, b].var() or 1.0 for b, owner in enumerate(owners)]
-    return ((centering(model) @ model.to_user @ model.draws.parameters["loading"]) ** 2).sum(axis=2) * spreads
+    first, second = model.sites[np.random.default_rng(0).choice(rows.site, (2, _PAIRS))]
+    scaled = raw["rate"][..., None] * np.linalg.norm(first - second, axis=1)
+    seen = 1 - model.kernel.correlation(scaled, raw["shape"][..., None]).mean(axis=2)
+    return ((centering(model) @ model.to_user @ raw["loading"]) ** 2 * seen[:, None]).sum(axis=2) * spreads
 
 
 def limits_of_the_data(model: Model) -> list[str]:

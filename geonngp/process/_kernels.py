@@ -26,7 +26,7 @@ class Kernel:
     shape_name: ClassVar[str] = ""
     shape_limits: ClassVar[tuple[float, float]] = (0.0, 0.0)
 
-    def correlation(self, t: Array, shape: float) -> Array:
+    def correlation(self, t: Array, shape: Array | float) -> Array:
         raise NotImplementedError
 
     @property
@@ -63,7 +63,7 @@ class Exponential(Kernel):
 
     name = "exponential"
 
-    def correlation(self, t: Array, shape: float) -> Array:
+    def correlation(self, t: Array, shape: Array | float) -> Array:
         return np.exp(-t)
 
     def table(self, shape: float) -> Array:
@@ -83,7 +83,7 @@ class Matern(Kernel):
         if self.nu is not None:
             number(self.nu, "nu", *self.shape_limits)
 
-    def correlation(self, t: Array, shape: float) -> Array:
+    def correlation(self, t: Array, shape: Array | float) -> Array:
         safe = np.maximum(t, 1e-30)
         return np.where(t > 0, safe**shape * special.kv(shape, safe) / (2 ** (shape - 1) * special.gamma(shape)), 1.0)
 
@@ -105,7 +105,7 @@ class Gaussian(Kernel):
 
     name = "gaussian"
 
-    def correlation(self, t: Array, shape: float) -> Array:
+    def correlation(self, t: Array, shape: Array | float) -> Array:
         return np.exp(-(t**2))
 
     @property
@@ -122,7 +122,7 @@ class Spherical(Kernel):
 
     name = "spherical"
 
-    def correlation(self, t: Array, shape: float) -> Array:
+    def correlation(self, t: Array, shape: Array | float) -> Array:
         t = np.minimum(t, 1.0)
         return 1 - 1.5 * t + 0.5 * t**3
 
@@ -135,7 +135,7 @@ class DampedCosine(Kernel):
     shape_name = "wave"
     shape_limits = (0.0, 1.0)
 
-    def correlation(self, t: Array, shape: float) -> Array:
+    def correlation(self, t: Array, shape: Array | float) -> Array:
         return np.exp(-t) * np.cos(shape * t)
 
     @property
@@ -214,6 +214,6 @@ def _reaches(kernel: Kernel) -> tuple[Array, Array]:
     low, high = np.zeros(len(shapes)), np.full(len(shapes), 12.0)
     for _ in range(45):
         middle = (low + high) / 2
-        near = kernel.correlation(middle, shapes) > RANGE_CORRELATION  # type: ignore[arg-type]
+        near = kernel.correlation(middle, shapes) > RANGE_CORRELATION
         low, high = np.where(near, middle, low), np.where(near, high, middle)
     return shapes, high

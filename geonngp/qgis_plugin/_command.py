@@ -4,9 +4,11 @@ import json
 import os
 import queue
 import re
+import shutil
 import subprocess
 import threading
 import time
+import uuid
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -21,6 +23,16 @@ _REMEDY = (
 _DROPPED = ("PYTHONHOME", "PYTHONPATH", "PROJ_", "GDAL_")
 _BAR = re.compile(r"^(warming up|sampling|mapping):\s*(?:(\d+)%)?")
 _GRACE_SECONDS = 5
+_WAYS = {
+    r"--(raster-)?crs\b": "set the layer's CRS under Properties > Source.",
+    r"--raster-nodata": "add the value under the layer's Properties > Transparency.",
+    r"PATH:BAND": "extract the band with the tool Rearrange bands, and use that layer.",
+    r"PATH:VARIABLE": "add that variable as a layer of its own.",
+    r"--decimal|--encoding|--x\b": "add the file again with Add Delimited Text Layer, which asks for that.",
+    r"--raster[ .,](?!NAME=PATH:)": "choose it among the rasters, with the covariate's name as its layer's name.",
+    r"--like|--resolution": "set Pixel size in metres.",
+    r"write C\(": "choose the field under Fields of classes.",
+}
 
 
 def interpreter() -> str:
@@ -39,6 +51,8 @@ def clean_environment(environment: Mapping[str, str]) -> dict[str, str]:
 def run(arguments: Sequence[str], feedback: Any, span: tuple[float, float]) -> str:
     """Returns the standard output. Progress moves through ``span``, in percent. Cancelling is an exception."""
     command = [interpreter(), "-m", "geonngp", *arguments]
+    tag, outputs = uuid.uuid4().hex[:8], [Path(a.removeprefix("--out=")) for a in arguments if a.startswith("--out=")]
+    new = [path for path in outputs if not path.exists()]
     feedback.pushCommandInfo(subprocess.list2cmdline(command))
     try:
         process = subprocess.Popen(
@@ -46,7 +60,7 @@ def run(arguments: Sequence[str], feedback: Any, span: tuple[float, float]) -> s
             stdin=subprocess.DEVNULL,
             stdout=subprocess.PIPE,
             stderr=subprocess.PIPE,
-            env=clean_environment(os.environ),
+            env=clean_environment(os.environ) | {"GEONNGP_DRAFT_TAG": tag},
             encoding="utf-8",
             errors="replace",
             creationflags=getattr(subprocess, "CREATE_NO_WINDOW", 0),
@@ -55,14 +69,35 @@ def run(arguments: Sequence[str], feedback: Any, span: tuple[float, float]) -> s
         raise QgsProcessingException(f"{command[0]} cannot be started: {error}. {_REMEDY}") from error
     with process:
         output, errors = _follow(process, feedback, span)
+    if process.returncode:
+        _remove_drafts(outputs, new, tag)
     if feedback.isCanceled():
         raise QgsProcessingException("Cancelled.")
     if process.returncode:
         if any("No module named" in line for line in errors):
             raise QgsProcessingException(f"geonngp is not installed in {command[0]}. {_REMEDY}")
-        raise QgsProcessingException("\n".join(errors[-20:]) or f"geonngp ended with status {process.returncode}.")
+        raise QgsProcessingException(
+            _for_qgis("\n".join(errors[-20:])) or f"geonngp ended with status {process.returncode}."
+        )
     feedback.setProgress(span[1])
     return output
+
+
+def _remove_drafts(outputs: list[Path], new: list[Path], tag: str) -> None:
+    """On Windows, ending a process gives it no chance to do this itself."""
+    for output in outputs:
+        for draft in [*output.glob(f".geonngp-{tag}*"), *output.parent.glob(f".geonngp-{tag}*")]:
+            shutil.rmtree(draft, ignore_errors=True)
+    for folder in new:
+        if folder.is_dir() and not any(folder.iterdir()):
+            folder.rmdir()
+
+
+def _for_qgis(message: str) -> str:
+    """A remedy that names a flag is followed by what to do in QGIS."""
+    return " ".join(
+        [message, *(f"In QGIS: {way}" for flags, way in _WAYS.items() if re.search(flags, message))]
+    ).strip()
 
 
 def _follow(process: Any, feedback: Any, span: tuple[float, float]) -> tuple[str, list[str]]:
@@ -78,7 +113,7 @@ def _follow(process: Any, feedback: Any, span: tuple[float, float]) -> tuple[str
     while any(reader.is_alive() for reader in readers) or not lines.empty():
         if feedback.isCanceled() and deadline is None:
             deadline = time.monotonic() + _GRACE_SECONDS
-            process.terminate()  # geonngp then removes its partial files
+            process.terminate()
         if deadline is not None and time.monotonic() > deadline:
             process.kill()
         try:
@@ -91,7 +126,7 @@ def _follow(process: Any, feedback: Any, span: tuple[float, float]) -> tuple[str
                 feedback.setProgressText(stage.capitalize())
             feedback.setProgress(span[0] + (span[1] - span[0]) * int(bar[2] or 0) / 100)
         elif line.startswith("Warning: "):
-            feedback.pushWarning(line)
+            feedback.pushWarning(_for_qgis(line))
         elif line:
             errors.append(line)
     return "".join(output), errors

@@ -1,10 +1,12 @@
 """From QGIS's layers to files and flags, and from written maps back to styled layers."""
 
+import math
 import re
 from pathlib import Path
 from typing import Any
 
 from qgis.core import (
+    QgsCoordinateReferenceSystem,
     QgsFeature,
     QgsProcessingContext,
     QgsProcessingException,
@@ -36,7 +38,26 @@ def raster_flags(layers: list[Any]) -> list[str]:
     for layer in layers:
         if layer.providerType() != "gdal":
             raise QgsProcessingException(f"{layer.name()} is not a raster file. Export it as a GeoTIFF first.")
-    return [f"--raster={term_name(layer)}={layer.source()}" for layer in layers]
+    return [flag for layer in layers for flag in _raster_flags(layer)]
+
+
+def _raster_flags(layer: Any) -> list[str]:
+    """The file, and what the user has set on the layer without changing the file."""
+    name, provider = term_name(layer), layer.dataProvider()
+    flags = [f"--raster={name}={layer.source()}"]
+    if layer.crs().isValid() and layer.crs() != provider.crs():
+        flags.append(f"--raster-crs={name}={layer.crs().toWkt(QgsCoordinateReferenceSystem.WKT_PREFERRED)}")
+    spans = {
+        # QGIS compares them with scaled values, and an open end is NaN.
+        tuple(sorted((limit - provider.bandOffset(band)) / provider.bandScale(band) for limit in _limits(span)))
+        for band in range(1, layer.bandCount() + 1)
+        for span in provider.userNoDataValues(band)
+    }
+    return flags + [f"--raster-nodata={name}={low:.12g}:{high:.12g}" for low, high in sorted(spans)]
+
+
+def _limits(span: Any) -> tuple[float, float]:
+    return -math.inf if math.isnan(span.min()) else span.min(), math.inf if math.isnan(span.max()) else span.max()
 
 
 class _Styler(QgsProcessingLayerPostProcessorInterface):

@@ -18,6 +18,7 @@ class Provider(QgsProcessingProvider):
         ProcessingConfig.settingIcons[self.name()] = self.icon()
         label = "Python interpreter that has geonngp (empty: the one that wrote the plugin)"
         ProcessingConfig.addSetting(Setting(self.name(), SETTING, label, "", valuetype=Setting.FILE))
+        ProcessingConfig.readSettings()  # or the saved interpreter would show as empty, and be lost with the next OK
         self.refreshAlgorithms()
         return True
 

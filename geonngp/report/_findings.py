@@ -4,13 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.stats import chi2
 
 from geonngp.model._fit import Fit
-from geonngp.model._verdict import centering, convergence
+from geonngp.model._scoring import are_presences, reliability
+from geonngp.model._verdict import centering
 
 _TOLERATED = 0.02  # a coverage this near its level is honest, however many points show that it is not exact
 _CLEAR_SHARE = 0.05  # of the sites: twice what chance gives on one side of a 95% interval
 _SITES = 3000
+_UNLIKELY = 0.01  # the chance of a false alarm, as for the coverage
 
 
 class Finding(NamedTuple):
@@ -21,7 +24,7 @@ class Finding(NamedTuple):
 
 
 def chains_finding(fit: Fit) -> Finding:
-    good, detail = convergence(fit.summary())
+    good, detail = fit._convergence
     return Finding("Did the chains converge?", "Yes." if good else "No: do not rely on the intervals.", detail, good)
 
 
@@ -29,6 +32,10 @@ def interval_findings(fit: Fit, checks: pd.DataFrame, held_out: bool) -> list[Fi
     findings, outcomes = [], fit._model.design.outcomes
     how = "held-out observations" if held_out else "observations, each predicted from the other sites,"
     for outcome, own in checks.groupby("outcome"):
+        name = f" of {outcomes[outcome]}" * (len(outcomes) > 1)  # type: ignore[index]
+        if are_presences(fit._model, own):
+            findings.append(_probability_finding(own, how))
+            continue
         coverage = float((np.abs(own["pit"] - 0.5) <= 0.475).mean())
         slack = max(_TOLERATED, 2.5 * np.sqrt(0.95 * 0.05 / len(own)))
         good = abs(coverage - 0.95) <= slack
@@ -38,9 +45,33 @@ def interval_findings(fit: Fit, checks: pd.DataFrame, held_out: bool) -> list[Fi
         detail = f"Of {len(own):,} {how} {coverage:.1%} lie inside their 95% interval."
         if not held_out:
             detail += " This tests places among the data; spatial-block cross-validation tests places far from them."
-        name = f" of {outcomes[outcome]}" * (len(outcomes) > 1)  # type: ignore[index]
         findings.append(Finding(f"Are the intervals{name} honest?", answer, detail, bool(good)))
     return findings
+
+
+def _probability_finding(checks: pd.DataFrame, how: str) -> Finding:
+    """An interval for 0 or 1 can hardly miss.
+
+    So plots with like probabilities are grouped, and their presences counted.
+    """
+    groups = reliability(checks)
+    gaps = groups["observed"] - groups["predicted"]
+    chance, worst = chi2.sf(((gaps / groups["error"]) ** 2).sum(), len(groups)), groups.loc[gaps.abs().idxmax()]
+    good = bool(chance > _UNLIKELY or np.sqrt((gaps**2).mean()) <= _TOLERATED)
+    detail = (
+        f"{len(checks):,} {how} were put in {len(groups)} groups by their probability. In the group that is furthest "
+        f"off, {worst['predicted']:.0%} were expected to be present, and {worst['observed']:.0%} were."
+    )
+    return Finding(
+        "Are the probabilities honest?", "Yes." if good else "No: they do not match what was found.", detail, good
+    )
+
+
+def doubt_findings(fit: Fit) -> list[Finding]:
+    question = "Does anything in the data look wrong?"
+    return [
+        Finding(question, "Yes: check this before you use the map.", doubt, False) for doubt in fit._model.notes.doubts
+    ]
 
 
 def variation_findings(fit: Fit) -> list[Finding]:

@@ -14,10 +14,10 @@ from geonngp._files import PathLike, check_output, staged_file
 from geonngp._version import __version__
 from geonngp.model._catalog import ask
 from geonngp.model._fit import Fit
-from geonngp.model._scoring import scores_of
+from geonngp.model._scoring import are_presences, scores_of
 from geonngp.model._verdict import description
 from geonngp.report._figures import png
-from geonngp.report._findings import Finding, chains_finding, interval_findings, variation_findings
+from geonngp.report._findings import Finding, chains_finding, doubt_findings, interval_findings, variation_findings
 from geonngp.report._layers import plot_layers
 from geonngp.report._parameters import plot_priors, plot_traces
 from geonngp.report._predictions import plot_coverage, plot_observed, plot_residuals, plot_variogram
@@ -33,11 +33,18 @@ figcaption { display: table-caption; caption-side: bottom }
 table { border-collapse: collapse; font-size: .9rem; border: 0; display: block; overflow: auto; max-height: 40rem }
 td, th { padding: .2rem .7rem; text-align: right; border: 0; border-bottom: 1px solid #e3e7eb }
 """
+_INTERVALS = "Below the band, intervals are too narrow; above it, too wide."
+_PRESENCES = "The reliability curve. Where a bar misses the diagonal, those probabilities are too high or too low."
 
 
 def write_report(fit: Fit, path: PathLike, test: Any, rasters: Any, mask: Any, overwrite: bool) -> Path:
     path, model, checks = check_output(path, overwrite), fit._model, fit._checks(test, rasters)
-    findings = [chains_finding(fit), *interval_findings(fit, checks, test is not None), *variation_findings(fit)]
+    findings = [
+        *doubt_findings(fit),
+        chains_finding(fit),
+        *interval_findings(fit, checks, test is not None),
+        *variation_findings(fit),
+    ]
     scores = scores_of(model, checks, 0.95)
     table = pd.DataFrame.from_dict(
         scores if len(model.design.formulas) > 1 else {model.design.outcomes[0]: scores}, "index"
@@ -57,7 +64,7 @@ def write_report(fit: Fit, path: PathLike, test: Any, rasters: Any, mask: Any, o
         f"<h2>Predictions {'with each site left out' if test is None else 'of the held-out points'}</h2>",
         table.to_html(float_format="{:.4g}".format),
         _figure(plot_observed(fit, checks), "The group means should follow the diagonal."),
-        _figure(plot_coverage(fit, checks), "Below the band, intervals are too narrow; above it, too wide."),
+        _figure(plot_coverage(fit, checks), _PRESENCES if are_presences(model, checks) else _INTERVALS),
         _figure(plot_residuals(fit, checks), "Patches of one colour are spatial pattern that the model has missed."),
         _figure(plot_variogram(fit), "Points outside the band suggest another kernel, or a missing covariate."),
         f"<h2>The model</h2><p>{'<br>'.join(map(escape, description(model)))}</p>",

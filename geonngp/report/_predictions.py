@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from scipy.special import ndtri
 
 from geonngp.model._fit import Fit
+from geonngp.model._scoring import are_presences, reliability
 from geonngp.report._figures import BLUE, GREY, ORANGE, as_map, panels, title
 
 _GROUPS = 12
@@ -22,7 +23,7 @@ def _per_outcome(
     for each, (outcome, _) in zip(axes, groups):
         design = fit._model.design
         formula = design.formulas[design.outcomes.index(outcome) if isinstance(outcome, str) else outcome]  # type: ignore[index]
-        title(each, formula.outcome if formula.transform == "identity" else f"{formula.transform}({formula.outcome})")
+        title(each, formula.response_text)
     return figure, zip(axes, (own for _, own in groups))
 
 
@@ -48,12 +49,21 @@ def plot_coverage(fit: Fit, checks: pd.DataFrame) -> Figure:
     figure, parts = _per_outcome(fit, checks)
     levels = np.linspace(0, 1, 41)
     for axes, own in parts:
+        if are_presences(fit._model, own):
+            _draw_reliability(axes, reliability(own))
+            continue
         noise = 2 * np.sqrt(levels * (1 - levels) / len(own))
         axes.fill_between(levels, levels - noise, levels + noise, color=GREY, alpha=0.35, label="expected by chance")
         axes.plot(levels, (np.abs(2 * own["pit"].to_numpy() - 1) <= levels[:, None]).mean(axis=1), color=BLUE)
         axes.set(xlabel="level of the interval", ylabel="share of observations inside", xlim=(0, 1), ylim=(0, 1))
         axes.legend(frameon=False, loc="upper left")
     return figure
+
+
+def _draw_reliability(axes: Any, groups: pd.DataFrame) -> None:
+    axes.axline((0, 0), slope=1, color="black", linewidth=0.8)
+    axes.errorbar(groups["predicted"], groups["observed"], 2 * groups["error"], fmt="o-", color=BLUE, markersize=4)
+    axes.set(xlabel="predicted probability", ylabel="share present", xlim=(0, None), ylim=(0, None))
 
 
 def plot_residuals(fit: Fit, checks: pd.DataFrame) -> Figure:

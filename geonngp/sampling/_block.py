@@ -96,6 +96,9 @@ class BlockTarget(Target):
         stage.rows.scatter(self._columns @ weights + noise, right)
         return stage.system.solve(right, DRAW_TOLERANCE, mean.copy()), mean
 
+    def unsolved(self, state: State) -> bool:
+        return state.stage.system.gave_up
+
     def settle(self, state: State, rng: Rng) -> State:
         self._start_from(state.stage.means)
         return self.refresh(state, rng)

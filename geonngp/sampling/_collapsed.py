@@ -14,6 +14,8 @@ from geonngp.sampling._target import State, color_gamma
 
 
 class _ExactSystem:
+    gave_up = False
+
     def __init__(self, prior: Precision, data: Array) -> None:
         root, sites = prior.root(), np.arange(len(data) + 1)
         matrix = (root.T @ root + sparse.bsr_array((data, sites[:-1], sites))).tocsc()

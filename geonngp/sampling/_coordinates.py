@@ -29,7 +29,7 @@ def log_exponential_slope(x: Array) -> Array:
     return exponential_quantile(x) - 0.5 * x**2
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Scalar:
     """One parameter: fixed, or typical · exp(x), or a quantile of its prior, or squeezed between the limits of its
     prior.

@@ -9,38 +9,47 @@ from geonngp.sampling._leaps import Leaps
 from geonngp.sampling._metropolis import INDEPENDENT, MetropolisChain
 from geonngp.sampling._mode import Peak
 from geonngp.sampling._problem import Problem
+from geonngp.sampling._rivals import jumps_between
 from geonngp.sampling._runner import Draws, Job, collect_draws, run_pilot, sweeps_per_draw, tail_autocorrelation_time
 from geonngp.sampling._target import State, Target
 from geonngp.sampling._tilt import Tilt
-from geonngp.sampling._warmup import MANY_PARAMETERS, find_start, posterior_density
+from geonngp.sampling._warmup import MANY_PARAMETERS, Start, find_start, posterior_density
 
 _NEGLIGIBLE_LEAN, _LEANS = 0.35, 12
 _DEAR, _SELDOM = 3e5, 0.55
-_RETRIES, _SLOW, _LEAST_JUDGED = 2, 3.2, 100  # a run of that many draws is redone if it mixes this slowly
+_SLOW, _LEAST_JUDGED = 3.2, 100  # a run of that many draws is redone if it mixes this slowly
 
 
 def sample_metropolis(kind: Callable[[Problem], Target], problem: Problem, job: Job) -> Draws:
-    """A run that turns out to have stuck somewhere counts as more warm-up: the proposals learn from it."""
+    """A run that stuck counts as more warm-up.
+
+    The next one is kept however it turns out, so it is not picked for passing.
+    """
     ensemble = _Ensemble(kind, problem, job)
     sweeps, shape = ensemble.warm_up(), (problem.space.q, len(problem.graph))
     if problem.space.dimension >= MANY_PARAMETERS:  # the worst of many R-hats needs a margin
         sweeps = max(sweeps, 2)
-    attempt = 0
-    while True:
-        draws = collect_draws(ensemble.chains, job, sweeps, shape)
-        points = draws.parameters.pop("point").reshape(job.chains, job.draws, -1)
-        time = tail_autocorrelation_time(points) if job.draws >= _LEAST_JUDGED else 1.0
-        if (
-            time < _SLOW * (3 if ensemble.cost > _DEAR / 2 else min(sweeps, 2))
-            or attempt == _RETRIES
-            or sweeps == ensemble.most_sweeps
-        ):
-            return draws
+    draws, dear = collect_draws(ensemble.chains, job, sweeps, shape), ensemble.cost > _DEAR / 2
+    points = draws.parameters.pop("point").reshape(job.chains, job.draws, -1)
+    time = tail_autocorrelation_time(points) if job.draws >= _LEAST_JUDGED else 1.0
+    if time >= _SLOW * (3 if dear else min(sweeps, 2)) and sweeps < ensemble.most_sweeps:
         del draws  # its surfaces may be gigabytes
         ensemble.relearn(points, 0.0)
         run_pilot(ensemble.chains, job, 20)
-        sweeps = min(sweeps * (1 + (attempt > 0 or sweeps > 1)), ensemble.most_sweeps)
-        attempt += 1
+        draws = collect_draws(
+            ensemble.chains, job, min(sweeps * (1 if dear and sweeps == 1 else 2), ensemble.most_sweeps), shape
+        )
+        del draws.parameters["point"]
+        draws.notes.append(
+            f"A first run stuck, with one effective draw in {time:.0f}, so it served as warm-up and the chains were "
+            "run again. That second run is the one reported, and it was not chosen for how it turned out."
+        )
+    if ensemble.rivals:
+        draws.notes.append(
+            f"The data allow {len(ensemble.rivals) + 1} distinct readings of the spatial pattern (modes), such as a "
+            "short range and a long one. Chains were started in each, and could jump between them."
+        )
+    return draws
 
 
 class _Ensemble:
@@ -53,14 +62,16 @@ class _Ensemble:
         ) ** 1.5  # of a sweep, roughly
         self.most_sweeps = 12 if not problem.gaussian else 4 if self.cost > _DEAR else 8
         self._tilt: Tilt | None = None
-        self._target, peak, state = find_start(kind, problem, job, self._rng)
+        self._target, peak, state, self.rivals = find_start(kind, problem, job, self._rng)
         self._start_at(peak, state)
 
     def _start_at(self, peak: Peak, state: State) -> None:
         job, self._peak, self._around = self._job, peak, self._target.space.decode(peak.point + peak.frame.T)
         state = job.pool.call(self._target.freeze, state, self._around, self._rng)
         self._parameters, self._latent = state.parameters, state.latent
-        self.chains = [MetropolisChain(self._target, self._peak.point, state, job, k) for k in range(job.chains)]
+        start, jumps = Start(self._target, peak, state, self.rivals), jumps_between([peak, *self.rivals])
+        starts = job.pool.map(lambda k: start.apart(k, job.generator(9, k)), range(job.chains))
+        self.chains = [MetropolisChain(self._target, *pair, jumps, job, k) for k, pair in enumerate(starts)]
 
     def warm_up(self) -> int:
         """Pilot runs show how much help the chains need. Returns the sweeps per draw."""
@@ -101,7 +112,10 @@ class _Ensemble:
 
     def _try_tilt(self) -> None:
         tilt = self._job.pool.call(Tilt, self._target, self._parameters, self._around, self._latent)
-        squares = [np.sum(tilt.lean(self.chains[0].refreshed_latent()) ** 2) for _ in range(_LEANS)]
+        state, squares = self._job.pool.call(self._target.state, self._parameters, self._latent), []
+        for _ in range(_LEANS):
+            state = self._job.pool.call(self._target.refresh, state, self._rng)
+            squares.append(np.sum(tilt.lean(state.latent) ** 2))
         if np.mean(squares) > _NEGLIGIBLE_LEAN**2 or not self._target.marginal:
             self._tilt = tilt
             self._learn(1 / (1 + 1.5 * min(np.mean(squares) / self._target.space.dimension, 6)))

@@ -9,6 +9,7 @@ import numpy as np
 
 from geonngp._types import Array, Rng
 from geonngp.sampling._leaps import Candidates, Leaps, bounded
+from geonngp.sampling._mixture import Mixture
 from geonngp.sampling._runner import (
     Chain,
     Job,
@@ -25,16 +26,16 @@ _MOST_AHEAD = 4
 
 
 class MetropolisChain(Chain):
-    def __init__(self, target: Target, point: Array, state: State, job: Job, number: int) -> None:
+    def __init__(
+        self, target: Target, point: Array, state: State, jumps: Mixture | None, job: Job, number: int
+    ) -> None:
+        """``jumps`` proposes values around each of the posterior's modes, if it has several."""
         self._target, self._point, self._state, self._job, self._number = target, point, state, job, number
+        self._jumps = jumps
         self._rng = job.generator(1, number)
         self._log_prior = target.space.log_prior(point[None], target.space.decode(point[None]))[0]
         self._leaps: Leaps | None = None
         self._sweeps, self._uses, self._independent = 0, 0, False
-
-    def refreshed_latent(self) -> Any:
-        self._state = self._target.refresh(self._state, self._rng)
-        return self._state.latent
 
     def use(self, leaps: Leaps, tilt: Tilt | None, rate: float) -> None:
         """Take up these proposals, of which about ``rate`` are accepted."""
@@ -74,6 +75,10 @@ class MetropolisChain(Chain):
             self._leap(self._leaps)
             if self._walking or spare:
                 self._step(adapt)
+        if self._jumps is not None:
+            point = self._jumps.draw(1, self._rng)[0]
+            there, here = self._jumps.log_density(np.array([point, self._point]))
+            self._try(point, here - there)
         # Where θ hardly depends on the latent part, that is mostly refreshed only when its surface is kept.
         if not self._independent or spare or (adapt and self._sweeps % 2):
             self._state = self._target.refresh(self._state, self._rng)
@@ -99,15 +104,19 @@ class MetropolisChain(Chain):
             self._point, self._state, self._log_prior, self._current = leap.point, state, leap.log_prior, leap
 
     def _step(self, adapt: bool) -> None:
-        point = self._point + self._walk.step(self._rng)
+        chance = self._try(self._point + self._walk.step(self._rng), 0.0)
+        if adapt:
+            self._walk.learn(chance, self._point)
+
+    def _try(self, point: Array, log_proposal_ratio: float) -> float:
+        """One Metropolis-Hastings test. Returns its chance of passing."""
         parameters = self._target.space.decode(point[None])
         log_prior = self._target.space.log_prior(point[None], parameters)[0]
         state = self._target.try_state(parameters.one(0), self._state.latent) if log_prior > -np.inf else None
-        chance = self._chance(state, log_prior)
+        chance = self._chance(state, log_prior + log_proposal_ratio)
         if self._rng.random() < chance and state is not None:
             self._point, self._state, self._log_prior, self._current = point, state, log_prior, None
-        if adapt:
-            self._walk.learn(chance, self._point)
+        return chance
 
     def _chance(self, state: State | None, log_prior: float) -> float:
         if state is None:
@@ -122,5 +131,6 @@ class MetropolisChain(Chain):
             self._state = self._target.refresh(self._state, self._rng)
         state = self._state
         record = {"beta": self._target.basis.coefficients(self._target.gamma(state, self._rng)), "point": self._point}
+        self.unsolved += self._target.unsolved(state)
         fields = state.field.T[: self._target.space.q] if with_fields and state.field is not None else None
         return record | {name: part.copy() for name, part in state.parameters._asdict().items()}, fields

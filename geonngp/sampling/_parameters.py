@@ -35,6 +35,8 @@ _STRETCH_SD = 0.7  # leaves 5% for a ratio of ranges above 5.5
 _CROSS_SD = 0.5  # of the data's scale, for the entries of A below the diagonal
 _FINE_SCALE = 2.0  # in site spacings
 _SHORT_RANGE = 3.0  # in site spacings: the default leaves 5% for shorter ranges, which look like a nugget
+_FAR_NOISE = (0.05, 0.8)  # of the residual variance
+_FARTHEST = 4.0  # of a start, in coordinates: well inside a bounded prior
 
 
 class Parameters(NamedTuple):
@@ -143,6 +145,20 @@ class ParameterSpace:
         if self._sole_variance is not None:
             full[-1] = self._sole_variance.start()
         return full[self._free]
+
+    def far_starts(self) -> list[Array]:
+        """Two rival readings of any data: a short range with little noise, and a long range with much noise."""
+        scales, points = self.scales, []
+        for reach, noise in ((_SHORT_RANGE * scales.spacing, _FAR_NOISE[0]), (scales.extent, _FAR_NOISE[1])):
+            full = np.zeros(len(self._free))
+            full[self._free] = self.start()
+            wanted = {each: noise * scale**2 for each, scale in zip(self.noise, scales.noise)}
+            wanted |= {each: 3 / reach if by_phi else reach for each, by_phi in zip(self._decays, self._by_phi)}
+            for k, each in enumerate(self._scalars):
+                if each.free and each in wanted:
+                    full[k] = np.clip(each.coordinate(wanted[each]), -_FARTHEST, _FARTHEST)
+            points.append(full[self._free])
+        return points
 
     def _columns(self, x: Array) -> tuple[Array, Array, Array]:
         full = np.zeros((len(x), len(self._free)))

@@ -18,6 +18,8 @@ _SWEEPS_PER_EFFECTIVE_DRAW = 1.5  # so that the default 1,000 draws are worth ab
 class Chain:
     """One Markov chain, with a generator of its own."""
 
+    unsolved = 0  # how many of its recorded draws the solver gave up on
+
     def sweep(self, adapt: bool) -> None:
         raise NotImplementedError
 
@@ -59,6 +61,8 @@ class Draws:
     fields: Array  # float32, (factors, sites, kept)
     sweeps_per_draw: int = 1
     seconds: dict[str, float] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)  # how the run went, where that is worth knowing
+    faults: list[str] = field(default_factory=list)  # why its draws are not to be trusted
 
 
 def collect_draws(chains: Sequence[Chain], job: Job, sweeps: int, field_shape: tuple[int, int]) -> Draws:
@@ -68,7 +72,7 @@ def collect_draws(chains: Sequence[Chain], job: Job, sweeps: int, field_shape: t
     job.bar.reset(total=job.draws * len(chains))
 
     def sample(number: int) -> list[dict[str, Array]]:
-        first = number * job.draws
+        first, chains[number].unsolved = number * job.draws, 0
         writer, records = _FieldWriter(fields, int(np.searchsorted(kept, first))), []
         for keep in np.isin(first + np.arange(job.draws), kept):
             for _ in range(sweeps):
@@ -84,7 +88,13 @@ def collect_draws(chains: Sequence[Chain], job: Job, sweeps: int, field_shape: t
 
     records = [record for part in job.pool.map(sample, range(len(chains))) for record in part]
     parameters = {name: np.array([record[name] for record in records]) for name in records[0]}
-    return Draws(len(chains), parameters, kept, fields, sweeps, {"sampling": perf_counter() - started})
+    draws = Draws(len(chains), parameters, kept, fields, sweeps, {"sampling": perf_counter() - started})
+    if unsolved := sum(chain.unsolved for chain in chains):
+        draws.faults.append(
+            f"In {unsolved:,} of {len(records):,} draws the solver (conjugate gradients) gave up before it was done, "
+            "so their surfaces are inexact. Use the exponential kernel, more neighbors, or sampler='collapsed'."
+        )
+    return draws
 
 
 class _FieldWriter:

@@ -22,23 +22,24 @@ from geonngp.sampling._warmup import Start, find_start
 
 def sample_sequential(problem: Problem, job: Job) -> Draws:
     start = find_start(BlockTarget, problem, job, job.generator(0))
-    chains = [SequentialChain(start, job.generator(1, k)) for k in range(job.chains)]
+    chains = [SequentialChain(start, k, job.generator(1, k)) for k in range(job.chains)]
     run_pilot(chains, job, 500)
     sweeps = sweeps_per_draw(chains, job, [1000], int(np.clip(1e5 / len(problem.graph), 1, 50)))
     return collect_draws(chains, job, sweeps, (problem.space.q, len(problem.graph)))
 
 
 class SequentialChain(Chain):
-    def __init__(self, start: Start, rng: Rng) -> None:
+    def __init__(self, start: Start, number: int, rng: Rng) -> None:
         self._target, self._problem, self._space, self._rng = (
             start.target,
             start.target.problem,
             start.target.space,
             rng,
         )
-        graph, state = self._problem.graph, start.target.refresh(start.state, rng)
+        point, state = start.apart(number, rng)
+        graph, state = self._problem.graph, start.target.refresh(state, rng)
         assert state.field is not None and state.gamma is not None
-        self._point, self._parameters, self._prior = start.peak.point.copy(), state.parameters, state.stage.prior
+        self._point, self._parameters, self._prior = point, state.parameters, state.stage.prior
         self._field, self._gamma = state.field[..., None].copy(), state.gamma
         self._white = self._prior.whiten(self._field)
         present = np.flatnonzero(np.arange(graph.neighbors.shape[1]) < graph.counts[:, None])

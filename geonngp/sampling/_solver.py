@@ -40,7 +40,7 @@ class System:
     """P for one set of parameters. ``data`` is D, with the shape (sites, q, q)."""
 
     def __init__(self, pattern: Pattern, prior: Precision, data: Array) -> None:
-        self.prior, self.data = prior, data
+        self.prior, self.data, self.gave_up = prior, data, False
         (n, m), q = prior.neighbors.shape, data.shape[1]
         self.factor, pivots = np.zeros((n, m + 1, q, q)), np.empty((n, q))
         _eliminate(*pattern, prior.weights, prior.precisions, data, self.factor, pivots, size(q))
@@ -76,8 +76,18 @@ class System:
             right -= self.multiply(guess)
         work = np.empty((2, *right.shape))
         self.iterations = _iterate(
-            *self.prior, self.data, self.factor, solution, right, work[0], work[1], tolerances, *shape_of(right)
+            *self.prior,
+            self.data,
+            self.factor,
+            solution,
+            right,
+            work[0],
+            work[1],
+            tolerances,
+            _MAX_ITERATIONS,
+            *shape_of(right),
         )
+        self.gave_up |= self.iterations == _MAX_ITERATIONS
         return solution
 
 
@@ -281,6 +291,7 @@ def _iterate(
     direction: Array,
     work: Array,
     tolerances: Array,
+    most: int,
     qs: Size,
     lanes: Size,
 ) -> int:
@@ -288,7 +299,7 @@ def _iterate(
     k = x.shape[2]
     energy, previous, curvature, step, floor = np.empty(k), np.empty(k), np.empty(k), np.zeros(k), np.empty(k)
     _combine(work, residual, step, residual, lanes)
-    for iteration in range(_MAX_ITERATIONS):
+    for iteration in range(most):
         _solve_lower(neighbors, factor, work, energy, qs, lanes)
         unfinished = False
         for c in range(k):
@@ -311,4 +322,4 @@ def _iterate(
                 value = load(residual, i, lanes) - scale * load(work, i, lanes)
                 store(residual, i, value)
                 store(work, i, value)
-    return _MAX_ITERATIONS
+    return most

@@ -65,6 +65,10 @@ class Target:
             return None
         return state if np.isfinite(state.log_likelihood) else None
 
+    def unsolved(self, state: State) -> bool:
+        """Whether the solver gave up on anything in this state."""
+        return False
+
     def gamma(self, state: State, rng: Rng) -> Array:
         """A draw of γ given θ and the latent part."""
         if state.gamma is not None:

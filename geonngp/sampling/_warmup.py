@@ -1,4 +1,4 @@
-"""Where the chains start: the mode of θ, and a draw of the rest there."""
+"""Where the chains start: the modes of θ, and a draw of the rest at the heaviest."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -9,6 +9,7 @@ from geonngp._errors import InputError
 from geonngp._types import Array, Rng
 from geonngp.sampling._mode import Peak, newton_step
 from geonngp.sampling._problem import Problem
+from geonngp.sampling._rivals import find_modes
 from geonngp.sampling._runner import Job
 from geonngp.sampling._target import State, Target
 
@@ -17,30 +18,57 @@ MANY_PARAMETERS = 8
 _FEW_NEWTON_STEPS = 2  # with many parameters steps are dear, so the surrogate climbs the last ridges
 _COARSE_SITES = 3000  # a prefix of this size finds the neighbourhood of the mode
 _COARSENING = 8
+_FIRST_WIDTH = 0.05  # of θ's coordinates, for the first finite differences
+_DISPERSIONS = (2.5, 1.0)  # of a chain's start, in posterior standard deviations: the first at which θ is possible
 
 
 class Start(NamedTuple):
     target: Target
     peak: Peak
     state: State
+    rivals: list[Peak]  # the posterior's other modes
+
+    def apart(self, chain: int, rng: Rng) -> tuple[Array, State]:
+        """Where a chain starts: the modes in turn, and well off each, so that R-hat can show when chains have not met."""
+        mode, space = [self.peak, *self.rivals][chain % (1 + len(self.rivals))], self.target.space
+        step = mode.frame @ rng.standard_normal(space.dimension)
+        for width in _DISPERSIONS if space.dimension else ():
+            point = mode.point + width * step
+            parameters = space.decode(point[None])
+            possible = np.isfinite(space.log_prior(point[None], parameters)[0])
+            if possible and (state := self.target.try_state(parameters.one(0), self.state.latent)) is not None:
+                return point, state
+        return self.peak.point.copy(), self.state
 
 
 def find_start(kind: Callable[[Problem], Target], problem: Problem, job: Job, rng: Rng) -> Start:
-    """The mode, found first on ever shorter prefixes of the ordering."""
+    """The modes, found first on ever shorter prefixes of the ordering."""
     space, count = problem.space, len(problem.graph) // _COARSENING
     coarse = problem.prefix(count) if count >= _COARSE_SITES and space.dimension else None
-    if coarse is None:
-        peak = Peak(space.start(), 0.05 * np.eye(space.dimension))
-    else:
-        peak = find_start(kind, coarse, job, rng).peak
-        peak = Peak(peak.point, peak.frame / np.sqrt(_COARSENING))
-    target, latent, found, steps = kind(problem), None, not space.dimension, 0
+    first_frame = _FIRST_WIDTH * np.eye(space.dimension)
+    peak, others = Peak(space.start(), first_frame), [Peak(point, first_frame) for point in space.far_starts()]
+    target = kind(problem)
     many = space.dimension >= MANY_PARAMETERS and coarse is not None and target.marginal
-    most = _FEW_NEWTON_STEPS if many else _MOST_NEWTON_STEPS
+    if coarse is not None:
+        rough = find_start(kind, coarse, job, rng)
+        peak, *rivals = (Peak(each.point, each.frame / np.sqrt(_COARSENING)) for each in (rough.peak, *rough.rivals))
+        others = rivals + others[: not many]  # a prefix has no close sites, so it cannot see a mode with a short range
+        del rough
+    peak, state = _climb(target, peak, _FEW_NEWTON_STEPS if many else _MOST_NEWTON_STEPS, job, rng)
+    if not space.q or not space.dimension:
+        return Start(target, peak, state, [])
+    best, *rivals = (mode.peak for mode in find_modes(posterior_density(target, state.latent, job), peak, others))
+    if best is not peak:
+        peak, state = _climb(target, best, _FEW_NEWTON_STEPS, job, rng)
+    return Start(target, peak, state, rivals)
+
+
+def _climb(target: Target, peak: Peak, most: int, job: Job, rng: Rng) -> tuple[Peak, State]:
+    space, latent, found, steps = target.space, None, not target.space.dimension, 0
     while True:
         state = _settled(target, peak.point, latent, job, rng)
         if found or steps == most:
-            return Start(target, peak, state)
+            return peak, state
         latent, steps = state.latent, steps + 1
         height = state.log_likelihood + space.log_prior(peak.point[None], space.decode(peak.point[None]))[0]
         del state  # at a million sites, a state is 400 MB

@@ -41,7 +41,7 @@ def test_flipping_or_retiling_a_raster_changes_no_sample(
     points = np.vstack([POINTS, [[WEST + 500, SOUTH + 750], [WEST + 510, SOUTH]]])  # the last two lie on pixel edges
     expected = sample(gn.Raster(write_raster(folder / "b.tif", VALUES), resampling=resampling), points)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("geonngp.gis._rasters._WINDOW", window)
+        patch.setattr("geonngp.gis.sources._source._WINDOW", window)
         np.testing.assert_allclose(sample(gn.Raster(path, resampling=resampling), points), expected, atol=1e-6)
 
 

@@ -8,7 +8,7 @@ import shapely
 from helpers import UTM, quick
 
 import geonngp as gn
-from geonngp.gis._numbers import as_numbers
+from geonngp.gis.tables._cells import as_numbers
 
 CLEAN = "lon,lat,höhe,site\n15.25,45.5,1234.5,Ås\n15.75,45.125,-7,b\n"
 DIALECTS = {

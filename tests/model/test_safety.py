@@ -18,7 +18,7 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import geonngp as gn
-from geonngp.gis._numbers import as_numbers
+from geonngp.gis.tables._cells import as_numbers
 from geonngp.model._formula import DomainError, Formula
 
 pytestmark = pytest.mark.filterwarnings("ignore::geonngp.DataWarning")

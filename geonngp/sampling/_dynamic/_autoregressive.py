@@ -62,11 +62,11 @@ class AutoregressiveChain(DynamicChain):
         own = Priors(**_part_priors(priors, 1))  # type: ignore[arg-type]
         self._space = ParameterSpace(replace(scales, outcomes=[]), own, problem.kernel)
         self._rho = scalar("rho", per_name(priors, "rho", ["rho"])[0] or Uniform(-1, 1), 0.5, (-1, 1))
-        self._point = np.append(self._space.start(), [self._rho.start()] * self._rho.free)
+        self._point = self._apart(np.append(self._space.start(), [self._rho.start()] * self._rho.free))
         self._walk = Walk(0.02 * np.eye(len(self._point)))
         self._innovations = self._innovations_at(self._point)[0]
         self._target, self._pattern = _LastingTarget(problem, self._carried), find_pattern(problem.graph)
-        self._lasting_point, self._smooth = self._target.space.start(), np.zeros(len(problem.graph))
+        self._lasting_point, self._smooth = self._apart(self._target.space.start()), np.zeros(len(problem.graph))
         self._lasting_walk = Walk(0.2 * np.eye(len(self._lasting_point)))
 
     def _innovations_at(self, point: Array) -> tuple[Innovations, float]:
@@ -112,7 +112,7 @@ class AutoregressiveChain(DynamicChain):
         right[:, 0, 0] += self._smooth / site_variance + rng.standard_normal(n) / np.sqrt(site_variance)
         system = System(self._pattern, prior, np.full((n, 1, 1), 1 / site_variance))
         self._lasting = system.solve(right, DRAW_TOLERANCE)[:, 0, 0]
-        self._surface = total - self._lasting[:, None]
+        self._surface, self._gave_up = total - self._lasting[:, None], system.gave_up
 
     def _update_lasting(self, adapt: bool) -> None:
         """The lasting surface's parameters, the surface, and a shift of β in all periods that the levels take up."""
@@ -132,6 +132,7 @@ class AutoregressiveChain(DynamicChain):
         self._lasting_point = self._lasting_walk.advance(self._lasting_point, density, 2, self._rng, adapt)
         state = target.refresh(tried[self._lasting_point.tobytes()], self._rng)
         assert state.field is not None and state.gamma is not None
+        self._gave_up |= target.unsolved(state)
         self._smooth = state.field[:, 0] * state.parameters.loading[0, 0]
         self._beta, self._lasting = self._beta + state.gamma, self._lasting - self._carried @ state.gamma
 

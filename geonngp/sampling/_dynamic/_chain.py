@@ -24,6 +24,7 @@ from geonngp.sampling._runner import Chain
 from geonngp.sampling._walk import Walk, Walks
 
 _LEAST_DRIFT = 1e-10  # of the data's variance: below it, rounding swamps the level of β in the path's factorisation
+_APART = 1.0  # in θ's coordinates: a factor of up to e either way
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,7 @@ class DynamicChain(Chain):
     most_sweeps: ClassVar[int]
     prior_fields: ClassVar[set[str]]
     _innovations: Innovations
+    _gave_up = False  # the solver, in the last sweep
 
     def __init__(self, problem: DynamicProblem, rng: Rng, noise: Sequence[Scalar]) -> None:
         """``noise`` has one nugget for all periods, or one for each."""
@@ -64,13 +66,17 @@ class DynamicChain(Chain):
         self._noise_priors, self._group = noise, rows.period * (len(noise) > 1)
         self._group_rows = np.bincount(self._group, minlength=len(noise))
         self._group_cells = np.bincount(self._group, self._per_visit.ravel()[self._cell], len(noise))
-        self._noise_point = np.array([each.start() for each in noise])
+        self._noise_point = self._apart(np.array([each.start() for each in noise]))
         self._noise_walks = [Walks(len(noise)) for _ in range(3)]
         units = problem.to_user.diagonal() * problem.drift_scales
         given = per_name(problem.priors, "drift", problem.terms)
         self._drift_priors = [variance("drift", p, unit) for p, unit in zip(given, units)]
-        self._drift_point = np.array([each.start() for each in self._drift_priors])
+        self._drift_point = self._apart(np.array([each.start() for each in self._drift_priors]))
         self._drift_walk = Walk(0.2 * np.eye(len(units)))
+
+    def _apart(self, point: Array) -> Array:
+        """Each chain starts somewhere else, so that R-hat can show when they have not met."""
+        return point + self._rng.uniform(-_APART, _APART, point.shape)
 
     @property
     def _noise(self) -> Array:
@@ -199,6 +205,7 @@ class DynamicChain(Chain):
         return np.concatenate([self._noise_point, self._beta.mean(axis=0), *map(np.log, (parts["sd"], parts["rate"]))])
 
     def record(self, with_fields: bool) -> tuple[dict[str, Array], Array | None]:
+        self.unsolved += self._gave_up
         drift = _values(self._drift_priors, self._drift_point)
         record = {"beta": self._beta @ self._problem.to_user.T, "noise": self._noise, "drift": drift}
         return record | self._process_record(), self.fields() if with_fields else None

@@ -24,7 +24,7 @@ class RandomWalkChain(DynamicChain):
             raise InputError("A random walk takes one prior on tau2, for every period. Give one distribution.")
         super().__init__(problem, rng, [variance("tau2", priors.tau2, problem.scales.noise[0])] * count)
         self._space = ParameterSpace(replace(problem.scales, outcomes=[]), replace(priors, tau2=None), problem.kernel)
-        self._points = np.tile(self._space.start(), (count, 1))
+        self._points = self._apart(np.tile(self._space.start(), (count, 1)))
         self._walks, self._sweeps = [Walks(count) for _ in range(self._space.dimension)], 0
         self._innovations = self._innovations_at(self._points)
 

@@ -1,0 +1,1 @@
+"""Private: raster files, DataArrays and sets of tiles, behind one interface."""

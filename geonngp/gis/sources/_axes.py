@@ -1,0 +1,100 @@
+"""Where the pixels of a DataArray lie."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from affine import Affine
+from pyproj import CRS
+
+from geonngp._errors import InputError, listing
+from geonngp._types import Array
+from geonngp.gis._crs import LON_LAT, as_crs
+from geonngp.gis._grid import Grid
+
+_NAMES = {"X": ("x", "lon", "longitude", "easting"), "Y": ("y", "lat", "latitude", "northing")}
+_STANDARD_NAMES = {
+    "X": ("longitude", "projection_x_coordinate", "grid_longitude"),
+    "Y": ("latitude", "projection_y_coordinate", "grid_latitude"),
+}
+_DEGREES = {"X": ("degrees_east", "degree_east", "degrees_e"), "Y": ("degrees_north", "degree_north", "degrees_n")}
+_KILOMETRES = ("km", "kilometer", "kilometers", "kilometre", "kilometres")
+_UNEVEN = 0.05  # of a pixel: coordinates in single precision are off by less
+
+
+def _attribute(coordinate: xr.DataArray, name: str) -> str:
+    return str(coordinate.attrs.get(name, "")).strip().lower()
+
+
+def find_axis(array: xr.DataArray, axis: str) -> Any:
+    """The dimension for ``"X"`` or ``"Y"``: by its name, or else by its CF attributes."""
+    named = [dim for dim in array.dims if str(dim).lower() in _NAMES[axis]]
+    marked = [
+        dim
+        for dim in array.dims
+        if _attribute(array[dim], "axis") == axis.lower()
+        or _attribute(array[dim], "standard_name") in _STANDARD_NAMES[axis]
+        or _attribute(array[dim], "units") in _DEGREES[axis]
+    ]
+    return next(iter(named + marked), None)
+
+
+def lay_on_grid(array: xr.DataArray, stated: CRS | None, name: str) -> tuple[xr.DataArray, Grid]:
+    """The array with y and x as its last dimensions, and their grid. ``stated`` replaces its own CRS."""
+    import rioxarray  # noqa: F401  (registers .rio)
+
+    x, y = find_axis(array, "X"), find_axis(array, "Y")
+    if x is None or y is None:
+        raise InputError(
+            f"The raster {name} has the dimensions {listing(array.dims)}. It needs x and y, or lon and lat."
+        )
+    crs = stated or (as_crs(array.rio.crs.to_wkt()) if array.rio.crs else None)
+    if crs is None and (str(x).lower().startswith("lon") or _attribute(array[x], "units") in _DEGREES["X"]):
+        crs = LON_LAT
+    array = array.transpose(..., y, x)
+    if x not in array.coords or y not in array.coords or min(array.sizes[x], array.sizes[y]) < 2:
+        return array, Grid((array.sizes[y], array.sizes[x]), _recorded_transform(array, x, y, name), crs)
+    xs, ys = array[x].to_numpy().astype(float), array[y].to_numpy().astype(float)
+    if crs is not None and crs.is_geographic and not _even(xs):
+        order, xs = _across_the_seam(xs)
+        array = array.isel({x: order}) if (np.diff(order) != 1).any() else array
+    if crs is not None and crs.is_projected and _attribute(array[x], "units") in _KILOMETRES:
+        xs, ys = (axis * 1000 / crs.axis_info[0].unit_conversion_factor for axis in (xs, ys))
+    if not _even(xs) or not _even(ys):
+        raise InputError(f"The coordinates of the raster {name} are not evenly spaced. Sort it, or regrid it.")
+    across, down = _step(xs), _step(ys)
+    return array, Grid((len(ys), len(xs)), Affine(across, 0, xs[0] - across / 2, 0, down, ys[0] - down / 2), crs)
+
+
+def _step(axis: Array) -> float:
+    return float((axis[-1] - axis[0]) / (len(axis) - 1))
+
+
+def _even(axis: Array) -> bool:
+    step = _step(axis)
+    return bool(step and np.abs(axis - axis[0] - step * np.arange(len(axis))).max() <= _UNEVEN * abs(step))
+
+
+def _across_the_seam(longitudes: Array) -> tuple[Array, Array]:
+    """The order in which longitudes run east from their widest gap, and their values without a jump."""
+    order = np.argsort(longitudes % 360, kind="stable")
+    gaps = np.diff(longitudes[order] % 360, append=longitudes[order[0]] % 360 + 360)
+    order = np.roll(order, -int(gaps.argmax()) - 1)
+    return order, np.unwrap(longitudes[order], period=360)
+
+
+def _recorded_transform(array: xr.DataArray, x: Any, y: Any, name: str) -> Affine:
+    """A rotated grid's own transform is stale once it is sliced, but its pixels' coordinates are not."""
+    rows, columns = array.shape[-2:]
+    if {"xc", "yc"} <= set(array.coords) and min(rows, columns) > 1:
+        centers = np.stack([array[name].transpose(y, x).to_numpy() for name in ("xc", "yc")], axis=-1)
+        across, down = (centers[0, -1] - centers[0, 0]) / (columns - 1), (centers[-1, 0] - centers[0, 0]) / (rows - 1)
+        expected = centers[0, 0] + np.arange(rows)[:, None, None] * down + np.arange(columns)[:, None] * across
+        if not np.abs(centers - expected).max() <= _UNEVEN * min(np.hypot(*across), np.hypot(*down)):
+            raise InputError(f"The pixels of the raster {name} do not lie on an even grid. Regrid it.")
+        corner = centers[0, 0] - (across + down) / 2
+        return Affine(across[0], down[0], corner[0], across[1], down[1], corner[1])
+    transform = array.rio.set_spatial_dims(x, y, inplace=False).rio.transform()
+    if transform.is_identity:
+        raise InputError(f"The raster {name} does not say where its pixels lie. Give it x and y coordinates.")
+    return transform

@@ -1,0 +1,1 @@
+"""Private: text tables and spreadsheets as people save them, and what their cells mean."""

@@ -1,0 +1,70 @@
+"""Other modes of the posterior of θ, looked for by climbing from starts that lie far apart."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from geonngp._types import Array
+from geonngp.sampling._mixture import Mixture, around, blend
+from geonngp.sampling._mode import Peak, newton_step
+
+_MOST_STEPS = 15
+_APART = 3.0  # in standard deviations: a climb that comes this near a known mode is on its way there
+_HOPELESS = 10.0  # a climb is given up if it is further below the best than this many times its last step's gain
+_NEGLIGIBLE = 9.0  # in log-mass: a mode this far below the best holds about one draw in 10,000
+_VALLEY = 1.0  # in log-density: with no deeper dip between them, two peaks are parts of one mode
+
+Density = Callable[[Array], Array]
+
+
+class Mode(NamedTuple):
+    peak: Peak
+    height: float
+
+    @property
+    def log_mass(self) -> float:
+        return self.height + float(np.linalg.slogdet(self.peak.frame)[1])
+
+    def distance(self, point: Array) -> float:
+        return float(np.linalg.norm(np.linalg.solve(self.peak.frame, point - self.peak.point)))
+
+
+def find_modes(density: Density, known: Peak, starts: Sequence[Peak]) -> list[Mode]:
+    """The known mode and the others that matter, the heaviest first."""
+    modes = [Mode(known, density(known.point[None])[0])]
+    for start in starts:
+        if (mode := _climb(density, start, modes)) is not None and _is_parted(density, mode, modes):
+            modes.append(mode)
+    modes.sort(key=lambda mode: -mode.log_mass)
+    return [mode for mode in modes if mode.log_mass > modes[0].log_mass - _NEGLIGIBLE]
+
+
+def _climb(density: Density, peak: Peak, modes: list[Mode]) -> Mode | None:
+    height, best = density(peak.point[None])[0], max(mode.height for mode in modes)
+    for step in range(_MOST_STEPS if np.isfinite(height) else 0):
+        peak, found = newton_step(density, peak, height)
+        height, before = density(peak.point[None])[0], height
+        if any(mode.distance(peak.point) < _APART for mode in modes):
+            return None
+        if found:
+            return Mode(peak, height)
+        if step and best - height > _NEGLIGIBLE + _HOPELESS * (height - before):
+            return None
+    return Mode(peak, height) if height > best else None
+
+
+def _is_parted(density: Density, new: Mode, modes: list[Mode]) -> bool:
+    for mode in modes:
+        between = np.linspace(mode.peak.point, new.peak.point, 5)[1:-1]
+        if density(between).min() > min(mode.height, new.height) - _VALLEY and new.height < mode.height + _NEGLIGIBLE:
+            return False
+    return True
+
+
+def jumps_between(modes: Sequence[Peak]) -> Mixture | None:
+    """A proposal that gives each mode the same share, if there are several."""
+    mixture = around(*modes[0])
+    for k, mode in enumerate(modes[1:], 2):
+        mixture = blend(mixture, around(*mode), 1 / k)
+    return mixture if len(modes) > 1 else None
