@@ -10,6 +10,8 @@ from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
 from pathlib import Path
 from typing import Any, TypeVar
 
+import psutil
+
 from geonngp._errors import InputError, whole
 
 Item = TypeVar("Item")
@@ -26,8 +28,6 @@ def thread_count(threads: int | None) -> int:
 
 def memory_limit() -> float:
     """The bytes this process may use: the least of the machine's memory, its container's and its own limit."""
-    import psutil
-
     limits = [psutil.virtual_memory().total]
     for file in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
         with contextlib.suppress(ValueError, OSError):

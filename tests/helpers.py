@@ -1,15 +1,20 @@
 """Small simulated inputs, and quick fits of them."""
 
+import signal
+import subprocess
 import warnings
+from contextlib import contextmanager
 
 import geopandas as gpd
 import numpy as np
 import rasterio
 from affine import Affine
 from oracles import simulate
+from pyproj import CRS
 
 import geonngp as gn
 from geonngp.cli import main
+from geonngp.gis._rasters import RasterReader, as_raster
 
 WEST, SOUTH, SIDE, UTM = 500_000.0, 5_000_000.0, 10_000.0, 32633
 GRID = Affine(250, 0, WEST - 500, 0, -250, SOUTH + SIDE + 500)
@@ -33,6 +38,11 @@ def write_raster(path, values, transform=GRID, crs=UTM, **settings):
         for name, value in later.items():
             dataset.write_mask(value) if name == "mask" else setattr(dataset, name, value)
     return path
+
+
+def sample(raster, points, crs=UTM, name="ndvi"):
+    reader = RasterReader(name, as_raster(raster))
+    return reader.sample(reader.positions(np.array(points, float), CRS(crs)), reader.band, False)
 
 
 def make_plots(n=120, seed=0):
@@ -61,3 +71,19 @@ def run(capsys, *arguments):
     except SystemExit as stop:
         return (stop.code, *capsys.readouterr())
     raise AssertionError("the command did not exit")
+
+
+@contextmanager
+def child(command, folder=None):
+    """A process that hears Ctrl-C even if this one ignores it, as in the background, and that always ends."""
+
+    def hear():
+        signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+    with subprocess.Popen(
+        list(map(str, command)), cwd=folder, stderr=subprocess.PIPE, text=True, preexec_fn=hear
+    ) as process:
+        try:
+            yield process
+        finally:
+            process.kill()

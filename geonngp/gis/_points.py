@@ -76,7 +76,7 @@ def load_points(data: Any, reading: Reading, notes: Notes) -> gpd.GeoDataFrame:
     else:
         table, geometry, degrees = _locate(pd.DataFrame(table).__finalize__(table), reading, notes)
         own = crs_in_column(table, degrees, notes) if reading.crs is None else None
-    crs = _choose_crs(own, reading, degrees, table.attrs.get("planar", False), notes)
+    crs = _choose_crs(own, reading, degrees, table.attrs, notes)
     if "geometry" in table:
         table = table.rename(columns={"geometry": "geometry (column)"})
     shapes = _as_points(np.asarray(geometry), table.index, notes)
@@ -184,7 +184,7 @@ def _coordinate(column: pd.Series, letters: str) -> tuple[Array, bool]:
         return as_numbers(column, classes_allowed=False), False
 
 
-def _choose_crs(own: CRS | None, reading: Reading, degrees: bool, planar: bool, notes: Notes) -> CRS | None:
+def _choose_crs(own: CRS | None, reading: Reading, degrees: bool, hints: dict[Any, Any], notes: Notes) -> CRS | None:
     if is_defined(own):
         own = as_crs(own)
         stated = own if reading.crs is None else as_crs(reading.crs)
@@ -194,7 +194,7 @@ def _choose_crs(own: CRS | None, reading: Reading, degrees: bool, planar: bool, 
                 "correct the data's own CRS. To choose where distances are measured, use project_to=."
             )
         return own if stated.equals(own, ignore_axis_order=True) else stated
-    if reading.crs is not None or planar:
+    if reading.crs is not None or hints.get("planar"):
         return as_crs(PLANAR if reading.crs is None else reading.crs)
     if reading.usual_crs is not None:
         usual = as_crs(reading.usual_crs)
@@ -202,7 +202,8 @@ def _choose_crs(own: CRS | None, reading: Reading, degrees: bool, planar: bool, 
             return usual
     if not degrees:
         raise InputError(
-            "The points have no CRS. Give it with crs=, such as crs='EPSG:32617', or crs='planar' if these are "
+            f"The points have no CRS{', and look like metres or feet' if 'not degrees' in hints else ''}. "
+            "Give it with crs=, such as crs='EPSG:32617', or crs='planar' if these are "
             "plain x and y. With a column of UTM zones, give the CRS of any one of them."
         )
     notes.note("The longitudes and latitudes have no CRS, so EPSG:4326 (WGS 84) was assumed.")

@@ -70,7 +70,10 @@ def read_layer(path: Path, layer: str | None, kind: str, encoding: str | None = 
             table = pyogrio.read_dataframe(
                 readable, match_name(layer, layers, f"layer in {path.name}"), encoding=encoding
             )
-        return table.set_crs(None, allow_override=True) if _crs_is_presumed(table, path) else table
+        if _crs_is_presumed(table, path):
+            table = table.set_crs(None, allow_override=True)
+            table.attrs["not degrees"] = True
+        return table
     except InputError:
         raise
     except Exception as error:  # GDAL, Arrow and GEOS each have errors of their own

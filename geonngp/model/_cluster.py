@@ -19,7 +19,6 @@ class Cluster:
     def __init__(self, client: Any) -> None:
         self._client, self._lock = client, threading.Lock()
         self._sent: dict[int, Any] = {}
-        self._pins: dict[int, list[Any]] = {}
         self._require_workers()
         self.slots = 2 * sum(client.nthreads().values())  # one tile at work on each thread, and one on its way
 
@@ -37,8 +36,7 @@ class Cluster:
             if self._sent.get(period, lost) is lost:
                 self._sent = {k: future for k, future in self._sent.items() if k >= period - self.slots}
                 self._sent[period] = self._client.scatter([predictor], broadcast=True, hash=False)[0]
-                self._pins = {k: pins for k, pins in self._pins.items() if k in self._sent}
-                self._pins[period] = self._pin(self._sent[period])
+                self._sent[period].pins = self._pin(self._sent[period])  # they last as long as the draws are held
             return self._sent[period]
 
     def _pin(self, draws: Any) -> list[Any]:
@@ -50,7 +48,7 @@ class Cluster:
         return [self._client.submit(id, draws, pure=False, resources={"geonngp-never": 1}) for _ in range(count)]
 
     def close(self) -> None:
-        self._sent, self._pins = {}, {}  # which releases them on the cluster
+        self._sent = {}  # which releases them on the cluster
 
     def predict(
         self, period: int, predictor: Predictor, points: Array, requests: Sequence[Request]

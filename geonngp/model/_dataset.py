@@ -52,6 +52,8 @@ def read_dataset(
     classes = {name for name in covariates if name in columns and holds_classes(table[name])}
     classes = classes.union(*(formula.declared_classes | formula.compared_with_text for formula in formulas))
     periods = None if time is None else find_periods(table[time])
+    if periods is not None and periods.look_like_serial_dates:
+        notes.note(f"{time!r} was read as plain numbers. If they are a spreadsheet's dates, write them as YYYY-MM-DD.")
     places = Places(coordinates(table), table.crs, table, periods.locate(table[time]) if periods else None)
     names = covariates + [name for expression in [*formulas, *extras.values()] for name in expression.inputs]
     if unused := [name for name in rasters if name not in names]:

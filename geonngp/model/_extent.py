@@ -86,14 +86,15 @@ def _name_a_finer_raster(model: Model, grids: dict[str, Grid]) -> None:
         corner, *ends = model.projection.forward(
             grid.places(column + np.array([0, 1, 0]), row + np.array([0, 0, 1])), grid.crs
         )
-        return float(np.sqrt(abs(np.linalg.det(np.array(ends) - corner))))
+        return float(f"{np.sqrt(abs(np.linalg.det(np.array(ends) - corner))):.2g}")
 
     sides = {name: pixel_side(grid) for name, grid in grids.items()} if len(grids) > 1 else {}
     first, finest = next(iter(grids)), min(sides, key=sides.__getitem__, default="")
     if finest and sides[first] > _COARSER * sides[finest]:
         warn(
-            f"The map has the grid of the first raster, {first!r}, with pixels of about {sides[first]:.3g}. The raster "
-            f"{finest!r} is finer, at {sides[finest]:.3g}: to use its grid give it as like=, or give resolution=."
+            f"The map has the grid of the first raster, {first!r}, with pixels of about {sides[first]:,.6g}. The "
+            f"raster {finest!r} is finer, at {sides[finest]:,.6g}: to use its grid give it as like=, or give "
+            "resolution=."
         )
 
 

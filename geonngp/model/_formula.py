@@ -223,7 +223,12 @@ class Formula(Expression):
         from formulaic import ModelSpec
 
         kept: dict[int, Array] = {}
-        context = _functions(strict) | {"_keep": kept.setdefault, "_kept": kept.get}
+
+        def keep(key: int, values: Array) -> Array:
+            kept[key] = values
+            return values
+
+        context = _functions(strict) | {"_keep": keep, "_kept": kept.get}
         try:
             with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore") if strict else nullcontext():
                 state = {} if strict else copy.deepcopy(self._learnt)

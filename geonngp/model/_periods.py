@@ -15,6 +15,7 @@ from geonngp.gis.tables._dates import dates_in_labels, months_in_labels, parse_d
 
 MAX_PERIODS = 5000
 _DAY = 86_400
+_SERIAL_DAYS = (20_000, 60_000)  # as spreadsheets count them: 1954 to 2064
 _LEAST_DAYS = {"Y": 360, "M": 28, "D": 1}  # between bands that each stand for a year, a month or a day
 _UNLABELLED = re.compile(r"|(band|b|layer|lyr|x)[ ._]?\d{1,3}", re.IGNORECASE)  # as programs name bands by default
 _NUMBER, _NUMBER_AT_END = re.compile(r"-?\d+\.?\d*"), re.compile(r"\d+$")
@@ -40,6 +41,10 @@ class Periods:
     @property
     def _whole_days(self) -> bool:
         return self.start % _DAY == 0 and self.step % _DAY == 0
+
+    @property
+    def look_like_serial_dates(self) -> bool:
+        return self.unit == "number" and _SERIAL_DAYS[0] < self.start < _SERIAL_DAYS[1]
 
     def _date(self, period: int) -> np.datetime64:
         return np.datetime64(int(self.start + period * self.step), "M" if self.unit == "month" else "s")

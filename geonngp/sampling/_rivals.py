@@ -12,6 +12,7 @@ from geonngp.sampling._mode import Peak, newton_step
 _MOST_STEPS = 15
 _APART = 3.0  # in standard deviations: a climb that comes this near a known mode is on its way there
 _HOPELESS = 10.0  # a climb is given up if it is further below the best than this many times its last step's gain
+_FAR_BELOW = 100.0  # from this far down, a climb is given up if the straight way to the known mode only rises
 _NEGLIGIBLE = 9.0  # in log-mass: a mode this far below the best holds about one draw in 10,000
 _VALLEY = 1.0  # in log-density: with no deeper dip between them, two peaks are parts of one mode
 
@@ -51,13 +52,25 @@ def _climb(density: Density, peak: Peak, modes: list[Mode]) -> Mode | None:
             return Mode(peak, height)
         if step and best - height > _NEGLIGIBLE + _HOPELESS * (height - before):
             return None
+        if (
+            step
+            and best - height > _FAR_BELOW
+            and (np.diff([height, *_between(density, peak, modes[0]), best]) > 0).all()
+        ):
+            return None
     return Mode(peak, height) if height > best else None
+
+
+def _between(density: Density, peak: Peak, mode: Mode) -> Array:
+    return density(np.linspace(peak.point, mode.peak.point, 5)[1:-1])
 
 
 def _is_parted(density: Density, new: Mode, modes: list[Mode]) -> bool:
     for mode in modes:
-        between = np.linspace(mode.peak.point, new.peak.point, 5)[1:-1]
-        if density(between).min() > min(mode.height, new.height) - _VALLEY and new.height < mode.height + _NEGLIGIBLE:
+        if (
+            _between(density, new.peak, mode).min() > min(mode.height, new.height) - _VALLEY
+            and new.height < mode.height + _NEGLIGIBLE
+        ):
             return False
     return True
 

@@ -4,12 +4,12 @@ import rasterio
 import rioxarray
 from affine import Affine
 from helpers import GRID, SOUTH, UTM, WEST, green_pixels, make_plots, quick, write_raster
+from helpers import sample as sample_at
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from pyproj import CRS, Transformer
+from pyproj import Transformer
 
 import geonngp as gn
-from geonngp.gis._rasters import RasterReader, as_raster
 
 POINTS = make_plots().get_coordinates().to_numpy()
 ROWS, COLUMNS = ((POINTS[:, 1] - GRID.f) / GRID.e).astype(int), ((POINTS[:, 0] - GRID.c) / GRID.a).astype(int)
@@ -17,8 +17,7 @@ VALUES = np.arange(44 * 44.0).reshape(44, 44)
 
 
 def sample(raster, points=POINTS, crs=UTM, name="ndvi"):
-    reader = RasterReader(name, as_raster(raster))
-    return reader.sample(reader.positions(np.array(points, float), CRS(crs)), reader.band, False)
+    return sample_at(raster, points, crs, name)
 
 
 @settings(max_examples=25)

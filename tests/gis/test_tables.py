@@ -133,7 +133,7 @@ def test_degrees_without_a_crs_are_wgs84_with_a_note(tmp_path):
         ("lon,longitude,lat\n1,2,3\n", "any of"),
         ("lon,lat,z\n1,2,éàü\n3,4,".encode() + b"\xe9", "a byte on line 3"),
         ("wkt\nPOINT (1\n", "not WKT in row 1"),
-        ("lon,lat\n15,45\n15°30',45\n", "row 2"),
+        ("lon,lat\n15,45\n15°70',45\n", "row 2"),
     ],
 )
 def test_an_unreadable_table_names_the_cause(tmp_path, text, message):

@@ -14,7 +14,7 @@ import rasterio
 import rioxarray
 import shapely
 import xarray as xr
-from helpers import SIDE, SOUTH, UTM, WEST, green_pixels, make_plots, quick, write_raster
+from helpers import SIDE, SOUTH, UTM, WEST, child, green_pixels, make_plots, quick, write_raster
 from rio_cogeo import cog_validate
 
 import geonngp as gn
@@ -172,9 +172,7 @@ def test_a_full_disk_harms_no_old_map(svc, saved, tmp_path):
 def test_an_interrupted_map_harms_no_old_map(svc, saved, tmp_path, how):
     svc.write_maps(tmp_path)
     before = contents(tmp_path)
-    with subprocess.Popen(
-        map_command(saved, tmp_path, 0.5), stderr=subprocess.PIPE, text=True
-    ) as process:  # hours of work
+    with child(map_command(saved, tmp_path, 0.5)) as process:  # hours of work
         next(line for line in process.stderr if "| 1/" in line or "| 2/" in line)
         process.send_signal(how)
         assert "Traceback" not in process.communicate(timeout=60)[1]

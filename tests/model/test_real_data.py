@@ -104,7 +104,7 @@ def test_simulation_based_calibration(family):
 def test_calibration_fails_for_a_broken_sampler():
     from benchmarks.calibration import calibrate
 
-    assert not calibrate("gaussian", datasets=60, broken=True)["calibrated"]
+    assert not calibrate("gaussian", datasets=60, fault=0.25)["calibrated"]
 
 
 @slow

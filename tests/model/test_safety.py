@@ -13,7 +13,7 @@ import h5py
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import make_plots, quick
+from helpers import child, make_plots, quick
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
@@ -300,7 +300,7 @@ def test_an_interrupted_fit_leaves_no_file(tmp_path):
         "f.nc",
         "--progress",
     ]  # an hour of work
-    with subprocess.Popen([sys.executable, *arguments], cwd=tmp_path, stderr=subprocess.PIPE, text=True) as process:
+    with child([sys.executable, *arguments], tmp_path) as process:
         next(line for line in process.stderr if line.startswith("sampling"))
         process.send_signal(2)
         assert "Traceback" not in process.communicate(timeout=60)[1]

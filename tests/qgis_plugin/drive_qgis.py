@@ -2,8 +2,10 @@
 
 import json
 import os
+import subprocess
 import sys
 import threading
+import time
 from pathlib import Path
 
 from qgis import core
@@ -64,8 +66,29 @@ for path, details in context.layersToLoadOnCompletion().items():
     job.renderedImage().save(f"{out}/{details.name}.png")
     seen["layers"][details.name] = layer.renderer().type()
 
+# What is set on a layer, and not in its file: a CRS, and a value that means no data. The mask has no CRS at all.
+bare, mask = (
+    core.QgsRasterLayer(f"{out}/bare.tif", "ndvi"),
+    core.QgsVectorLayer(area).materialize(core.QgsFeatureRequest()),
+)
+bare.setCrs(memory.crs())
+bare.dataProvider().setUserNoDataValue(1, [core.QgsRasterRange(-5, -5)])
+mask.setCrs(core.QgsCoordinateReferenceSystem())
+project.addMapLayers([bare, mask])
+own = {"MAPS": f"{out}/own", "RASTERS": [bare.id()], "MASK": mask.id(), "LAYERS": "median"}
+seen["own"] = str(attempt("map", own, core.QgsProcessingFeedback()))
+
+subprocess.Popen.terminate = subprocess.Popen.kill  # as on Windows, where the process cannot clear up
 cancelling = core.QgsProcessingFeedback()
-threading.Timer(6, cancelling.cancel).start()
+
+
+def cancel_among_drafts():
+    while not list(Path(out).glob("never/.geonngp-*/*")):
+        time.sleep(0.1)
+    cancelling.cancel()
+
+
+threading.Thread(target=cancel_among_drafts, daemon=True).start()
 seen["cancelled"] = attempt("map", {"MAPS": f"{out}/never", "PIXEL_SIZE": 0.1}, cancelling)  # hours of work
 Path(out, "moved").touch()
 ProcessingConfig.setSettingValue("GEONNGP_PYTHON", f"{out}/moved")
@@ -73,5 +96,8 @@ Path(out, "moved").unlink()
 seen["missing"] = attempt("fit", {}, core.QgsProcessingFeedback())
 ProcessingConfig.setSettingValue("GEONNGP_PYTHON", sys.executable)
 seen["wrong"] = attempt("fit", {}, core.QgsProcessingFeedback())
+plugin.unload()
+plugin.initProcessing()
+seen["setting"] = ProcessingConfig.getSetting("GEONNGP_PYTHON") == sys.executable
 print(json.dumps(seen), flush=True)
 os._exit(0)  # QGIS can crash while Python unloads it

@@ -11,6 +11,7 @@ import geopandas as gpd
 import numpy as np
 import pytest
 import rasterio
+from helpers import write_raster
 from matplotlib.image import imread
 
 import geonngp as gn
@@ -100,6 +101,10 @@ def test_fit_map_and_predict_through_qgis_process(qgis, data, tmp_path):
 
 def test_selections_styles_progress_cancel_and_the_setting(qgis, data, tmp_path):
     inputs = [data / "mongon" / name for name in ("plots.gpkg", "ndvi.tif", "study_area.gpkg")]
+    with rasterio.open(inputs[1]) as whole:
+        values = whole.read(1)
+        values[: len(values) // 2] = -5
+        write_raster(tmp_path / "bare.tif", values, whole.transform, crs=None)
     seen = json.loads(
         qgis("python3", Path(__file__).with_name("drive_qgis.py"), qgis.plugins, *inputs, tmp_path).splitlines()[-1]
     )
@@ -111,5 +116,10 @@ def test_selections_styles_progress_cancel_and_the_setting(qgis, data, tmp_path)
     assert len(set(seen["progress"])) > 5
     assert seen["progress"][-1] == 100
     assert (seen["cancelled"], (tmp_path / "never").exists()) == ("Cancelled.", False)
+    assert seen["setting"]
+    with rasterio.open(tmp_path / "own/median.tif") as own, rasterio.open(tmp_path / "maps/median.tif") as plain:
+        shown, usual = own.read(1, masked=True), plain.read(1, masked=True)
+    assert 0.2 < shown.count() / usual.count() < 0.8, seen["own"]
+    assert np.abs(shown - usual).max() == 0
     assert "moved does not exist. In Settings" in seen["missing"]
     assert "geonngp is not installed in" in seen["wrong"]

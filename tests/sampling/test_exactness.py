@@ -89,7 +89,7 @@ def test_svi_with_repeated_locations_equals_quadrature(sampler, errors):
     priors = gn.Priors(sigma2=gn.Uniform(0.2, 3), tau2=gn.Uniform(0.05, 0.6), phi=gn.Uniform(2, 12))
     options = {
         "neighbors": 37,
-        "draws": 500 if sampler == "sequential" else 1200,
+        "draws": 1200,
         "error_sd": "error" if errors else None,
     }
     fit = gn.fit("response ~ a", table, priors=priors, sampler=sampler, **options, **PLANAR)

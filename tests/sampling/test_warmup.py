@@ -74,6 +74,7 @@ def test_the_chains_move_to_a_mode_that_only_the_surrogate_found(monkeypatch):
     table, peaks, higher_peak = oracles.simulate(1200, 0), [], Leaps.higher_peak
     usual = gn.fit("response ~ a", table, crs="planar", draws=200, seed=1).summary()
     monkeypatch.setattr("geonngp.sampling._warmup._MOST_NEWTON_STEPS", 0)
+    monkeypatch.setattr("geonngp.sampling._rivals._MOST_STEPS", 0)
     monkeypatch.setattr(Leaps, "higher_peak", lambda leaps: peaks.append(higher_peak(leaps)) or peaks[-1])
     found = gn.fit("response ~ a", table, crs="planar", draws=200, seed=1).summary()
     assert peaks[0] is not None

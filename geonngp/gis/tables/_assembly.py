@@ -18,6 +18,7 @@ HEADER_LINES = 200  # how far down the header is looked for
 _BATCH = 50_000
 _MOST_UNIT_ROWS, _ROWS_TO_JUDGE = 3, 200  # data loggers write a row of units and one of methods
 _DATA = re.compile(r"[<>+−-]?[0-9][0-9.,\s]*(?:e[+-]?[0-9]+)?|(?:multi)?(?:point|polygon).*[0-9].*", re.IGNORECASE)
+_TOTAL = re.compile(r"((grand )?totals?|sum|mean|average):?", re.IGNORECASE)
 
 IsHeader = Callable[[list[str]], bool]
 
@@ -56,7 +57,8 @@ def assemble(
     table = pd.concat(parts, ignore_index=True)
     table.columns = pd.Index(_distinct(names))
     empty = [column for column, name in zip(table, names) if not name and (table[column] == "").all()]
-    return convert_table(_without_units(table.drop(columns=empty), path, notes), decimal)
+    table = _without_totals(_without_units(table.drop(columns=empty), path, notes), path, notes)
+    return convert_table(table, decimal)
 
 
 def _body(
@@ -96,6 +98,17 @@ def _without_units(table: pd.DataFrame, path: Path, notes: Notes) -> pd.DataFram
             f"The row under the header of {path.name} was skipped as one of units: {listing(filter(None, first))}."
         )
         table = table.iloc[1:].reset_index(drop=True)
+    return table
+
+
+def _without_totals(table: pd.DataFrame, path: Path, notes: Notes) -> pd.DataFrame:
+    """A last row that sums up the others may have coordinates like any plot's."""
+    while len(table) > 1:
+        label = next((str(cell).strip() for cell in table.iloc[-1] if str(cell).strip()), "")
+        if not _TOTAL.fullmatch(label) or (table == label).to_numpy(bool).sum() > 1:
+            break
+        notes.note(f"The last row of {path.name}, {label!r}, was skipped as one that sums up the others.")
+        table = table.iloc[:-1]
     return table
 
 

@@ -94,7 +94,8 @@ def _decode(raw: bytes, path: Path, encoding: str | None, notes: Notes) -> str:
             break
         if candidate == "cp1252" and not encoding:
             _refuse_damaged_utf8(raw, path)
-            notes.note(
+            # Western words seldom have three accents in a row, but other scripts become just that.
+            (notes.doubt if re.search(r"[^\x00-\x7f]{3}", text) else notes.note)(
                 f"{path.name} is not UTF-8, so it was read as Windows-1252. Give encoding= for another code page."
             )
         return text

@@ -1,0 +1,66 @@
+"""Chains start apart, find a second mode, and say when a run was redone."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import oracles
+import pytest
+from scipy import special
+
+import geonngp as gn
+from geonngp.sampling import _ensemble
+from geonngp.sampling._priors import Distribution
+
+
+@dataclass(frozen=True)
+class TwoHumps(Distribution):
+    def log_density(self, value):
+        humps = [-0.5 * ((np.log(value) - np.log(center)) / 0.12) ** 2 for center in (0.12, 1.0)]
+        return np.logaddexp(*humps) - np.log(value)
+
+
+def share_of_long_ranges(table):
+    """By quadrature, with the variances known and β flat."""
+    points, design, ranges = table[["x", "y"]].to_numpy(), np.ones((len(table), 1)), np.geomspace(0.05, 2.5, 200)
+    logs = TwoHumps().log_density(ranges) + np.log(ranges)
+    for k, reach in enumerate(ranges):
+        covariance = (
+            oracles.correlation(points, points, -np.log(0.05) / reach) + 0.5 * np.eye(len(table)) + 1e6 * design
+        )
+        logs[k] -= 0.5 * (np.linalg.slogdet(covariance)[1] + table["z"] @ np.linalg.solve(covariance, table["z"]))
+    return special.softmax(logs)[ranges > 0.35].sum()
+
+
+@pytest.mark.parametrize("sampler", ["block", "sequential"])
+def test_two_modes_are_mixed_over_or_reported(sampler):
+    table = oracles.simulate(30, 5, phi=9.0, noise=0.7).assign(z=lambda t: t["response"] - 2 * t["a"])
+    exact = share_of_long_ranges(table)
+    assert 0.1 < exact < 0.9
+    priors = gn.Priors(range=TwoHumps(), sigma2=gn.Fixed(1.0), tau2=gn.Fixed(0.5))
+    options = {"crs": "planar", "neighbors": 29, "priors": priors, "sampler": sampler, "seed": 1}
+    if sampler == "sequential":  # it only walks, so each chain stays where it starts
+        with pytest.warns(gn.ConvergenceWarning):
+            assert not gn.fit("z ~ 1", table, draws=100, **options).converged
+        return
+    fit = gn.fit("z ~ 1", table, **options)
+    assert fit.converged and "2 distinct readings" in " ".join(fit.notes)
+    np.testing.assert_allclose((fit.posterior["range"] > 0.35).mean("draw").to_numpy().ravel(), exact, atol=0.1)
+
+
+@pytest.mark.filterwarnings("ignore::geonngp.ConvergenceWarning")
+def test_chains_start_further_apart_than_the_posterior_is_wide(monkeypatch):
+    starts, chain = [], _ensemble.MetropolisChain
+    monkeypatch.setattr(
+        _ensemble, "MetropolisChain", lambda *parts: starts.append(parts[2].parameters) or chain(*parts)
+    )
+    fit = gn.fit("response ~ a", oracles.simulate(300, 0), crs="planar", chains=16, draws=12, seed=1)
+    assert np.log([start.rate[0] for start in starts]).std() > 1.5 * np.log(fit.posterior["phi"]).std()
+
+
+@pytest.mark.filterwarnings("ignore::geonngp.ConvergenceWarning")
+def test_a_rerun_is_said_and_kept_however_it_turns_out(monkeypatch):
+    judged = []
+    monkeypatch.setattr(_ensemble, "tail_autocorrelation_time", lambda points: judged.append(points) or 50.0)
+    fit = gn.fit("response ~ a", oracles.simulate(100, 0), crs="planar", draws=100, seed=1)
+    assert len(judged) == 1
+    assert "A first run stuck, with one effective draw in 50" in " ".join(fit.notes)
