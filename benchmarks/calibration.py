@@ -17,7 +17,7 @@ from scipy.spatial.distance import cdist
 
 import geonngp as gn
 from benchmarks.common import chosen
-from geonngp.model._summary import rows_of
+from geonngp.fitting._posterior import rows_of
 from geonngp.process._precision import Precision
 
 MODELS = ["gaussian", "svc", "binomial", "poisson", "negative_binomial"]
@@ -79,7 +79,7 @@ def _one(model: str, seed: int) -> tuple[dict[str, int], dict[str, float]]:
         for term in options["varying"]
     ]
     covered["surfaces"] = np.mean(bands)
-    covered["new observations"] = (np.abs(fit._checks(table[SITES:])["pit"] - 0.5) < 0.475).mean()
+    covered["new observations"] = (np.abs(fit._assessment.checks(table[SITES:])["pit"] - 0.5) < 0.475).mean()
     return ranks, covered
 
 
@@ -95,7 +95,7 @@ def _one_large(seed: int) -> tuple[dict[str, int], dict[str, float]]:
     z = surface + beta[1] * a + np.sqrt(noise) * rng.normal(size=LARGE_SITES)
     table, spread = pd.DataFrame({"x": points[:, 0], "y": points[:, 1], "a": a, "z": z}), gn.InverseGamma(5, 2)
     priors = gn.Priors(beta=gn.Normal(0, 0.7), phi=gn.Uniform(10, 40), sigma2=spread, tau2=spread)
-    stuck = mock.patch("geonngp.sampling._ensemble.tail_autocorrelation_time", lambda _: np.inf)
+    stuck = mock.patch("geonngp.sampling._schedule.tail_autocorrelation_time", lambda _: np.inf)
     with stuck if seed % 4 == 0 else contextlib.nullcontext():
         fit = gn.fit("z ~ a", table, crs="planar", neighbors=LARGE_NEIGHBORS, priors=priors, draws=100, seed=seed)
     truth = {"Intercept": beta[0], "a": beta[1], "tau2": noise, "sigma2[Intercept]": variance, "phi[Intercept]": phi}

@@ -61,8 +61,8 @@ def growth(options: Namespace) -> dict[str, Any]:
         table = pd.concat([simulated(sites).assign(t=t) for t in range(periods)])
         table["z"] += np.random.default_rng(0).normal(size=len(table))
         with (
-            mock.patch("geonngp.sampling._dynamic.run_pilot"),
-            mock.patch("geonngp.sampling._dynamic.sweeps_per_draw", return_value=8),
+            mock.patch("geonngp.sampling.samplers.dynamic._chain.run_pilot"),
+            mock.patch("geonngp.sampling.samplers.dynamic._chain.sweeps_per_draw", return_value=8),
         ):
             found = measure("z ~ a", table, crs="planar", time="t", chains=1, draws=16)[1]
         results[f"{sites} sites, {periods} periods"] = 1e3 * found["sampling seconds"] / found["sweeps"]

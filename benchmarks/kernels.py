@@ -11,8 +11,9 @@ import numba
 
 import geonngp as gn
 from benchmarks.common import DATA
+from geonngp.linalg import _rows, _solver
 from geonngp.process import _weights
-from geonngp.sampling import _ensemble, _rows, _solver
+from geonngp.sampling import _schedule
 
 KERNELS = {
     "weights B and F": ["_weights"],
@@ -25,7 +26,7 @@ _SWEEPS = 200
 
 def profile(options: Namespace) -> dict[str, Any]:
     """Milliseconds per iteration of SVI on fia_south with m = 10, on one thread."""
-    profiler, collect = cProfile.Profile(), _ensemble.collect_draws
+    profiler, collect = cProfile.Profile(), _schedule.collect_draws
 
     def profiled(chains: list[Any], *rest: Any) -> Any:
         with profiler:
@@ -34,7 +35,7 @@ def profile(options: Namespace) -> dict[str, Any]:
                 chains[0].record(sweep % 2)
         return collect(chains, *rest)
 
-    with mock.patch.object(_ensemble, "collect_draws", profiled):
+    with mock.patch.object(_schedule, "collect_draws", profiled):
         gn.fit("sqrt(biomass) ~ tcc", DATA / "fia_south/train.csv", neighbors=10, threads=1, draws=8, seed=1)
     entries = [(name, 1e3 * entry[2] / _SWEEPS) for (*_, name), entry in pstats.Stats(profiler).stats.items()]
     parts = {label: sum(cost for name, cost in entries if name in names) for label, names in KERNELS.items()}

@@ -6,6 +6,7 @@ import subprocess
 import tempfile
 import time
 from argparse import Namespace
+from dataclasses import replace
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -20,10 +21,10 @@ import geonngp as gn
 from benchmarks.common import CASES, chosen, measure, plain_table, timed, until_converged
 from geonngp._errors import Notes
 from geonngp._resources import Pool, progress_bar
-from geonngp.model._estimation import static_problem
-from geonngp.model._sites import lay_out
-from geonngp.sampling._conjugate import CrossValidation
+from geonngp.fitting._sites import lay_out
+from geonngp.model.structures._static import Static
 from geonngp.sampling._runner import Job
+from geonngp.sampling.samplers._conjugate import CrossValidation
 
 # φ ~ Uniform, σ² ~ InverseGamma and τ² ~ InverseGamma: the only priors that spNNGP has.
 PRIORS = {
@@ -148,7 +149,7 @@ def iterations(options: Namespace) -> dict[str, Any]:
     def search() -> None:
         layout = lay_out(model.sites, None, model.settings, True, True, Notes())
         rows = model.rows._replace(site=layout.site).take(np.argsort(layout.site))
-        problem = static_problem(model.settings, model.design, model.kernel, layout, rows, gn.Priors())
+        problem = Static(replace(model.spec, rows=rows, priors=gn.Priors())).problem(layout.graph)
         with Pool(1) as pool, threadpool_limits(1):
             CrossValidation(problem, gn.InverseGamma(2, 1), Job(1, 1, 1, pool, progress_bar(False, ""))).scores(grid)
 

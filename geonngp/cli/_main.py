@@ -11,10 +11,10 @@ import click
 
 from geonngp._errors import ConvergenceWarning, DataWarning, InputError
 from geonngp._version import __version__
-from geonngp.cli import _demo, _fitting, _using
+from geonngp.cli import _demo, _fit_commands, _saved_commands
 from geonngp.cli._wording import for_shell
 
-_COMMANDS = [_demo.demo, _fitting.fit, _fitting.cv, *_using.COMMANDS]
+_COMMANDS = [_demo.demo, _fit_commands.fit, _fit_commands.cv, *_saved_commands.COMMANDS]
 _FLAGS = {flag for command in _COMMANDS for option in command.params for flag in option.opts}
 
 

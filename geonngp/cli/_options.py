@@ -7,7 +7,7 @@ from typing import Any
 
 import click
 
-from geonngp.cli._rasters import with_rasters
+from geonngp.cli._raster_flags import with_rasters
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 

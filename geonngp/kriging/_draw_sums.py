@@ -87,3 +87,41 @@ def extend(
         krige(neighbors[i : i + 1], own[0], own[1], weight_shares, variance_shares, values, extra, mean, variance)
         for d in range(draws):
             extra[first + i, d] = mean[0, d] + np.sqrt(variance[0, d]) * extra[first + i, d]
+
+
+@compiled
+def linear_sums(
+    fixed: Array,
+    varying: Array,
+    offset: Array,
+    beta: Array,
+    loading: Array,
+    noise: Array,
+    latent_means: Array,
+    latent_variances: Array,
+    means: Array,
+    variances: Array,
+) -> None:
+    """The mean and the variance of offset + x'β + z'(loading · factors) + noise, in each draw."""
+    (n, draws), (q, factors), held = means.shape, loading.shape[:2], latent_means.shape[1]
+    gain = np.empty(draws)
+    for i in range(n):
+        row, base = i * draws, offset[i]
+        for d in range(draws):
+            store(means, row + d, base)
+            store(variances, row + d, at(noise, d))
+        for j in range(fixed.shape[1]):
+            x = fixed[i, j]
+            for d in range(draws if x != 0 else 0):
+                store(means, row + d, at(means, row + d) + x * at(beta, j * draws + d))
+        for k in range(factors):
+            gain[:] = 0
+            for b in range(q):
+                z = varying[i, b]
+                for d in range(draws if z != 0 else 0):
+                    store(gain, d, at(gain, d) + z * at(loading, (b * factors + k) * draws + d))
+            source = (k * held + i) * draws
+            for d in range(draws):
+                store(means, row + d, at(means, row + d) + at(gain, d) * at(latent_means, source + d))
+            for d in range(draws):
+                store(variances, row + d, at(variances, row + d) + at(gain, d) ** 2 * at(latent_variances, source + d))

@@ -6,10 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from geonngp._types import Array
-from geonngp.kriging._mixture import summarise
+from geonngp.kriging._normal_mixture import summarise
 from geonngp.kriging._predictor import Linear, Predictor
-from geonngp.kriging._replicates import summarise_replicates
-from geonngp.kriging._transforms import Transform
+from geonngp.kriging._replicates import Replicates
+from geonngp.model._transforms import Transform
+from geonngp.model.observations._predictive import Predictive
 
 STATISTICS = ("mean", "sd", "median", "lower", "upper", "ci_width")
 Statistic = str | float  # a number asks for the probability above it
@@ -23,16 +24,15 @@ class Request(NamedTuple):
 
     quantity: Linear
     layers: dict[str, Statistic]
-    transform: Transform
+    predictive: Predictive
     level: float
-    averaged: int = -1  # if not negative, report the expected value of an observation, over this outcome's noise
 
 
 def predict_layers(predictor: Predictor, points: Array, requests: Sequence[Request]) -> dict[str, Array]:
     finite = [np.isfinite(np.column_stack([points, *request.quantity[:3]])).all(axis=1) for request in requests]
     rows = np.flatnonzero(np.any(finite, axis=0))
-    quantities = [request.quantity.take(rows).finite() for request in requests]
-    summaries = [_Summary(request, predictor.noise, len(rows)) for request in requests]
+    quantities = [request.quantity._replace(noise=request.predictive.noise).take(rows).finite() for request in requests]
+    summaries = [_Summary(request, predictor.draws, len(rows)) for request in requests]
     for chunk, number, means, variances in predictor.walk(points[rows], quantities, _LARGE_CHUNK_VALUES):
         summaries[number].add(chunk, means, variances)
     layers = {}
@@ -44,40 +44,38 @@ def predict_layers(predictor: Predictor, points: Array, requests: Sequence[Reque
 
 
 class _Summary:
-    def __init__(self, request: Request, noise: Array, count: int) -> None:
-        self._noise = noise[request.averaged] if request.averaged >= 0 else None
-        self._request, self._transform, wanted = request, request.transform, set(request.layers.values())
+    def __init__(self, request: Request, draws: int, count: int) -> None:
+        self._request, self._through, wanted = request, request.predictive.through, set(request.layers.values())
         wanted |= {"lower", "upper"} if "ci_width" in wanted else set()
         levels = {"median": 0.5, "lower": (1 - request.level) / 2, "upper": (1 + request.level) / 2}
-        self._quantiles = [name for name in levels if name in wanted]
-        self._levels = np.array([levels[name] for name in self._quantiles], float)
-        self._limits = [limit for limit in wanted if not isinstance(limit, str)]
-        self._curved = request.transform.name != "identity" and bool(wanted & {"mean", "sd"})
-        self._replicated = self._noise is not None and wanted != {"mean"}
+        self._levels = {name: level for name, level in levels.items() if name in wanted}
+        self._limits, self._wanted = [limit for limit in wanted if not isinstance(limit, str)], wanted
         self._table = np.empty((count, 2 + len(self._levels) + len(self._limits)))
+        self._replicates = (
+            Replicates(request.predictive, draws) if self._through is None and wanted != {"mean"} else None
+        )
 
     def add(self, rows: slice, means: Array, variances: Array) -> None:
-        limits, noise = np.array(self._limits, float), self._noise
+        table = self._table[rows]
+        levels = np.array([*self._levels.values()], float)
+        limits = np.array(self._limits, float)
         with np.errstate(over="ignore", invalid="ignore"):
-            if noise is None:
-                thresholds = np.tile(self._transform.forward(limits), (len(means), 1))
-                self._table[rows] = summarise(means, variances, self._levels, thresholds)
-            elif self._replicated:
-                self._table[rows] = summarise_replicates(
-                    lambda eta: self._transform.moments(eta, noise)[0], means, variances, self._levels, limits
-                )
-            if self._curved:
-                means, variances = self._transform.moments(means, variances if noise is None else variances + noise)
-                self._table[rows, 0] = means.mean(axis=1)
-                if noise is None:
-                    self._table[rows, 1] = np.sqrt(means.var(axis=1) + variances.mean(axis=1))
+            if self._through is None:
+                if self._replicates is not None:
+                    table[:] = self._replicates.summarise(means, variances, levels, limits)
+                if "mean" in self._wanted:
+                    table[:, 0] = self._request.predictive.mean(means, variances).mean(axis=1)
+                return
+            table[:] = summarise(means, variances, levels, np.tile(self._through.forward(limits), (len(means), 1)))
+            table[:, 2 : 2 + len(levels)] = self._through.backward(table[:, 2 : 2 + len(levels)])
+            if self._through != Transform() and self._wanted & {"mean", "sd"}:
+                means, variances = self._through.moments(means, variances)
+                table[:, 0], table[:, 1] = means.mean(axis=1), np.sqrt(means.var(axis=1) + variances.mean(axis=1))
 
     def layers(self) -> dict[str, Array]:
-        names: list[Statistic] = ["mean", "sd", *self._quantiles, *self._limits]
+        names: list[Statistic] = ["mean", "sd", *self._levels, *self._limits]
         values = dict(zip(names, self._table.T))
-        with np.errstate(over="ignore", invalid="ignore"):
-            if self._noise is None:
-                values |= {name: self._transform.backward(values[name]) for name in self._quantiles}
-            if "lower" in values and "upper" in values:
+        if "ci_width" in self._wanted:
+            with np.errstate(invalid="ignore"):
                 values["ci_width"] = values["upper"] - values["lower"]
         return {name: values[statistic] for name, statistic in self._request.layers.items()}

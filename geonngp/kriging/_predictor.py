@@ -8,10 +8,9 @@ import numpy as np
 
 from geonngp._resources import checkpoint
 from geonngp._types import Array, Rng
+from geonngp.kriging._draw_sums import linear_sums
 from geonngp.kriging._factor import Factor
 from geonngp.kriging._reference import Reference
-from geonngp.process._jit import compiled
-from geonngp.process._simd import at, store
 from geonngp.process._weights import Neighborhood
 
 _CHUNK_VALUES = 128_000  # points × draws × factors held at once, so that they stay in cache
@@ -19,20 +18,20 @@ _LEAST_CHUNK, _LARGEST_CHUNK = 32, 4096  # points
 
 
 class Linear(NamedTuple):
-    """The quantity offset + x'β + z'w at each point, plus one outcome's noise if ``outcome`` is not negative."""
+    """The quantity offset + x'β + z'w at each point, plus any normal noise, whose variance is given by draw."""
 
     fixed: Array  # (points, p)
     varying: Array  # (points, q)
     offset: Array
-    outcome: int = -1
+    noise: Array | None = None
 
     def finite(self) -> "Linear":
         """With zero in place of whatever is missing."""
         fixed, varying, offset = (np.where(np.isfinite(part), part, 0) for part in self[:3])
-        return Linear(fixed, varying, offset, self.outcome)
+        return Linear(fixed, varying, offset, self.noise)
 
     def take(self, rows: Array | slice) -> "Linear":
-        return Linear(self.fixed[rows], self.varying[rows], self.offset[rows], self.outcome)
+        return Linear(self.fixed[rows], self.varying[rows], self.offset[rows], self.noise)
 
 
 @dataclass(frozen=True)
@@ -44,7 +43,6 @@ class Predictor:
     loading: Array  # (q, factors, draws): w = loading · factors
     beta: Array  # (p, draws)
     drift: Array  # (p, draws): in a forecast, the variances of independent steps that β has yet to take
-    noise: Array  # (outcomes, draws)
     mixing: Array | None = None  # (p, p), from those steps to β; None outside a forecast
     leave_out: bool = False  # the points are sites, and each is predicted from the others
 
@@ -56,10 +54,8 @@ class Predictor:
         """Some of the draws of the parameters, with surfaces of which nothing has been seen."""
         some = np.unique(np.linspace(0, self.draws - 1, count).astype(int))
         factors = [Factor(f.kernel, f.rate[some], f.shape[some], f.stretch[some], 0 * some, None) for f in self.factors]
-        loading, beta, drift, noise = (
-            part[..., some].copy() for part in (self.loading, self.beta, self.drift, self.noise)
-        )
-        return Predictor(None, factors, loading, beta, drift, noise)
+        loading, beta, drift = (part[..., some].copy() for part in (self.loading, self.beta, self.drift))
+        return Predictor(None, factors, loading, beta, drift)
 
     def walk(
         self, points: Array, quantities: Sequence[Linear], values: int = _CHUNK_VALUES
@@ -81,9 +77,9 @@ class Predictor:
                 yield rows, number, out[0, :count], out[1, :count]
 
     def _combine(self, quantity: Linear, latent: Array, means: Array, variances: Array) -> None:
-        noise = self.noise[quantity.outcome] if quantity.outcome >= 0 else np.zeros(self.draws)
+        noise = np.zeros(self.draws) if quantity.noise is None else np.ascontiguousarray(quantity.noise)
         terms = (np.ascontiguousarray(part, float) for part in quantity[:3])
-        _combine(*terms, self.beta, self.loading, noise, latent[0], latent[1], means, variances)
+        linear_sums(*terms, self.beta, self.loading, noise, latent[0], latent[1], means, variances)
         if self.mixing is not None:
             variances += np.einsum("ij,jd->id", np.einsum("ik,kj->ij", quantity.fixed, self.mixing) ** 2, self.drift)
 
@@ -93,7 +89,7 @@ class Predictor:
         """
         latent = np.zeros((2, len(self.factors), len(points), self.draws), np.float32)
         noisy = any(factor.nugget.any() for factor in self.factors)  # then plain draws hold the noise already
-        smooth = noisy and all(quantity.outcome < 0 for quantity in quantities)
+        smooth = noisy and all(quantity.noise is None for quantity in quantities)
         if self.factors:
             unique, inverse = np.unique(points, axis=0, return_inverse=True)
             where, order = Neighborhood(unique, unique, unique[:0], unique[:0]), np.arange(len(unique))
@@ -110,42 +106,5 @@ class Predictor:
         settled = replace(self, beta=self.beta + steps, mixing=None)
         results = [(np.empty(latent.shape[2:]), np.empty(latent.shape[2:])) for _ in quantities]
         for quantity, result in zip(quantities, results):
-            settled._combine(quantity._replace(outcome=-1) if noisy else quantity, latent, *result)
+            settled._combine(quantity._replace(noise=None) if noisy else quantity, latent, *result)
         return results
-
-
-@compiled
-def _combine(
-    fixed: Array,
-    varying: Array,
-    offset: Array,
-    beta: Array,
-    loading: Array,
-    noise: Array,
-    latent_means: Array,
-    latent_variances: Array,
-    means: Array,
-    variances: Array,
-) -> None:
-    (n, draws), (q, factors), held = means.shape, loading.shape[:2], latent_means.shape[1]
-    gain = np.empty(draws)
-    for i in range(n):
-        row, base = i * draws, offset[i]
-        for d in range(draws):
-            store(means, row + d, base)
-            store(variances, row + d, at(noise, d))
-        for j in range(fixed.shape[1]):
-            x = fixed[i, j]
-            for d in range(draws if x != 0 else 0):
-                store(means, row + d, at(means, row + d) + x * at(beta, j * draws + d))
-        for k in range(factors):
-            gain[:] = 0
-            for b in range(q):
-                z = varying[i, b]
-                for d in range(draws if z != 0 else 0):
-                    store(gain, d, at(gain, d) + z * at(loading, (b * factors + k) * draws + d))
-            source = (k * held + i) * draws
-            for d in range(draws):
-                store(means, row + d, at(means, row + d) + at(gain, d) * at(latent_means, source + d))
-            for d in range(draws):
-                store(variances, row + d, at(variances, row + d) + at(gain, d) ** 2 * at(latent_variances, source + d))

@@ -1,61 +1,60 @@
 """How well predictions match observations: scores on new data, and information criteria on the fitted data."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import logsumexp, ndtr, softmax
 
 from geonngp._types import Array, Rng
-from geonngp.kriging._mixture import summarise
+from geonngp.kriging._normal_mixture import summarise
 from geonngp.kriging._predictor import Linear, Predictor
-from geonngp.kriging._transforms import normal_average
-from geonngp.sampling._families import Family
+from geonngp.model._data import Observations
+from geonngp.model._transforms import normal_average
+from geonngp.model.observations import Family
+from geonngp.model.observations._family import Theta
 
 _REPLICATES = 2000  # of each count, from which its predictive distribution is read
 _PAIRINGS = 4
 
 
 class Observed(NamedTuple):
+    """Rows of one outcome in one period, with its observation model."""
+
     points: Array
-    quantity: Linear  # the linear predictor, without noise
-    response: Array
-    trials: Array
-    error_variance: Array
-    spread: Array  # (draws,): the nugget or the dispersion
+    rows: Observations
+    family: Family
+    theta: Theta
+
+    def walk(self, predictor: Predictor) -> Iterator[tuple[slice, Observations, Array, Array]]:
+        """Each chunk, its rows as columns, and η's means and variances."""
+        for part, _, means, variances in predictor.walk(
+            self.points, [Linear(self.rows.fixed, self.rows.varying, self.rows.offset)]
+        ):
+            yield part, self.rows.take(part).as_columns(), means, variances
 
 
-def pointwise_scores(predictor: Predictor, family: Family, data: Observed, level: float, rng: Rng) -> dict[str, Array]:
+def pointwise_scores(predictor: Predictor, data: Observed, level: float, rng: Rng) -> dict[str, Array]:
     """For each observation: mean, lower, upper, crps, log_score, and pit, its predictive distribution function."""
-    table, levels = np.empty((6, len(data.points))), np.array([1 - level, 1 + level]) / 2
-    for rows, _, means, variances in predictor.walk(data.points, [data.quantity]):
-        y, trials, spread = (
-            data.response[rows, None],
-            data.trials[rows, None],
-            data.spread + data.error_variance[rows, None],
-        )
+    table, levels, family = np.empty((6, len(data.points))), np.array([1 - level, 1 + level]) / 2, data.family
+    for part, rows, means, variances in data.walk(predictor):
+        theta = data.theta
         if predictor.leave_out:
-            picks = _without_own_evidence(family, y, trials, spread, means, variances)
-            means, variances, spread = (np.take_along_axis(part, picks, axis=1) for part in (means, variances, spread))
-        if family.link == "identity":
-            table[:, rows] = _normal_scores(y, means, variances + spread, levels)
+            picks = _without_own_evidence(family.log_predictive(rows, means, variances, theta))
+            means, variances = (np.take_along_axis(each, picks, axis=1) for each in (means, variances))
+            theta = {name: values[picks] for name, values in theta.items()}
+        if family.gaussian:
+            table[:, part] = _normal_scores(
+                rows.response, means, variances + family.moments(rows, means, theta)[1], levels
+            )
         else:
-            table[:, rows] = _count_scores(family, y, trials, spread, means, variances, levels, rng)
+            table[:, part] = _simulated_scores(family, rows, theta, means, variances, levels, rng)
     return dict(zip(("mean", "lower", "upper", "crps", "log_score", "pit"), table))
 
 
-def _without_own_evidence(
-    family: Family, y: Array, trials: Array, spread: Array, means: Array, variances: Array
-) -> Array:
+def _without_own_evidence(logs: Array) -> Array:
     """Resample the draws in inverse proportion to how well each predicts the observation (Li et al. 2016)."""
-    if family.link == "identity":
-        logs = family.log_kernel(y, means, trials, variances + spread)
-    else:
-        constant = family.log_constant(y, trials)
-        chances = normal_average(
-            lambda eta: np.exp(family.log_kernel(y, eta, trials, spread) + constant), means, variances
-        )
-        logs = np.log(np.maximum(chances, 1e-300))
-    weights, draws = softmax(-logs, axis=1), means.shape[1]
+    weights, draws = softmax(-logs, axis=1), logs.shape[1]
     running = np.minimum(weights, 1 / np.sqrt(draws)).cumsum(axis=1)  # truncated, so that no draw dominates
     return np.array([np.searchsorted(row, (np.arange(draws) + 0.5) / draws * row[-1]) for row in running])
 
@@ -75,17 +74,18 @@ def _normal_scores(y: Array, means: Array, variances: Array, levels: Array) -> l
     return [mean, lower, upper, crps, np.log(means.shape[1]) - logsumexp(log_densities, axis=1), 1 - above]
 
 
-def _count_scores(
-    family: Family, y: Array, trials: Array, spread: Array, means: Array, variances: Array, levels: Array, rng: Rng
+def _simulated_scores(
+    family: Family, rows: Observations, theta: Theta, means: Array, variances: Array, levels: Array, rng: Rng
 ) -> list[Array]:
-    mean = normal_average(lambda eta: family.moments(eta, trials, spread)[0], means, variances).mean(axis=1)
+    y = rows.response
+    mean = normal_average(lambda eta: family.moments(rows, eta, theta)[0], means, variances).mean(axis=1)
     etas = means + np.sqrt(variances) * rng.standard_normal((-(-_REPLICATES // means.shape[1]), *means.shape))
-    if trials.max() == 1 and family.has_trials:
+    if family.is_binary(rows.trials):
         log_chance = np.log(np.maximum(np.where(y[:, 0] > 0, mean, 1 - mean), 1e-300))
     else:
-        log_densities = family.log_kernel(y, etas, trials, spread) + family.log_constant(y, trials)
+        log_densities = family.log_kernel(rows, etas, theta) + family.log_constant(rows)
         log_chance = logsumexp(log_densities, axis=(0, 2)) - np.log(etas[:, 0].size)
-    counts = np.sort(np.hstack(list(family.draw(etas, trials, spread, rng))), axis=1)
+    counts = np.sort(np.hstack(list(family.draw(rows, etas, theta, rng))), axis=1)
     size = counts.shape[1]
     crps = np.abs(counts - y).mean(axis=1) - counts @ ((2 * np.arange(size) - size + 1) / (size * (size - 1)))
     pit = (counts < y).mean(axis=1) + rng.random(len(y)) * (counts == y).mean(axis=1)  # randomised, so uniform
@@ -118,15 +118,14 @@ def _auc(present: Array, chance: Array) -> float:
     return float(ranks.mean() / (2 * len(absent)))
 
 
-def criteria_sums(predictor: Predictor, family: Family, data: Observed) -> Array:
+def criteria_sums(predictor: Predictor, data: Observed) -> Array:
     """Mean deviance, deviance at the mean, G, P and WAIC, conditional on the surfaces. They add over observations."""
-    sums = np.zeros(5)
-    for rows, _, eta, _ in predictor.walk(data.points, [data.quantity]):
-        y, trials, errors = (part[rows, None] for part in (data.response, data.trials, data.error_variance))
-        constant = family.log_constant(y, trials)
-        log_densities = family.log_kernel(y, eta, trials, data.spread + errors) + constant
-        at_mean = family.log_kernel(y, eta.mean(axis=1, keepdims=True), trials, data.spread.mean() + errors) + constant
-        means, variances = family.moments(eta, trials, data.spread + errors)
+    sums, family, mean_theta = np.zeros(5), data.family, {name: values.mean() for name, values in data.theta.items()}
+    for _, rows, eta, _ in data.walk(predictor):
+        y, constant = rows.response, family.log_constant(rows)
+        log_densities = family.log_kernel(rows, eta, data.theta) + constant
+        at_mean = family.log_kernel(rows, eta.mean(axis=1, keepdims=True), mean_theta) + constant
+        means, variances = family.moments(rows, eta, data.theta)
         predictive = logsumexp(log_densities, axis=1) - np.log(eta.shape[1]) - log_densities.var(axis=1, ddof=1)
         sums += [
             -2 * log_densities.mean(axis=1).sum(),

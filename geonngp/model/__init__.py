@@ -1,1 +1,1 @@
-"""Private: fitting, predicting and saving, where GIS meets statistics."""
+"""Private: what is fitted: parameters, priors, observation models and latent structures. Arrays only."""

@@ -8,7 +8,7 @@ from typing import Any
 from qgis import core
 
 from ._command import run
-from ._layers import export, load_styled, raster_flags, term_name
+from ._project import export, load_styled, raster_flags, term_name
 
 FAMILIES = ["gaussian", "binomial", "poisson", "negative_binomial"]
 TRANSFORMS = {"none": "{}", "square root": "sqrt({})", "log": "log({})", "log(1 + y)": "log1p({})"}

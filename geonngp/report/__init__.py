@@ -1,11 +1,12 @@
 """Private: plots and the HTML report."""
 
-from geonngp.report._layers import plot_layers, plot_truth
+from geonngp.report._accuracy_figures import plot_coverage, plot_observed, plot_residuals, plot_variogram
+from geonngp.report._chain_figures import plot_priors, plot_traces
+from geonngp.report._map_figures import figure_options, plot_layers, plot_truth
 from geonngp.report._page import write_report
-from geonngp.report._parameters import plot_priors, plot_traces
-from geonngp.report._predictions import plot_coverage, plot_observed, plot_residuals, plot_variogram
 
 __all__ = [
+    "figure_options",
     "plot_coverage",
     "plot_layers",
     "plot_observed",

@@ -6,9 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy.stats import chi2
 
-from geonngp.model._fit import Fit
-from geonngp.model._scoring import are_presences, reliability
-from geonngp.model._verdict import centering
+from geonngp.assessment._assessment import Assessment
+from geonngp.assessment._held_out import are_presences, reliability
 
 _TOLERATED = 0.02  # a coverage this near its level is honest, however many points show that it is not exact
 _CLEAR_SHARE = 0.05  # of the sites: twice what chance gives on one side of a 95% interval
@@ -23,17 +22,17 @@ class Finding(NamedTuple):
     good: bool | None  # None where the answer is neither good nor bad
 
 
-def chains_finding(fit: Fit) -> Finding:
-    good, detail = fit._convergence
+def chains_finding(assessed: Assessment) -> Finding:
+    good, detail = assessed.convergence
     return Finding("Did the chains converge?", "Yes." if good else "No: do not rely on the intervals.", detail, good)
 
 
-def interval_findings(fit: Fit, checks: pd.DataFrame, held_out: bool) -> list[Finding]:
-    findings, outcomes = [], fit._model.design.outcomes
+def interval_findings(assessed: Assessment, checks: pd.DataFrame, held_out: bool) -> list[Finding]:
+    findings, outcomes = [], assessed.model.design.outcomes
     how = "held-out observations" if held_out else "observations, each predicted from the other sites,"
     for outcome, own in checks.groupby("outcome"):
         name = f" of {outcomes[outcome]}" * (len(outcomes) > 1)  # type: ignore[index]
-        if are_presences(fit._model, own):
+        if are_presences(assessed.model, own):
             findings.append(_probability_finding(own, how))
             continue
         coverage = float((np.abs(own["pit"] - 0.5) <= 0.475).mean())
@@ -67,28 +66,23 @@ def _probability_finding(checks: pd.DataFrame, how: str) -> Finding:
     )
 
 
-def doubt_findings(fit: Fit) -> list[Finding]:
+def doubt_findings(assessed: Assessment) -> list[Finding]:
     question = "Does anything in the data look wrong?"
     return [
-        Finding(question, "Yes: check this before you use the map.", doubt, False) for doubt in fit._model.notes.doubts
+        Finding(question, "Yes: check this before you use the map.", doubt, False)
+        for doubt in assessed.model.notes.doubts
     ]
 
 
-def variation_findings(fit: Fit) -> list[Finding]:
+def variation_findings(assessed: Assessment) -> list[Finding]:
     """An effect varies if at enough sites it clearly differs from its own average over the sites."""
-    model, question = fit._model, "Which effects vary in space?"
-    if not model.design.varying or model.design.periods is not None:
-        detail = "The model lets no other effect vary." if model.design.varying else "The model is non-spatial."
-        return [Finding(question, "The level, in every period." if model.design.varying else "None.", detail, None)]
-    if model.noisy_sites:
-        return [Finding(question, "The level.", "This sampler does not separate the surface from the noise.", None)]
-    raw, kept, sites = model.draws.parameters, model.draws.kept, np.unique(model.rows.site)
+    model, question = assessed.model, "Which effects vary in space?"
+    answer = model.structure.only_level if model.design.varying else ("None.", "The model is non-spatial.")
+    if answer is not None:
+        return [Finding(question, *answer, None)]
+    sites, varying, details = np.unique(model.rows.site), [], []
     fields = model.draws.fields[:, sites[:: len(sites) // _SITES + 1]]
-    local = np.einsum("dab,bnd->and", centering(model) @ model.to_user @ raw["loading"][kept], fields)
-    varying, details = [], []
-    for term, surface, overall in zip(
-        model.design.varying_terms, local, centering(model) @ raw["beta"][kept][:, model.design.varying].T
-    ):
+    for term, surface, overall in model.structure.local_effects(model.kept, fields):
         term = term.replace("Intercept", "the level")
         above = (surface > surface.mean(axis=0)).mean(axis=1)
         share = float((np.abs(above - 0.5) > 0.475).mean())

@@ -12,15 +12,16 @@ from matplotlib.figure import Figure
 from geonngp._errors import InputError
 from geonngp._files import PathLike, check_output, staged_file
 from geonngp._version import __version__
-from geonngp.model._catalog import ask
-from geonngp.model._fit import Fit
-from geonngp.model._scoring import are_presences, scores_of
-from geonngp.model._verdict import description
+from geonngp.assessment._assessment import Assessment
+from geonngp.assessment._held_out import are_presences, scores_of
+from geonngp.assessment._verdict import description
+from geonngp.prediction._maps import Mapper
+from geonngp.prediction._query import build_query
+from geonngp.report._accuracy_figures import plot_coverage, plot_observed, plot_residuals, plot_variogram
+from geonngp.report._chain_figures import plot_priors, plot_traces
 from geonngp.report._figures import png
 from geonngp.report._findings import Finding, chains_finding, doubt_findings, interval_findings, variation_findings
-from geonngp.report._layers import plot_layers
-from geonngp.report._parameters import plot_priors, plot_traces
-from geonngp.report._predictions import plot_coverage, plot_observed, plot_residuals, plot_variogram
+from geonngp.report._map_figures import figure_options, plot_layers
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1d232a; max-width: 66rem; margin: 2rem auto; padding: 0 1rem }
@@ -37,13 +38,13 @@ _INTERVALS = "Below the band, intervals are too narrow; above it, too wide."
 _PRESENCES = "The reliability curve. Where a bar misses the diagonal, those probabilities are too high or too low."
 
 
-def write_report(fit: Fit, path: PathLike, test: Any, rasters: Any, mask: Any, overwrite: bool) -> Path:
-    path, model, checks = check_output(path, overwrite), fit._model, fit._checks(test, rasters)
+def write_report(assessed: Assessment, path: PathLike, test: Any, rasters: Any, mask: Any, overwrite: bool) -> Path:
+    path, model, checks = check_output(path, overwrite), assessed.model, assessed.checks(test, rasters)
     findings = [
-        *doubt_findings(fit),
-        chains_finding(fit),
-        *interval_findings(fit, checks, test is not None),
-        *variation_findings(fit),
+        *doubt_findings(assessed),
+        chains_finding(assessed),
+        *interval_findings(assessed, checks, test is not None),
+        *variation_findings(assessed),
     ]
     scores = scores_of(model, checks, 0.95)
     table = pd.DataFrame.from_dict(
@@ -60,19 +61,20 @@ def write_report(fit: Fit, path: PathLike, test: Any, rasters: Any, mask: Any, o
         *map(_finding, findings),
         f'<div class="finding"><p><b>What was dropped or assumed?</b></p><ul>{notes}</ul></div>',
         "<h2>Maps</h2>",
-        _maps(fit, rasters, mask),
+        _maps(assessed, rasters, mask),
         f"<h2>Predictions {'with each site left out' if test is None else 'of the held-out points'}</h2>",
         table.to_html(float_format="{:.4g}".format),
-        _figure(plot_observed(fit, checks), "The group means should follow the diagonal."),
-        _figure(plot_coverage(fit, checks), _PRESENCES if are_presences(model, checks) else _INTERVALS),
-        _figure(plot_residuals(fit, checks), "Patches of one colour are spatial pattern that the model has missed."),
-        _figure(plot_variogram(fit), "Points outside the band suggest another kernel, or a missing covariate."),
+        _figure(plot_observed(model, checks), "The group means should follow the diagonal."),
+        _figure(plot_coverage(model, checks), _PRESENCES if are_presences(model, checks) else _INTERVALS),
+        _figure(plot_residuals(model, checks), "Patches of one colour are spatial pattern that the model has missed."),
+        _figure(plot_variogram(assessed), "Points outside the band suggest another kernel, or a missing covariate."),
         f"<h2>The model</h2><p>{'<br>'.join(map(escape, description(model)))}</p>",
-        fit._summary_html(),
+        assessed.table(as_html=True),
         _figure(
-            plot_priors(fit), "Where the posterior looks like the prior, the data say little. Heights are rescaled."
+            plot_priors(assessed),
+            "Where the posterior looks like the prior, the data say little. Heights are rescaled.",
         ),
-        _figure(plot_traces(fit), "Each colour is a chain. They should overlap, and show no drift."),
+        _figure(plot_traces(assessed), "Each colour is a chain. They should overlap, and show no drift."),
         f"<p><small>Made with geonngp {__version__}.</small></p></body></html>",
     ]
     with staged_file(path, overwrite) as temporary:
@@ -95,16 +97,20 @@ def _figure(figure: Figure, caption: str) -> str:
     return f'<figure><img src="{source}" alt="{escape(caption)}"><figcaption>{escape(caption)}</figcaption></figure>'
 
 
-def _maps(fit: Fit, rasters: Any, mask: Any) -> str:
+def _maps(assessed: Assessment, rasters: Any, mask: Any) -> str:
     """Every default layer; or the coefficients, if a covariate has no raster; or else why there are none."""
-    catalog = ask(fit._model, None, None, 0.95, "response", "observation", brief=True).layers
+    catalog = build_query(assessed.model, brief=True).layers
     caption = "Medians, and the widths of their 95% intervals. coef_ layers show each effect from place to place."
     reason = ""
     for layers in (list(catalog), [name for name, layer in catalog.items() if layer.surface is not None]):
         try:
             if layers:
+                options = figure_options(assessed.model, layers, {"mask": "hull" if mask is None else mask})
+                mapper = Mapper(
+                    assessed.surfaces(), build_query(assessed.model, options.pop("layers")), rasters, **options
+                )
                 return reason + _figure(
-                    plot_layers(fit, layers, rasters=rasters, mask="hull" if mask is None else mask), caption
+                    plot_layers(assessed.model, mapper.dataset(None, None, None, None, None)), caption
                 )
         except InputError as error:
             reason = f"<p>{escape(str(error))}</p>"

@@ -1,1 +1,1 @@
-"""Private: priors, likelihoods, the linear solver and the samplers. Arrays only."""
+"""Private: running chains, from warm-up to draws. Arrays only."""

@@ -1,4 +1,4 @@
-"""The chain of the block, collapsed and response samplers: leaps and walks in θ, and refreshes of the rest."""
+"""The chain of the block, collapsed and response samplers: independent steps and walks in θ, and refreshes of the rest."""
 
 from collections import deque
 from collections.abc import Iterator
@@ -8,21 +8,22 @@ from typing import Any
 import numpy as np
 
 from geonngp._types import Array, Rng
-from geonngp.sampling._leaps import Candidates, Leaps, bounded
-from geonngp.sampling._mixture import Mixture
 from geonngp.sampling._runner import (
     Chain,
     Job,
 )
 from geonngp.sampling._target import State, Target
-from geonngp.sampling._tilt import Tilt
-from geonngp.sampling._walk import Walk, acceptance
+from geonngp.sampling.proposals._gradient import GradientCorrection
+from geonngp.sampling.proposals._independent import Candidates, SurrogateProposal, bounded
+from geonngp.sampling.proposals._student_mixture import Mixture
+from geonngp.sampling.proposals._walk import Walk, acceptance
 
-INDEPENDENT = 0.8  # leaps accepted this often need no help
+INDEPENDENT = 0.8  # independent steps accepted this often need no help
 _RELIABLE = 0.5  # and these need no walk beside each
 _FEW_ROWS = 1000  # except with few data, when walks are cheap and the posterior has long tails
 _SPARE = 20  # even so, every so many sweeps take a walk, in case the surrogate has missed a region
-_MOST_AHEAD = 4
+_MOST_AHEAD = 4  # proposals prepared by spare threads: each holds a factorisation
+_LARGER_POOL = 4  # under a gradient correction, which favours a small part of each pool
 
 
 class MetropolisChain(Chain):
@@ -33,28 +34,28 @@ class MetropolisChain(Chain):
         self._target, self._point, self._state, self._job, self._number = target, point, state, job, number
         self._jumps = jumps
         self._rng = job.generator(1, number)
-        self._log_prior = target.space.log_prior(point[None], target.space.decode(point[None]))[0]
-        self._leaps: Leaps | None = None
+        self._log_prior = target.space.at(point)[1]
+        self._proposal: SurrogateProposal | None = None
         self._sweeps, self._uses, self._independent = 0, 0, False
 
-    def use(self, leaps: Leaps, tilt: Tilt | None, rate: float) -> None:
+    def use(self, proposal: SurrogateProposal, correction: GradientCorrection | None, rate: float) -> None:
         """Take up these proposals, of which about ``rate`` are accepted."""
-        if self._leaps is None:
-            self._walk = Walk(leaps.spread())
-        self._leaps, self._tilt, self._uses = leaps, tilt, self._uses + 1
-        self._independent = rate > INDEPENDENT and tilt is None
+        if self._proposal is None:
+            self._walk = Walk(proposal.spread())
+        self._proposal, self._correction, self._uses = proposal, correction, self._uses + 1
+        self._independent = rate > INDEPENDENT and correction is None
         self._walking = rate < _RELIABLE or len(self._target.problem.rows.site) < _FEW_ROWS
         self._current: Candidates | None = None
         self._chances: list[float] = []
         rng = self._job.generator(2, self._number, self._uses)
-        self._pools = leaps.pools(rng, enlarge=4 if tilt else 1)
+        self._pools = proposal.pools(rng, enlarge=_LARGER_POOL if correction else 1)
         self._upcoming = self._run_ahead(self._pools, rng)
 
-    def leap_rate(self) -> float:
+    def acceptance_rate(self) -> float:
         return float(np.mean(self._chances))
 
     def _run_ahead(self, pools: Iterator[Candidates], rng: Rng) -> Iterator[tuple[Candidates, int, Future[Any] | None]]:
-        """Untilted leaps do not depend on the state, so spare threads prepare the next ones.
+        """Uncorrected proposals do not depend on the state, so spare threads prepare the next ones.
 
         The draws stay the same.
         """
@@ -71,10 +72,10 @@ class MetropolisChain(Chain):
     def sweep(self, adapt: bool) -> None:
         self._sweeps += 1
         spare = self._sweeps % _SPARE == 0
-        if self._leaps is not None:
-            self._leap(self._leaps)
+        if self._proposal is not None:
+            self._independent_step(self._proposal)
             if self._walking or spare:
-                self._step(adapt)
+                self._walk_step(adapt)
         if self._jumps is not None:
             point = self._jumps.draw(1, self._rng)[0]
             there, here = self._jumps.log_density(np.array([point, self._point]))
@@ -83,36 +84,36 @@ class MetropolisChain(Chain):
         if not self._independent or spare or (adapt and self._sweeps % 2):
             self._state = self._target.refresh(self._state, self._rng)
 
-    def _leap(self, leaps: Leaps) -> None:
-        current = self._current = self._current or leaps.weigh(self._point[None]).take(0)
-        if self._tilt is None:
+    def _independent_step(self, proposal: SurrogateProposal) -> None:
+        current = self._current = self._current or proposal.weigh(self._point[None]).take(0)
+        if self._correction is None:
             pool, pick, stage = next(self._upcoming)
             logs, own = pool.log_weight, current.log_weight
         else:
-            pool, stage, lean = next(self._pools), None, self._tilt.lean(self._state.latent)
+            pool, stage, gradient = next(self._pools), None, self._correction.gradient(self._state.latent)
             logs, own = (
-                bounded(each.log_ratio + self._tilt.log_factor(lean, each.features)) for each in (pool, current)
+                bounded(each.log_ratio + self._correction.log_factor(gradient, each.features))
+                for each in (pool, current)
             )
             pick = int(np.argmax(logs + self._rng.gumbel(size=len(logs))))
-        leap, total = pool.take(pick), np.exp(logs).sum()
-        state = self._target.try_state(leap.parameters, self._state.latent, stage)
-        log_mixture_ratio = (leap.log_surrogate - leap.log_weight) - (current.log_surrogate - current.log_weight)
+        new, total = pool.take(pick), np.exp(logs).sum()
+        state = self._target.try_state(new.parameters, self._state.latent, stage)
+        log_mixture_ratio = (new.log_surrogate - new.log_weight) - (current.log_surrogate - current.log_weight)
         chance = min(1.0, total / (total - np.exp(logs[pick]) + np.exp(own)))
-        chance *= self._chance(state, leap.log_prior - (log_mixture_ratio + logs[pick] - own))
+        chance *= self._chance(state, new.log_prior - (log_mixture_ratio + logs[pick] - own))
         self._chances.append(chance)
         if self._rng.random() < chance and state is not None:
-            self._point, self._state, self._log_prior, self._current = leap.point, state, leap.log_prior, leap
+            self._point, self._state, self._log_prior, self._current = new.point, state, float(new.log_prior), new
 
-    def _step(self, adapt: bool) -> None:
+    def _walk_step(self, adapt: bool) -> None:
         chance = self._try(self._point + self._walk.step(self._rng), 0.0)
         if adapt:
             self._walk.learn(chance, self._point)
 
     def _try(self, point: Array, log_proposal_ratio: float) -> float:
         """One Metropolis-Hastings test. Returns its chance of passing."""
-        parameters = self._target.space.decode(point[None])
-        log_prior = self._target.space.log_prior(point[None], parameters)[0]
-        state = self._target.try_state(parameters.one(0), self._state.latent) if log_prior > -np.inf else None
+        parameters, log_prior = self._target.space.at(point)
+        state = self._target.try_state(parameters, self._state.latent) if log_prior > -np.inf else None
         chance = self._chance(state, log_prior + log_proposal_ratio)
         if self._rng.random() < chance and state is not None:
             self._point, self._state, self._log_prior, self._current = point, state, log_prior, None
@@ -133,4 +134,4 @@ class MetropolisChain(Chain):
         record = {"beta": self._target.basis.coefficients(self._target.gamma(state, self._rng)), "point": self._point}
         self.unsolved += self._target.unsolved(state)
         fields = state.field.T[: self._target.space.q] if with_fields and state.field is not None else None
-        return record | {name: part.copy() for name, part in state.parameters._asdict().items()}, fields
+        return record | {name: part.copy() for name, part in state.parameters.items()}, fields

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from geonngp._types import Array
-from geonngp.sampling._mixture import Mixture, around, blend
-from geonngp.sampling._mode import Peak, newton_step
+from geonngp.sampling._newton import Peak, newton_step
+from geonngp.sampling.proposals._student_mixture import Mixture, around, blend
 
-_MOST_STEPS = 15
+_MOST_STEPS = 15  # enough to cross the whole prior at the longest step
 _APART = 3.0  # in standard deviations: a climb that comes this near a known mode is on its way there
 _HOPELESS = 10.0  # a climb is given up if it is further below the best than this many times its last step's gain
 _FAR_BELOW = 100.0  # from this far down, a climb is given up if the straight way to the known mode only rises

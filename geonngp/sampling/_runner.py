@@ -9,8 +9,11 @@ import numpy as np
 
 from geonngp._resources import Pool, checkpoint
 from geonngp._types import Array, Rng
+from geonngp.model._blocks import Parameters
 
-_SHORTEST_PILOT = 80
+_SHORTEST_PILOT = 80  # sweeps: fewer say little about an autocorrelation time
+_TIMES_SEEN = 50  # a pilot that spans this many autocorrelation times has measured it
+_CACHE_LINE = 16  # numbers in single precision
 KEPT_SURFACES = 500  # enough for a map's 95% interval to within a tenth of a standard deviation
 _SWEEPS_PER_EFFECTIVE_DRAW = 1.5  # so that the default 1,000 draws are worth about 650
 
@@ -56,7 +59,7 @@ class Job:
 @dataclass(frozen=True)
 class Draws:
     chains: int
-    parameters: dict[str, Array]  # each (chains · draws, ...)
+    parameters: Parameters  # each (chains · draws, ...)
     kept: Array
     fields: Array  # float32, (factors, sites, kept)
     sweeps_per_draw: int = 1
@@ -87,7 +90,7 @@ def collect_draws(chains: Sequence[Chain], job: Job, sweeps: int, field_shape: t
         return records
 
     records = [record for part in job.pool.map(sample, range(len(chains))) for record in part]
-    parameters = {name: np.array([record[name] for record in records]) for name in records[0]}
+    parameters = Parameters({name: np.array([record[name] for record in records]) for name in records[0]})
     draws = Draws(len(chains), parameters, kept, fields, sweeps, {"sampling": perf_counter() - started})
     if unsolved := sum(chain.unsolved for chain in chains):
         draws.faults.append(
@@ -102,7 +105,7 @@ class _FieldWriter:
 
     def __init__(self, store: Array, column: int) -> None:
         self._store, self._column, self._count = store, column, 0
-        self._buffer = np.empty((16, *store.shape[:2]), np.float32)
+        self._buffer = np.empty((_CACHE_LINE, *store.shape[:2]), np.float32)
 
     def add(self, values: Array) -> None:
         self._buffer[self._count] = values
@@ -134,7 +137,7 @@ def sweeps_per_draw(chains: Sequence[Chain], job: Job, lengths: Sequence[int], m
     """Run ever longer pilots, until one shows how slowly the chains mix or is as long as the run itself."""
     for length in lengths:
         time = autocorrelation_time(run_pilot(chains, job, min(length, max(job.draws, _SHORTEST_PILOT))))
-        if len(chains) * length > 50 * time or length >= job.draws:
+        if len(chains) * length > _TIMES_SEEN * time or length >= job.draws:
             break
     return int(np.clip(np.ceil(time / _SWEEPS_PER_EFFECTIVE_DRAW), 1, most))
 

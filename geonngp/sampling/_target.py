@@ -8,8 +8,8 @@ import numpy as np
 from scipy.linalg.lapack import dtrtrs
 
 from geonngp._types import Array, Rng
-from geonngp.sampling._parameters import Parameters
-from geonngp.sampling._problem import Basis, Problem
+from geonngp.model._blocks import Parameters
+from geonngp.model._problem import Basis, Problem
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ class State:
 
 
 class Target:
-    #: Whether θ given the latent part is as good as θ alone, so that accepted leaps are independent draws.
+    #: Whether θ given the latent part is as good as θ alone, so that accepted proposals are independent draws.
     marginal: ClassVar[bool] = True
 
     def __init__(self, problem: Problem, basis: Basis | None = None) -> None:

@@ -11,7 +11,7 @@ import rasterio
 from helpers import green_pixels, run, write_raster
 
 import geonngp as gn
-from geonngp.cli._fitting import fit as fit_command
+from geonngp.cli._fit_commands import fit as fit_command
 
 
 def test_from_a_file_to_maps_predictions_and_scores(plots, tmp_path, monkeypatch, capsys):

@@ -17,9 +17,9 @@ from pyproj import CRS
 
 import geonngp as gn
 from geonngp._errors import Notes
+from geonngp.design._periods import find_periods
 from geonngp.gis._projection import choose_projection
 from geonngp.gis.tables._cells import as_numbers, holds_classes
-from geonngp.model._periods import find_periods
 
 TEXT = "lon,lat,z\n15.25,45.5,1.234\n15.75,45.125,7\n"
 

@@ -18,9 +18,9 @@ from rasterio.enums import ColorInterp
 
 import geonngp as gn
 from geonngp._errors import Notes
+from geonngp.design._covariates import Covariates, Places
+from geonngp.design._periods import find_periods
 from geonngp.gis._rasters import as_raster
-from geonngp.model._covariates import Covariates, Places
-from geonngp.model._periods import find_periods
 
 pytestmark = pytest.mark.filterwarnings("ignore:.* differ across bands")
 

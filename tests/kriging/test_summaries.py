@@ -10,8 +10,8 @@ from scipy import optimize, special, stats
 from scipy.spatial import distance
 
 import geonngp as gn
-from geonngp.kriging._mixture import summarise
-from geonngp.kriging._transforms import TRANSFORMS
+from geonngp.kriging._normal_mixture import summarise
+from geonngp.model._transforms import TRANSFORMS
 
 
 def mixture_quantile(means, sds, level):
@@ -52,13 +52,14 @@ def test_interpolated_weights_agree_with_kriging_draw_by_draw(svc, plots, option
     fit = gn.fit("sqrt(biomass) ~ 1", plots, seed=1, **options) if options else svc
     points = [WEST, SOUTH] + SIDE * np.random.default_rng(0).uniform(-0.1, 1.1, (12, 2)).round(3)
     table = pd.DataFrame({"x": points[:, 0], "y": points[:, 1], "ndvi": green(*points.T)})
-    found, predictor = fit.predict(table, crs=UTM, scale="model"), fit._predictors().at(0)
+    found, predictor = fit.predict(table, crs=UTM, scale="model"), fit._assessment.surfaces().at(0)
+    noise = fit._model.kept["noise"][:, 0]
     where, design = (
         predictor.reference.around(points),
         np.column_stack([np.ones(12), table["ndvi"]])[:, : len(predictor.beta)],
     )
     for i, neighbors in enumerate(where.neighbors):
-        means, variances, near = design[i] @ predictor.beta, predictor.noise[0].copy(), where.sources[neighbors]
+        means, variances, near = design[i] @ predictor.beta, noise.copy(), where.sources[neighbors]
         for k, factor in enumerate(predictor.factors):
             values = (factor.values if factor.extra is None else np.vstack([factor.values, factor.extra]))[neighbors]
             for d in range(predictor.draws):
@@ -78,13 +79,14 @@ def test_quantiles_pass_through_the_back_transform_and_means_do_not(svc, plots):
     np.testing.assert_allclose(found["mean"], on_model["mean"] ** 2 + on_model["sd"] ** 2, rtol=1e-5)
     np.testing.assert_allclose(found["ci_width"], found["upper"] - found["lower"])
     # At a plot, each draw knows the surfaces and leaves only the nugget. Their mixture is not normal.
-    model, predictor = svc._model, svc._predictors().at(0)
+    model, predictor = svc._model, svc._assessment.surfaces().at(0)
+    noise = model.kept["noise"][:, 0]
     sites = distance.cdist(plots.get_coordinates(), model.sites).argmin(axis=1)
     design = model.rows.fixed[np.argsort(model.rows.site)][sites]
     means = design @ predictor.beta + np.einsum(
         "ib,bkd,kid->id", design, predictor.loading, model.draws.fields[:, sites]
     )
-    chances = special.ndtr((means - np.sqrt(70)) / np.sqrt(predictor.noise[0]))
+    chances = special.ndtr((means - np.sqrt(70)) / np.sqrt(noise))
     np.testing.assert_allclose(found["prob_above_70"], chances.mean(axis=1), atol=1e-4)
     nugget = on_model["sd"] ** 2 - svc.predict(plots, scale="model", target="mean")["sd"] ** 2
     np.testing.assert_allclose(nugget, svc.summary().loc["tau2", "mean"], rtol=0.1)
@@ -163,7 +165,7 @@ def test_criteria_and_leave_one_out_equal_their_closed_forms(known):
     assert {name: found[name] for name in expected} == pytest.approx(expected, rel=0.04)
     assert [found["dic"], found["waic"]] == pytest.approx([g / 0.1 + 40 * np.log(0.2 * np.pi) + 2 * p_d, waic], abs=1.5)
 
-    checks = fit._checks(None)
+    checks = fit._assessment.checks(None)
     points = checks[["x", "y"]].to_numpy()
     inverse = np.linalg.inv(0.3 * oracles.correlation(points, points, 4.0) + 9 + 0.1 * np.eye(40))
     left_out = checks["observed"] - inverse @ checks["observed"] / inverse.diagonal()
@@ -182,5 +184,5 @@ def test_fillers_bring_a_gap_close_to_the_full_process():
     )
     exact = oracles.condition(joint, np.arange(len(points)), y)[0][-150:]
     filled = fit.predict(gap)["mean"]
-    fit._cache[30, True] = fit._predictors(fill=False)
+    fit._assessment.cache[30, True] = fit._assessment.surfaces(fill=False)
     assert np.abs(filled - exact).mean() < 0.5 * np.abs(fit.predict(gap)["mean"] - exact).mean()

@@ -8,8 +8,7 @@ from scipy import stats
 
 import geonngp as gn
 from geonngp._resources import Pool
-from geonngp.model._estimation import with_prior_draws
-from geonngp.model._summary import posterior_dataset, rows_of
+from geonngp.fitting._posterior import prior_dataset, rows_of
 
 PLANAR = {"crs": "planar", "seed": 1}
 pytestmark = pytest.mark.filterwarnings("ignore::geonngp.ConvergenceWarning")
@@ -34,8 +33,8 @@ def test_draws_do_not_depend_on_the_threads():
 @pytest.mark.parametrize(("memory", "threads"), [(1e9, 6), (1e6, 2)])
 def test_spare_threads_are_used_only_where_memory_allows(monkeypatch, memory, threads):
     pools = []
-    monkeypatch.setattr("geonngp.model._options.memory_limit", lambda: memory)
-    monkeypatch.setattr("geonngp.model._fitting.Pool", lambda count: pools.append(count) or Pool(count))
+    monkeypatch.setattr("geonngp.fitting._room.memory_limit", lambda: memory)
+    monkeypatch.setattr("geonngp.fitting._steps.Pool", lambda count: pools.append(count) or Pool(count))
     gn.fit("z ~ 1", surface(1600, 0, phi=8.0), draws=8, threads=6, **PLANAR)
     assert max(pools) == threads
 
@@ -72,7 +71,7 @@ def test_a_random_seed_is_recorded():
 def test_priors_hold_in_the_users_units(priors, expected, monkeypatch):
     table = oracles.simulate(12, 0)
     table["a"] = 3 * table["a"] + 2
-    monkeypatch.setattr("geonngp.sampling._leaps._MOST_ROUNDS", 1)
+    monkeypatch.setattr("geonngp.sampling.proposals._independent._MOST_ROUNDS", 1)
     fit = gn.fit(
         "response ~ a",
         table,
@@ -83,7 +82,7 @@ def test_priors_hold_in_the_users_units(priors, expected, monkeypatch):
         chains=1,
         **PLANAR,
     )
-    draws = dict(rows_of(posterior_dataset(with_prior_draws(fit._model))))
+    draws = dict(rows_of(prior_dataset(fit._model)))
     for name, distribution in expected.items():
         assert stats.kstest(draws[name].ravel(), distribution.cdf).statistic < 0.06, name
 

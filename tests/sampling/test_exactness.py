@@ -9,7 +9,7 @@ import pytest
 from scipy import special, stats
 
 import geonngp as gn
-from geonngp.model._summary import rows_of
+from geonngp.fitting._posterior import rows_of
 
 PLANAR = {"crs": "planar", "seed": 1}
 PAPER = gn.Priors(beta=gn.Flat(), sigma2=gn.InverseGamma(2, 1), tau2=gn.InverseGamma(2, 0.1), phi=gn.Uniform(3, 30))

@@ -8,8 +8,8 @@ import pytest
 from scipy import special
 
 import geonngp as gn
-from geonngp.sampling import _ensemble
-from geonngp.sampling._priors import Distribution
+from geonngp.model._priors import Distribution
+from geonngp.sampling import _schedule
 
 
 @dataclass(frozen=True)
@@ -49,18 +49,18 @@ def test_two_modes_are_mixed_over_or_reported(sampler):
 
 @pytest.mark.filterwarnings("ignore::geonngp.ConvergenceWarning")
 def test_chains_start_further_apart_than_the_posterior_is_wide(monkeypatch):
-    starts, chain = [], _ensemble.MetropolisChain
+    starts, chain = [], _schedule.MetropolisChain
     monkeypatch.setattr(
-        _ensemble, "MetropolisChain", lambda *parts: starts.append(parts[2].parameters) or chain(*parts)
+        _schedule, "MetropolisChain", lambda *parts: starts.append(parts[2].parameters) or chain(*parts)
     )
     fit = gn.fit("response ~ a", oracles.simulate(300, 0), crs="planar", chains=16, draws=12, seed=1)
-    assert np.log([start.rate[0] for start in starts]).std() > 1.5 * np.log(fit.posterior["phi"]).std()
+    assert np.log([start["rate"][0] for start in starts]).std() > 1.5 * np.log(fit.posterior["phi"]).std()
 
 
 @pytest.mark.filterwarnings("ignore::geonngp.ConvergenceWarning")
 def test_a_rerun_is_said_and_kept_however_it_turns_out(monkeypatch):
     judged = []
-    monkeypatch.setattr(_ensemble, "tail_autocorrelation_time", lambda points: judged.append(points) or 50.0)
+    monkeypatch.setattr(_schedule, "tail_autocorrelation_time", lambda points: judged.append(points) or 50.0)
     fit = gn.fit("response ~ a", oracles.simulate(100, 0), crs="planar", draws=100, seed=1)
     assert len(judged) == 1
     assert "A first run stuck, with one effective draw in 50" in " ".join(fit.notes)

@@ -1,5 +1,7 @@
 """The surrogate behind the proposals: what it sees of θ, how well it predicts, and that it can find the mode."""
 
+from dataclasses import replace
+
 import numpy as np
 import oracles
 import pytest
@@ -7,13 +9,12 @@ from helpers import quick
 from scipy.linalg import solve_triangular
 
 import geonngp as gn
-from geonngp.model._estimation import static_problem
-from geonngp.model._sites import Layout
+from geonngp.model._blocks import Parameters
+from geonngp.model.structures._static import Static
 from geonngp.process._graph import build_graph
-from geonngp.sampling import _surrogate
-from geonngp.sampling._bands import Bands
-from geonngp.sampling._leaps import Leaps
-from geonngp.sampling._parameters import Parameters
+from geonngp.sampling.proposals import _surrogate
+from geonngp.sampling.proposals._independent import SurrogateProposal
+from geonngp.sampling.proposals._spectral import SpectralFeatures
 
 
 @pytest.fixture(scope="module")
@@ -26,17 +27,16 @@ def model():
 def problem(model):
     graph, position = build_graph(model.sites, 15)
     rows = model.rows._replace(site=position[model.rows.site])
-    layout = Layout(graph, rows.site, model.spacing, model.extent)
-    return static_problem(model.settings, model.design, model.kernel, layout, rows, gn.Priors())
+    return Static(replace(model.spec, rows=rows)).problem(graph)
 
 
 def test_bands_are_alike_where_the_covariance_is(problem):
-    bands, start = Bands(problem), problem.space.decode(problem.space.start()[None])
+    bands, start = SpectralFeatures(problem), problem.space.decode(problem.space.start[None])
     loading, turn = np.array([[[1.0, 0.0], [0.5, 0.7]]]), np.array([[0.6, -0.8], [0.8, 0.6]])
 
     def gap(first, second):
         return np.linalg.norm(
-            np.subtract(*(bands(start._replace(loading=a, rate=np.array([r]))) for a, r in (first, second)))
+            np.subtract(*(bands(Parameters(start, loading=a, rate=np.array([r]))) for a, r in (first, second)))
         )
 
     assert gap((loading, [5, 5]), (loading @ turn, [5, 5])) < 1e-9
@@ -49,12 +49,12 @@ def test_bands_predict_a_dense_likelihood_better_than_features_alone(model, prob
     space, rows = problem.space, problem.rows
     places = problem.graph.coordinates[rows.site]
     distances = np.linalg.norm(places[:, None] - places, axis=2)
-    parameters = Parameters(*(model.draws.parameters[name] for name in Parameters._fields))
+    parameters = model.draws.parameters
 
     def log_likelihood(one):
-        loads = rows.varying @ one.loading
-        parts = (np.outer(load, load) * np.exp(-rate * distances) for load, rate in zip(loads.T, one.rate))
-        root = np.linalg.cholesky(sum(parts) + one.noise[0] * np.eye(len(places)) + 100 * rows.fixed @ rows.fixed.T)
+        loads = rows.varying @ one["loading"]
+        parts = (np.outer(load, load) * np.exp(-rate * distances) for load, rate in zip(loads.T, one["rate"]))
+        root = np.linalg.cholesky(sum(parts) + one["noise"][0] * np.eye(len(places)) + 100 * rows.fixed @ rows.fixed.T)
         return -np.log(root.diagonal()).sum() - 0.5 * np.sum(solve_triangular(root, rows.response, lower=True) ** 2)
 
     values = np.array([log_likelihood(parameters.one(k)) for k in range(140)])
@@ -62,7 +62,7 @@ def test_bands_predict_a_dense_likelihood_better_than_features_alone(model, prob
 
     def error():
         drops, units = values[:50].max() - values[:50], space.feature_units(known)
-        surrogate = _surrogate.Surrogate(space, Bands(problem), known, values[:50], drops, units)
+        surrogate = _surrogate.Surrogate(space, SpectralFeatures(problem), known, values[:50], drops, units)
         return np.abs(surrogate(new, space.features(new))[0] - values[70:]).mean()
 
     with_bands = error()
@@ -71,11 +71,11 @@ def test_bands_predict_a_dense_likelihood_better_than_features_alone(model, prob
 
 
 def test_the_chains_move_to_a_mode_that_only_the_surrogate_found(monkeypatch):
-    table, peaks, higher_peak = oracles.simulate(1200, 0), [], Leaps.higher_peak
+    table, peaks, higher_peak = oracles.simulate(1200, 0), [], SurrogateProposal.higher_peak
     usual = gn.fit("response ~ a", table, crs="planar", draws=200, seed=1).summary()
-    monkeypatch.setattr("geonngp.sampling._warmup._MOST_NEWTON_STEPS", 0)
+    monkeypatch.setattr("geonngp.sampling._start._MOST_NEWTON_STEPS", 0)
     monkeypatch.setattr("geonngp.sampling._rivals._MOST_STEPS", 0)
-    monkeypatch.setattr(Leaps, "higher_peak", lambda leaps: peaks.append(higher_peak(leaps)) or peaks[-1])
+    monkeypatch.setattr(SurrogateProposal, "higher_peak", lambda leaps: peaks.append(higher_peak(leaps)) or peaks[-1])
     found = gn.fit("response ~ a", table, crs="planar", draws=200, seed=1).summary()
     assert peaks[0] is not None
     assert found["ess_bulk"].min() > 150

@@ -46,10 +46,8 @@ def _degrees(cell: str, letters: str) -> float:
     if match is None or (match["before"] and match["after"]):
         raise ValueError("Write it as -15.0808 or as 15°4'50.8\"W, or empty the cell.")
     written = [part for part in (match["degrees"], match["minutes"], match["seconds"] or match["spelled"]) if part]
-    parts, letter = (
-        [float(part.replace(",", ".")) for part in written],
-        (match["before"] or match["after"] or "").upper(),
-    )
+    parts = [float(part.replace(",", ".")) for part in written]
+    letter = (match["before"] or match["after"] or "").upper()
     if max(parts[1:], default=0) > 60 or any(part % 1 for part in parts[:-1]):
         raise ValueError("Minutes and seconds go up to 60, and only the last part may have decimals. Correct it.")
     if letter not in letters:

@@ -1,0 +1,1 @@
+"""Private: how far a fit can be believed: summaries, diagnostics, scores and the verdict."""

@@ -1,0 +1,55 @@
+"""A fitted model with what has been worked out about it, so that nothing is worked out twice."""
+
+from functools import cached_property
+from typing import Any
+
+import pandas as pd
+
+from geonngp._errors import ConvergenceWarning, warn
+from geonngp.assessment._diagnostics import convergence, surface_diagnostics
+from geonngp.assessment._held_out import leave_one_out, score_points
+from geonngp.assessment._summary import summary_table
+from geonngp.assessment._variogram import variogram
+from geonngp.assessment._verdict import doubt_means
+from geonngp.fitting._fitted import Model
+from geonngp.prediction._inputs import read_new_points
+from geonngp.prediction._surfaces import Surfaces, prediction_neighbors
+
+
+class Assessment:
+    def __init__(self, model: Model) -> None:
+        self.model, self.cache = model, dict[tuple[int, bool], Surfaces]()
+
+    def surfaces(self, neighbors: int | None = None, fill: bool = True) -> Surfaces:
+        key = prediction_neighbors(self.model, neighbors), fill
+        return self.cache.setdefault(key, Surfaces(self.model, *key))
+
+    @cached_property
+    def summary(self) -> pd.DataFrame:
+        return summary_table(self.model)
+
+    @cached_property
+    def convergence(self) -> tuple[bool, str]:
+        return convergence(self.summary, surface_diagnostics(self.model), self.model.draws.faults)
+
+    def warn(self) -> None:
+        """Once, after the fit."""
+        doubt_means(self.model)
+        if not self.convergence[0]:
+            warn(self.convergence[1], ConvergenceWarning)
+
+    def table(self, as_html: bool) -> str:
+        layouts = {"ess_bulk": "{:.0f}", "ess_tail": "{:.0f}", "r_hat": "{:.3f}"}
+        formats: dict[Any, Any] = {name: layouts.get(name, "{:.5g}").format for name in self.summary}
+        return (self.summary.to_html if as_html else self.summary.to_string)(formatters=formats, na_rep="fixed")
+
+    def checks(
+        self, points: Any, rasters: Any = None, level: float = 0.95, neighbors: int | None = None, **reading: Any
+    ) -> pd.DataFrame:
+        """Predictions beside observations: at new points, or without any by leaving each fitted site out."""
+        if points is None:
+            return leave_one_out(self.surfaces(neighbors, fill=False), level)
+        return score_points(self.surfaces(neighbors), read_new_points(self.model, points, reading), rasters, level)
+
+    def variogram(self, bins: int = 15) -> pd.DataFrame:
+        return variogram(self.surfaces(fill=False), bins)

@@ -1,0 +1,164 @@
+"""Scores on new points, leave-one-out checks and information criteria."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.spatial import cKDTree
+
+from geonngp._errors import InputError, Notes, number
+from geonngp._resources import Pool, thread_count
+from geonngp._types import Array
+from geonngp.design._checks import RowNamer, check_response, evaluate_extras, strictly
+from geonngp.design._dataset import is_known
+from geonngp.design._outliers import doubt_nodata
+from geonngp.fitting._fitted import Model
+from geonngp.kriging._scores import Observed, criteria_sums, pointwise_scores, summarise_scores
+from geonngp.model._data import Observations
+from geonngp.prediction._at_points import batches
+from geonngp.prediction._inputs import Inputs, NewPoints
+from geonngp.prediction._surfaces import Surfaces
+
+_LEFT_OUT = 4000  # rows are plenty to check coverage to within a percent
+_SAME_PLACE = 1e-3  # of the usual distance between sites
+_FITTED_SHARE, _SAME_BY_CHANCE = 0.05, 0.9  # of all the rows; of those at fitted sites, since counts often repeat
+_GROUP_ROWS, _MOST_GROUPS = 25, 10
+_LEAST_VARIANCE = 0.25  # of a group's count, so that one presence among very low probabilities is no alarm
+
+
+def by_group(model: Model, rows: Observations, points: Array) -> Iterator[tuple[int, Array, Observed]]:
+    """Batches of rows that share an outcome and a period: that period, their positions, and the rows."""
+    groups = pd.DataFrame({"k": rows.outcome, "t": rows.period}).groupby(["k", "t"]).indices
+    for (outcome, period), members in groups.items():
+        theta = model.structure.theta(model.kept, outcome, period)
+        for part in batches(members):
+            yield int(period), part, Observed(points[part], rows.take(part), model.spec.families[outcome], theta)
+
+
+def _pointwise(surfaces: Surfaces, rows: Observations, points: Array, level: float, leave_out: bool) -> pd.DataFrame:
+    def work(group: tuple[int, Array, Observed]) -> pd.DataFrame:
+        period, part, data = group
+        predictor = replace(surfaces.at(period), leave_out=leave_out)
+        return pd.DataFrame(pointwise_scores(predictor, data, level, surfaces.model.generator(None, 5, part[0])), part)
+
+    level = number(level, "level", 1e-4, 1 - 1e-5)
+    with Pool(thread_count(None)) as pool:
+        table = pd.concat(pool.map(work, by_group(surfaces.model, rows, points))).sort_index()
+    own = {"observed": rows.response, "trials": rows.trials, "outcome": rows.outcome, "row": rows.site}
+    return table.assign(**own, x=points[:, 0], y=points[:, 1])
+
+
+def score_points(surfaces: Surfaces, new: NewPoints, rasters: Any, level: float) -> pd.DataFrame:
+    """One line per point and outcome that can be scored, on the model's scale. ``row`` is the point's position."""
+    model = surfaces.model
+    design, notes, parts = model.design, Notes(), []
+    inputs = Inputs(model, rasters, set(range(len(design.formulas))), new.places)
+    quantities = inputs.at(new.places)[0]
+    inputs.report()
+    # A known error belongs to the fitted measurements, and need not be there for new ones.
+    extras = {
+        k: e
+        for k, e in design.extras.items()
+        if k != "error_sd" or all(inputs.source.has(n, new.places) for n in e.inputs)
+    }
+    period = np.zeros(len(new.points)) if new.places.period is None else new.places.period
+    for k, (formula, quantity) in enumerate(zip(design.formulas, quantities)):
+        if len(quantities) > 1 and not all(inputs.source.has(name, new.places) for name in formula.inputs):
+            continue
+        values = inputs.source.values(
+            formula.inputs + [n for e in extras.values() for n in e.inputs], new.places, notes
+        )
+        usable = np.isfinite(np.column_stack([new.points, quantity.fixed, period]).sum(axis=1))
+        kept = np.flatnonzero(np.all([usable, *map(is_known, values.values())], axis=0))
+        if not len(kept):
+            continue
+        if len(kept) < len(usable) and len(quantities) == 1:
+            notes.doubt(
+                f"{len(usable) - len(kept):,} of {len(usable):,} points have a missing value, and are not scored."
+            )
+        values, namer = {name: column[kept] for name, column in values.items()}, RowNamer(new.table.index, kept)
+        for name, column in values.items():
+            doubt_nodata(name, column, namer, notes)
+        y = strictly(partial(formula.evaluate, values, len(kept), strict=True), formula, namer)
+        own = quantity.take(kept)
+        given = {
+            "site": kept,
+            "varying": own.varying,
+            "outcome": np.full(len(kept), k),
+            "period": period[kept].astype(int),
+        }
+        parts.append(Observations.of(y, own.fixed, **given, **evaluate_extras(extras, values, len(kept), namer)))
+        check_response(formula.outcome, parts[-1], type(model.spec.families[k]), namer, fitting=False)
+    if not parts:
+        raise InputError("No point has a location, a response and every covariate, so none can be scored. Check them.")
+    rows = Observations(*map(np.concatenate, zip(*parts)))
+    _doubt_fitted_rows(model, rows, new.points[rows.site], notes)
+    return _pointwise(surfaces, rows, new.points[rows.site], level, leave_out=False)
+
+
+def _doubt_fitted_rows(model: Model, rows: Observations, points: Array, notes: Notes) -> None:
+    """A later visit to a fitted site is a fair test, so the place, the period and the value must all be the same."""
+    distances, nearest = cKDTree(model.sites, balanced_tree=False).query(
+        points, distance_upper_bound=_SAME_PLACE * model.spec.spacing
+    )
+    there = np.isfinite(distances)
+
+    def keys(own: Observations, sites: Array) -> pd.MultiIndex:
+        return pd.MultiIndex.from_arrays(
+            [*model.sites[sites].T, own.period, own.outcome, own.response.astype(np.float32)]
+        )
+
+    same = keys(rows.take(there), nearest[there]).isin(keys(model.rows, model.rows.site)).sum() if there.any() else 0
+    if same > _FITTED_SHARE * len(points) and same > _SAME_BY_CHANCE * there.sum():
+        notes.doubt(
+            f"{same:,} of these {len(points):,} observations were fitted, so the scores are too good. Score points "
+            "that were held out, or give none to leave each site out in turn, or cross-validate."
+        )
+
+
+def leave_one_out(surfaces: Surfaces, level: float) -> pd.DataFrame:
+    """As `score_points`, for a sample of the fitted rows, each predicted from the other sites."""
+    model = surfaces.model
+    rows = model.rows.take(np.sort(model.generator(None, 6).permutation(len(model.rows.site))[:_LEFT_OUT]))
+    return _pointwise(surfaces, rows, model.sites[rows.site], level, leave_out=True)
+
+
+def are_presences(model: Model, checks: pd.DataFrame) -> bool:
+    return model.spec.families[0].is_binary(checks["trials"].to_numpy())
+
+
+def reliability(checks: pd.DataFrame) -> pd.DataFrame:
+    """For groups of like probability: that, the share present, and its standard error if the probabilities are right."""
+    count, chance = int(np.clip(len(checks) // _GROUP_ROWS, 2, _MOST_GROUPS)), checks["mean"]
+    table = pd.DataFrame({"predicted": chance, "observed": checks["observed"], "error": chance * (1 - chance)})
+    groups = table.groupby(chance.rank(method="first").to_numpy() * count // (len(checks) + 1))
+    means = groups.mean()
+    return means.assign(error=np.sqrt(means["error"] * groups.size() + _LEAST_VARIANCE) / groups.size())
+
+
+def scores_of(model: Model, table: pd.DataFrame, level: float) -> dict[str, Any]:
+    """With several outcomes, a dict for each."""
+    scores = {}
+    for outcome, own in table.groupby("outcome"):
+        columns = {str(name): column.to_numpy() for name, column in own.items()}
+        scores[model.design.outcomes[outcome]] = summarise_scores(
+            columns["observed"], columns, level, are_presences(model, own)
+        )  # type: ignore[index]
+    return scores if len(model.design.formulas) > 1 else scores[model.design.outcomes[0]]
+
+
+def criteria(surfaces: Surfaces) -> dict[str, float]:
+    model = surfaces.model
+    if model.structure.noisy:
+        raise InputError(
+            f"The criteria are conditional on the surface, which sampler={model.settings.sampler!r} does not have. "
+            "Compare such fits with score() or gn.cross_validate()."
+        )
+    groups = by_group(model, model.rows, model.sites[model.rows.site])
+    with Pool(thread_count(None)) as pool:
+        sums = pool.map(lambda group: criteria_sums(surfaces.at(group[0]), group[2]), groups)
+    deviance, at_mean, g, p, waic = map(float, np.sum(sums, axis=0))
+    return {"dic": 2 * deviance - at_mean, "p_d": deviance - at_mean, "g": g, "p": p, "d": g + p, "waic": waic}

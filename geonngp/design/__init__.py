@@ -1,0 +1,1 @@
+"""Private: from a table to arrays: formulas, covariates, periods and checks."""

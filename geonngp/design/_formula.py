@@ -1,0 +1,326 @@
+"""Formulas and expressions applied to data, and what a formula learns from the fitted rows."""
+
+import ast
+import copy
+import warnings
+from collections.abc import Callable, Mapping
+from contextlib import nullcontext
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from geonngp._errors import InputError
+from geonngp._resources import require_memory
+from geonngp._types import Array
+from geonngp.design._syntax import ELEMENTWISE, MAX_COLUMNS, Parser, aliases_in
+from geonngp.model._transforms import Transform
+
+BACK_TRANSFORMS = ("sqrt", "log", "log1p")
+INTERCEPT = "Intercept"
+_WIDEST_ESTIMATE = 2 * MAX_COLUMNS
+
+Values = Mapping[str, Array]  # by column: floats, or for classes text with None where it is missing
+
+
+class DomainError(Exception):
+    """A function met values on which it is not defined."""
+
+    def __init__(self, function: str, rows: Array) -> None:
+        self.function, self.rows = function, rows
+
+
+def _functions(strict: bool) -> dict[str, Callable[..., Array]]:
+    def wrap(name: str) -> Callable[..., Array]:
+        def function(*args: Any) -> Array:
+            arrays = [np.asarray(arg, float) for arg in args]
+            result = arrays[0] if name == "I" else getattr(np, name)(*arrays)
+            if strict and result.ndim == 1 and not np.isfinite(result).all():
+                raise DomainError(name, ~np.isfinite(result))
+            return result
+
+        return function
+
+    return {name: wrap(name) for name in ELEMENTWISE}
+
+
+@dataclass
+class Expression:
+    """Arithmetic on columns. ``columns`` maps each name as written to the column or raster that it means."""
+
+    text: str
+    columns: dict[str, str] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.text, str):
+            raise InputError(f"A formula or an expression must be text, not {type(self.text).__name__}: 'y ~ a + b'.")
+        self._parser = Parser(self.text)
+        self._tree = self._parse()
+
+    def _parse(self) -> ast.expr:
+        return self._parser.expression(self._parser.tokens())
+
+    def bind(self, find: Callable[[str], str]) -> None:
+        self.columns = {variable.name: find(variable.name) for variable in self._parser.variables}
+
+    def _used(self, text: str) -> dict[str, str]:
+        """Each alias in a text, and its column."""
+        return {f"_v{k}_": self.columns[self._parser.variables[k].name] for k in aliases_in(text)}
+
+    @property
+    def inputs(self) -> list[str]:
+        return list(self._used(ast.unparse(self._tree)).values())
+
+    @property
+    def compared_with_text(self) -> set[str]:
+        tests = [node for node in ast.walk(self._tree) if isinstance(node, ast.Compare)]
+        texts = [node.left for node in tests if isinstance(getattr(node.comparators[0], "value", None), str)]
+        return {column for node in texts for column in self._used(ast.unparse(node)).values()}
+
+    def evaluate(self, values: Values, count: int, strict: bool = False) -> Array:
+        """With ``strict``, a value outside a function's domain is a `DomainError`, and otherwise it gives NaN."""
+        code = ast.unparse(self._tree)
+        names = {alias: values[column] for alias, column in self._used(code).items()}
+        try:
+            with np.errstate(all="ignore"):
+                result = eval(code, {"__builtins__": {}}, _functions(strict) | names)  # the parser has checked it
+                return np.broadcast_to(np.asarray(result, float), count).copy()
+        except (ArithmeticError, TypeError, ValueError) as error:
+            raise self._parser.fault(
+                f"cannot be computed: {error}. Check that it does arithmetic on numbers."
+            ) from error
+
+
+@dataclass
+class Formula(Expression):
+    """As an `Expression`, its response. The other fields are learnt by `learn`, and are saved with a fit."""
+
+    levels: dict[str, list[str]] = field(default_factory=dict)  # by alias
+    state: dict[str, Any] = field(default_factory=dict)
+    names: list[str] = field(default_factory=list)
+
+    def _parse(self) -> ast.expr:
+        left, right = self._parser.sides()
+        response = self._parser.expression(left)
+        if not self._parser.variables:
+            raise self._parser.fault("has no column on the left of ~. Put the response there.")
+        self._terms, self._outline = self._parser.terms(right)
+        return response
+
+    @property
+    def transform(self) -> str:
+        name = getattr(getattr(self._tree, "func", None), "id", None)
+        return name if name in BACK_TRANSFORMS else "identity"
+
+    def _mapped(self) -> tuple[ast.expr, float]:
+        """What predictions are of, and the constant that was added to it under the transform."""
+        return (self._tree, 0.0) if self.transform == "identity" else _without_constants(self._tree.args[0])  # type: ignore[attr-defined]
+
+    @property
+    def way_back(self) -> Transform:
+        return Transform(self.transform, self._mapped()[1])
+
+    @property
+    def outcome(self) -> str:
+        return self._parser.readable(ast.unparse(self._mapped()[0]))
+
+    @property
+    def response_text(self) -> str:
+        return self._parser.readable(ast.unparse(self._tree))
+
+    def unit_note(self) -> str:
+        """Empty if predictions are in the units of the response's own column."""
+        if isinstance(_without_identity(self._mapped()[0]), ast.Name):
+            return ""
+        column = self.inputs[0]
+        return (
+            f"Predictions, maps and totals are of {self.outcome}, and not in the units of {column!r}. To get those, "
+            f"write log({column}) or sqrt({column}): these are undone, and so is a constant added inside them."
+        )
+
+    @property
+    def covariates(self) -> list[str]:
+        return list(dict.fromkeys(self._used(self._terms).values()))
+
+    @property
+    def declared_classes(self) -> set[str]:
+        return {self.columns[variable.name] for variable in self._parser.variables if variable.classes}
+
+    def terms_of(self, column: str) -> list[str]:
+        """The fitted terms that are made from this column alone."""
+        return [
+            name for name, raw in zip(self.names, self.state["columns"]) if set(self._used(raw).values()) == {column}
+        ]
+
+    def learn(self, values: Values, count: int) -> Array:
+        """The design matrix of the fitted rows, none of which has a missing value."""
+        for alias, column in self._used(self._terms).items():
+            if values[column].dtype == object or self._parser.variables[int(alias[2:-1])].classes:
+                found = pd.unique(values[column])
+                if len(found) > MAX_COLUMNS:
+                    raise InputError(
+                        f"The column {column!r} has {len(found):,} classes, and the limit is {MAX_COLUMNS}. "
+                        "Merge some, or leave it out if it is an identifier."
+                    )
+                self.levels[alias] = sorted(set(class_labels(found)), key=_numbers_first)
+                if len(self.levels[alias]) < 2:
+                    raise InputError(
+                        f"The column {column!r} is constant: it has one class. Leave it out of the formula."
+                    )
+        too_wide = self._parser.fault(
+            f"expands to over {MAX_COLUMNS} columns. Use fewer terms, classes or interactions."
+        )
+        contrasts = {alias: len(levels) - 1 for alias, levels in self.levels.items()}
+        width = self._parser.width(self._outline, lambda alias: contrasts.get(alias, 1))
+        if width > _WIDEST_ESTIMATE:
+            raise too_wide
+        require_memory(40.0 * count * width, "The formula's design matrix", "Use fewer terms or classes.")
+        self.state = {"transforms": {}}
+        matrix = self._materialise(self._frame(values, count), strict=True)
+        if matrix.shape[1] > MAX_COLUMNS:
+            raise too_wide
+        self.state = {
+            "transforms": _plain(matrix.model_spec.transform_state),
+            "columns": self._column_names(matrix),
+        }
+        self.names = [self._parser.readable(name) for name in self.state["columns"]]
+        return np.asarray(matrix, float)
+
+    def design(self, values: Values, count: int) -> tuple[Array, dict[str, int]]:
+        """For new rows: NaN where a value is missing or a class is new, and the count of such classes by column."""
+        frame = self._frame(values, count)
+        known = frame.notna().all(axis=1).to_numpy() & np.isfinite(frame.select_dtypes("number")).all(axis=1).to_numpy()
+        design, columns = np.full((count, len(self.names)), np.nan), self._used(self._terms)
+        if known.any():
+            matrix = self._materialise(frame[known].reset_index(drop=True), strict=False)
+            if self._column_names(matrix) != self.state["columns"] or len(matrix.model_spec.transform_state) != len(
+                self._learnt
+            ):
+                raise InputError("The formula no longer gives the terms that were fitted. Fit the model again.")
+            design[known] = matrix
+        unseen = {columns[a]: int((frame[a].isna() & pd.notna(values[columns[a]])).sum()) for a in self.levels}
+        return design, {column: number for column, number in unseen.items() if number}
+
+    def _column_names(self, matrix: Any) -> list[str]:
+        return [self._parser.with_repeats(name) for name in matrix.model_spec.column_names]
+
+    def _frame(self, values: Values, count: int) -> pd.DataFrame:
+        frame = pd.DataFrame(index=range(count))
+        for alias, column in self._used(self._terms).items():
+            frame[alias] = values[column]
+            if alias in self.levels:
+                codes, found = pd.factorize(values[column])
+                positions = np.append(pd.Index(self.levels[alias]).get_indexer(class_labels(found)), -1)
+                frame[alias] = pd.Categorical.from_codes(positions[codes], self.levels[alias])
+        return frame
+
+    @cached_property
+    def _learnt(self) -> dict[str, Any]:
+        return _restored(self.state["transforms"])
+
+    def _materialise(self, frame: pd.DataFrame, strict: bool) -> Any:
+        from formulaic import ModelSpec
+
+        kept: dict[int, Array] = {}
+
+        def keep(key: int, values: Array) -> Array:
+            kept[key] = values
+            return values
+
+        context = _functions(strict) | {"_keep": keep, "_kept": kept.get}
+        try:
+            with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore") if strict else nullcontext():
+                state = {} if strict else copy.deepcopy(self._learnt)
+                spec = ModelSpec(
+                    formula=self._parser.without_repeats(self._terms),
+                    transform_state=state,
+                    na_action="ignore",
+                    output="numpy",
+                )
+                return spec.get_model_matrix(frame, context=context)
+        except Exception as error:  # formulaic wraps whatever a term raises
+            if isinstance(error.__cause__, DomainError):
+                raise error.__cause__ from None
+            reason = self._parser.readable(str(error).split("\n")[0])[:300]
+            raise self._parser.fault(f"cannot be computed: {reason} Check its terms against the columns.") from error
+
+
+def _without_identity(node: ast.expr) -> ast.expr:
+    match node:
+        case ast.Call(ast.Name(id="I"), [inner]) | ast.UnaryOp(ast.UAdd(), inner):
+            return _without_identity(inner)
+    return node
+
+
+def _without_constants(node: ast.expr) -> tuple[ast.expr, float]:
+    """An expression as the rest of it, plus a constant."""
+    match _without_identity(node):
+        case ast.BinOp(left, ast.Add() | ast.Sub() as sign, right) if not aliases_in(ast.unparse(right)):
+            rest, shift = _without_constants(left)
+            return rest, shift + _constant(right) * (1 if isinstance(sign, ast.Add) else -1)
+        case ast.BinOp(left, ast.Add(), right) if not aliases_in(ast.unparse(left)):
+            rest, shift = _without_constants(right)
+            return rest, shift + _constant(left)
+    return node, 0.0
+
+
+def _constant(node: ast.expr) -> float:
+    return float(Expression(ast.unparse(node)).evaluate({}, 1)[0])
+
+
+def class_labels(found: Any) -> list[str]:
+    """The class 3 is the same in a column of integers, of floats and of text."""
+
+    def label(value: Any) -> str:
+        try:
+            return f"{float(value):.15g}" if np.isfinite(float(value)) else str(value)
+        except ValueError:
+            return str(value)
+
+    return [label(value) for value in found]
+
+
+def _numbers_first(label: str) -> tuple[float, str]:
+    try:
+        return float(np.nan_to_num(float(label))), label
+    except ValueError:
+        return np.inf, label
+
+
+def _plain(value: Any) -> Any:
+    """In JSON's types, with the keys of dicts and the arrays marked so that `_restored` gives them back."""
+    if isinstance(value, Mapping):
+        return {"pairs": [[key, _plain(item)] for key, item in value.items()]}
+    if isinstance(value, np.ndarray):
+        return {"array": value.tolist()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _restored(value: Any) -> Any:
+    if isinstance(value, dict):
+        return (
+            np.array(value["array"], float) if "array" in value else {k: _restored(item) for k, item in value["pairs"]}
+        )
+    return [_restored(item) for item in value] if isinstance(value, list) else value
+
+
+def parse_formulas(formula: Any) -> list[Formula]:
+    texts = list(formula) if isinstance(formula, list | tuple) else [formula]
+    if not texts:
+        raise InputError("There is no formula. Give one, as 'biomass ~ ndvi'.")
+    return [Formula(text) for text in texts]
+
+
+def parse_extras(columns: list[str], **given: Any) -> dict[str, Expression]:
+    """A column's bare name, an expression, or a number."""
+    extras = {}
+    for name, value in given.items():
+        if not isinstance(value, str | int | float | None):
+            raise InputError(f"{name}= takes a column's name, an expression or a number. Add these values as a column.")
+        if value is not None:
+            extras[name] = Expression(f"`{value}`" if value in columns else str(value))
+    return extras

@@ -1,0 +1,74 @@
+"""Values that stand apart from all the others: nodata codes, and slips of typing. They are kept, and named."""
+
+import numpy as np
+
+from geonngp._errors import Notes
+from geonngp._types import Array
+from geonngp.design._checks import RowNamer
+from geonngp.design._formula import Formula, Values
+
+_NODATA_CODES = (-99, -999, -9999, -99999, -999999, -3000, -32767, -32768, 999, 9999, 99999, 999999, 32767, 65535)
+_STRAY_SHARE, _STRAY_COUNT = 0.02, 3  # more values than both of these are a part of the data, however far out
+_LEAST_DISTINCT = 8  # among the other values, or their spread says little, as with 0 and 1 or small counts
+_FEW_ROWS = 20  # with about this many, the spread of the rest is unsure, so the gap must be twice as wide
+# The gap to the rest, in multiples of their whole spread. The model's errors should be normal, but columns as they
+# are written are often skewed.
+_ERROR_GAP, _COLUMN_GAP = 1.0, 4.0
+
+
+def doubt_nodata(name: str, values: Array, namer: RowNamer, notes: Notes) -> bool:
+    """Whether there was one to doubt."""
+    found = False
+    if values.dtype == object:
+        return found
+    for extreme in (values.min(), values.max()):
+        others = values[values != extreme]
+        suspect = round(extreme) in _NODATA_CODES or abs(extreme) > 1e19
+        if suspect and len(others) and np.abs(others - extreme).min() > np.ptp(others):
+            rows, found = values == extreme, True
+            notes.doubt(
+                f"{name!r} is {extreme:g} in {rows.sum():,} rows, first {namer(rows)}, far from every other value. It "
+                "looks like a nodata code. If so, empty those cells, or give a raster's code with gn.Raster(path, "
+                "nodata=)."
+            )
+    return found
+
+
+def _strays(values: Array, gap: float) -> Array:
+    """The few at either end that a wide gap parts from the rest."""
+    n, strays = len(values), np.zeros(len(values), bool)
+    most = min(max(int(_STRAY_SHARE * n), _STRAY_COUNT), n // 4)
+    for signed in (values, -values):
+        ranked = np.sort(signed)
+        last = np.arange(n - most - 1, n - 1)  # each candidate for the greatest of the rest
+        wide = ranked[last + 1] - ranked[last] > gap * (1 + _FEW_ROWS / n) * (ranked[last] - ranked[most])
+        if wide.any() and len(np.unique(ranked[most : last[wide.argmax()] + 1])) >= _LEAST_DISTINCT:
+            strays |= signed > ranked[last[wide.argmax()]]
+    return strays
+
+
+def _robust_residuals(response: Array, fixed: Array) -> Array:
+    """From a second least-squares fit, without the rows that pulled the first one most."""
+    design, rows = fixed / np.abs(fixed).max(axis=0), np.ones(len(response), bool)
+    for _ in range(2):
+        own = design[rows]
+        residuals = response - design @ np.linalg.lstsq(own.T @ own, own.T @ response[rows])[0]
+        rows = np.abs(residuals) <= np.quantile(np.abs(residuals), 1 - _STRAY_SHARE, method="lower")
+    return residuals
+
+
+def doubt_outliers(
+    formula: Formula, columns: Values, response: Array | None, fixed: Array, namer: RowNamer, notes: Notes
+) -> None:
+    """``response`` is on the model's scale, if its errors there are meant to be normal."""
+    suspects = {name: _strays(values, _COLUMN_GAP) for name, values in columns.items() if values.dtype != object}
+    if response is not None and not any(rows.any() for rows in suspects.values()):
+        suspects = {formula.inputs[0]: _strays(_robust_residuals(response, fixed), _ERROR_GAP)}
+    for name, rows in suspects.items():
+        if rows.any():
+            notes.doubt(
+                f"{name!r} is far from what the other rows suggest in {rows.sum():,} rows: "
+                f"{namer.each(rows, columns[name])}. A few such values can change the whole map. Check them for a "
+                "slip, such as a lost decimal point or another unit. If they are real, a logarithm lessens their "
+                "weight."
+            )

@@ -1,0 +1,1 @@
+"""Private: from a design to draws. Start at ``_steps.py``."""

@@ -1,0 +1,84 @@
+"""All that a fit consists of, and that a saved fit holds."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from pyproj import CRS
+
+from geonngp._errors import Notes, whole
+from geonngp._types import Array, Rng
+from geonngp.design._covariates import RasterSpecs
+from geonngp.design._design import Design
+from geonngp.design._formula import INTERCEPT
+from geonngp.fitting._settings import Settings
+from geonngp.gis._projection import Projection
+from geonngp.model._blocks import Parameters
+from geonngp.model._data import Observations
+from geonngp.model._priors import Priors
+from geonngp.model._specification import Specification
+from geonngp.model.observations._family import FAMILIES
+from geonngp.model.structures._structure import Structure
+from geonngp.process._kernels import Kernel
+from geonngp.sampling._runner import Draws
+
+
+def specify(
+    settings: Settings,
+    design: Design,
+    rows: Observations,
+    kernel: Kernel,
+    priors: Priors,
+    spacing: float,
+    extent: float,
+) -> Specification:
+    kind = FAMILIES[settings.family]
+    return Specification(
+        rows=rows,
+        terms=design.terms,
+        intercepts=np.array([name == INTERCEPT for formula in design.formulas for name in formula.names]),
+        owners=design.owners,
+        varying=design.varying,
+        outcomes=design.outcomes,
+        periods=design.periods.labels() if design.periods else [],
+        families=[kind(each.way_back, rows.take(rows.outcome == k)) for k, each in enumerate(design.formulas)],
+        kernel=kernel,
+        priors=priors,
+        anisotropic=settings.anisotropic,
+        standardize=settings.standardize,
+        spacing=spacing,
+        extent=extent,
+    )
+
+
+@dataclass(frozen=True)
+class Model:
+    settings: Settings
+    design: Design
+    structure: Structure
+    data_crs: CRS | None
+    data_columns: list[str]  # that held the coordinates, if any did
+    projection: Projection
+    rasters: RasterSpecs
+    sites: Array  # in the model's coordinates
+    in_reference: Array
+    draws: Draws
+    notes: Notes
+
+    @property
+    def spec(self) -> Specification:
+        return self.structure.spec
+
+    @property
+    def rows(self) -> Observations:
+        return self.spec.rows
+
+    @property
+    def kept(self) -> Parameters:
+        """The draws whose surfaces are kept."""
+        return self.draws.parameters.one(self.draws.kept)
+
+    def generator(self, seed: int | None, *purpose: int) -> Rng:
+        """Without a seed of its own, a call is repeatable through the fit's."""
+        return np.random.default_rng(
+            [self.settings.seed if seed is None else whole(seed, "seed", 0, 2**63 - 1), *purpose]
+        )

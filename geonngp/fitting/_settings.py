@@ -1,0 +1,88 @@
+"""Which of `fit`'s arguments go together."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from geonngp._errors import InputError, choice, whole
+from geonngp.design._design import Design
+from geonngp.design._formula import INTERCEPT
+from geonngp.model.observations import FAMILIES
+from geonngp.model.structures import BY_SAMPLER, DYNAMICS
+from geonngp.model.structures._structure import FREE_SHAPE, NON_SPATIAL, NOT_GAUSSIAN, OTHER_TERMS, Structure
+from geonngp.process._graph import MAX_NEIGHBORS, NEIGHBOR_RULES, ORDERINGS
+from geonngp.process._kernels import Kernel
+from geonngp.sampling.samplers import SAMPLERS, Sampler
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The plain arguments of `fit`, checked."""
+
+    family: str
+    anisotropic: bool
+    neighbors: int
+    ordering: str
+    neighbor_rule: str
+    standardize: bool
+    sampler: str
+    time: str | None
+    dynamics: str
+    seed: int
+
+    @property
+    def structure(self) -> type[Structure]:
+        return BY_SAMPLER[self.sampler] if self.time is None else DYNAMICS[self.dynamics]
+
+    @property
+    def method(self) -> Sampler:
+        return SAMPLERS[self.structure.samplers[self.sampler]]
+
+
+def check_settings(settings: Settings) -> Settings:
+    for name, valid in (
+        ("family", FAMILIES),
+        ("sampler", BY_SAMPLER),
+        ("dynamics", DYNAMICS),
+        ("ordering", ORDERINGS),
+        ("neighbor_rule", NEIGHBOR_RULES),
+    ):
+        choice(getattr(settings, name), valid, name)
+    for name in ("anisotropic", "standardize"):
+        if getattr(settings, name) not in (True, False):
+            raise InputError(f"{name}={getattr(settings, name)!r} cannot be used. Give True or False.")
+    whole(settings.neighbors, "neighbors", 1, MAX_NEIGHBORS)
+    whole(settings.seed, "seed", 0, 2**63 - 1)
+    return settings
+
+
+def refuse_combinations(settings: Settings, design: Design, kernel: Kernel, has_reference: bool) -> None:
+    kind, structure, sampler = FAMILIES[settings.family], settings.structure, f"sampler={settings.sampler!r}"
+    if settings.sampler not in structure.samplers:
+        raise InputError(
+            f"time= does not go with {sampler}: dynamic models have a sampler of their own. Drop sampler=."
+        )
+    if settings.time is None and settings.dynamics != "autoregressive":
+        raise InputError(f"dynamics={settings.dynamics!r} needs time=. Name the column of periods.")
+    optional = {f"{name}=": name in design.extras for name in ("error_sd", "offset", "trials")} | {
+        "a transformed response": any(formula.transform != "identity" for formula in design.formulas),
+        "several outcomes": len(design.formulas) > 1,
+    }
+    features = optional | {
+        NOT_GAUSSIAN: not kind.gaussian,
+        OTHER_TERMS: design.varying_terms != [INTERCEPT],
+        NON_SPATIAL: not design.varying,
+        FREE_SHAPE: kernel.fixed_shape is None,
+        "reference=": has_reference,
+        "anisotropic=True": settings.anisotropic,
+    }
+    family = f"family={settings.family!r}"
+    rules: list[tuple[str, Iterable[str]]] = [
+        (sampler if settings.time is None else "time=", settings.method.refuses + structure.refuses),
+        (family, [feature for feature in optional if feature not in kind.takes]),
+        (NON_SPATIAL, () if design.varying else ("reference=", "anisotropic=True")),
+    ]
+    for subject, refused in rules:
+        for feature in filter(features.get, refused):
+            raise InputError(
+                f"{subject} does not go with {feature.replace(NOT_GAUSSIAN, family)}. Drop one of the two."
+            )

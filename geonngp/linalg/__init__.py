@@ -1,0 +1,1 @@
+"""Private: the linear solver, and products over rows. Arrays only."""

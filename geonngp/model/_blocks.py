@@ -1,0 +1,138 @@
+"""Parameter blocks. θ is a list of them, and each knows all that the rest of the package needs of its parameters."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from geonngp._types import Array
+from geonngp.model._priors import Priors, per_name
+from geonngp.model._scalar import Scalar, variance
+from geonngp.process._kernels import Correlation, Kernel
+
+FAR_NOISE = (0.05, 0.8)  # of the residual variance, in the two far starts
+_FARTHEST = 4.0  # of a far start, in coordinates: well inside a bounded prior
+
+
+class Parameters(dict[str, Array]):
+    """θ in its own units, by the names under which it is saved. Every array may have a leading axis of many values."""
+
+    def one(self, index: int | slice | Array) -> "Parameters":
+        return Parameters({name: part[index] for name, part in self.items()})
+
+    def stacked(self) -> "Parameters":
+        return Parameters({name: part[None] for name, part in self.items()})
+
+    def correlations(self, kernel: Kernel, nugget: float = 0.0) -> list[Correlation]:
+        stretch = (float(self["stretch"][0]), float(self["stretch"][1]))
+        return [
+            Correlation(kernel, *pair, stretch, kernel.jitter + nugget) for pair in zip(self["rate"], self["shape"])
+        ]
+
+
+class Variable(NamedTuple):
+    """Rows of the summary: draws, and the labels along each of their further axes."""
+
+    name: str
+    values: Array
+    labels: dict[str, list[str]]
+
+
+@dataclass(frozen=True)
+class Scales:
+    """What default priors are scaled to."""
+
+    outcomes: list[str]
+    noise: Array  # their residual standard deviations, or 1 on a log or logit scale
+    terms: list[str]  # the varying ones
+    surfaces: Array  # the standard deviation at which each would explain all the residual
+    to_user: Array  # S of w_user = S w, where the varying terms were standardised
+    spacing: float
+    extent: float
+
+
+class Block:
+    """``x`` holds rows of unbounded coordinates. Those that are not ``free`` are fixed by the prior, and stay 0."""
+
+    free: Array
+    prior_fields: set[str]  # of `Priors`, that it reads
+
+    def starts(self) -> Array:
+        """Three rows: a typical point, one with a short range and little noise, and one with the opposite."""
+        return np.zeros((3, len(self.free)))
+
+    def decode(self, x: Array, earlier: Parameters) -> dict[str, Array]:
+        raise NotImplementedError
+
+    def log_prior(self, x: Array, parameters: Parameters) -> Iterator[Array]:
+        """The terms of the coordinates' log-density, so with the Jacobian."""
+        raise NotImplementedError
+
+    def features(self, parameters: Parameters) -> Array:
+        """One for each coordinate, such that the log-likelihood is nearly quadratic in them."""
+        raise NotImplementedError
+
+    def feature_units(self, typical: Array) -> Array:
+        """A change of each feature that bends the likelihood, given their typical sizes."""
+        return np.ones(len(typical))
+
+    def variables(self, parameters: Parameters) -> Iterator[Variable]:
+        raise NotImplementedError
+
+
+class ScalarBlock(Block):
+    """Numbers with a prior each. ``row`` is their name in the summary and in `Priors`."""
+
+    def __init__(
+        self, name: str, scalars: list[Scalar], feature: Callable[[Array], Array] = np.log, row: str = ""
+    ) -> None:
+        self.name, self.scalars, self._feature, self._row = name, scalars, feature, row or name
+        self.free, self.prior_fields = np.array([each.free for each in scalars], bool), {self._row}
+        self.labels: dict[str, list[str]] = {}
+        self.far: dict[int, tuple[float, float]] = {}  # by scalar, its values in the two far starts
+
+    def starts(self) -> Array:
+        starts = np.tile([each.start() for each in self.scalars], (3, 1))
+        for k, values in self.far.items():
+            if self.free[k]:
+                starts[1:, k] = np.clip([self.scalars[k].coordinate(value) for value in values], -_FARTHEST, _FARTHEST)
+        return starts
+
+    def decode(self, x: Array, earlier: Parameters) -> dict[str, Array]:
+        values = np.empty(x.shape)
+        for k, each in enumerate(self.scalars):
+            values[:, k] = each.value(x[:, k])
+        return {self.name: values}
+
+    def log_prior(self, x: Array, parameters: Parameters) -> Iterator[Array]:
+        return (each.log_prior(x[:, k]) for k, each in enumerate(self.scalars))
+
+    def features(self, parameters: Parameters) -> Array:
+        return self._feature(parameters[self.name])
+
+    def variables(self, parameters: Parameters) -> Iterator[Variable]:
+        yield Variable(self._row, parameters[self.name], self.labels)
+
+
+class VarianceBlock(ScalarBlock):
+    """Variances, whose roots are of about these ``sizes``. The likelihood is flat in the log of one near zero."""
+
+    def __init__(self, name: str, row: str, priors: Priors, names: list[str], sizes: Array) -> None:
+        scalars = [variance(row, prior, size) for prior, size in zip(per_name(priors, row, names), sizes)]
+        super().__init__(name, scalars, np.sqrt, row)
+        self._sizes = sizes
+
+    def features(self, parameters: Parameters) -> Array:
+        return super().features(parameters) / self._sizes
+
+    def feature_units(self, typical: Array) -> Array:
+        return 2 * typical  # as a change of 1 in the log of the variance, twice over
+
+
+def noise_block(scales: Scales, priors: Priors) -> VarianceBlock:
+    """The nugget τ² of each outcome."""
+    block = VarianceBlock("noise", "tau2", priors, scales.outcomes, scales.noise)
+    block.labels = {"outcome": scales.outcomes} if len(scales.outcomes) > 1 else {}
+    block.far = {k: (FAR_NOISE[0] * size**2, FAR_NOISE[1] * size**2) for k, size in enumerate(scales.noise)}
+    return block

@@ -1,0 +1,44 @@
+"""The rows that are fitted or scored."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from geonngp._types import Array
+
+
+class Observations(NamedTuple):
+    """One row per observed value. Sites are kept apart from rows, so a site may have many rows or none."""
+
+    site: Array
+    response: Array
+    fixed: Array  # X, (rows, p)
+    varying: Array  # Z, (rows, q)
+    outcome: Array
+    error_variance: Array
+    trials: Array
+    offset: Array
+    period: Array
+
+    @classmethod
+    def of(cls, response: Array, fixed: Array, **given: Array) -> "Observations":
+        """Whatever is not given is zero, or one for the trials."""
+        zeros = np.zeros(len(response), int)
+        return cls(
+            **dict.fromkeys(cls._fields, zeros) | {"response": response, "fixed": fixed, "trials": zeros + 1} | given
+        )
+
+    def as_columns(self) -> "Observations":
+        """For arithmetic with arrays of (rows, draws)."""
+        return Observations(*(part[:, None] if part.ndim == 1 else part for part in self))
+
+    def take(self, rows: Array | slice) -> "Observations":
+        return Observations(*(part[rows] for part in self))
+
+
+def residual_sd(rows: Observations, response: Array) -> float:
+    """From least squares on the rows' terms."""
+    used = rows.fixed[:, rows.fixed.any(axis=0)]
+    basis = np.linalg.qr(used / np.linalg.norm(used, axis=0))[0]
+    residuals = response - basis @ (basis.T @ response)
+    return float(np.sqrt(residuals @ residuals / (len(residuals) - used.shape[1])))

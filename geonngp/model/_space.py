@@ -1,0 +1,66 @@
+"""θ as one vector: the free coordinates of the observation model's own blocks, the decays, the stretch, and A."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from geonngp._types import Array, Rng
+from geonngp.model._blocks import Block, Parameters, ScalarBlock, Scales, Variable
+from geonngp.model._correlation import DecayBlock, StretchBlock
+from geonngp.model._loading import LoadingBlock
+from geonngp.model._priors import Priors
+from geonngp.model._scalar import LIMIT, wander
+from geonngp.process._kernels import Kernel
+
+
+class ParameterSpace:
+    def __init__(
+        self, scales: Scales, priors: Priors, kernel: Kernel, own: Sequence[ScalarBlock] = (), anisotropic: bool = False
+    ) -> None:
+        self.kernel, self.scales, self.q, self.own = kernel, scales, len(scales.terms), own
+        self.decay, self.stretch = DecayBlock(scales, priors, kernel), StretchBlock(anisotropic and self.q > 0)
+        self.loading = LoadingBlock(
+            scales, priors, kernel, Parameters(self.decay.decode(self.decay.starts()[:1], Parameters()))
+        )
+        self.blocks: list[Block] = [*own, self.decay, self.stretch, self.loading]
+        self._free = np.concatenate([block.free for block in self.blocks])
+        ends = np.cumsum([len(block.free) for block in self.blocks])
+        self._places = [slice(end - len(block.free), end) for block, end in zip(self.blocks, ends)]
+        self.dimension = int(self._free.sum())
+        self.start, *self.far_starts = np.hstack([block.starts() for block in self.blocks])[:, self._free]
+        self.prior_fields = {name for block in self.blocks for name in block.prior_fields}
+
+    def _by_block(self, x: Array) -> Iterator[tuple[Block, Array]]:
+        full = np.zeros((len(x), len(self._free)))
+        full[:, self._free] = np.clip(x, -LIMIT, LIMIT)
+        return ((block, full[:, place]) for block, place in zip(self.blocks, self._places))
+
+    def decode(self, x: Array) -> Parameters:
+        """Rows of coordinates as parameters."""
+        parameters = Parameters()
+        for block, own in self._by_block(x):
+            parameters.update(block.decode(own, parameters))
+        return parameters
+
+    def log_prior(self, x: Array, parameters: Parameters) -> Array:
+        total = sum(term for block, own in self._by_block(x) for term in block.log_prior(own, parameters))
+        return np.where((np.abs(x) < LIMIT).all(axis=1) & np.isfinite(total), total, -np.inf)
+
+    def at(self, point: Array) -> tuple[Parameters, float]:
+        """One point's parameters and log-prior."""
+        parameters = self.decode(point[None])
+        return parameters.one(0), self.log_prior(point[None], parameters)[0]
+
+    def prior_draws(self, rng: Rng) -> Parameters:
+        return self.decode(wander(lambda x: self.log_prior(x, self.decode(x)), self.start, rng))
+
+    def features(self, parameters: Parameters) -> Array:
+        return np.hstack([block.features(parameters) for block in self.blocks])[:, self._free]
+
+    def feature_units(self, typical: Parameters) -> Array:
+        sizes = (np.sqrt(np.median(block.features(typical) ** 2, axis=0)) for block in self.blocks)
+        return np.concatenate([block.feature_units(size) for block, size in zip(self.blocks, sizes)])[self._free]
+
+    def variables(self, parameters: Parameters) -> Iterator[Variable]:
+        for block in [*self.own, self.loading, self.decay, self.stretch]:
+            yield from block.variables(parameters)

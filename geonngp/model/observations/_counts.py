@@ -1,0 +1,24 @@
+"""What the families of whole numbers share. Their layers are of the probability or the expected count."""
+
+from collections.abc import Iterator
+
+from geonngp.model._data import Observations
+from geonngp.model._transforms import Transform
+from geonngp.model.observations._family import Family, Fault, Theta
+from geonngp.model.observations._predictive import Monotone, Predictive
+
+
+class Counts(Family):
+    @classmethod
+    def faults(cls, name: str, rows: Observations) -> Iterator[Fault]:
+        remedy = "Correct those rows, or empty them if that is a nodata code."
+        yield Fault(rows.response < 0, f"The count {name!r} is negative", remedy)
+        remedy = "Give counts, with trials= or offset= for the effort, or use family='gaussian'."
+        yield Fault(rows.response % 1 != 0, f"The count {name!r} is not a whole number", remedy)
+
+    @classmethod
+    def unlearnable(cls, rows: Observations) -> str:
+        return "" if rows.response.any() else "all zero:"
+
+    def predictive(self, theta: Theta, scale: str, target: str) -> Predictive:
+        return Monotone(self.link if scale == "response" else Transform())

@@ -1,0 +1,143 @@
+"""One NNGP factor for each varying term, mixed by A; and the response model, which puts the NNGP on y itself."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+
+from geonngp._types import Array, Rng
+from geonngp.model._blocks import Parameters, Scales, Variable
+from geonngp.model._priors import refuse_unused
+from geonngp.model._problem import Problem
+from geonngp.model._space import ParameterSpace
+from geonngp.model._specification import Specification
+from geonngp.model.observations._family import Theta
+from geonngp.model.structures._structure import FREE_SHAPE, NOT_GAUSSIAN, OTHER_TERMS, Snapshot, Structure, Surface
+from geonngp.process._graph import Graph
+
+_NEGLIGIBLE_SURFACE, _NEGLIGIBLE_NOISE = 0.01, 0.002  # of the unexplained variance
+_DOUBT = 0.1  # a posterior chance of this much is worth a note
+_PAIRS = 64  # of sites, over which a surface's correlation is averaged
+
+
+class Static(Structure):
+    samplers = {name: name for name in ("block", "sequential", "collapsed")}
+
+    def __init__(self, spec: Specification) -> None:
+        super().__init__(spec)
+        self.to_user, self.field_count = spec.standardiser(spec.varying), len(spec.varying)
+        self._owners = spec.owners[spec.varying]
+
+    @cached_property
+    def space(self) -> ParameterSpace:
+        spec, rows, family = self.spec, self.spec.rows, self.spec.families[0]
+        sizes = np.array([each.scale(rows.take(rows.outcome == k)) for k, each in enumerate(spec.families)])
+        columns = (rows.varying @ self.to_user).T
+        typical = np.array([np.sqrt(np.mean(z[rows.outcome == k] ** 2)) for z, k in zip(columns, self._owners)])
+        noise, surfaces = sizes if family.additive else np.ones(1), sizes[self._owners] / typical
+        scales = Scales(spec.outcomes, noise, spec.varying_terms, surfaces, self.to_user, spec.spacing, spec.extent)
+        space = ParameterSpace(scales, spec.priors, spec.kernel, family.blocks(scales, spec.priors), spec.anisotropic)
+        refuse_unused(spec.priors, space.prior_fields | {"beta"})
+        return space
+
+    def problem(self, graph: Graph) -> Problem:
+        rows = self.spec.rows._replace(varying=self.spec.rows.varying @ self.to_user)
+        return Problem(graph, rows, self.space, self.spec.families[0], *self.spec.beta_prior())
+
+    def describe(self, time: str | None) -> str:
+        if not self.spec.intercepts[self.spec.varying].all():
+            return f"spatially varying coefficients (SVC) of {', '.join(self.spec.varying_terms)}"
+        return "spatially varying intercept (SVI)" if self.spec.varying else "non-spatial"
+
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        one = self.space.at(self.space.start)[0]
+        return {"beta": (len(self.spec.terms),)} | {name: values.shape for name, values in one.items()}
+
+    def variables(self, draws: Parameters) -> Iterator[Variable]:
+        if "beta" in draws:
+            yield Variable("beta", draws["beta"], {"coefficient": self.spec.terms})
+        yield from self.space.variables(draws)
+
+    def prior_draws(self, rng: Rng) -> Parameters | None:
+        return self.space.prior_draws(rng)
+
+    def theta(self, draws: Parameters, outcome: int, period: int) -> Theta:
+        return {block.name: draws[block.name][:, outcome] for block in self.space.own}
+
+    def snapshot(self, draws: Parameters, period: int) -> Snapshot:
+        loading, beta = (self.to_user @ draws["loading"]).transpose(1, 2, 0), draws["beta"].T
+        return Snapshot([Surface(b, b) for b in range(self.field_count)], loading, beta, np.zeros(beta.shape))
+
+    def _effects(self, draws: Parameters, fields: Array, matrix: Array) -> Iterator[tuple[str, Array, Array]]:
+        local = np.einsum("dab,bnd->and", matrix @ self.to_user @ draws["loading"], fields)
+        return zip(self.spec.varying_terms, local, matrix @ draws["beta"][:, self.spec.varying].T)
+
+    def named_surfaces(self, draws: Parameters, fields: Array) -> dict[str, Array]:
+        """The whole coefficients, as they are mapped."""
+        return {term: local + overall for term, local, overall in self._effects(draws, fields, np.eye(len(fields)))}
+
+    def local_effects(self, draws: Parameters, fields: Array) -> Iterator[tuple[str, Array, Array]]:
+        return self._effects(draws, fields, self._centering())
+
+    def _centering(self) -> Array:
+        """Takes varying coefficients to themselves, but each intercept to the level at the covariates' means."""
+        rows, matrix = self.spec.rows, np.eye(self.field_count)
+        for b in np.flatnonzero(self.spec.intercepts[self.spec.varying]):
+            matrix[b] = rows.varying[rows.outcome == self._owners[b]].mean(axis=0)
+        return matrix
+
+    def _surface_variances(self, draws: Parameters, sites: Array) -> Array:
+        """What each varying term's local part adds to the variance of η among the sites.
+
+        A surface with a very long range is nearly level there, however large its own variance.
+        """
+        rows = self.spec.rows
+        spreads = [rows.varying[rows.outcome == owner, b].var() or 1.0 for b, owner in enumerate(self._owners)]
+        first, second = sites[np.random.default_rng(0).choice(rows.site, (2, _PAIRS))]
+        scaled = draws["rate"][..., None] * np.linalg.norm(first - second, axis=1)
+        seen = 1 - self.spec.kernel.correlation(scaled, draws["shape"][..., None]).mean(axis=2)
+        return ((self._centering() @ self.to_user @ draws["loading"]) ** 2 * seen[:, None]).sum(axis=2) * spreads
+
+    def limits(self, draws: Parameters, sites: Array) -> Iterator[str]:
+        spec = self.spec
+        if not spec.varying:
+            return
+        variances, ranges = self._surface_variances(draws, sites), spec.kernel.reach(draws["shape"]) / draws["rate"]
+        noise = draws.get("noise", np.ones((len(variances), 1)))
+        totals = noise + variances @ (self._owners[:, None] == np.arange(noise.shape[1]))
+        for term, share, reach in zip(spec.varying_terms, (variances / totals[:, self._owners]).T, ranges.T):
+            faint = np.quantile(share, _DOUBT) < _NEGLIGIBLE_SURFACE and np.ptp(share) > 0
+            if faint or np.median(reach) < 2 * spec.spacing:
+                yield f"The data show little spatial signal in {term}, so they cannot tell its range."
+            elif np.quantile(reach, 1 - _DOUBT) > spec.extent:
+                yield (
+                    f"The range of {term} may be longer than the study area, so the data cannot tell it, or its "
+                    "variance, apart from the overall level. Maps within the area are not harmed."
+                )
+        for outcome, share in zip(spec.outcomes, (noise / totals).T if "noise" in draws else ()):
+            if np.quantile(share, _DOUBT) < _NEGLIGIBLE_NOISE:
+                yield f"The data cannot tell the nugget of {outcome} from zero: the surface may pass through them."
+        if spec.kernel.name == "gaussian":
+            yield (
+                f"The Gaussian kernel is singular on dense points, so {spec.kernel.jitter:g} of its variance is added "
+                "as noise. The data cannot tell a smaller nugget."
+            )
+
+
+class Response(Static):
+    samplers, noisy = {"response": "response"}, True
+    refuses: ClassVar[tuple[str, ...]] = (NOT_GAUSSIAN, "several outcomes", OTHER_TERMS, "reference=", "error_sd=")
+    only_level = "The level.", "This sampler does not separate the surface from the noise."
+
+    def named_surfaces(self, draws: Parameters, fields: Array) -> dict[str, Array]:
+        return {}
+
+
+class Conjugate(Response):
+    """Its decay and its share of noise are set by cross-validation."""
+
+    samplers, refuses = {"conjugate": "conjugate"}, (*Response.refuses, "anisotropic=True", FREE_SHAPE)
+
+    def prior_draws(self, rng: Rng) -> None:
+        return None

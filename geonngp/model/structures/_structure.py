@@ -1,0 +1,87 @@
+"""What a latent structure provides. ``draws`` are always draws of its parameters, by name."""
+
+from collections.abc import Iterator
+from typing import ClassVar, NamedTuple
+
+from geonngp._types import Array, Rng
+from geonngp.model._blocks import Parameters, Variable
+from geonngp.model._specification import Specification
+from geonngp.model.observations._family import Theta
+
+# Features of a model that a structure or a sampler may refuse, in the words of the refusal.
+NOT_GAUSSIAN, NON_SPATIAL = "a family other than the Gaussian", "varying=[]"
+OTHER_TERMS, FREE_SHAPE = "varying terms other than the intercept alone", "a kernel whose shape is estimated"
+
+
+class Surface(NamedTuple):
+    """One factor of a prediction, of unit variance."""
+
+    field: int | None  # its row among the kept fields, or None if nothing of it has been seen
+    column: int | None  # that of its rate and shape, or None for an effect of each site that tells nothing elsewhere
+    like: int | None = None  # a field with the same correlation, whose kriging weights it shares
+
+
+class Snapshot(NamedTuple):
+    """One period's η = x'β + z'(loading · surfaces). Arrays have the draws last."""
+
+    surfaces: list[Surface]
+    loading: Array
+    beta: Array
+    drift: Array  # in a forecast, the variances of independent steps that β has yet to take
+    mixing: Array | None = None  # from those steps to β
+
+
+class Structure:
+    samplers: ClassVar[dict[str, str]]  # those that suit it: from the user's name to the one in `SAMPLERS`
+    refuses: ClassVar[tuple[str, ...]] = ()
+    noisy: ClassVar[bool] = False  # each row is a site of its own, which holds a residual and not a surface
+    revisited: ClassVar[bool] = False  # sites have a row in each period, and maps have no filler points
+    only_level: ClassVar[tuple[str, str] | None] = None  # what varies, and why no more can be said of it
+
+    to_user: Array  # from standardised coefficients to the user's units
+    field_count: int
+
+    def __init__(self, spec: Specification) -> None:
+        self.spec = spec
+
+    @staticmethod
+    def working_bytes(stage: float, neighbors: int, periods: int, chains: int) -> float:
+        """Per site, while it is sampled. ``stage`` is the size of one factorisation."""
+        return stage * (2 * chains + 1)
+
+    def describe(self, time: str | None) -> str:
+        raise NotImplementedError
+
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        """Of one draw of each parameter, as it is saved."""
+        raise NotImplementedError
+
+    def variables(self, draws: Parameters) -> Iterator[Variable]:
+        """The rows of the summary."""
+        raise NotImplementedError
+
+    def prior_draws(self, rng: Rng) -> Parameters | None:
+        """Of all but β. None, if they are not drawn from a prior."""
+        raise NotImplementedError
+
+    def theta(self, draws: Parameters, outcome: int, period: int) -> Theta:
+        """The observation model's own parameters."""
+        raise NotImplementedError
+
+    def snapshot(self, draws: Parameters, period: int) -> Snapshot:
+        raise NotImplementedError
+
+    def named_surfaces(self, draws: Parameters, fields: Array) -> dict[str, Array]:
+        """Those whose convergence is checked, each (sites, draws)."""
+        return {}
+
+    def limits(self, draws: Parameters, sites: Array) -> Iterator[str]:
+        """What the data cannot tell."""
+        yield from ()
+
+    def local_effects(self, draws: Parameters, fields: Array) -> Iterator[tuple[str, Array, Array]]:
+        """Each varying term, its local part at the sites, and its constant part.
+
+        A level is at the covariates' means.
+        """
+        yield from ()

@@ -1,0 +1,1 @@
+"""Private: from a fitted model to points, maps and areas."""

@@ -1,0 +1,92 @@
+"""The mean and the total of an outcome over polygons, from joint draws."""
+
+from typing import Any
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import shapely
+
+from geonngp._errors import InputError, choice, number, warn
+from geonngp._resources import require_memory
+from geonngp._types import Array, Rng
+from geonngp.design._covariates import Places
+from geonngp.gis._regions import points_within, project_polygons
+from geonngp.gis._vectors import read_polygons
+from geonngp.prediction._inputs import Inputs
+from geonngp.prediction._query import Query
+from geonngp.prediction._surfaces import Surfaces
+
+AREA_UNITS = {"m2": 1.0, "ha": 1e4, "km2": 1e6}
+_POINTS = 3000  # per polygon, by default
+_MOST_LATTICE = 4e6
+
+
+class _Default(str):
+    """A value that the caller did not choose."""
+
+
+SQUARE_METRES = _Default("m2")
+
+
+class Areas:
+    def __init__(self, surfaces: Surfaces, query: Query, rasters: Any, rng: Rng) -> None:
+        model = surfaces.model
+        self._model, self._surfaces, self._query, self._rng = model, surfaces, query, rng
+        self._outcomes = range(len(model.design.formulas))
+        self._inputs = Inputs(model, rasters, set(self._outcomes), Places(np.empty((0, 2)), None))
+
+    def summarise(self, source: Any, resolution: float | None, unit: str, periods: list[int]) -> gpd.GeoDataFrame:
+        model, polygons = self._model, read_polygons(source)
+        if AREA_UNITS[choice(unit, AREA_UNITS, "area_unit")] != 1 and model.projection.crs is None:
+            raise InputError("Planar coordinates have no known unit. Leave area_unit out, to get areas in their own.")
+        shapes, tables = project_polygons(polygons, model.data_crs, model.projection), []
+        for period in periods:
+            rows = [self._one(shape, resolution, AREA_UNITS[unit], period) for shape in shapes]
+            tables.append(pd.DataFrame(rows, polygons.index))
+            if model.design.periods is not None:
+                tables[-1].insert(0, str(model.settings.time), model.design.periods.label(period))
+        self._inputs.report()
+        geometry = np.tile(np.asarray(polygons.geometry.array), len(periods))
+        result = gpd.GeoDataFrame(pd.concat(tables), geometry=gpd.array.from_shapely(geometry, polygons.crs))
+        result.attrs["area_unit"] = "planar units squared" if model.projection.crs is None else str(unit)
+        result.columns.name = f"area in {result.attrs['area_unit']}"
+        if isinstance(unit, _Default) and model.projection.crs is not None:
+            warn(
+                "No area_unit was given, so areas are in m2, and a total is right only for an outcome per m2. For one "
+                "per hectare, such as Mg/ha, give area_unit='ha': these totals would be 10,000 times too large."
+            )
+        return result
+
+    def _points(self, shape: Any, resolution: float | None) -> Array:
+        if shape is None or not shape.area > 0:
+            return np.empty((0, 2))
+        box = float(np.prod(np.ptp(shapely.bounds(shapely.get_parts(shape)).reshape(-1, 2, 2), axis=1), axis=1).sum())
+        step = np.sqrt(max(shape.area / _POINTS, box / _MOST_LATTICE))
+        step = step if resolution is None else number(resolution, "resolution", 0) * self._model.projection.metres
+        size = (
+            40 * box + 40 * shape.area * len(self._model.draws.kept) * (1 + len(self._model.design.varying))
+        ) / step**2
+        require_memory(size, "This polygon", "Use a coarser resolution.")
+        return points_within(shape, step)
+
+    def _one(self, shape: Any, resolution: float | None, unit: float, period: int) -> dict[str, float]:
+        model, query, points = self._model, self._query, self._points(shape, resolution)
+        places = Places(points / model.projection.metres, model.projection.crs, None, np.full(len(points), period))
+        predictives = [query.predictive(model, k, period) for k in self._outcomes]
+        quantities = [each._replace(noise=own.noise) for each, own in zip(self._inputs.at(places)[0], predictives)]
+        joint = self._surfaces.at(period).joint(points, quantities, self._rng) if len(points) else None
+        area = (shape.area if len(points) else 0.0) / unit
+        row = {"area": area}
+        for k in self._outcomes:
+            prefix, means, share = f"{model.design.outcomes[k]}_" * (len(self._outcomes) > 1), np.full(2, np.nan), 0.0
+            if joint is not None and (known := np.isfinite(joint[k][0][:, 0])).any():
+                # Over an area the nugget averages out, but it still shifts the mean of a back-transformed value.
+                values = predictives[k].mean(joint[k][0][known], joint[k][1][known])
+                means, share = values.mean(axis=0), known.mean()
+            lower, median, upper = np.quantile(means, [(1 - query.level) / 2, 0.5, (1 + query.level) / 2])
+            summary = {"": means.mean(), "_sd": means.std(ddof=1), "_median": median, "_lower": lower, "_upper": upper}
+            row[f"{prefix}mapped_area"] = area * share
+            for name, factor in (("mean", 1.0), ("total", area * share)):
+                row |= {prefix + name + suffix: float(value * factor) for suffix, value in summary.items()}
+        return row

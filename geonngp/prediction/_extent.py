@@ -1,0 +1,119 @@
+"""Which pixels a map has: its grid and its mask."""
+
+from typing import Any
+
+import numpy as np
+import shapely
+import xarray as xr
+from pyproj import CRS
+
+from geonngp._errors import InputError, number, warn
+from geonngp._types import Array
+from geonngp.fitting._fitted import Model
+from geonngp.gis._crs import as_crs, move
+from geonngp.gis._grid import Grid
+from geonngp.gis._rasters import Raster, as_raster, open_source
+from geonngp.gis._regions import Region, project_polygons
+from geonngp.gis._vectors import read_polygons
+from geonngp.prediction._inputs import Inputs
+
+_DEFAULT_PIXELS = 500
+_COARSER = 1.5  # times the side of another raster's pixels: a smaller difference hardly shows
+
+
+def choose_region(model: Model, mask: Any) -> Region | None:
+    if mask is None:
+        return None
+    if isinstance(mask, str) and mask == "hull":
+        shape = shapely.convex_hull(shapely.linestrings(np.repeat(_observed(model), 2, axis=0)))
+        if not shape.area > 0:
+            raise InputError("The sites lie on a line, so their hull has no area. Give polygons as the mask.")
+        return Region(shape)
+    shapes = project_polygons(read_polygons(mask), model.data_crs, model.projection)
+    return Region(shapely.union_all(shapes))
+
+
+def _observed(model: Model) -> Array:
+    return model.sites[np.unique(model.rows.site)]
+
+
+def choose_grid(
+    model: Model,
+    inputs: Inputs,
+    region: Region | None,
+    like: Any = None,
+    resolution: Any = None,
+    bounds: Any = None,
+    crs: Any = None,
+) -> Grid:
+    """``like``, else ``resolution``, else the first raster's grid, else about 500 pixels across.
+
+    ``bounds`` and ``resolution`` are in the map's CRS. Without bounds the map covers the mask, or else the sites.
+    """
+    corners = None if bounds is None else _corners(bounds)
+    if like is not None:
+        if resolution is not None or crs is not None:
+            raise InputError("like= sets the resolution and the CRS. Leave those out, or leave like= out.")
+        like = next(iter(like.data_vars.values())) if isinstance(like, xr.Dataset) else like
+        grid = open_source(as_raster(like))[0].grid
+        move(np.empty((0, 2)), grid.crs, model.projection.crs)
+        return (grid if corners is None else grid.around(corners, 0)).checked()
+
+    target: CRS | None = model.projection.crs if crs is None else as_crs(crs)
+    outline = (
+        _observed(model)
+        if region is None
+        else shapely.get_coordinates(shapely.segmentize(region.shape, region.shape.length / 200))
+    )
+    names = [
+        name for name, raster in inputs.source.rasters.items() if isinstance(raster, Raster) and name in inputs.names
+    ]
+    if resolution is None and crs is None and names:
+        grids = {name: inputs.source.reader(name).source.grid for name in names}
+        _name_a_finer_raster(model, grids)
+        grid = grids[names[0]]
+        if corners is None:
+            return grid.around(_unwrapped(model.projection.backward(outline, grid.crs), grid.crs), 1e-3).checked()
+        lattice = np.stack(np.meshgrid(*np.linspace(corners[0], corners[1], 21).T), axis=-1).reshape(-1, 2)
+        return grid.around(_unwrapped(move(lattice, target, grid.crs), grid.crs), 0).checked()
+
+    points = _unwrapped(model.projection.backward(outline, target), target) if corners is None else corners
+    low, high = np.nanmin(points, axis=0), np.nanmax(points, axis=0)
+    if resolution is None:
+        resolution = float(f"{(high - low).max() / _DEFAULT_PIXELS:.2g}") or 1.0
+    size = number(resolution, "resolution", 0)
+    margin = 1e-6 * size * (corners is None)
+    return Grid.covering((*(low - margin), *(high + margin)), size, target, snap=corners is None)
+
+
+def _name_a_finer_raster(model: Model, grids: dict[str, Grid]) -> None:
+    def pixel_side(grid: Grid) -> float:
+        ((column, row),) = grid.positions(model.projection.backward(model.sites[:1], grid.crs))
+        corner, *ends = model.projection.forward(
+            grid.places(column + np.array([0, 1, 0]), row + np.array([0, 0, 1])), grid.crs
+        )
+        return float(f"{np.sqrt(abs(np.linalg.det(np.array(ends) - corner))):.2g}")
+
+    sides = {name: pixel_side(grid) for name, grid in grids.items()} if len(grids) > 1 else {}
+    first, finest = next(iter(grids)), min(sides, key=sides.__getitem__, default="")
+    if finest and sides[first] > _COARSER * sides[finest]:
+        warn(
+            f"The map has the grid of the first raster, {first!r}, with pixels of about {sides[first]:,.6g}. The "
+            f"raster {finest!r} is finer, at {sides[finest]:,.6g}: to use its grid give it as like=, or give "
+            "resolution=."
+        )
+
+
+def _unwrapped(points: Array, crs: CRS | None) -> Array:
+    """Longitudes that straddle the antimeridian run on past 180."""
+    if crs is not None and crs.is_geographic and np.ptp(points[:, 0] % 360) < np.ptp(points[:, 0]) - 180:
+        return np.column_stack([points[:, 0] % 360, points[:, 1]])
+    return points
+
+
+def _corners(bounds: Any) -> Array:
+    values = np.ravel(bounds).tolist()
+    corners = np.array([number(value, "bounds") for value in values])
+    if len(values) != 4 or not (corners[2:] > corners[:2]).all():
+        raise InputError(f"bounds={bounds!r} cannot be used. Give (west, south, east, north), in the map's CRS.")
+    return corners.reshape(2, 2)

@@ -1,0 +1,95 @@
+"""Plots of predictions against observations. ``checks`` has a line per observation, from `Assessment.checks`."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+from scipy.special import ndtri
+
+from geonngp.assessment._assessment import Assessment
+from geonngp.assessment._held_out import are_presences, reliability
+from geonngp.fitting._fitted import Model
+from geonngp.report._figures import BLUE, GREY, ORANGE, as_map, panels, title
+
+_GROUPS = 12
+
+
+def _per_outcome(
+    model: Model, table: pd.DataFrame, width: float = 4.8
+) -> tuple[Figure, Iterator[tuple[Any, pd.DataFrame]]]:
+    groups = list(table.groupby("outcome"))
+    figure, axes = panels(len(groups), 2, width, 3.9)
+    for each, (outcome, _) in zip(axes, groups):
+        design = model.design
+        formula = design.formulas[design.outcomes.index(outcome) if isinstance(outcome, str) else outcome]  # type: ignore[index]
+        title(each, formula.response_text)
+    return figure, zip(axes, (own for _, own in groups))
+
+
+def _dots(count: int) -> dict[str, Any]:
+    return {"s": float(np.clip(8000 / count, 3, 28)), "linewidths": 0, "rasterized": True}
+
+
+def plot_observed(model: Model, checks: pd.DataFrame) -> Figure:
+    figure, parts = _per_outcome(model, checks)
+    for axes, own in parts:
+        axes.scatter(own["mean"], own["observed"], color=BLUE, alpha=0.35, **_dots(len(own)))
+        groups = own.groupby(own["mean"].rank(method="first") * min(_GROUPS, len(own) // 10 + 1) // (len(own) + 1))
+        axes.plot(
+            groups["mean"].mean(), groups["observed"].mean(), "o-", color=ORANGE, markersize=4, label="group means"
+        )
+        axes.axline((own["mean"].mean(),) * 2, slope=1, color="black", linewidth=0.8)
+        axes.set(xlabel="predicted", ylabel="observed")
+        axes.legend(frameon=False)
+    return figure
+
+
+def plot_coverage(model: Model, checks: pd.DataFrame) -> Figure:
+    figure, parts = _per_outcome(model, checks)
+    levels = np.linspace(0, 1, 41)
+    for axes, own in parts:
+        if are_presences(model, own):
+            _draw_reliability(axes, reliability(own))
+            continue
+        noise = 2 * np.sqrt(levels * (1 - levels) / len(own))
+        axes.fill_between(levels, levels - noise, levels + noise, color=GREY, alpha=0.35, label="expected by chance")
+        axes.plot(levels, (np.abs(2 * own["pit"].to_numpy() - 1) <= levels[:, None]).mean(axis=1), color=BLUE)
+        axes.set(xlabel="level of the interval", ylabel="share of observations inside", xlim=(0, 1), ylim=(0, 1))
+        axes.legend(frameon=False, loc="upper left")
+    return figure
+
+
+def _draw_reliability(axes: Any, groups: pd.DataFrame) -> None:
+    axes.axline((0, 0), slope=1, color="black", linewidth=0.8)
+    axes.errorbar(groups["predicted"], groups["observed"], 2 * groups["error"], fmt="o-", color=BLUE, markersize=4)
+    axes.set(xlabel="predicted probability", ylabel="share present", xlim=(0, None), ylim=(0, None))
+
+
+def plot_residuals(model: Model, checks: pd.DataFrame) -> Figure:
+    figure, parts = _per_outcome(model, checks, 6.4)
+    for axes, own in parts:
+        errors = ndtri(own["pit"].clip(1e-6, 1 - 1e-6))
+        dots = axes.scatter(own["x"], own["y"], c=errors, cmap="coolwarm", vmin=-3, vmax=3, **_dots(len(own) // 3 + 1))
+        figure.colorbar(dots, ax=axes, shrink=0.8, label="observed − predicted, in standard deviations")
+        as_map(axes)
+    return figure
+
+
+def plot_variogram(assessed: Assessment) -> Figure:
+    figure, parts = _per_outcome(assessed.model, assessed.variogram())
+    for axes, own in parts:
+        axes.fill_between(
+            own["distance"], own["lower"], own["upper"], color=GREY, alpha=0.35, label="the fit's 95% band"
+        )
+        axes.plot(own["distance"], own["model"], color=GREY)
+        axes.plot(own["distance"], own["semivariance"], "o", color=BLUE, label="non-spatial residuals")
+        axes.set(
+            xscale="log",
+            xlabel="distance" + " (m)" * (assessed.model.projection.crs is not None),
+            ylabel="semivariance",
+            ylim=(0, None),
+        )
+        axes.legend(frameon=False, loc="lower right")
+    return figure

@@ -1,0 +1,61 @@
+"""The mode of θ, by damped Newton steps on finite differences."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from geonngp._types import Array
+
+_DIFFERENCE = 0.4  # in standard deviations: above the solver's noise, and below the posterior's own curvature
+_LONGEST_STEP = 1.2  # in coordinates: about a factor of 3, beyond which a quadratic is no guide
+_SHRINKS = (0.3, 0.1, 0.02)  # tried in turn on a step that does not climb
+_FLATTEST, _SHARPEST = 1e-3, 10.0  # curvatures in the old frame: the least that counts, and the most if it fitted
+_SMALL_GAIN, _SMALL_GAIN_EACH = 0.5, 0.1  # the point was then within about a standard deviation of the mode
+_DAMPINGS = (0.0, *np.logspace(-1, 8, 55))
+_WIDEST = 1.5  # a coordinate that the data say nothing about still has a prior about this wide
+
+
+class Peak(NamedTuple):
+    point: Array
+    frame: Array  # columns: one standard deviation along each principal axis
+
+
+def newton_step(density: Callable[[Array], Array], peak: Peak, height: float) -> tuple[Peak, bool]:
+    """A better peak, and whether the given one was good already. ``density`` takes rows of points."""
+    point, d = peak.point, len(peak.point)
+    steps = _DIFFERENCE * peak.frame.T
+    first, second = np.triu_indices(d, 1)
+    rises = density(point + np.vstack([steps, -steps, steps[first] + steps[second]])) - height
+    if not np.isfinite(rises).all():
+        return Peak(point, peak.frame / 4), False
+    up, down, both = rises[:d], rises[d : 2 * d], rises[2 * d :]
+    curvature = np.diag(-(up + down))
+    curvature[first, second] = curvature[second, first] = up[first] + up[second] - both
+    sizes, axes = np.linalg.eigh(curvature / _DIFFERENCE**2)
+    directions, widths, _ = np.linalg.svd(peak.frame @ axes / np.sqrt(np.maximum(np.abs(sizes), _FLATTEST)))
+    frame = directions * np.minimum(widths, _WIDEST)
+
+    gradient = np.linalg.solve(peak.frame.T, (up - down) / (2 * _DIFFERENCE))
+    candidates = point + np.array([_damped(frame, gradient, _LONGEST_STEP * reach) for reach in (1, 1 / 3)])
+    heights = density(candidates)
+    for shrink in _SHRINKS:
+        if heights.max() > height:
+            break
+        candidates = point + shrink * (candidates - point)
+        heights = density(candidates)
+    gain = max(heights.max() - height, 0)
+    known_width = sizes.max() < _SHARPEST
+    return Peak(
+        candidates[heights.argmax()] if gain else point, frame
+    ), known_width and gain < _SMALL_GAIN + _SMALL_GAIN_EACH * d
+
+
+def _damped(frame: Array, gradient: Array, reach: float) -> Array:
+    """Levenberg's step: Newton's, with the ill-determined directions shortened until it is within reach."""
+    squared_widths = (frame**2).sum(axis=0)
+    for damping in _DAMPINGS:
+        step = frame @ (frame.T @ gradient / (1 + damping * squared_widths))
+        if np.abs(step).max() <= reach:
+            break
+    return step

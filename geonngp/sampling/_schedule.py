@@ -1,0 +1,157 @@
+"""The warm-up schedule of the Metropolis chains: pilot runs decide how much help the proposals need."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from geonngp._types import Array
+from geonngp.model._problem import Problem
+from geonngp.model.structures._static import Static
+from geonngp.process._graph import Graph
+from geonngp.sampling._metropolis import INDEPENDENT, MetropolisChain
+from geonngp.sampling._newton import Peak
+from geonngp.sampling._rivals import jumps_between
+from geonngp.sampling._runner import Draws, Job, collect_draws, run_pilot, sweeps_per_draw, tail_autocorrelation_time
+from geonngp.sampling._start import MANY_PARAMETERS, Start, find_start, posterior_density
+from geonngp.sampling._target import State, Target
+from geonngp.sampling.proposals._gradient import GradientCorrection
+from geonngp.sampling.proposals._independent import SurrogateProposal
+
+_DEAR = 3e5  # the cost of a sweep from which long pilots are not worth it: about 150,000 sites with one surface
+_COST_POWER = 1.5  # of the number of varying terms, in that cost
+_MOST_SWEEPS, _MOST_DEAR_SWEEPS, _MOST_LATENT_SWEEPS = (
+    8,
+    4,
+    12,
+)  # per draw: beyond these a warning is better than a wait
+_FIRST_PILOT_COST, _FIRST_PILOT = 8e5, (12, 150)  # just enough sweeps to see whether nearly all steps are accepted
+_SECOND_PILOT = (40, 100)  # enough to measure a lower rate
+_MIXING_PILOTS, _LATENT_PILOT = (150, 300), (200,)  # for an autocorrelation time; the latter where all of θ is fixed
+_SELDOM = 0.55  # steps accepted less often than this need two sweeps per draw
+_GRADIENTS, _NEGLIGIBLE_GRADIENT = (
+    12,
+    0.35,
+)  # latent states tried; a shift of θ, in standard deviations, not worth correcting
+_WIDENING, _MOST_SHIFT = 1.5, 6.0  # the surrogate is learnt over so many times the squared shift more, up to this shift
+_VISITED_SHARE, _VISITED_SHARE_CORRECTED = 0.25, 0.4  # of the proposals, given to where the chains have been
+_SLOW, _DEAR_PATIENCE = 3.2, 3  # a run is redone at this autocorrelation time per sweep, or so many times it if dear
+_LEAST_JUDGED, _SETTLING = 100, 20  # draws from which that time can be told; sweeps before the second run
+
+
+def sample_metropolis(kind: Callable[[Problem], Target], structure: Static, graph: Graph, job: Job) -> Draws:
+    """A run that stuck counts as more warm-up.
+
+    The next one is kept however it turns out, so it is not picked for passing.
+    """
+    problem = structure.problem(graph)
+    schedule = _Schedule(kind, problem, job)
+    sweeps, shape = schedule.warm_up(), (problem.space.q, len(problem.graph))
+    if problem.space.dimension >= MANY_PARAMETERS:  # the worst of many R-hats needs a margin
+        sweeps = max(sweeps, 2)
+    draws, dear = collect_draws(schedule.chains, job, sweeps, shape), schedule.cost > _DEAR / 2
+    points = draws.parameters.pop("point").reshape(job.chains, job.draws, -1)
+    time = tail_autocorrelation_time(points) if job.draws >= _LEAST_JUDGED else 1.0
+    if time >= _SLOW * (_DEAR_PATIENCE if dear else min(sweeps, 2)) and sweeps < schedule.most_sweeps:
+        del draws  # its surfaces may be gigabytes
+        schedule.relearn(points, 0.0)
+        run_pilot(schedule.chains, job, _SETTLING)
+        sweeps = sweeps if dear and sweeps == 1 else min(2 * sweeps, schedule.most_sweeps)
+        draws = collect_draws(schedule.chains, job, sweeps, shape)
+        del draws.parameters["point"]
+        draws.notes.append(
+            f"A first run stuck, with one effective draw in {time:.0f}, so it served as warm-up and the chains were "
+            "run again. That second run is the one reported, and it was not chosen for how it turned out."
+        )
+    if schedule.rivals:
+        draws.notes.append(
+            f"The data allow {len(schedule.rivals) + 1} distinct readings of the spatial pattern (modes), such as a "
+            "short range and a long one. Chains were started in each, and could jump between them."
+        )
+    return draws
+
+
+class _Schedule:
+    """The chains, and what they share: the mode, the surrogate and its correction."""
+
+    def __init__(self, kind: Callable[[Problem], Target], problem: Problem, job: Job) -> None:
+        self._job, self._rng = job, job.generator(0)
+        self.cost = (len(problem.rows.site) + len(problem.graph)) * max(problem.space.q, 1) ** _COST_POWER
+        self.most_sweeps = _MOST_DEAR_SWEEPS if self.cost > _DEAR else _MOST_SWEEPS
+        if not problem.family.gaussian:
+            self.most_sweeps = _MOST_LATENT_SWEEPS
+        self._correction: GradientCorrection | None = None
+        self._target, peak, state, self.rivals = find_start(kind, problem, job, self._rng)
+        self._start_at(peak, state)
+
+    def _start_at(self, peak: Peak, state: State) -> None:
+        job, self._peak, self._around = self._job, peak, self._target.space.decode(peak.point + peak.frame.T)
+        state = job.pool.call(self._target.freeze, state, self._around, self._rng)
+        self._parameters, self._latent = state.parameters, state.latent
+        start, jumps = Start(self._target, peak, state, self.rivals), jumps_between([peak, *self.rivals])
+        starts = job.pool.map(lambda k: start.apart(k, job.generator(9, k)), range(job.chains))
+        self.chains = [MetropolisChain(self._target, *pair, jumps, job, k) for k, pair in enumerate(starts)]
+
+    def warm_up(self) -> int:
+        """Pilot runs show how much help the chains need. Returns the sweeps per draw."""
+        target, job = self._target, self._job
+        if not target.space.dimension:
+            return 1 if target.marginal else sweeps_per_draw(self.chains, job, _LATENT_PILOT, self.most_sweeps)
+        if target.marginal:
+            self._learn(1.0)
+            if (peak := self._proposal.higher_peak()) is not None:
+                parameters = target.space.at(peak.point)[0]
+                self._start_at(peak, job.pool.call(target.state, parameters, self._latent))
+        else:
+            self._try_correction()
+        self._use(1.0)
+        length = int(np.clip(min(_FIRST_PILOT_COST / self.cost, job.draws / 2), *_FIRST_PILOT))
+        traces = run_pilot(self.chains, job, length)
+        if not self._independent() and (length < _SECOND_PILOT[0] or target.space.kernel.jitter):
+            if target.marginal and target.space.kernel.jitter and self._latent is not None:  # a smooth kernel
+                self._try_correction()
+            self._use(1.0 if self._frugal else self._rate())
+            traces = run_pilot(self.chains, job, int(np.clip(0 if self._frugal else job.draws, *_SECOND_PILOT)))
+        rate = self._rate()
+        if self._independent():
+            self._use(rate)
+            return 1
+        self.relearn(traces[..., : target.space.dimension], min(rate, INDEPENDENT))
+        if self._frugal:
+            return 2 if rate < _SELDOM else 1
+        return sweeps_per_draw(self.chains, job, _MIXING_PILOTS, self.most_sweeps)
+
+    @property
+    def _frugal(self) -> bool:
+        """Whether sweeps are too dear for long pilots, and are better spent on independent steps than on walks."""
+        return self.cost > _DEAR and self._correction is None
+
+    def _independent(self) -> bool:
+        return self._rate() > INDEPENDENT and self._correction is None
+
+    def _try_correction(self) -> None:
+        correction = self._job.pool.call(GradientCorrection, self._target, self._parameters, self._around, self._latent)
+        state, squares = self._job.pool.call(self._target.state, self._parameters, self._latent), []
+        for _ in range(_GRADIENTS):
+            state = self._job.pool.call(self._target.refresh, state, self._rng)
+            squares.append(np.sum(correction.gradient(state.latent) ** 2))
+        if np.mean(squares) > _NEGLIGIBLE_GRADIENT**2 or not self._target.marginal:
+            self._correction = correction
+            self._learn(1 / (1 + _WIDENING * min(np.mean(squares) / self._target.space.dimension, _MOST_SHIFT)))
+
+    def _learn(self, power: float) -> None:
+        density = posterior_density(self._target, self._latent, self._job, power)
+        self._proposal = SurrogateProposal(self._target.problem, density, self._peak, self._rng, power)
+
+    def relearn(self, visited: Array, rate: float) -> None:
+        self._proposal.revisit(
+            visited.reshape(-1, visited.shape[-1]), _VISITED_SHARE_CORRECTED if self._correction else _VISITED_SHARE
+        )
+        self._use(1.0 if self._frugal else rate)
+
+    def _rate(self) -> float:
+        rates = [chain.acceptance_rate() for chain in self.chains]
+        return float(np.mean(rates) + min(rates)) / 2
+
+    def _use(self, rate: float) -> None:
+        for chain in self.chains:
+            chain.use(self._proposal, self._correction, rate)

@@ -1,0 +1,103 @@
+"""Where the chains start: the modes of θ, and a draw of the rest at the heaviest."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from geonngp._errors import InputError
+from geonngp._types import Array, Rng
+from geonngp.model._problem import Problem
+from geonngp.sampling._newton import Peak, newton_step
+from geonngp.sampling._rivals import find_modes
+from geonngp.sampling._runner import Job
+from geonngp.sampling._target import State, Target
+
+_MOST_NEWTON_STEPS = 40  # a handful is usual, so this only ends a climb that is lost
+MANY_PARAMETERS = 8  # three varying terms have 10, and two have 6
+_FEW_NEWTON_STEPS = 2  # with many parameters steps are dear, so the surrogate climbs the last ridges
+_COARSE_SITES = 3000  # a prefix of this size finds the neighbourhood of the mode
+_COARSENING = 8  # so that all the coarse levels together cost a seventh of the last
+_FIRST_WIDTH = 0.05  # of θ's coordinates, for the first finite differences
+_DISPERSIONS = (2.5, 1.0)  # of a chain's start, in posterior standard deviations: the first at which θ is possible
+
+
+class Start(NamedTuple):
+    target: Target
+    peak: Peak
+    state: State
+    rivals: list[Peak]  # the posterior's other modes
+
+    def apart(self, chain: int, rng: Rng) -> tuple[Array, State]:
+        """Where a chain starts: the modes in turn, and well off each, so that R-hat can show when chains have not met."""
+        mode, space = [self.peak, *self.rivals][chain % (1 + len(self.rivals))], self.target.space
+        step = mode.frame @ rng.standard_normal(space.dimension)
+        for width in _DISPERSIONS if space.dimension else ():
+            point = mode.point + width * step
+            parameters, log_prior = space.at(point)
+            if log_prior > -np.inf and (state := self.target.try_state(parameters, self.state.latent)) is not None:
+                return point, state
+        return self.peak.point.copy(), self.state
+
+
+def find_start(kind: Callable[[Problem], Target], problem: Problem, job: Job, rng: Rng) -> Start:
+    """The modes, found first on ever shorter prefixes of the ordering."""
+    space, count = problem.space, len(problem.graph) // _COARSENING
+    coarse = problem.prefix(count) if count >= _COARSE_SITES and space.dimension else None
+    first_frame = _FIRST_WIDTH * np.eye(space.dimension)
+    peak, others = Peak(space.start, first_frame), [Peak(point, first_frame) for point in space.far_starts]
+    target = kind(problem)
+    many = space.dimension >= MANY_PARAMETERS and coarse is not None and target.marginal
+    if coarse is not None:
+        rough = find_start(kind, coarse, job, rng)
+        peak, *rivals = (Peak(each.point, each.frame / np.sqrt(_COARSENING)) for each in (rough.peak, *rough.rivals))
+        others = rivals + others[: not many]  # a prefix has no close sites, so it cannot see a mode with a short range
+        del rough
+    peak, state = _climb(target, peak, _FEW_NEWTON_STEPS if many else _MOST_NEWTON_STEPS, job, rng)
+    if not space.q or not space.dimension:
+        return Start(target, peak, state, [])
+    best, *rivals = (mode.peak for mode in find_modes(posterior_density(target, state.latent, job), peak, others))
+    if best is not peak:
+        peak, state = _climb(target, best, _FEW_NEWTON_STEPS, job, rng)
+    return Start(target, peak, state, rivals)
+
+
+def _climb(target: Target, peak: Peak, most: int, job: Job, rng: Rng) -> tuple[Peak, State]:
+    space, latent, found, steps = target.space, None, not target.space.dimension, 0
+    while True:
+        state = _settled(target, peak.point, latent, job, rng)
+        if found or steps == most:
+            return peak, state
+        latent, steps = state.latent, steps + 1
+        height = state.log_likelihood + space.at(peak.point)[1]
+        del state  # at a million sites, a state is 400 MB
+        peak, found = newton_step(posterior_density(target, latent, job), peak, height)
+
+
+def _settled(target: Target, point: Array, latent: object, job: Job, rng: Rng) -> State:
+    def work() -> State:
+        return target.settle(target.state(target.space.at(point)[0], latent), rng)
+
+    try:
+        return job.pool.call(work)
+    except np.linalg.LinAlgError as error:
+        raise InputError(
+            "The model cannot be evaluated on these data. Check for extreme values and for priors in the wrong units."
+        ) from error
+
+
+def posterior_density(target: Target, latent: object, job: Job, power: float = 1.0) -> Callable[[Array], Array]:
+    """The log-posterior of rows of coordinates, at one latent state."""
+
+    def density(points: Array) -> Array:
+        parameters = target.space.decode(points)
+        priors = target.space.log_prior(points, parameters)
+
+        def evaluate(k: int) -> float:
+            job.bar.update()
+            state = target.try_state(parameters.one(k), latent) if np.isfinite(priors[k]) else None
+            return -np.inf if state is None else power * state.log_likelihood
+
+        return priors + job.pool.map(evaluate, range(len(points)))
+
+    return density

@@ -1,0 +1,1 @@
+"""Private: where a chain tries θ next."""

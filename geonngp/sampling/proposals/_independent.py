@@ -1,0 +1,228 @@
+"""Nearly independent proposals for θ, drawn from a surrogate of its posterior.
+
+Call the surrogate s, and the mixture fitted to it g. A step picks one of a pool of draws from g, in proportion to
+w = s/g. Accepting it with min(1, Σw / (Σw - w_new + w_old)) is reversible for s (Liu's multiple-try sampler), and a
+second test of (π/s)_new / (π/s)_old makes it exact for the posterior π. The pool does not depend on the chain's state.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import logsumexp, softmax
+
+from geonngp._resources import checkpoint
+from geonngp._types import Array, Rng
+from geonngp.model._blocks import Parameters
+from geonngp.model._problem import Problem
+from geonngp.sampling._newton import Peak
+from geonngp.sampling.proposals._spectral import SpectralFeatures
+from geonngp.sampling.proposals._student_mixture import around, blend, fit_mixture, moments
+from geonngp.sampling.proposals._surrogate import Surrogate
+
+# Learning. A round takes as many evaluations as a quadratic has coefficients, and some to spare.
+_SPARE_POINTS = 8
+_FIRST_SPREAD = 1.1  # in standard deviations: a little wider than the curvature at the mode suggests
+_GOOD_ACCEPTANCE, _MOST_ROUNDS = 0.85, 6  # either ends it
+_CLIMB, _CLIMBING_ROUND = 2.0, 0.25  # a rise this large shows that the mode had not been found: that round counts less
+_PLAUSIBLE = 5.0  # a region this far below the best log-posterior, less d/2, may still be visited
+_USELESS, _USELESS_EACH = (
+    100,
+    10,
+)  # an evaluation this far down, and so much more per parameter, would only distort the fit
+_TOWARD_TAILS, _INTEREST = (
+    0.6,
+    (0.05, 2.0),
+)  # points are tried at this power of their weight, times their error so clipped
+_POINTS_EACH = 4  # per parameter, the fewest to which a mixture is fitted
+
+# Scouting for ridges.
+_SCOUTINGS, _MANY = 4, 8  # in each round, or just one with this many parameters
+_SCOUTS, _SCOUTS_EACH = 400, 60  # cheap guesses, and so many more per parameter
+_ONE_AXIS, _STRIDES = 0.3, (0.1, 0.8)  # the share that move along few axes; lengths, in gaps between good points
+_MOST_HOPE, _WILD_ERROR, _UNSURE = (
+    2.0,
+    3.0,
+    0.7,
+)  # an error counts as hope up to this, against it beyond this, from this
+
+# The proposal.
+_FLOOR = 0.015  # s is never below this share of g, so it has heavy tails and the chain cannot stick in them
+_CEILING = 100.0  # nor above this multiple of it
+_TRUSTED_ERROR = 1.0  # where the surrogate is less sure than this, it is lowered: a trust region of its own shape
+_HEADROOM_EACH = 0.25  # per parameter, and 1 more: how far it may rise above the best evaluation
+_UNTEMPERED = (-1e3, 5.0)  # limits on the part of the log-likelihood that a power below 1 leaves out
+_POPULATION, _POPULATION_EACH = 1000, 250  # draws to which g is fitted
+_FITS, _GOOD_EFFICIENCY = 3, 0.2  # g is fitted again until this share of its draws count
+_HEAVIEST, _EVALUATED_SHARE = 30, 0.3  # times the mean weight of a draw; the share of g that starts at good evaluations
+_EFFECTIVE_POOL, _POOL_SIZES = 6, (16, 32)  # so that the first test seldom rejects
+_BATCH = 2048  # candidates weighed in one call
+
+
+class Candidates(NamedTuple):
+    """Values of θ. Without the leading axis, one value."""
+
+    point: Array
+    parameters: Parameters
+    features: Array
+    log_prior: Array
+    log_weight: Array
+    log_surrogate: Array
+    fitted: Array  # the log-posterior as the surrogate has it, without its doubt
+    error: Array
+    log_ratio: Array  # of the surrogate, with the whole likelihood, to the mixture
+
+    def take(self, index: int | slice) -> "Candidates":
+        return Candidates(*(self.parameters.one(index) if part is self.parameters else part[index] for part in self))  # type: ignore[arg-type,index]
+
+
+class SurrogateProposal:
+    """Learnt by evaluating the log-posterior where the surrogate has its mass, until it predicts those values well."""
+
+    def __init__(self, problem: Problem, density: Callable[[Array], Array], peak: Peak, rng: Rng, power: float) -> None:
+        """``density`` has the likelihood to this ``power``: below 1, that widens the region which is learnt."""
+        self._power, peak = power, Peak(peak.point, peak.frame / np.sqrt(power))
+        space, d = problem.space, problem.space.dimension
+        self._space, self._bands, self._density, self._rng = space, SpectralFeatures(problem), density, rng
+        self._per_round = (d + 1) * (d + 2) // 2 + _SPARE_POINTS
+        self._mixture, self._surprised = around(peak.point, peak.frame), False
+        self._log_total = self._log_whole_total = 0.0
+        spread = np.vstack([np.zeros(d), _FIRST_SPREAD * rng.standard_normal((self._per_round + 2 * d, d))])
+        self._points = peak.point + spread @ peak.frame.T
+        self._values, self._units = density(self._points), space.feature_units(space.decode(self._points))
+        self._fit_surrogate()
+        self._fit_mixture()
+        rounds = 0.0
+        while rounds < _MOST_ROUNDS:
+            best, acceptance = self._values.max(), self._explore()
+            climbing = self._values.max() > best + _CLIMB
+            if acceptance > _GOOD_ACCEPTANCE and not (self._surprised or climbing):
+                break
+            rounds += _CLIMBING_ROUND if climbing else 1
+
+    def higher_peak(self) -> Peak | None:
+        """Where the posterior lies, if that is well above the peak that was given."""
+        if self._values.max() < self._values[0] + _CLIMB:
+            return None
+        center, covariance = moments(self._population.point, np.exp(self._population.log_weight))
+        good = self._points[self._values > self._values.max() - self._space.dimension / 2 - 1]
+        root = np.linalg.cholesky(covariance)
+        return Peak(good[np.linalg.norm(np.linalg.solve(root, (good - center).T), axis=0).argmin()], root)
+
+    def revisit(self, visited: Array, share: float) -> None:
+        """Learn from where the chains have been, and give that much of the mixture to those places."""
+        rng, (distinct, stays) = self._rng, np.unique(visited, axis=0, return_counts=True)
+        if len(distinct) < _POINTS_EACH * self._space.dimension:
+            return
+        seen = fit_mixture(distinct, np.sqrt(stays), rng)
+        self._mixture = blend(self._mixture, seen, 0.5)
+        self._evaluate(distinct[np.argsort(rng.random(len(stays)) - stays)[: self._per_round]])  # where they stuck
+        self._fit_surrogate()
+        self._fit_mixture()
+        self._explore()
+        self._mixture = blend(self._mixture, seen, share)
+
+    def _explore(self) -> float:
+        """Evaluate toward the tails and where the surrogate is unsure.
+
+        Returns the acceptance that it would have had.
+        """
+        known = self._population
+        interest = softmax(_TOWARD_TAILS * known.log_weight + np.log(np.clip(np.nan_to_num(known.error), *_INTEREST)))
+        chosen = self._rng.choice(len(interest), self._per_round, replace=False, p=interest)
+        proposed = known.log_weight[chosen] - np.log(interest[chosen])
+        actual = proposed + np.maximum(self._evaluate(known.point[chosen]), -1e300) - known.log_surrogate[chosen]
+        self._fit_surrogate()
+        self._surprised = all(self._scout() for _ in range(_SCOUTINGS if self._space.dimension < _MANY else 1))
+        self._fit_mixture()
+        flows = np.outer(softmax(actual), softmax(proposed))
+        return float(np.minimum(flows, flows.T).sum())
+
+    def _scout(self) -> bool:
+        """Push out from the best evaluations to wherever the posterior may go on unseen, as along a bent ridge toward
+        a nugget of zero. A chain that strays into such a place sticks there. Returns whether anything was found."""
+        rng, d = self._rng, self._space.dimension
+        floor = self._values.max() - _PLAUSIBLE - d / 2
+        good = self._points[self._values > min(floor, np.sort(self._values)[-d - 2])]
+        first, second, third = good[rng.integers(len(good), size=(3, _SCOUTS + _SCOUTS_EACH * d))]
+        strides = np.where(rng.random((len(first), 1)) < 0.5, first - second, second - third)
+        strides *= np.where(rng.random((len(first), 1)) < _ONE_AXIS, rng.random(first.shape) < 2 / d, 1)
+        far = self.weigh(first + strides * rng.uniform(*_STRIDES, (len(first), 1)))
+        error = np.nan_to_num(far.error, posinf=0)
+        hopes = far.fitted + np.minimum(error, _MOST_HOPE) - np.maximum(error - _WILD_ERROR, 0)
+        hopeful = np.flatnonzero((hopes > floor) & (error > _UNSURE * _TRUSTED_ERROR))
+        chosen = hopeful[np.argsort(-hopes[hopeful] - rng.gumbel(size=len(hopeful)))[: self._per_round // 3]]
+        if not len(chosen):
+            return False
+        values = self._evaluate(far.point[chosen])
+        self._fit_surrogate()
+        return bool(((values > far.fitted[chosen] - _doubt(error[chosen]) + 1) & (values > floor + _CLIMB)).any())
+
+    def _evaluate(self, points: Array) -> Array:
+        values = self._density(points)
+        self._points, self._values = np.vstack([self._points, points]), np.concatenate([self._values, values])
+        return values
+
+    def _fit_surrogate(self) -> None:
+        space, drops, d = self._space, self._values.max() - self._values, self._space.dimension
+        usable = np.isfinite(drops) & (drops <= max(_USELESS + _USELESS_EACH * d, np.sort(drops)[d + 2]))
+        parameters = space.decode(self._points[usable])
+        likelihoods = self._values[usable] - space.log_prior(self._points[usable], parameters)
+        self._surrogate = Surrogate(space, self._bands, parameters, likelihoods, drops[usable], self._units)
+        self._top = self._values.max() + 1 + _HEADROOM_EACH * d
+
+    def _fit_mixture(self) -> None:
+        """To a flattened surrogate, so that with each fit it creeps further along bent ridges."""
+        d = self._space.dimension
+        good = self._points[self._values > self._values.max() - _PLAUSIBLE - d / 2]
+        if len(good) > _POINTS_EACH * d:
+            self._mixture = blend(self._mixture, fit_mixture(good, np.ones(len(good)), self._rng), _EVALUATED_SHARE)
+        power, count = 1 - 1 / np.sqrt(d + 1), _POPULATION + _POPULATION_EACH * d
+        for attempt in range(_FITS + 1):
+            checkpoint()
+            self._population = known = self.weigh(self._mixture.draw(count, self._rng), normalise=True)
+            if attempt == _FITS or (attempt and _efficiency(np.exp(known.log_weight)) > _GOOD_EFFICIENCY):
+                break
+            fitted = known.fitted - _doubt(known.error)
+            weights = softmax(power * fitted - (known.log_surrogate - known.log_weight))
+            self._mixture = fit_mixture(known.point, np.minimum(weights, _HEAVIEST / count) + 1e-12, self._rng)
+
+    def weigh(self, points: Array, normalise: bool = False) -> Candidates:
+        with np.errstate(all="ignore"):
+            parameters = self._space.decode(points)
+            log_prior, features = self._space.log_prior(points, parameters), self._space.features(parameters)
+            likelihood, error = self._surrogate(parameters, features)
+            plain = np.minimum(np.nan_to_num(log_prior + likelihood, nan=-1e300, neginf=-1e300), self._top)
+            rest = (1 / self._power - 1) * (likelihood - self._surrogate.level)
+            rest = np.clip(np.nan_to_num(rest, nan=_UNTEMPERED[0]), *_UNTEMPERED)
+        log_mixture = self._mixture.log_density(points)
+        ratios = plain - _doubt(error) - log_mixture
+        if normalise:
+            self._log_total = logsumexp(ratios) - np.log(len(points))
+            self._log_whole_total = logsumexp(ratios + rest) - np.log(len(points))
+        log_weight, whole = bounded(ratios - self._log_total), ratios + rest - self._log_whole_total
+        return Candidates(
+            points, parameters, features, log_prior, log_weight, log_weight + log_mixture, plain, error, whole
+        )
+
+    def pools(self, rng: Rng, enlarge: int) -> Iterator[Candidates]:
+        size = enlarge * int(np.clip(_EFFECTIVE_POOL / _efficiency(np.exp(self._population.log_weight)), *_POOL_SIZES))
+        while True:
+            batch = self.weigh(self._mixture.draw(_BATCH // size * size, rng))
+            yield from (batch.take(slice(start, start + size)) for start in range(0, len(batch.point), size))
+
+    def spread(self) -> Array:
+        """A root of the surrogate's covariance."""
+        return np.linalg.cholesky(moments(self._population.point, np.exp(self._population.log_weight))[1])
+
+
+def bounded(log_ratio: Array) -> Array:
+    return np.log(np.exp(np.minimum(log_ratio, np.log(_CEILING))) + _FLOOR)
+
+
+def _doubt(error: Array) -> Array:
+    return 2 * np.maximum(np.nan_to_num(error, nan=1e30, posinf=1e30) - _TRUSTED_ERROR, 0)
+
+
+def _efficiency(weights: Array) -> float:
+    return float(weights.mean() ** 2 / (weights**2).mean())

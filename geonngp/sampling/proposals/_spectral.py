@@ -1,0 +1,58 @@
+"""Spectral features of θ, which show it as the data see it: the log of the covariance of the coefficients at each scale
+of distance, noise included.
+
+By Whittle's approximation the log-likelihood is a sum over such bands, and nearly quadratic in these logarithms. That
+holds along the bent ridges on which factors trade variance, and as a range grows beyond the study area.
+"""
+
+import numpy as np
+
+from geonngp._types import Array
+from geonngp.model._blocks import Parameters
+from geonngp.model._problem import Problem
+
+_FINEST = 5.0  # in site spacings: all that is finer than cells of this side makes one band
+_WIDENING = 4.0  # from each band to the next: few bands, each with enough waves for its log to be nearly normal
+_ROWS_PER_UNIT = 8  # that pin any other feature down to about 1
+_LEAST_POWER = 1e-30
+_CELL = 3.5  # √(4π): an area holds as many waves below the wave number k as it holds cells of the side _CELL / k
+_LINK_NOISE = 0.3  # stands in for the nugget of binary data and counts
+
+
+class SpectralFeatures:
+    def __init__(self, problem: Problem) -> None:
+        self._space, rows, scales = problem.space, problem.rows, problem.space.scales
+        count = 1 + max(int(np.log(scales.extent / (_FINEST * scales.spacing)) / np.log(_WIDENING) + 0.5), 0)
+        sides = _FINEST * scales.spacing * _WIDENING ** np.arange(count)
+        places = problem.graph.coordinates - problem.graph.coordinates.min(axis=0)
+        cells = [len(np.unique(np.floor(places / side) @ [1, 1j])) for side in sides]
+        self._wave_numbers, self._waves = _CELL / sides, np.maximum(-np.diff([len(places), *cells]), 1)
+        self._owners = np.eye(rows.outcome.max() + 1)[rows.outcome[np.abs(rows.varying).argmax(axis=0)]]
+        self._rows = np.bincount(rows.outcome)
+        self._known_noise = np.bincount(rows.outcome, rows.error_variance) / self._rows
+
+    def __call__(self, parameters: Parameters) -> Array:
+        """Those logarithms, and the parameters that they leave out, each roughly in units of its standard error."""
+        space, count = self._space, len(parameters["rate"])
+        noise = np.full((count, len(self._rows)), _LINK_NOISE)
+        if "noise" in parameters:
+            noise = (parameters["noise"] + self._known_noise) / space.scales.noise**2
+        squared = (parameters["rate"][:, None] / self._wave_numbers[:, None]) ** 2
+        finer = (squared / (1 + squared)) ** space.kernel.smoothness(parameters["shape"][:, None])
+        loading = (parameters["loading"] / space.scales.surfaces[:, None])[:, None]
+        power = (loading * np.diff(finer, axis=1, prepend=0)[:, :, None]) @ loading.swapaxes(2, 3)
+        diagonal = np.einsum("...ii->...i", power)
+        white = noise + diagonal[:, 0] @ self._owners
+        diagonal += ((white / self._rows) @ self._owners.T)[:, None] * self._waves[:, None]
+        logs = _logarithm(np.nan_to_num(power, posinf=0, neginf=0))[..., *np.tril_indices(space.q)]
+        logs *= np.sqrt(self._waves / 2)[:, None]
+        others = [space.stretch, *(block for block in space.own if block.name != "noise")]
+        rest = np.hstack([block.features(parameters) for block in others]) * np.sqrt(self._waves.sum() / _ROWS_PER_UNIT)
+        return np.hstack([logs.reshape(count, -1), np.log(white) * np.sqrt(self._rows / 2), rest])
+
+
+def _logarithm(matrices: Array) -> Array:
+    if matrices.shape[-1] < 2:
+        return np.log(np.maximum(matrices, _LEAST_POWER))
+    sizes, axes = np.linalg.eigh(matrices)
+    return (axes * np.log(np.maximum(sizes, _LEAST_POWER))[..., None, :]) @ axes.swapaxes(-1, -2)

@@ -1,0 +1,86 @@
+"""A mixture of Student t distributions, fitted to weighted points."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import gammaln
+
+from geonngp._types import Array, Rng
+
+_DEGREES, _WIDE_DEGREES = 12.0, 4.0  # tails a little heavier than the posterior's, and much heavier
+_WIDE_SHARE, _WIDE_SCALE = 0.1, 1.3  # one wide component covers whatever the fitted ones miss
+_MOST_COMPONENTS, _POINTS_EACH = 12, 10  # enough for a bent ridge; each needs so many points per dimension
+_ROUNDS = 8  # a rough fit will do, since the weights correct it
+
+
+@dataclass(frozen=True)
+class Mixture:
+    shares: Array
+    means: Array
+    roots: Array
+    degrees: Array
+
+    def draw(self, count: int, rng: Rng) -> Array:
+        which = rng.choice(len(self.shares), count, p=self.shares)
+        degrees = self.degrees[which]
+        white = rng.standard_normal((count, self.means.shape[1])) * np.sqrt(degrees / rng.chisquare(degrees))[:, None]
+        for k, (mean, root) in enumerate(zip(self.means, self.roots)):
+            white[which == k] = mean + white[which == k] @ root.T
+        return white
+
+    def _log_parts(self, points: Array) -> Array:
+        d, degrees = points.shape[1], self.degrees
+        white = (points - self.means[:, None]) @ np.linalg.inv(self.roots).transpose(0, 2, 1)
+        constant = gammaln((degrees + d) / 2) - gammaln(degrees / 2) - d / 2 * np.log(degrees * np.pi)
+        constant += np.log(self.shares) - np.linalg.slogdet(self.roots)[1]
+        squares = np.einsum("knd,knd->kn", white, white)
+        return constant[:, None] - (degrees[:, None] + d) / 2 * np.log1p(squares / degrees[:, None])
+
+    def log_density(self, points: Array) -> Array:
+        parts = self._log_parts(points)
+        top = parts.max(axis=0)
+        return top + np.log(np.exp(parts - top).sum(axis=0))
+
+
+def around(mean: Array, root: Array) -> Mixture:
+    return _widened(Mixture(np.ones(1), mean[None], root[None], np.array([_DEGREES])), mean, root)
+
+
+def _widened(mixture: Mixture, mean: Array, root: Array) -> Mixture:
+    wide = Mixture(np.ones(1), mean[None], _WIDE_SCALE * root[None], np.array([_WIDE_DEGREES]))
+    return blend(mixture, wide, _WIDE_SHARE)
+
+
+def blend(first: Mixture, second: Mixture, share: float) -> Mixture:
+    """``share`` of the second, and the rest of the first."""
+    shares = np.concatenate([first.shares * (1 - share), second.shares * share])
+    means, roots = np.vstack([first.means, second.means]), np.vstack([first.roots, second.roots])
+    return Mixture(shares, means, roots, np.concatenate([first.degrees, second.degrees]))
+
+
+def moments(points: Array, weights: Array) -> tuple[Array, Array]:
+    weights = weights / weights.sum()
+    mean = weights @ points
+    return mean, (weights * (points - mean).T) @ (points - mean)
+
+
+def fit_mixture(points: Array, weights: Array, rng: Rng) -> Mixture:
+    """Expectation-maximisation, with as many components as the effective number of points can carry."""
+    d, weights = points.shape[1], weights / weights.sum()
+    effective = 1 / (weights @ weights)
+    mean, covariance = moments(points, weights)
+    covariance += 1e-9 * np.diag(covariance.diagonal())
+    root = np.linalg.cholesky(covariance)
+    count = int(np.clip(effective / (_POINTS_EACH * d), 1, _MOST_COMPONENTS))
+    centers = points[rng.choice(len(points), count, replace=False, p=weights)]
+    mixture = Mixture(np.full(count, 1 / count), centers, np.tile(root, (count, 1, 1)), np.full(count, _DEGREES))
+    for _ in range(_ROUNDS):
+        parts = mixture._log_parts(points)
+        parts = np.exp(parts - parts.max(axis=0))
+        parts = parts * (weights / parts.sum(axis=0)) + 1e-300
+        shares = parts.sum(axis=1)
+        means, covariances = map(np.array, zip(*(moments(points, part) for part in parts)))
+        pull = (d / (d + effective * shares))[:, None, None]  # a small component leans on the overall shape
+        roots = np.linalg.cholesky((1 - pull) * covariances + pull * covariance)
+        mixture = Mixture(shares / shares.sum(), means, roots, mixture.degrees)
+    return _widened(mixture, mean, root)

@@ -1,0 +1,45 @@
+"""Private: the samplers. A latent structure names those that suit it."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+from geonngp.model._problem import Problem
+from geonngp.model.structures._structure import NON_SPATIAL, NOT_GAUSSIAN
+from geonngp.process._graph import Graph
+from geonngp.sampling._runner import Draws, Job
+from geonngp.sampling._schedule import sample_metropolis
+from geonngp.sampling._target import Target
+from geonngp.sampling.samplers._block import BlockTarget
+from geonngp.sampling.samplers._collapsed import CollapsedTarget
+from geonngp.sampling.samplers._conjugate import sample_conjugate
+from geonngp.sampling.samplers._glm import GlmTarget
+from geonngp.sampling.samplers._response import ResponseTarget
+from geonngp.sampling.samplers._sequential import sample_sequential
+from geonngp.sampling.samplers.dynamic._autoregressive_chain import AutoregressiveChain
+from geonngp.sampling.samplers.dynamic._chain import sample_dynamic
+from geonngp.sampling.samplers.dynamic._random_walk_chain import RandomWalkChain
+
+
+class Sampler(NamedTuple):
+    run: Callable[[Any, Graph, Job], Draws]  # given the structure
+    refuses: tuple[str, ...] = ()
+    most_values: float = math.inf  # sites × varying terms
+
+
+def _block_target(problem: Problem) -> Target:
+    return BlockTarget(problem) if problem.family.gaussian else GlmTarget(problem)
+
+
+SAMPLERS = {
+    "block": Sampler(partial(sample_metropolis, _block_target)),
+    "sequential": Sampler(sample_sequential, (NOT_GAUSSIAN, NON_SPATIAL)),
+    "collapsed": Sampler(
+        partial(sample_metropolis, CollapsedTarget), (NOT_GAUSSIAN, NON_SPATIAL), 300_000
+    ),  # it fills in
+    "response": Sampler(partial(sample_metropolis, ResponseTarget)),
+    "conjugate": Sampler(sample_conjugate),
+    "autoregressive": Sampler(partial(sample_dynamic, AutoregressiveChain)),
+    "random_walk": Sampler(partial(sample_dynamic, RandomWalkChain)),
+}

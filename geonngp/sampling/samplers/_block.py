@@ -1,0 +1,139 @@
+"""The default sampler's model: v and β drawn in one block, and θ moved with the whitened v held fixed.
+
+With M = P⁻¹G'H[X, y] and P ≈ VV', write v = M_y - M_X β + V'⁻¹u. For any M and V that are fixed functions of θ, the
+density of (θ, u) with β integrated out is exact. Because they are nearly the true mean and factor, θ hardly depends
+on u, and moves as if v were integrated out too.
+"""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from geonngp._types import Array, Rng
+from geonngp.linalg._rows import Rows, row_loadings
+from geonngp.linalg._solver import System, find_pattern
+from geonngp.model._blocks import Parameters
+from geonngp.model._problem import Basis, Problem
+from geonngp.process._kernels import Correlation, Exponential
+from geonngp.process._precision import Precision, nngp_precision
+from geonngp.sampling._target import State, Target, color_gamma, contrast
+
+# Squared errors, in posterior standard deviations and summed over all sites.
+_SEARCH_TOLERANCE = 1e-5  # of M while finite differences are taken
+_MEAN_TOLERANCE = 2e-2  # of M afterwards, where an error costs acceptance but not exactness
+DRAW_TOLERANCE = np.array([1e-3])
+
+
+class Stage(NamedTuple):
+    prior: Precision
+    rows: Rows
+    system: Any
+    means: Array  # M, (sites, q, columns)
+    log_determinants: float
+    root: Array = np.empty(0)  # T, for families that hold the whitened γ fixed too
+
+
+class _Guess(NamedTuple):
+    """A first guess at M that is linear in θ."""
+
+    center: Array
+    slopes: Array  # (features, sites · q · columns)
+    value: Array
+
+
+class BlockTarget(Target):
+    def __init__(self, problem: Problem, basis: Basis | None = None) -> None:
+        super().__init__(problem, basis)
+        self._pattern = find_pattern(problem.graph)
+        self._columns = self.basis.columns
+        self._tolerances = np.full(self._columns.shape[1], _SEARCH_TOLERANCE)
+        self._guess: _Guess | None = None
+        self._same_noise = len(self.space.scales.noise) == 1 and not problem.rows.error_variance.any()
+
+    def _row_precisions(self, parameters: Parameters) -> tuple[Array, float]:
+        """H, and half its log-determinant."""
+        rows = self.problem.rows
+        if self._same_noise:
+            return np.full(len(rows.site), 1 / parameters["noise"][0]), -0.5 * len(rows.site) * np.log(
+                parameters["noise"][0]
+            )
+        precisions = 1 / (parameters["noise"][rows.outcome] + rows.error_variance)
+        return precisions, 0.5 * float(np.log(precisions).sum())
+
+    def _system(self, prior: Precision, data: Array) -> Any:
+        return System(self._pattern, prior, data)
+
+    def prepare(self, parameters: Parameters) -> Stage:
+        graph, observed = self.problem.graph, self.problem.rows
+        prior = nngp_precision(graph, parameters.correlations(self.space.kernel) or [Correlation(Exponential(), 1.0)])
+        precisions, log_noise = self._row_precisions(parameters)
+        rows = Rows(observed.site, row_loadings(observed.varying, parameters["loading"]), precisions)
+        system = self._system(prior, rows.site_precision(len(graph)))
+        right = rows.scatter(self._columns, np.zeros((len(graph), len(prior.weights), self._columns.shape[1])))
+        means = system.solve(right, self._tolerances, self._first_guess(parameters))
+        log_determinants = prior.half_log_determinant() + log_noise - system.half_log_determinant
+        return Stage(prior, rows, system, means, log_determinants)
+
+    def evaluate(self, parameters: Parameters, stage: Stage, latent: Array | None) -> State:
+        fields = stage.means
+        if latent is not None:
+            fields = fields.copy()
+            fields[..., len(self.basis.origin)] += stage.system.color(latent)[..., 0]
+        root, integral = self.factor_gram(stage.rows.gram(stage.prior, self._columns, fields))
+        return State(parameters, stage, latent, stage.log_determinants + integral, root)
+
+    def refresh(self, state: State, rng: Rng) -> State:
+        gamma = color_gamma(state.root, rng.standard_normal(len(self.basis.origin)))
+        field, mean = self._draw_field(state.stage, gamma, rng)
+        state = self.evaluate(state.parameters, state.stage, state.stage.system.whiten(field - mean))
+        return replace(state, gamma=gamma, field=field[..., 0])
+
+    def _draw_field(self, stage: Stage, gamma: Array, rng: Rng) -> tuple[Array, Array]:
+        """v given β, by solving for data and a prior mean that are both perturbed; and the approximate mean."""
+        weights = contrast(gamma, self._columns.shape[1])
+        mean = combine(stage.means, weights)
+        noise = rng.standard_normal(len(self._columns)) / np.sqrt(stage.rows.precisions)
+        right = stage.prior.whiten_transposed(rng.standard_normal(mean.shape))
+        stage.rows.scatter(self._columns @ weights + noise, right)
+        return stage.system.solve(right, DRAW_TOLERANCE, mean.copy()), mean
+
+    def unsolved(self, state: State) -> bool:
+        return state.stage.system.gave_up
+
+    def settle(self, state: State, rng: Rng) -> State:
+        self._start_from(state.stage.means)
+        return self.refresh(state, rng)
+
+    def _start_from(self, means: Array) -> None:
+        self._guess = _Guess(np.empty(0), np.empty(0), means)
+
+    def freeze(self, state: State, around: Parameters, rng: Rng) -> State:
+        center, value = self._features(state.parameters), state.stage.means
+        changes = np.empty((len(around["rate"]), value.size), np.float32)
+        for k, change in enumerate(changes):
+            change[:] = (self.prepare(around.one(k)).means - value).ravel()
+        per_feature = np.linalg.pinv(self.space.features(around) - center).astype(np.float32)
+        self._guess = _Guess(center, per_feature @ changes, value)
+        # An error in a column of X counts in proportion to its coefficient.
+        p = len(self.basis.origin)
+        sizes = color_gamma(state.root, np.zeros(p)) ** 2 + (np.linalg.inv(state.root[:p, :p]) ** 2).sum(axis=0)
+        self._tolerances = np.full(len(self._tolerances), _MEAN_TOLERANCE)
+        self._tolerances[:p] /= sizes
+        return self.state(state.parameters, state.latent)
+
+    def _features(self, parameters: Parameters) -> Array:
+        return self.space.features(parameters.stacked())[0]
+
+    def _first_guess(self, parameters: Parameters) -> Array | None:
+        if self._guess is None:
+            return None
+        center, slopes, value = self._guess
+        if not len(center):
+            return value.copy()
+        return value + ((self._features(parameters) - center).astype(np.float32) @ slopes).reshape(value.shape)
+
+
+def combine(fields: Array, weights: Array) -> Array:
+    """One field from a weighted sum of columns."""
+    return (fields.reshape(-1, len(weights)) @ weights).reshape(*fields.shape[:2], 1)

@@ -1,0 +1,38 @@
+"""The collapsed sampler: v integrated out through an exact sparse factorisation, then drawn in one block."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from geonngp._types import Array, Rng
+from geonngp.model._blocks import Parameters
+from geonngp.process._precision import Precision
+from geonngp.sampling._target import State, color_gamma
+from geonngp.sampling.samplers._block import BlockTarget
+
+
+class _ExactSystem:
+    gave_up = False
+
+    def __init__(self, prior: Precision, data: Array) -> None:
+        root, sites = prior.root(), np.arange(len(data) + 1)
+        matrix = (root.T @ root + sparse.bsr_array((data, sites[:-1], sites))).tocsc()
+        self._factor = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+        self.half_log_determinant = 0.5 * float(np.log(np.abs(self._factor.U.diagonal())).sum())
+
+    def solve(self, right: Array, *_: object) -> Array:
+        return np.ascontiguousarray(self._factor.solve(right.reshape(-1, right.shape[2]))).reshape(right.shape)
+
+
+class CollapsedTarget(BlockTarget):
+    def _system(self, prior: Precision, data: Array) -> _ExactSystem:
+        return _ExactSystem(prior, data)
+
+    def refresh(self, state: State, rng: Rng) -> State:
+        gamma = color_gamma(state.root, rng.standard_normal(len(self.basis.origin)))
+        return replace(state, gamma=gamma, field=self._draw_field(state.stage, gamma, rng)[0][..., 0])
+
+    def freeze(self, state: State, around: Parameters, rng: Rng) -> State:
+        return state

@@ -1,0 +1,141 @@
+"""The block sampler for families that are not Gaussian.
+
+Gaussian pseudo-data, frozen after warm-up, supply M, V and the factor T of γ. These only whiten (v, γ): the density
+is the true one, so the chain is exact. The whitened variables are nearly standard normal, and Hamiltonian Monte Carlo
+rotates them exactly and kicks them with the remainder.
+"""
+
+import numpy as np
+
+from geonngp._resources import checkpoint
+from geonngp._types import Array, Rng
+from geonngp.model._blocks import Parameters
+from geonngp.model._problem import Problem
+from geonngp.model.observations._family import Theta
+from geonngp.sampling._target import State, color_gamma, contrast, triangular_solve
+from geonngp.sampling.samplers._block import BlockTarget, Stage, combine
+
+_TRAJECTORY = np.pi / 2  # a quarter turn gives an independent draw of a standard normal
+_ACCEPTANCE, _CAREFUL = 0.8, 0.35  # the rate that the step is tuned to; the share of trajectories with half that step
+_FIRST_STEP, _STEP_LIMITS = 0.3, (0.02, 0.8)  # from 80 steps in a trajectory to two
+_JITTER = (0.7, 1.2)  # of a step, so that no direction resonates with it
+_LEAST_CURVATURE = 1e-8  # keeps a pseudo-observation finite where the likelihood is flat
+_FIRST_ROUNDS, _SEARCH_ROUNDS, _LAST_ROUNDS = (
+    12,
+    2,
+    4,
+)  # of moment matching: from the rough start; after a step; at the end
+_SEARCH_DRAWS, _LAST_DRAWS = 12, 64  # for the variances of η, whose error is frozen in at the end
+_SEARCH_TUNING, _LAST_TUNING = (4, 0.6), (30, 0.25)  # trajectories, and how fast each changes the step
+_FIRST_LATENT = 0.5  # in standard deviations: nearer the mode than a draw, so that the first trajectory is safe
+_LARGEST_VARIANCE = 16.0  # of η, when pseudo-data are averaged: beyond it the quadrature means little
+_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
+
+
+class GlmTarget(BlockTarget):
+    marginal = False
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        rows, self._p = problem.rows, len(self.basis.origin)
+        self._columns = self._columns.copy()
+        self._design = np.ascontiguousarray(self._columns[:, : self._p])
+        self._base = rows.offset + rows.fixed @ self.basis.origin
+        rough = self._base + self._columns[:, self._p]
+        self._curvature = (
+            self._derivatives(rough, problem.family.rough_theta(self.space.at(self.space.start)[0]))[1]
+            + _LEAST_CURVATURE
+        )
+        self._step, self._fresh = _FIRST_STEP, True
+
+    def _derivatives(self, eta: Array, parameters: Theta) -> tuple[Array, Array]:
+        return self.problem.family.derivatives(self.problem.rows, eta, parameters)
+
+    def _row_precisions(self, parameters: Parameters) -> tuple[Array, float]:
+        return self._curvature, 0.0
+
+    def prepare(self, parameters: Parameters) -> Stage:
+        stage = super().prepare(parameters)
+        return stage._replace(root=self.factor_gram(stage.rows.gram(stage.prior, self._columns, stage.means))[0])
+
+    def _unwhiten(self, stage: Stage, latent: Array) -> tuple[Array, Array, Array]:
+        """γ, v and η from the whitened vector, which holds γ's part first."""
+        gamma = color_gamma(stage.root, latent[: self._p])
+        field = stage.system.color(latent[self._p :].reshape(*stage.means.shape[:2], 1))
+        field += combine(stage.means, contrast(gamma, stage.means.shape[2]))
+        return gamma, field, self._base + self._design @ gamma + stage.rows.gather(field)[:, 0]
+
+    def evaluate(self, parameters: Parameters, stage: Stage, latent: Array | None) -> State:
+        root, rows = stage.root, self.problem.rows
+        latent = np.zeros(self._p + stage.means[..., 0].size) if latent is None else latent
+        gamma, field, eta = self._unwhiten(stage, latent)
+        white, off_prior = stage.prior.whiten(field).ravel(), self.basis.prior_rows @ np.append(-gamma, 1)
+        total = self.problem.family.log_kernel(rows, eta, parameters).sum()
+        total += stage.log_determinants - np.log(root.diagonal()[:-1]).sum()
+        total -= 0.5 * (white @ white + off_prior @ off_prior)
+        return State(parameters, stage, latent, float(total), root, gamma, field[..., 0])
+
+    def _remainder(self, state: State, latent: Array) -> Array:
+        """The gradient of the log-density, less that of a standard normal."""
+        stage, root, p = state.stage, state.root, self._p
+        gamma, field, eta = self._unwhiten(stage, latent)
+        score = self._derivatives(eta, state.parameters)[0]
+        by_field = stage.rows.scatter(score / stage.rows.precisions, -stage.prior.multiply(field))
+        by_gamma = score @ self._design - (by_field.ravel() @ stage.means.reshape(by_field.size, -1))[:p]
+        by_gamma += self._prior_gram[:p] @ np.append(-gamma, 1)
+        parts = triangular_solve(root[:p, :p], by_gamma, transposed=False), stage.system.color_transposed(by_field)
+        return np.concatenate(parts, axis=None) + latent
+
+    def _trajectory(self, state: State, rng: Rng, size: float) -> tuple[State, float]:
+        step = size * rng.uniform(*_JITTER)
+        position, momentum = state.latent, rng.standard_normal(len(state.latent))
+        energy = 0.5 * momentum @ momentum - state.log_likelihood
+        cosine, sine, half_cosine, half_sine = np.cos(step), np.sin(step), np.cos(step / 2), np.sin(step / 2)
+        with np.errstate(all="ignore"):
+            for k in range(int(np.ceil(_TRAJECTORY / size))):
+                checkpoint()
+                c, s = (cosine, sine) if k else (half_cosine, half_sine)
+                position, momentum = c * position + s * momentum, c * momentum - s * position
+                momentum += step * self._remainder(state, position)
+            c, s = half_cosine, half_sine
+            position, momentum = c * position + s * momentum, c * momentum - s * position
+            proposed = self.evaluate(state.parameters, state.stage, position)
+            change = energy - (0.5 * momentum @ momentum - proposed.log_likelihood)
+        chance = float(np.exp(min(change, 0))) if np.isfinite(change) else 0.0
+        return (proposed if rng.random() < chance else state), chance
+
+    def refresh(self, state: State, rng: Rng) -> State:
+        """Some steps are halved: the size was tuned at the mode, and in the tails of θ it may be too long to pass."""
+        return self._trajectory(state, rng, self._step / 2 if rng.random() < _CAREFUL else self._step)[0]
+
+    def settle(self, state: State, rng: Rng) -> State:
+        rounds, self._fresh = (_FIRST_ROUNDS if self._fresh else _SEARCH_ROUNDS), False
+        return self._tune(self._match_moments(state, rng, rounds, _SEARCH_DRAWS), rng, *_SEARCH_TUNING)
+
+    def freeze(self, state: State, around: Parameters, rng: Rng) -> State:
+        state = self._tune(self._match_moments(state, rng, _LAST_ROUNDS, _LAST_DRAWS), rng, *_LAST_TUNING)
+        return super().freeze(state, around, rng)
+
+    def _tune(self, state: State, rng: Rng, count: int, gain: float) -> State:
+        for _ in range(count):
+            state, chance = self._trajectory(state, rng, self._step)
+            self._step = float(np.clip(self._step * np.exp(gain * (chance - _ACCEPTANCE)), *_STEP_LIMITS))
+        return state
+
+    def _match_moments(self, state: State, rng: Rng, rounds: int, draws: int) -> State:
+        """Set the pseudo-data to the gradient and curvature, averaged over their own Gaussian posterior of η."""
+        parameters, stage, size = state.parameters, state.stage, len(state.latent)
+        for _ in range(rounds):
+            mean = self._unwhiten(stage, np.zeros(size))[2]
+            squares = sum((self._unwhiten(stage, rng.standard_normal(size))[2] - mean) ** 2 for _ in range(draws))
+            sd = np.sqrt(np.minimum(squares / draws, _LARGEST_VARIANCE))
+            pairs = (np.array(self._derivatives(mean + node * sd, parameters)) for node in _NODES)
+            score, curvature = sum(weight * pair for weight, pair in zip(_WEIGHTS / _WEIGHTS.sum(), pairs))  # type: ignore[misc]
+            # Half a step, in the natural parameters: a whole one can oscillate.
+            pull = self._curvature * self._columns[:, self._p] + curvature * (mean - self._base) + score
+            self._curvature = (self._curvature + curvature) / 2 + _LEAST_CURVATURE
+            self._columns[:, self._p] = pull / 2 / self._curvature
+            self._start_from(stage.means)
+            stage = self.prepare(parameters)
+        latent = state.latent if state.latent.any() else _FIRST_LATENT * rng.standard_normal(size)
+        return self.evaluate(parameters, stage, latent)

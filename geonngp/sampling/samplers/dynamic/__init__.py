@@ -1,0 +1,1 @@
+"""Private: the chains of the dynamic structures."""

@@ -1,0 +1,1 @@
+"""Private: the saved fit, and its migrations."""

@@ -1,0 +1,28 @@
+"""Older saved fits, brought up to the present format in memory."""
+
+from typing import Any
+
+from geonngp._types import Array
+from geonngp.design._formula import Formula
+
+FORMAT_VERSION = 2
+
+Header = dict[str, Any]
+
+
+def migrate(version: int, header: Header, arrays: dict[str, Array]) -> None:
+    for step in [_from_1][version - 1 :]:
+        step(header, arrays)
+
+
+def _from_1(header: Header, arrays: dict[str, Array]) -> None:
+    """It had an empty array for a block that the family lacks, and kept the constant in the name of log(y + 1)."""
+    absent = [name for name in ("noise", "dispersion") if f"parameters/{name}" in header["empty"]]
+    header["parameter_order"] = [name for name in header["parameter_order"] if name not in absent]
+    header |= {"doubts": [], "faults": []} | header
+    formulas = [Formula(each["text"]) for each in header["design"]["formulas"]]
+    names = {each.response_text.partition("(")[2][:-1]: each.outcome for each in formulas if each.way_back.shift}
+    for prior in (prior for prior in header["priors"]["fields"].values() if isinstance(prior, dict)):
+        for key in list(prior.get("by_name", ())):
+            outcome, colon, term = key.partition(":")
+            prior["by_name"][names.get(outcome, outcome) + colon + term] = prior["by_name"].pop(key)
