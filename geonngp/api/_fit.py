@@ -41,6 +41,7 @@ def fit(
     trials: str | int | None = None,
     offset: str | float | None = None,
     error_sd: str | float | None = None,
+    censored: str | None = None,
     time: str | None = None,
     dynamics: str = "autoregressive",
     priors: Priors | None = None,
@@ -66,7 +67,7 @@ def fit(
     )
     settings, kernel, notes = check_settings(settings), as_kernel(kernel), Notes()
     extras = {"trials": trials, "offset": offset, "error_sd": error_sd}
-    sources = Sources(parse_formulas(formula), rasters, varying, extras, project_to, reference)
+    sources = Sources(parse_formulas(formula), rasters, varying, extras, censored, project_to, reference)
     if not isinstance(priors, Priors | None):
         raise InputError("priors= must be a gn.Priors, as gn.Priors(tau2=gn.InverseGamma(2, 0.1)).")
     # BLAS's own threads would compete with the chains, and make the last digits depend on the machine's settings.

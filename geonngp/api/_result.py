@@ -99,6 +99,7 @@ class Fit:
         target: str = "observation",
         layers: Names = None,
         exceed: Sequence[float] | None = None,
+        quantiles: Sequence[float] | None = None,
         rasters: Rasters = None,
         neighbors: int | None = None,
         threads: int | None = None,
@@ -108,7 +109,7 @@ class Fit:
 
         ``scale="model"`` skips the back-transform, and ``target="mean"`` leaves out the nugget.
         """
-        query = build_query(self._model, layers, exceed, level, scale, target)
+        query = build_query(self._model, layers, exceed, level, scale, target, quantiles=quantiles)
         new = read_new_points(self._model, points, reading)
         return predict_points(self._assessment.surfaces(neighbors), new, query, rasters, threads)
 
@@ -122,6 +123,7 @@ class Fit:
         mask: Any = None,
         layers: Names = None,
         exceed: Sequence[float] | None = None,
+        quantiles: Sequence[float] | None = None,
         rasters: Rasters = None,
         times: Any = None,
         level: float = 0.95,
@@ -135,7 +137,7 @@ class Fit:
         progress: bool | None = None,
     ) -> xr.Dataset:
         """The layers on a grid, each pixel as `predict` at its centre. With ``chunks`` they are computed when used."""
-        query = build_query(self._model, layers, exceed, level, scale, target)
+        query = build_query(self._model, layers, exceed, level, scale, target, quantiles=quantiles)
         grid = {"like": like, "resolution": resolution, "bounds": bounds, "crs": crs}
         mapper = Mapper(self._assessment.surfaces(neighbors), query, rasters, times, mask, **grid)
         return mapper.dataset(chunks, tile_size, threads, scheduler, progress)
@@ -151,6 +153,7 @@ class Fit:
         mask: Any = None,
         layers: Names = None,
         exceed: Sequence[float] | None = None,
+        quantiles: Sequence[float] | None = None,
         rasters: Rasters = None,
         times: Any = None,
         level: float = 0.95,
@@ -167,7 +170,7 @@ class Fit:
 
         By default these are the median and the interval width of the outcome and of each varying coefficient.
         """
-        query = build_query(self._model, layers, exceed, level, scale, target, brief=True)
+        query = build_query(self._model, layers, exceed, level, scale, target, brief=True, quantiles=quantiles)
         grid = {"like": like, "resolution": resolution, "bounds": bounds, "crs": crs}
         mapper = Mapper(self._assessment.surfaces(neighbors), query, rasters, times, mask, **grid)
         return mapper.write(Path(folder).expanduser(), overwrite, tile_size, threads, scheduler, progress)
@@ -216,15 +219,19 @@ class Fit:
         points: Any = None,
         *,
         level: float = 0.95,
+        scale: str = "model",
         rasters: Rasters = None,
         neighbors: int | None = None,
         **reading: Any,
     ) -> dict[str, Any]:
-        """How well held-out observations are predicted, on the model's scale.
+        """How well held-out observations are predicted: on the model's scale, or with ``scale="response"`` in your
+        units.
 
         Without ``points``, each fitted site is left out in turn. With several outcomes, a dict for each.
         """
-        return scores_of(self._model, self._assessment.checks(points, rasters, level, neighbors, **reading), level)
+        return scores_of(
+            self._model, self._assessment.checks(points, rasters, level, neighbors, scale, **reading), level
+        )
 
     def criteria(self) -> dict[str, float]:
         """DIC and p_D, Gelfand and Ghosh's G, P and D, and WAIC. Lower DIC, D and WAIC are better."""

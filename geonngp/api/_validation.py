@@ -8,7 +8,7 @@ import geopandas as gpd
 import numpy as np
 import pandas as pd
 
-from geonngp._errors import ConvergenceWarning, DataWarning, InputError, Notes, number, warn, whole
+from geonngp._errors import ConvergenceWarning, DataWarning, InputError, Notes, choice, number, warn, whole
 from geonngp._resources import progress_bar
 from geonngp.api._fit import fit
 from geonngp.api._result import Fit
@@ -35,6 +35,7 @@ def cross_validate(
     method: str = "random",
     block_size: float | None = None,
     level: float = 0.95,
+    scale: str = "model",
     seed: int | None = None,
     **options: Any,
 ) -> CrossValidation:
@@ -44,6 +45,7 @@ def cross_validate(
     tests predictions away from them. Rows at one location always share a fold.
     """
     notes, level = Notes(), number(level, "level", 1e-4, 1 - 1e-5)
+    choice(scale, ("response", "model"), "scale")
     reading = Reading(*(options.pop(name, None) for name in ("crs", "x", "y", "layer", "encoding", "decimal")))
     table = load_points(data, reading, notes)
     rng = np.random.default_rng(None if seed is None else whole(seed, "seed", 0, 2**63 - 1))
@@ -68,7 +70,7 @@ def cross_validate(
                     f"With fold {k} of 0 to {folds - 1} held out, the rest cannot be fitted. {error}"
                 ) from error
             doubts += [warning for warning in caught if not checks or warning.category is ConvergenceWarning]
-            checks.append(fitted._assessment.checks(numbered[held], level=level))
+            checks.append(fitted._assessment.checks(numbered[held], level=level, scale=scale))
             predictions.append(fitted.predict(numbered[held], level=level))
             caught.clear()
             bar.update()
@@ -86,7 +88,7 @@ def cross_validate(
     return CrossValidation(scores_of(fitted._model, scored, level), with_columns(table, result))
 
 
-def compare(*fits: Fit | Sequence[Fit] | Mapping[str, Fit], points: Any = None) -> pd.DataFrame:
+def compare(*fits: Fit | Sequence[Fit] | Mapping[str, Fit], points: Any = None, scale: str = "model") -> pd.DataFrame:
     """A row of criteria per fit, and with held-out ``points`` their scores too.
 
     Give fits, a list, or a dict by name.
@@ -98,12 +100,15 @@ def compare(*fits: Fit | Sequence[Fit] | Mapping[str, Fit], points: Any = None) 
     responses = [np.sort(each._model.rows.response) for each in named.values()]
     if not all(np.array_equal(response, responses[0]) for response in responses):
         warn(
-            "The fits are of different rows or differently transformed responses, so their criteria cannot be compared."
+            "The fits are of different rows or differently transformed responses, so their criteria cannot be "
+            "compared. Scores with scale='response' can."
         )
     rows = {}
     for name, each in named.items():
         model = each._model
         row = {"varying": ", ".join(model.design.varying_terms), "neighbors": model.settings.neighbors}
         row |= {} if model.structure.noisy and points is not None else each.criteria()
-        rows[name] = row | ({} if points is None else pd.json_normalize(each.score(points), sep="_").iloc[0].to_dict())
+        rows[name] = row | (
+            {} if points is None else pd.json_normalize(each.score(points, scale=scale), sep="_").iloc[0].to_dict()
+        )
     return pd.DataFrame.from_dict(rows, orient="index")

@@ -44,12 +44,20 @@ class Assessment:
         return (self.summary.to_html if as_html else self.summary.to_string)(formatters=formats, na_rep="fixed")
 
     def checks(
-        self, points: Any, rasters: Any = None, level: float = 0.95, neighbors: int | None = None, **reading: Any
+        self,
+        points: Any,
+        rasters: Any = None,
+        level: float = 0.95,
+        neighbors: int | None = None,
+        scale: str = "model",
+        **reading: Any,
     ) -> pd.DataFrame:
         """Predictions beside observations: at new points, or without any by leaving each fitted site out."""
         if points is None:
-            return leave_one_out(self.surfaces(neighbors, fill=False), level)
-        return score_points(self.surfaces(neighbors), read_new_points(self.model, points, reading), rasters, level)
+            return leave_one_out(self.surfaces(neighbors, fill=False), level, scale)
+        return score_points(
+            self.surfaces(neighbors), read_new_points(self.model, points, reading), rasters, level, scale
+        )
 
     def variogram(self, bins: int = 15) -> pd.DataFrame:
         return variogram(self.surfaces(fill=False), bins)

@@ -29,7 +29,17 @@ def needed_in_training(formula: Any, table: gpd.GeoDataFrame, fold: Array, optio
     time = options.get("time") and match_name(options["time"], table.columns, "column")
     family = FAMILIES[choice(options.get("family", "gaussian"), FAMILIES, "family")]
     with warnings.catch_warnings(action="ignore"):
-        data = read_dataset(table, parse_formulas(formula), extras, options.get("rasters"), [], time, family, Notes())
+        data = read_dataset(
+            table,
+            parse_formulas(formula),
+            extras,
+            options.get("censored"),
+            options.get("rasters"),
+            [],
+            time,
+            family,
+            Notes(),
+        )
     basis, needed = np.linalg.qr(data.rows.fixed / np.abs(data.rows.fixed).max(axis=0))[0], np.zeros(len(table), bool)
     for k in np.unique(fold[data.positions]):
         held = fold[data.positions] == k

@@ -2,19 +2,19 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.spatial import cKDTree
 
-from geonngp._errors import InputError, Notes, number
+from geonngp._errors import InputError, Notes, choice, find_name, number
 from geonngp._resources import Pool, thread_count
 from geonngp._types import Array
-from geonngp.design._checks import RowNamer, check_response, evaluate_extras, strictly
+from geonngp.design._checks import RowNamer, evaluate_extras
 from geonngp.design._dataset import is_known
 from geonngp.design._outliers import doubt_nodata
+from geonngp.design._response import read_response, split_limits
 from geonngp.fitting._fitted import Model
 from geonngp.kriging._scores import Observed, criteria_sums, pointwise_scores, summarise_scores
 from geonngp.model._data import Observations
@@ -38,21 +38,25 @@ def by_group(model: Model, rows: Observations, points: Array) -> Iterator[tuple[
             yield int(period), part, Observed(points[part], rows.take(part), model.spec.families[outcome], theta)
 
 
-def _pointwise(surfaces: Surfaces, rows: Observations, points: Array, level: float, leave_out: bool) -> pd.DataFrame:
+def _pointwise(
+    surfaces: Surfaces, rows: Observations, points: Array, level: float, scale: str, leave_out: bool
+) -> pd.DataFrame:
     def work(group: tuple[int, Array, Observed]) -> pd.DataFrame:
         period, part, data = group
         predictor = replace(surfaces.at(period), leave_out=leave_out)
-        return pd.DataFrame(pointwise_scores(predictor, data, level, surfaces.model.generator(None, 5, part[0])), part)
+        return pd.DataFrame(
+            pointwise_scores(predictor, data, level, scale, surfaces.model.generator(None, 5, part[0])), part
+        )
 
-    level = number(level, "level", 1e-4, 1 - 1e-5)
+    level, scale = number(level, "level", 1e-4, 1 - 1e-5), choice(scale, ("response", "model"), "scale")
     with Pool(thread_count(None)) as pool:
         table = pd.concat(pool.map(work, by_group(surfaces.model, rows, points))).sort_index()
-    own = {"observed": rows.response, "trials": rows.trials, "outcome": rows.outcome, "row": rows.site}
+    own = {"trials": rows.trials, "outcome": rows.outcome, "row": rows.site}
     return table.assign(**own, x=points[:, 0], y=points[:, 1])
 
 
-def score_points(surfaces: Surfaces, new: NewPoints, rasters: Any, level: float) -> pd.DataFrame:
-    """One line per point and outcome that can be scored, on the model's scale. ``row`` is the point's position."""
+def score_points(surfaces: Surfaces, new: NewPoints, rasters: Any, level: float, scale: str) -> pd.DataFrame:
+    """One line per point and outcome that can be scored. ``row`` is the point's position."""
     model = surfaces.model
     design, notes, parts = model.design, Notes(), []
     inputs = Inputs(model, rasters, set(range(len(design.formulas))), new.places)
@@ -65,12 +69,15 @@ def score_points(surfaces: Surfaces, new: NewPoints, rasters: Any, level: float)
         if k != "error_sd" or all(inputs.source.has(n, new.places) for n in e.inputs)
     }
     period = np.zeros(len(new.points)) if new.places.period is None else new.places.period
+    censored = design.censored and find_name(design.censored, new.table.columns)
+    if design.censored and not censored:
+        notes.doubt(f"These points have no column {design.censored!r}, so no value of theirs counts as an upper bound.")
+    table, limits = split_limits(new.table, design.formulas, censored, notes)
+    places = new.places._replace(table=table)
     for k, (formula, quantity) in enumerate(zip(design.formulas, quantities)):
         if len(quantities) > 1 and not all(inputs.source.has(name, new.places) for name in formula.inputs):
             continue
-        values = inputs.source.values(
-            formula.inputs + [n for e in extras.values() for n in e.inputs], new.places, notes
-        )
+        values = inputs.source.values(formula.inputs + [n for e in extras.values() for n in e.inputs], places, notes)
         usable = np.isfinite(np.column_stack([new.points, quantity.fixed, period]).sum(axis=1))
         kept = np.flatnonzero(np.all([usable, *map(is_known, values.values())], axis=0))
         if not len(kept):
@@ -82,7 +89,6 @@ def score_points(surfaces: Surfaces, new: NewPoints, rasters: Any, level: float)
         values, namer = {name: column[kept] for name, column in values.items()}, RowNamer(new.table.index, kept)
         for name, column in values.items():
             doubt_nodata(name, column, namer, notes)
-        y = strictly(partial(formula.evaluate, values, len(kept), strict=True), formula, namer)
         own = quantity.take(kept)
         given = {
             "site": kept,
@@ -90,13 +96,13 @@ def score_points(surfaces: Surfaces, new: NewPoints, rasters: Any, level: float)
             "outcome": np.full(len(kept), k),
             "period": period[kept].astype(int),
         }
-        parts.append(Observations.of(y, own.fixed, **given, **evaluate_extras(extras, values, len(kept), namer)))
-        check_response(formula.outcome, parts[-1], type(model.spec.families[k]), namer, fitting=False)
+        given |= {"fixed": own.fixed} | evaluate_extras(extras, values, len(kept), namer)
+        parts.append(read_response(formula, type(model.spec.families[k]), values, limits[k].take(kept), namer, **given))
     if not parts:
         raise InputError("No point has a location, a response and every covariate, so none can be scored. Check them.")
     rows = Observations(*map(np.concatenate, zip(*parts)))
     _doubt_fitted_rows(model, rows, new.points[rows.site], notes)
-    return _pointwise(surfaces, rows, new.points[rows.site], level, leave_out=False)
+    return _pointwise(surfaces, rows, new.points[rows.site], level, scale, leave_out=False)
 
 
 def _doubt_fitted_rows(model: Model, rows: Observations, points: Array, notes: Notes) -> None:
@@ -119,11 +125,11 @@ def _doubt_fitted_rows(model: Model, rows: Observations, points: Array, notes: N
         )
 
 
-def leave_one_out(surfaces: Surfaces, level: float) -> pd.DataFrame:
+def leave_one_out(surfaces: Surfaces, level: float, scale: str) -> pd.DataFrame:
     """As `score_points`, for a sample of the fitted rows, each predicted from the other sites."""
     model = surfaces.model
     rows = model.rows.take(np.sort(model.generator(None, 6).permutation(len(model.rows.site))[:_LEFT_OUT]))
-    return _pointwise(surfaces, rows, model.sites[rows.site], level, leave_out=True)
+    return _pointwise(surfaces, rows, model.sites[rows.site], level, scale, leave_out=True)
 
 
 def are_presences(model: Model, checks: pd.DataFrame) -> bool:

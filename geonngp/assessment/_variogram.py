@@ -42,6 +42,8 @@ def _half_squares(model: Model, surfaces: Surfaces, outcome: int, period: int, r
         model.kept.one(np.linspace(0, fitted.draws - 1, prior.draws).astype(int)), outcome, period
     )
     both = np.column_stack([rows.response, family.draw(rows.as_columns(), eta, theta, rng)])
+    for side, cut in ((-1, np.maximum), (1, np.minimum)):  # the usual limit hides as much in every column
+        both = cut(both, np.median(rows.response[rows.censoring == side])) if side in rows.censoring else both
     values = family.rough_eta(rows.as_columns()._replace(response=both)) - rows.offset[:, None]
     design = rows.fixed / (np.abs(rows.fixed).max(axis=0, initial=0) + 1e-300)
     residuals = values - design @ np.linalg.lstsq(design, values)[0]

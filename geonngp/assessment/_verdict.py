@@ -4,9 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from geonngp._types import Array
 from geonngp.assessment._held_out import by_group
+from geonngp.design._formula import Formula
 from geonngp.fitting._fitted import Model
 from geonngp.gis._crs import crs_name
+from geonngp.model.observations._counts import Counts
+from geonngp.model.observations._family import Family
+from geonngp.model.observations._student_t import StudentT
 from geonngp.prediction._surfaces import Surfaces
 
 _MEAN_ROWS, _MEAN_NEIGHBORS = 2000, 10
@@ -29,10 +34,12 @@ def description(model: Model) -> list[str]:
 def doubt_means(model: Model) -> None:
     """A mean that comes back through a transform rests on the normal's tail, which real data seldom have."""
     surfaces = Surfaces(model, _MEAN_NEIGHBORS, fill=False)
-    for k in (k for k, formula in enumerate(model.design.formulas) if formula.transform != "identity"):
-        rows, family = model.rows.take(model.rows.outcome == k), model.spec.families[k]
+    for k, (formula, family) in enumerate(zip(model.design.formulas, model.spec.families)):
+        rows = model.rows.take(model.rows.outcome == k)
+        if isinstance(family, Counts) or (family.normal and formula.transform == "identity") or rows.censoring.any():
+            continue
         rows = rows.take(np.sort(model.generator(None, 8).permutation(len(rows.site))[:_MEAN_ROWS]))
-        observed, total = family.transform.backward(rows.response), 0.0
+        observed, total = family.in_units(rows.response), 0.0
         for period, _, data in by_group(model, rows, model.sites[rows.site]):
             for _, _, means, variances in data.walk(replace(surfaces.at(period), leave_out=True)):
                 with np.errstate(over="ignore", invalid="ignore"):
@@ -41,8 +48,17 @@ def doubt_means(model: Model) -> None:
         allowed = max((_MEAN_RATIO - 1) * size, _MEAN_ERRORS * observed.std() / np.sqrt(len(observed)))
         if not abs(predicted - observed.mean()) <= allowed:
             model.notes.doubt(
-                f"At the plots, the predicted mean of {model.design.outcomes[k]!r} is {predicted:.4g}, but the "
-                f"observed is {observed.mean():.4g}. So {model.design.formulas[k].response_text} does not suit these "
-                "data, as is usual with many zeros: the mean layer, and means and totals over areas, are not to be "
-                "trusted. Try sqrt, or no transform."
+                f"At the plots, the predicted mean of {formula.outcome!r} is {predicted:.4g}, but the observed is "
+                f"{observed.mean():.4g}. So the mean layer, and means and totals over areas, are not to be trusted. "
+                + _advice(formula, family, observed)
             )
+
+
+def _advice(formula: Formula, family: Family, observed: Array) -> str:
+    if isinstance(family, StudentT):
+        return "That is, unless the values that student_t gave little weight are slips. If they are real, try boxcox."
+    others = ["family='hurdle'", "family='tweedie'"] if observed.min() == 0 else ["boxcox", "family='gamma'"]
+    others = ["boxcox", *others] if family.part_names else others
+    others = [each for each in others if family.name not in each and formula.transform not in each]
+    model = formula.response_text + f" with family={family.name!r}" * (not family.normal)
+    return f"{model} does not suit these data. Try {', '.join(others)} or sqrt."

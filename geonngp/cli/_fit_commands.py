@@ -7,7 +7,19 @@ import click
 import geonngp as gn
 from geonngp._errors import InputError
 from geonngp._files import check_output
-from geonngp.cli._options import JSON, LEVEL, OVERWRITE, PROGRESS, RASTERS, READING, THREADS, given, group, print_scores
+from geonngp.cli._options import (
+    JSON,
+    LEVEL,
+    OVERWRITE,
+    PROGRESS,
+    RASTERS,
+    READING,
+    SCORED_ON,
+    THREADS,
+    given,
+    group,
+    print_scores,
+)
 
 MODEL = group(
     click.argument("points"),
@@ -35,10 +47,14 @@ MODEL = group(
     click.option(
         "--reference", metavar="N|POINTS", help="A reference set apart from the data: a grid of N points, or a file."
     ),
-    click.option("--family", help="gaussian, binomial, poisson or negative_binomial.  [gaussian]"),
+    click.option(
+        "--family",
+        help="gaussian, student_t, gamma, beta, tweedie, hurdle, binomial, poisson or negative_binomial.  [gaussian]",
+    ),
     click.option("--trials", help="Column or expression of binomial trials."),
     click.option("--offset", help="Column or expression added to the linear predictor, as 'log(area)'."),
     click.option("--error-sd", help="Column of known measurement errors."),
+    click.option("--censored", help="Column that is true where the response is only an upper bound."),
     click.option("--time", help="Column of periods: fits a dynamic model."),
     click.option("--dynamics", help="autoregressive or random_walk.  [autoregressive]"),
     click.option(
@@ -84,6 +100,7 @@ def fit(points: str, out: str, overwrite: bool, **options: Any) -> None:
 @click.option("--method", type=click.Choice(["random", "blocks"]), help="[random]")
 @click.option("--block-size", type=float, help="Side of a block, in metres.  [about 8 blocks per fold]")
 @LEVEL
+@SCORED_ON
 @click.option("--out", metavar="FILE", help="Where to write the held-out predictions.")
 @JSON
 def cv(points: str, out: str | None, overwrite: bool, as_json: bool, **options: Any) -> None:

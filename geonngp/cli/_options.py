@@ -30,6 +30,9 @@ RASTERS = with_rasters
 OVERWRITE = click.option("--overwrite", is_flag=True, help="Replace an output that exists.")
 JSON = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 LEVEL = click.option("--level", type=float, help="Level of the intervals.  [0.95]")
+SCORED_ON = click.option(
+    "--scale", type=click.Choice(["response", "model"]), help="'response' scores in your own units.  [model]"
+)
 THREADS = click.option("--threads", type=int, help="[all cores]")
 PROGRESS = click.option("--progress/--no-progress", default=None, help="Show progress bars.  [on a terminal]")
 NEIGHBORS = click.option("--neighbors", type=int, help="Neighbours of each prediction.  [30, or the fit's if more]")
@@ -48,6 +51,14 @@ PREDICTING = group(
     click.option("--scale", type=click.Choice(["response", "model"]), help="'model' skips the back-transform."),
     click.option("--target", type=click.Choice(["observation", "mean"]), help="'mean' leaves out the nugget."),
     click.option("--exceed", type=float, multiple=True, help="Add the probability above this value. Repeatable."),
+    click.option(
+        "--quantile",
+        "--quantiles",
+        "quantiles",
+        type=float,
+        multiple=True,
+        help="Add this quantile, as 0.9. Repeatable.",
+    ),
     NEIGHBORS,
     THREADS,
     OVERWRITE,

@@ -15,6 +15,7 @@ from geonngp.cli._options import (
     RASTERS,
     READING,
     READING_NAMES,
+    SCORED_ON,
     given,
     print_json,
     print_scores,
@@ -85,10 +86,11 @@ def summary(model: str, as_json: bool) -> None:
 @READING
 @RASTERS
 @LEVEL
+@SCORED_ON
 @NEIGHBORS
 @JSON
 def score(model: str, points: str, as_json: bool, **options: Any) -> None:
-    """Score a fit on held-out POINTS, on the model's scale."""
+    """Score a fit on held-out POINTS."""
     print_scores(gn.load(model).score(points, **given(options)), as_json)
 
 

@@ -12,6 +12,7 @@ from geonngp._types import Array
 from geonngp.design._formula import INTERCEPT, DomainError, Expression, Formula, Values
 from geonngp.gis.tables._cells import row_name
 from geonngp.model._data import Observations
+from geonngp.model._transforms import Transform
 from geonngp.model.observations import Family
 from geonngp.model.observations._counts import Counts
 from geonngp.model.observations._family import LARGEST, is_constant
@@ -74,15 +75,7 @@ def evaluate_extras(extras: dict[str, Expression], values: Values, count: int, n
     return {"trials": trials, "offset": found.get("offset", np.zeros(count)), "error_variance": errors**2}
 
 
-def check_response(name: str, rows: Observations, kind: type[Family], namer: RowNamer, fitting: bool) -> None:
-    for fault in kind.faults(name, rows):
-        refuse(fault.rows, namer, fault.problem, fault.remedy)
-    if fitting and (what := kind.unlearnable(rows)):
-        remedy = "There is nothing to learn from it: check the column."
-        refuse(np.ones(len(rows.response), bool), namer, f"The response {name!r} is {what}", remedy)
-
-
-def check_design(formula: Formula, rows: Observations, family: Family, notes: Notes) -> None:
+def check_design(formula: Formula, rows: Observations, kind: type[Family], notes: Notes) -> None:
     names, fixed, y, (n, p) = np.array(formula.names), rows.fixed, rows.response, rows.fixed.shape
     if not p:
         raise InputError(f"{formula.text!r} has no terms. For an intercept alone, write ~ 1.")
@@ -103,12 +96,12 @@ def check_design(formula: Formula, rows: Observations, family: Family, notes: No
         raise InputError(
             f"The terms {listing(involved)} are collinear: one follows from the others. Leave one of them out."
         )
-    if family.additive:
+    if kind.additive:
         if np.linalg.norm(y - basis @ (basis.T @ y)) < 1e-9 * np.linalg.norm(y - y.mean()) + 1e-14 * np.linalg.norm(y):
             raise InputError(
                 f"The terms of {formula.text!r} give the response exactly. Leave out the one that repeats it."
             )
-    elif isinstance(family, Counts) and _separated(basis, rows, family):
+    elif issubclass(kind, Counts) and _separated(basis, rows, kind(Transform(), rows)):
         notes.doubt(
             f"There is separation in {formula.text!r}: some values of the terms give only zeros, or only successes. "
             "The data then set no limit to some coefficients, and their size comes from the prior."

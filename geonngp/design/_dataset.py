@@ -9,16 +9,18 @@ import pandas as pd
 
 from geonngp._errors import InputError, Notes, find_name, listing, match_name
 from geonngp._types import Array
-from geonngp.design._checks import RowNamer, check_design, check_response, evaluate_extras, strictly
+from geonngp.design._checks import RowNamer, check_design, evaluate_extras, strictly
 from geonngp.design._covariates import Covariates, Places, RasterSpecs, raster_specs
 from geonngp.design._design import Design
 from geonngp.design._formula import INTERCEPT, Expression, Formula, parse_extras
 from geonngp.design._outliers import doubt_nodata, doubt_outliers
 from geonngp.design._periods import find_periods
+from geonngp.design._response import Limits, read_response, require_learnable, split_limits
 from geonngp.gis._points import coordinates
 from geonngp.gis.tables._cells import holds_classes, row_name
 from geonngp.model._data import Observations
 from geonngp.model.observations import Family
+from geonngp.model.observations._counts import Counts
 
 _FAR = 5.0  # times the spread of the other points
 MAX_VARYING = 8
@@ -36,6 +38,7 @@ def read_dataset(
     table: gpd.GeoDataFrame,
     formulas: list[Formula],
     given: dict[str, Any],
+    censored: Any,
     covariate_rasters: Any,
     varying: Any,
     time: str | None,
@@ -56,6 +59,8 @@ def read_dataset(
     periods = None if time is None else find_periods(table[time])
     if periods is not None and periods.look_like_serial_dates:
         notes.note(f"{time!r} was read as plain numbers. If they are a spreadsheet's dates, write them as YYYY-MM-DD.")
+    censored = None if censored is None else match_name(censored, columns, "column", "censored= names a column.")
+    table, limits = split_limits(table, formulas, censored, notes)
     places = Places(coordinates(table), table.crs, table, periods.locate(table[time]) if periods else None)
     names = covariates + [name for expression in [*formulas, *extras.values()] for name in expression.inputs]
     if unused := [name for name in rasters if name not in names]:
@@ -65,8 +70,8 @@ def read_dataset(
     values = source.values(names, places, notes, compare=rasters)
     located = _usable_locations(places.points, table.index, notes)
     parts = [
-        _outcome_rows(formula, extras, values, places, located, kind, notes, several=len(formulas) > 1)
-        for formula in formulas
+        _outcome_rows(formula, extras, values, own, places, located, kind, notes, several=len(formulas) > 1)
+        for formula, own in zip(formulas, limits)
     ]
     used = np.concatenate([rows for rows, _ in parts])
     numeric = [name for name in covariates if name not in classes]
@@ -74,7 +79,7 @@ def read_dataset(
         name: [float(f(values[name][used][np.isfinite(values[name][used])])) for f in (np.min, np.max)]
         for name in numeric
     }
-    design = Design(formulas, extras, _varying_columns(formulas, varying), sorted(classes), spans, periods)
+    design = Design(formulas, extras, _varying_columns(formulas, varying), sorted(classes), spans, periods, censored)
     if len(set(design.outcomes)) < len(formulas):
         raise InputError(f"Two formulas have the same outcome: {listing(design.outcomes)}. Give each its own.")
     widened = [
@@ -113,6 +118,7 @@ def _outcome_rows(
     formula: Formula,
     extras: dict[str, Expression],
     values: dict[str, Array],
+    limits: Limits,
     places: Places,
     located: Array,
     kind: type[Family],
@@ -126,22 +132,20 @@ def _outcome_rows(
     period = np.zeros(len(located)) if places.period is None else places.period
     kept = _count_dropped(causes | {"no period": np.isfinite(period)}, f" for {formula.outcome}" * several, notes)
     keys = [pd.factorize(values[name][kept], sort=True)[0] for name in names]
-    kept = kept[np.lexsort([*keys, period[kept], *places.points[kept].T])]
+    kept = kept[np.lexsort([limits.sides[kept], limits.flagged[kept], *keys, period[kept], *places.points[kept].T])]
     own = {name: values[name][kept] for name in names}
     namer = RowNamer(places.table.index, kept)
 
     coded = [name for name in names if doubt_nodata(name, own[name], namer, notes)]
-    response = strictly(lambda: formula.evaluate(own, len(kept), strict=True), formula, namer)
-    rows = Observations.of(
-        response, response, period=period[kept].astype(int), **evaluate_extras(extras, own, len(kept), namer)
-    )
-    check_response(formula.outcome, rows, kind, namer, fitting=True)
+    given = evaluate_extras(extras, own, len(kept), namer) | {"period": period[kept].astype(int)}
+    rows = read_response(formula, kind, own, limits.take(kept), namer, **given)
     rows = rows._replace(fixed=strictly(lambda: formula.learn(own, len(kept)), formula, namer))
-    check_design(formula, rows, kind(formula.way_back, rows), notes)
+    require_learnable(formula, rows, kind, namer, notes)
+    check_design(formula, rows, kind, notes)
     if not coded:
         numeric = {name: own[name] for name in names if name not in formula.declared_classes}
-        doubt_outliers(formula, numeric, response if kind.additive else None, rows.fixed, namer, notes)
-    if kind.additive and (unit := formula.unit_note()):
+        doubt_outliers(formula, numeric, kind(formula.way_back, rows), rows, namer, notes)
+    if not issubclass(kind, Counts) and (unit := formula.unit_note()):
         notes.note(unit)
     return kept, rows
 

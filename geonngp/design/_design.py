@@ -19,6 +19,7 @@ class Design:
     classes: list[str]
     spans: dict[str, list[float]]  # each numeric covariate's least and greatest fitted value
     periods: Periods | None
+    censored: str | None = None  # the column that marks upper bounds
 
     @property
     def outcomes(self) -> list[str]:

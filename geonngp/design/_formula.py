@@ -11,14 +11,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from geonngp._errors import InputError
 from geonngp._resources import require_memory
 from geonngp._types import Array
 from geonngp.design._syntax import ELEMENTWISE, MAX_COLUMNS, Parser, aliases_in
-from geonngp.model._transforms import Transform
+from geonngp.model._transforms import LEARNT, Transform
 
-BACK_TRANSFORMS = ("sqrt", "log", "log1p")
+BACK_TRANSFORMS = ("sqrt", "log", "log1p", "logit", *LEARNT)
 INTERCEPT = "Intercept"
 _WIDEST_ESTIMATE = 2 * MAX_COLUMNS
 
@@ -36,7 +37,7 @@ def _functions(strict: bool) -> dict[str, Callable[..., Array]]:
     def wrap(name: str) -> Callable[..., Array]:
         def function(*args: Any) -> Array:
             arrays = [np.asarray(arg, float) for arg in args]
-            result = arrays[0] if name == "I" else getattr(np, name)(*arrays)
+            result = arrays[0] if name == "I" else getattr(special if name == "logit" else np, name)(*arrays)
             if strict and result.ndim == 1 and not np.isfinite(result).all():
                 raise DomainError(name, ~np.isfinite(result))
             return result
@@ -81,7 +82,10 @@ class Expression:
 
     def evaluate(self, values: Values, count: int, strict: bool = False) -> Array:
         """With ``strict``, a value outside a function's domain is a `DomainError`, and otherwise it gives NaN."""
-        code = ast.unparse(self._tree)
+        return self._computed(self._tree, values, count, strict)
+
+    def _computed(self, tree: ast.expr, values: Values, count: int, strict: bool) -> Array:
+        code = ast.unparse(tree)
         names = {alias: values[column] for alias, column in self._used(code).items()}
         try:
             with np.errstate(all="ignore"):
@@ -103,7 +107,7 @@ class Formula(Expression):
 
     def _parse(self) -> ast.expr:
         left, right = self._parser.sides()
-        response = self._parser.expression(left)
+        response = self._parser.response(left)
         if not self._parser.variables:
             raise self._parser.fault("has no column on the left of ~. Put the response there.")
         self._terms, self._outline = self._parser.terms(right)
@@ -117,6 +121,10 @@ class Formula(Expression):
     def _mapped(self) -> tuple[ast.expr, float]:
         """What predictions are of, and the constant that was added to it under the transform."""
         return (self._tree, 0.0) if self.transform == "identity" else _without_constants(self._tree.args[0])  # type: ignore[attr-defined]
+
+    def in_units(self, values: Values, count: int, strict: bool = False) -> Array:
+        """As `evaluate`, before the transform."""
+        return self._computed(self._mapped()[0], values, count, strict)
 
     @property
     def way_back(self) -> Transform:

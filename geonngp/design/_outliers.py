@@ -6,6 +6,8 @@ from geonngp._errors import Notes
 from geonngp._types import Array
 from geonngp.design._checks import RowNamer
 from geonngp.design._formula import Formula, Values
+from geonngp.model._data import Observations
+from geonngp.model.observations._family import Family
 
 _NODATA_CODES = (-99, -999, -9999, -99999, -999999, -3000, -32767, -32768, 999, 9999, 99999, 999999, 32767, 65535)
 _STRAY_SHARE, _STRAY_COUNT = 0.02, 3  # more values than both of these are a part of the data, however far out
@@ -58,17 +60,20 @@ def _robust_residuals(response: Array, fixed: Array) -> Array:
 
 
 def doubt_outliers(
-    formula: Formula, columns: Values, response: Array | None, fixed: Array, namer: RowNamer, notes: Notes
+    formula: Formula, columns: Values, family: Family, fitted: Observations, namer: RowNamer, notes: Notes
 ) -> None:
-    """``response`` is on the model's scale, if its errors there are meant to be normal."""
-    suspects = {name: _strays(values, _COLUMN_GAP) for name, values in columns.items() if values.dtype != object}
-    if response is not None and not any(rows.any() for rows in suspects.values()):
-        suspects = {formula.inputs[0]: _strays(_robust_residuals(response, fixed), _ERROR_GAP)}
+    """A learnt power expects a long tail in the response's column, and student_t names such rows after the fit."""
+    spared = formula.inputs if family.learnt or (family.additive and not family.normal) else []
+    numbers = {name: values for name, values in columns.items() if values.dtype != object and name not in spared}
+    suspects = {name: _strays(values, _COLUMN_GAP) for name, values in numbers.items()}
+    if family.normal and not any(rows.any() for rows in suspects.values()):
+        residuals = _robust_residuals(family.rough_eta(fitted), fitted.fixed)
+        suspects = {formula.inputs[0]: _strays(residuals, _ERROR_GAP) & (fitted.censoring == 0)}
     for name, rows in suspects.items():
         if rows.any():
             notes.doubt(
                 f"{name!r} is far from what the other rows suggest in {rows.sum():,} rows: "
                 f"{namer.each(rows, columns[name])}. A few such values can change the whole map. Check them for a "
-                "slip, such as a lost decimal point or another unit. If they are real, a logarithm lessens their "
-                "weight."
+                "slip, such as a lost decimal point or another unit. If they are real, a logarithm or "
+                "family='student_t' lessens their weight."
             )

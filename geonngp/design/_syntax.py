@@ -13,10 +13,26 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from geonngp._errors import InputError, listing
+from geonngp.model._transforms import LEARNT
 
 MAX_LENGTH, MAX_DEPTH, MAX_COLUMNS = 4000, 20, 200
 
-ELEMENTWISE = ("sqrt", "log", "log1p", "log2", "log10", "exp", "abs", "sin", "cos", "tan", "minimum", "maximum", "I")
+ELEMENTWISE = (
+    "sqrt",
+    "log",
+    "log1p",
+    "log2",
+    "log10",
+    "logit",
+    "exp",
+    "abs",
+    "sin",
+    "cos",
+    "tan",
+    "minimum",
+    "maximum",
+    "I",
+)
 # Functions that learn from the data, with the arguments that each may have after the first.
 STATEFUL = {
     "scale": ("center", "scale", "ddof"),
@@ -67,6 +83,13 @@ class Parser:
                 "needs a response, one ~ and terms, as in 'biomass ~ ndvi + elev'. For no terms, write ~ 1."
             )
         return tokens[: tildes[0]], tokens[tildes[0] + 1 :]
+
+    def response(self, tokens: list[_Token]) -> ast.expr:
+        """An expression, perhaps with a learnt power around all of it."""
+        (kind, name, inner), *others = _factors(tokens)
+        if kind == "call" and name in LEARNT and not others and len(inner) > 3 and inner[-1] == ("symbol", ")"):
+            return ast.Call(ast.Name(name), [self.expression(inner[2:-1])], [])
+        return self.expression(tokens)
 
     def tokens(self) -> list[_Token]:
         text, tokens, position, depth = unicodedata.normalize("NFC", self.text).rstrip(), [], 0, 0
@@ -119,6 +142,10 @@ class Parser:
 
     def _function(self, name: str, stateful: bool) -> str:
         name, allowed = re.sub(r"^(np|numpy)\.", "", name), [*ELEMENTWISE, *(STATEFUL if stateful else ())]
+        if name in LEARNT:
+            raise self.fault(
+                f"may have {name}() only around its whole left side, as in '{name}(y) ~ a'. Its power is learnt."
+            )
         if name not in allowed:
             raise self.fault(f"cannot call {name[:40]!r} there. Use {listing(allowed, 30)}, or C(column) as a term.")
         return name

@@ -5,6 +5,7 @@ from geonngp._resources import memory_limit, require_memory
 from geonngp.design._design import Design
 from geonngp.fitting._settings import Settings
 from geonngp.fitting._sites import MAX_SITES
+from geonngp.model.observations._family import FAMILIES
 from geonngp.process._precision import padded
 from geonngp.sampling._runner import KEPT_SURFACES
 
@@ -23,6 +24,7 @@ def require_room(settings: Settings, design: Design, rows: int, sites: int, draw
     stage = 8 * (q * m + q * q * (m + 1) + 5 * q * columns)
     graph = 4 * m + 3 * m * m + 4 * parameters * q * columns
     surfaces = 4 * q * min(draws * chains, KEPT_SURFACES) * periods
+    surfaces *= 2 * len(FAMILIES[settings.family].part_names) or 1  # those of parts are copied once
     working = settings.structure.working_bytes(stage, m, periods, chains)
     size = sites * (graph + surfaces + working) + 32 * rows * columns + draws * chains * (2000 + 40 * periods * columns)
     require_memory(size, "This fit", "Use fewer neighbors, varying terms, chains, draws or periods, or split the area.")

@@ -7,8 +7,17 @@ from geonngp._errors import InputError, choice, whole
 from geonngp.design._design import Design
 from geonngp.design._formula import INTERCEPT
 from geonngp.model.observations import FAMILIES
+from geonngp.model.observations._family import LIMITS, TRANSFORMED
 from geonngp.model.structures import BY_SAMPLER, DYNAMICS
-from geonngp.model.structures._structure import FREE_SHAPE, NON_SPATIAL, NOT_GAUSSIAN, OTHER_TERMS, Structure
+from geonngp.model.structures._joined import Joined
+from geonngp.model.structures._structure import (
+    FREE_SHAPE,
+    LEARNT_POWER,
+    NON_SPATIAL,
+    NOT_GAUSSIAN,
+    OTHER_TERMS,
+    Structure,
+)
 from geonngp.process._graph import MAX_NEIGHBORS, NEIGHBOR_RULES, ORDERINGS
 from geonngp.process._kernels import Kernel
 from geonngp.sampling.samplers import SAMPLERS, Sampler
@@ -31,6 +40,8 @@ class Settings:
 
     @property
     def structure(self) -> type[Structure]:
+        if FAMILIES[self.family].part_names and self.time is None and self.sampler in Joined.samplers:
+            return Joined
         return BY_SAMPLER[self.sampler] if self.time is None else DYNAMICS[self.dynamics]
 
     @property
@@ -55,7 +66,9 @@ def check_settings(settings: Settings) -> Settings:
     return settings
 
 
-def refuse_combinations(settings: Settings, design: Design, kernel: Kernel, has_reference: bool) -> None:
+def refuse_combinations(
+    settings: Settings, design: Design, kernel: Kernel, has_reference: bool, has_limits: bool
+) -> None:
     kind, structure, sampler = FAMILIES[settings.family], settings.structure, f"sampler={settings.sampler!r}"
     if settings.sampler not in structure.samplers:
         raise InputError(
@@ -64,11 +77,13 @@ def refuse_combinations(settings: Settings, design: Design, kernel: Kernel, has_
     if settings.time is None and settings.dynamics != "autoregressive":
         raise InputError(f"dynamics={settings.dynamics!r} needs time=. Name the column of periods.")
     optional = {f"{name}=": name in design.extras for name in ("error_sd", "offset", "trials")} | {
-        "a transformed response": any(formula.transform != "identity" for formula in design.formulas),
+        LIMITS: has_limits,
+        TRANSFORMED: any(formula.transform != "identity" for formula in design.formulas),
         "several outcomes": len(design.formulas) > 1,
     }
     features = optional | {
         NOT_GAUSSIAN: not kind.gaussian,
+        LEARNT_POWER: any(formula.way_back.learnt for formula in design.formulas),
         OTHER_TERMS: design.varying_terms != [INTERCEPT],
         NON_SPATIAL: not design.varying,
         FREE_SHAPE: kernel.fixed_shape is None,
@@ -79,6 +94,8 @@ def refuse_combinations(settings: Settings, design: Design, kernel: Kernel, has_
     rules: list[tuple[str, Iterable[str]]] = [
         (sampler if settings.time is None else "time=", settings.method.refuses + structure.refuses),
         (family, [feature for feature in optional if feature not in kind.takes]),
+        (LEARNT_POWER, ("several outcomes", "error_sd=") * features[LEARNT_POWER]),
+        ("several outcomes", (LIMITS,) * features["several outcomes"]),
         (NON_SPATIAL, () if design.varying else ("reference=", "anisotropic=True")),
     ]
     for subject, refused in rules:

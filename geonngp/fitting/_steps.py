@@ -10,9 +10,11 @@ import numpy as np
 from geonngp._errors import InputError, Notes
 from geonngp._resources import Pool, progress_bar
 from geonngp._types import Array
+from geonngp.design._checks import RowNamer
 from geonngp.design._dataset import read_dataset
 from geonngp.fitting._fitted import Model, specify
 from geonngp.fitting._room import require_room
+from geonngp.fitting._set_aside import note_set_aside
 from geonngp.fitting._settings import Settings, refuse_combinations
 from geonngp.fitting._sites import ReferenceGrid, lattice, lay_out, unique_rows
 from geonngp.gis._crs import crs_text
@@ -35,6 +37,7 @@ class Sources(NamedTuple):
     rasters: Any
     varying: Any
     extras: dict[str, Any]
+    censored: Any
     project_to: Any
     reference: Any
 
@@ -55,10 +58,11 @@ def fit_model(
     effort: Effort,
     notes: Notes,
 ) -> Model:
-    design, rasters, points, rows, _ = read_dataset(
+    design, rasters, points, rows, positions = read_dataset(
         table,
         sources.formula,
         sources.extras,
+        sources.censored,
         sources.rasters,
         sources.varying,
         settings.time,
@@ -66,7 +70,7 @@ def fit_model(
         notes,
     )
     reference = sources.reference
-    refuse_combinations(settings, design, kernel, reference is not None)
+    refuse_combinations(settings, design, kernel, reference is not None, bool(rows.censoring.any()))
     size = len(unique_rows(points)[0]) + (reference.n if isinstance(reference, ReferenceGrid) else 0)
     room = require_room(settings, design, len(points), size, effort.draws, effort.chains)
 
@@ -74,7 +78,7 @@ def fit_model(
     points = projection.forward(points, table.crs)
     reference = _reference_points(reference, points, Reading(usual_crs=crs_text(table.crs)), projection)
     graph, site, spacing, extent = lay_out(points, reference, settings, table.crs is None, bool(design.varying), notes)
-    order = np.lexsort([*rows.fixed.T, rows.response, rows.period, rows.outcome, site])
+    order = np.lexsort([rows.censoring, *rows.fixed.T, rows.response, rows.period, rows.outcome, site])
     structure = settings.structure(
         specify(settings, design, rows._replace(site=site).take(order), kernel, priors, spacing, extent)
     )
@@ -88,7 +92,7 @@ def fit_model(
         in_reference = np.ones(len(sites), bool)
         draws = replace(draws, fields=np.empty((0, len(sites), len(draws.kept)), np.float32))
     notes.extend([*draws.notes, *structure.limits(draws.parameters, sites)])
-    return Model(
+    model = Model(
         settings=settings,
         design=design,
         structure=structure,
@@ -101,6 +105,8 @@ def fit_model(
         draws=draws,
         notes=notes,
     )
+    note_set_aside(model, RowNamer(table.index, positions[order]))
+    return model
 
 
 def _sample(settings: Settings, structure: Structure, graph: Graph, effort: Effort) -> Draws:

@@ -13,10 +13,16 @@ from geonngp.model._transforms import Transform
 from geonngp.model.observations._predictive import Predictive
 
 STATISTICS = ("mean", "sd", "median", "lower", "upper", "ci_width")
-Statistic = str | float  # a number asks for the probability above it
 # Threads hand the GIL over at every compiled call, and on a busy host each such wait costs more than a cache miss does.
 # Scores keep the smaller default: they make many temporary copies of a chunk.
 _LARGE_CHUNK_VALUES = 2_000_000
+
+
+class Quantile(NamedTuple):
+    level: float
+
+
+Statistic = str | Quantile | float  # a number asks for the probability above it
 
 
 class Request(NamedTuple):
@@ -47,16 +53,18 @@ class _Summary:
     def __init__(self, request: Request, draws: int, count: int) -> None:
         self._request, self._through, wanted = request, request.predictive.through, set(request.layers.values())
         wanted |= {"lower", "upper"} if "ci_width" in wanted else set()
-        levels = {"median": 0.5, "lower": (1 - request.level) / 2, "upper": (1 + request.level) / 2}
+        levels: dict[Statistic, float] = {each: each.level for each in wanted if isinstance(each, Quantile)}
+        levels |= {"median": 0.5, "lower": (1 - request.level) / 2, "upper": (1 + request.level) / 2}
         self._levels = {name: level for name, level in levels.items() if name in wanted}
-        self._limits, self._wanted = [limit for limit in wanted if not isinstance(limit, str)], wanted
+        self._limits, self._wanted = [limit for limit in wanted if isinstance(limit, float)], wanted
         self._table = np.empty((count, 2 + len(self._levels) + len(self._limits)))
         self._replicates = (
             Replicates(request.predictive, draws) if self._through is None and wanted != {"mean"} else None
         )
 
     def add(self, rows: slice, means: Array, variances: Array) -> None:
-        table = self._table[rows]
+        table, select = self._table[rows], self._request.predictive.select
+        means, variances = select(means), select(variances)
         levels = np.array([*self._levels.values()], float)
         limits = np.array(self._limits, float)
         with np.errstate(over="ignore", invalid="ignore"):

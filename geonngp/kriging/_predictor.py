@@ -45,6 +45,7 @@ class Predictor:
     drift: Array  # (p, draws): in a forecast, the variances of independent steps that β has yet to take
     mixing: Array | None = None  # (p, p), from those steps to β; None outside a forecast
     leave_out: bool = False  # the points are sites, and each is predicted from the others
+    parts: int = 1  # with several, β and the loading hold each in turn, and results have a leading axis of them
 
     @property
     def draws(self) -> int:
@@ -55,7 +56,7 @@ class Predictor:
         some = np.unique(np.linspace(0, self.draws - 1, count).astype(int))
         factors = [Factor(f.kernel, f.rate[some], f.shape[some], f.stretch[some], 0 * some, None) for f in self.factors]
         loading, beta, drift = (part[..., some].copy() for part in (self.loading, self.beta, self.drift))
-        return Predictor(None, factors, loading, beta, drift)
+        return Predictor(None, factors, loading, beta, drift, parts=self.parts)
 
     def walk(
         self, points: Array, quantities: Sequence[Linear], values: int = _CHUNK_VALUES
@@ -63,7 +64,7 @@ class Predictor:
         """For each chunk of points and each quantity, its mean and variance given each draw. The arrays are reused."""
         step = min(max(values // (self.draws * max(len(self.factors), 1)), _LEAST_CHUNK), _LARGEST_CHUNK)
         latent = np.empty((2, len(self.factors), step, self.draws), np.float32)
-        out = np.empty((2, step, self.draws))
+        out = np.empty((2, self.parts, step, self.draws))
         for start in range(0, len(points), step):
             checkpoint()
             rows = slice(start, min(start + step, len(points)))
@@ -73,15 +74,17 @@ class Predictor:
                 for k, factor in enumerate(self.factors):
                     factor.conditional(where, latent[0, k, :count], latent[1, k, :count])
             for number, quantity in enumerate(quantities):
-                self._combine(quantity.take(rows), latent, out[0, :count], out[1, :count])
-                yield rows, number, out[0, :count], out[1, :count]
+                yield rows, number, *self._combine(quantity.take(rows), latent, out[:, :, :count])
 
-    def _combine(self, quantity: Linear, latent: Array, means: Array, variances: Array) -> None:
-        noise = np.zeros(self.draws) if quantity.noise is None else np.ascontiguousarray(quantity.noise)
-        terms = (np.ascontiguousarray(part, float) for part in quantity[:3])
-        linear_sums(*terms, self.beta, self.loading, noise, latent[0], latent[1], means, variances)
+    def _combine(self, quantity: Linear, latent: Array, out: Array) -> tuple[Array, Array]:
+        """Noise belongs to the last part."""
+        terms, none = [np.ascontiguousarray(part, float) for part in quantity[:3]], np.zeros(self.draws)
+        noises = [none] * (self.parts - 1) + [none if quantity.noise is None else np.ascontiguousarray(quantity.noise)]
+        for k, (beta, loading) in enumerate(zip(np.split(self.beta, self.parts), np.split(self.loading, self.parts))):
+            linear_sums(*terms, beta, loading, noises[k], latent[0], latent[1], out[0, k], out[1, k])
         if self.mixing is not None:
-            variances += np.einsum("ij,jd->id", np.einsum("ik,kj->ij", quantity.fixed, self.mixing) ** 2, self.drift)
+            out[1] += np.einsum("ij,jd->id", np.einsum("ik,kj->ij", quantity.fixed, self.mixing) ** 2, self.drift)
+        return (out[0], out[1]) if self.parts > 1 else (out[0, 0], out[1, 0])
 
     def joint(self, points: Array, quantities: Sequence[Linear], rng: Rng) -> list[tuple[Array, Array]]:
         """One joint draw of the surfaces per posterior draw: each quantity's values, and its remaining noise
@@ -104,7 +107,5 @@ class Predictor:
             0.0 if self.mixing is None else self.mixing @ (np.sqrt(self.drift) * rng.standard_normal(self.beta.shape))
         )
         settled = replace(self, beta=self.beta + steps, mixing=None)
-        results = [(np.empty(latent.shape[2:]), np.empty(latent.shape[2:])) for _ in quantities]
-        for quantity, result in zip(quantities, results):
-            settled._combine(quantity._replace(noise=None) if noisy else quantity, latent, *result)
-        return results
+        own = (quantity._replace(noise=None) if noisy else quantity for quantity in quantities)
+        return [settled._combine(each, latent, np.empty((2, self.parts, *latent.shape[2:]))) for each in own]

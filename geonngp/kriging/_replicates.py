@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from geonngp._types import Array
-from geonngp.model.observations._predictive import Predictive
+from geonngp.model.observations._predictive import Predictive, WithZeros
 
 _REPLICATES = 2000  # in all: a 95% limit is then within about a twentieth of a standard deviation
 _CHUNK = 64  # points, whose replicates stay in cache
@@ -26,19 +26,33 @@ def even_uniforms(draws: int) -> Array:
 
 class Replicates:
     def __init__(self, predictive: Predictive, draws: int) -> None:
-        uniforms = even_uniforms(draws)
-        self._scores, self._value = ndtri(uniforms[0]), predictive.simulator(uniforms[1:])
+        uniforms, self._zeros = even_uniforms(draws), predictive if isinstance(predictive, WithZeros) else None
+        self._scores = ndtri(uniforms[:2, None])  # the second serves a second part, where no chance is added to η
+        self._value = (self._zeros.amounts if self._zeros else predictive).simulator(uniforms[1:])
 
     def summarise(self, means: Array, variances: Array, levels: Array, limits: Array) -> Array:
         """Columns: mean, sd, each quantile, and the chance above each limit."""
-        out = np.empty((len(means), 2 + len(levels) + len(limits)))
-        for start in range(0, len(means), _CHUNK):
+        out = np.empty((means.shape[-2], 2 + len(levels) + len(limits)))
+        for start in range(0, len(out), _CHUNK):
             rows = slice(start, start + _CHUNK)
-            values = self._value(means[rows, None] + np.sqrt(variances[rows, None]) * self._scores).reshape(
-                -1, self._scores.size
-            )
+            mean, variance, chance = means[..., rows, :], variances[..., rows, :], np.ones(len(out[rows]))
+            if self._zeros:  # the amounts are independent of presence, so its chance is mixed in exactly
+                chance, mean, variance = self._zeros.chance(mean, variance).mean(axis=1), mean[1], variance[1]
+            scores = self._scores if mean.ndim == 3 else self._scores[0]
+            values = self._value(mean[..., None, :] + np.sqrt(variance[..., None, :]) * scores).reshape(len(chance), -1)
             values.sort(axis=1)
-            quantiles = np.quantile(values, levels, axis=1, method="hazen").T
-            above = [(values > limit).mean(axis=1) for limit in limits]
-            out[rows] = np.column_stack([values.mean(axis=1), values.std(axis=1), quantiles, *above])
+            among = 1 - (1 - levels) / np.maximum(chance[:, None], np.finfo(float).tiny ** 0.5)
+            above = [chance * (values > limit).mean(axis=1) + (1 - chance) * (limit < 0) for limit in limits]
+            typical = values.mean(axis=1)
+            sd = np.sqrt(chance * (values.var(axis=1) + (1 - chance) * typical**2))
+            out[rows] = np.column_stack(
+                [chance * typical, sd, np.where(among > 0, _quantiles(values, among), 0), *above]
+            )
         return out
+
+
+def _quantiles(ordered: Array, levels: Array) -> Array:
+    """Each row has levels of its own."""
+    place = np.clip(levels * ordered.shape[1] - 0.5, 0, ordered.shape[1] - 1)
+    low, high = (np.take_along_axis(ordered, index(place).astype(int), axis=1) for index in (np.floor, np.ceil))
+    return low + place % 1 * (high - low)

@@ -10,9 +10,11 @@ from geonngp._types import Array, Rng
 from geonngp.kriging._normal_mixture import summarise
 from geonngp.kriging._predictor import Linear, Predictor
 from geonngp.model._data import Observations
-from geonngp.model._transforms import normal_average
+from geonngp.model._transforms import log_slope
 from geonngp.model.observations import Family
+from geonngp.model.observations._counts import Counts
 from geonngp.model.observations._family import Theta
+from geonngp.model.observations._predictive import Simulator
 
 _REPLICATES = 2000  # of each count, from which its predictive distribution is read
 _PAIRINGS = 4
@@ -34,22 +36,33 @@ class Observed(NamedTuple):
             yield part, self.rows.take(part).as_columns(), means, variances
 
 
-def pointwise_scores(predictor: Predictor, data: Observed, level: float, rng: Rng) -> dict[str, Array]:
-    """For each observation: mean, lower, upper, crps, log_score, and pit, its predictive distribution function."""
+def pointwise_scores(predictor: Predictor, data: Observed, level: float, scale: str, rng: Rng) -> dict[str, Array]:
+    """For each observation: its value, mean, lower, upper, crps, log_score, and pit, its predictive distribution
+    function.
+    """
     table, levels, family = np.empty((6, len(data.points))), np.array([1 - level, 1 + level]) / 2, data.family
+    rescale = family.rescaler(scale, data.theta)
+    if rescale is not None and family.transform.name == "sqrt":  # every negative root comes back as zero
+        data = data._replace(
+            rows=data.rows._replace(censoring=np.where(data.rows.response == 0, -1, data.rows.censoring))
+        )
     for part, rows, means, variances in data.walk(predictor):
         theta = data.theta
         if predictor.leave_out:
             picks = _without_own_evidence(family.log_predictive(rows, means, variances, theta))
-            means, variances = (np.take_along_axis(each, picks, axis=1) for each in (means, variances))
+            places = np.arange(len(picks))[:, None]
+            means, variances = means[..., places, picks], variances[..., places, picks]
             theta = {name: values[picks] for name, values in theta.items()}
-        if family.gaussian:
+        if family.normal and not (rescale or family.learnt or data.rows.censoring.any()):
             table[:, part] = _normal_scores(
                 rows.response, means, variances + family.moments(rows, means, theta)[1], levels
             )
         else:
-            table[:, part] = _simulated_scores(family, rows, theta, means, variances, levels, rng)
-    return dict(zip(("mean", "lower", "upper", "crps", "log_score", "pit"), table))
+            table[:, part] = _simulated_scores(
+                data._replace(rows=rows, theta=theta), means, variances, levels, scale, rescale, rng
+            )
+    observed = rescale(data.rows.response) if rescale else data.rows.response
+    return dict(zip(("mean", "lower", "upper", "crps", "log_score", "pit"), table)) | {"observed": observed}
 
 
 def _without_own_evidence(logs: Array) -> Array:
@@ -75,21 +88,32 @@ def _normal_scores(y: Array, means: Array, variances: Array, levels: Array) -> l
 
 
 def _simulated_scores(
-    family: Family, rows: Observations, theta: Theta, means: Array, variances: Array, levels: Array, rng: Rng
+    data: Observed, means: Array, variances: Array, levels: Array, scale: str, rescale: Simulator | None, rng: Rng
 ) -> list[Array]:
-    y = rows.response
-    mean = normal_average(lambda eta: family.moments(rows, eta, theta)[0], means, variances).mean(axis=1)
-    etas = means + np.sqrt(variances) * rng.standard_normal((-(-_REPLICATES // means.shape[1]), *means.shape))
+    """Beyond a row's detection limit all values count alike, so there the prediction is cut off at the limit."""
+    _, rows, family, theta = data
+    shape = (*means.shape[:-2], -(-_REPLICATES // means.shape[-1]), *means.shape[-2:])
+    etas = means[..., None, :, :] + np.sqrt(variances)[..., None, :, :] * rng.standard_normal(shape)
+    values, y, limited = np.hstack(list(family.draw(rows, etas, theta, rng))), rows.response, rows.censoring[:, 0] != 0
+    values = np.sort(np.where(rows.censoring * (values - y) > 0, y, values), axis=1)
+    pit = (values < y).mean(axis=1) + rng.random(len(y)) * (values == y).mean(axis=1)  # randomised, so uniform
+    if rescale:
+        values, y = rescale(values), rescale(y)
+    if family.additive and scale == "model":
+        mean = values.mean(axis=1) if family.learnt else means.mean(axis=1)
+    else:
+        mean = family.expected(rows, means, variances, theta).mean(axis=1)
     if family.is_binary(rows.trials):
         log_chance = np.log(np.maximum(np.where(y[:, 0] > 0, mean, 1 - mean), 1e-300))
+    elif isinstance(family, Counts):
+        log_chance = logsumexp(family.log_density(rows, etas, theta), axis=(0, 2)) - np.log(etas[:, 0].size)
     else:
-        log_densities = family.log_kernel(rows, etas, theta) + family.log_constant(rows)
-        log_chance = logsumexp(log_densities, axis=(0, 2)) - np.log(etas[:, 0].size)
-    counts = np.sort(np.hstack(list(family.draw(rows, etas, theta, rng))), axis=1)
-    size = counts.shape[1]
-    crps = np.abs(counts - y).mean(axis=1) - counts @ ((2 * np.arange(size) - size + 1) / (size * (size - 1)))
-    pit = (counts < y).mean(axis=1) + rng.random(len(y)) * (counts == y).mean(axis=1)  # randomised, so uniform
-    return [mean, *np.quantile(counts, levels, axis=1, method="inverted_cdf"), crps, -log_chance, pit]
+        log_chance = logsumexp(family.log_predictive(rows, means, variances, theta), axis=1) - np.log(means.shape[-1])
+        log_chance -= np.where(limited, 0, log_slope(rescale, rows.response)[:, 0]) if rescale else 0
+    size = values.shape[1]
+    crps = np.abs(values - y).mean(axis=1) - values @ ((2 * np.arange(size) - size + 1) / (size * (size - 1)))
+    bounds = np.quantile(values, levels, axis=1, method="inverted_cdf")
+    return [np.where(limited, values.mean(axis=1), mean), *bounds, crps, -log_chance, pit]
 
 
 def summarise_scores(y: Array, pointwise: dict[str, Array], level: float, binary: bool) -> dict[str, float]:
@@ -122,11 +146,11 @@ def criteria_sums(predictor: Predictor, data: Observed) -> Array:
     """Mean deviance, deviance at the mean, G, P and WAIC, conditional on the surfaces. They add over observations."""
     sums, family, mean_theta = np.zeros(5), data.family, {name: values.mean() for name, values in data.theta.items()}
     for _, rows, eta, _ in data.walk(predictor):
-        y, constant = rows.response, family.log_constant(rows)
-        log_densities = family.log_kernel(rows, eta, data.theta) + constant
-        at_mean = family.log_kernel(rows, eta.mean(axis=1, keepdims=True), mean_theta) + constant
+        y = family.warp(rows, mean_theta) if family.additive else rows.response
+        log_densities = family.log_density(rows, eta, data.theta)
+        at_mean = family.log_density(rows, eta.mean(axis=-1, keepdims=True), mean_theta)
         means, variances = family.moments(rows, eta, data.theta)
-        predictive = logsumexp(log_densities, axis=1) - np.log(eta.shape[1]) - log_densities.var(axis=1, ddof=1)
+        predictive = logsumexp(log_densities, axis=1) - np.log(eta.shape[-1]) - log_densities.var(axis=1, ddof=1)
         sums += [
             -2 * log_densities.mean(axis=1).sum(),
             -2 * at_mean.sum(),

@@ -19,6 +19,7 @@ class Observations(NamedTuple):
     trials: Array
     offset: Array
     period: Array
+    censoring: Array  # -1 where the value lies below the response given, 1 where above it, and else 0
 
     @classmethod
     def of(cls, response: Array, fixed: Array, **given: Array) -> "Observations":

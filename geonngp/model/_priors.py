@@ -168,7 +168,8 @@ class Priors:
 
     Each takes one distribution for all its terms (``tau2``: outcomes), a list, or a dict by name. ``K`` is the
     covariance of the varying coefficients and replaces ``sigma2``; ``range`` replaces ``phi``. ``dispersion`` belongs
-    to the negative binomial. ``rho``, ``site`` and ``drift`` belong to dynamic models.
+    to the families that have one, ``lambda_`` to a learnt power, ``df`` to student_t and ``power`` to tweedie. ``rho``,
+    ``site`` and ``drift`` belong to dynamic models.
     """
 
     beta: PriorSpec = None
@@ -182,6 +183,9 @@ class Priors:
     rho: PriorSpec = None
     site: PriorSpec = None
     drift: PriorSpec = None
+    lambda_: PriorSpec = None
+    df: PriorSpec = None
+    power: PriorSpec = None
 
     def __post_init__(self) -> None:
         for first, second in (("sigma2", "K"), ("phi", "range")):

@@ -13,6 +13,8 @@ from geonngp.model.observations import Family
 from geonngp.process._graph import Graph
 from geonngp.process._precision import padded
 
+_SINGULAR = 1e-13
+
 
 class Basis(NamedTuple):
     """β = origin + transform · γ, for a γ that is free of the covariates' units and of their collinearity."""
@@ -40,6 +42,10 @@ class Problem:
         rows, p = self.rows, len(self.beta_mean)
         scale = self.space.scales.noise[rows.outcome]
         orthonormal, triangle = np.linalg.qr(rows.fixed / scale[:, None])
+        if (np.abs(triangle.diagonal()) <= _SINGULAR * np.linalg.norm(triangle, axis=0)).any():  # only the prior tells
+            stacked = np.vstack([rows.fixed / scale[:, None], np.diag(np.sqrt(self.beta_precision))])
+            orthonormal, triangle = np.linalg.qr(stacked)
+            orthonormal = orthonormal[: len(scale)]
         transform = np.linalg.inv(triangle) * np.sqrt(len(scale))
         response = self.family.rough_eta(rows) - rows.offset
         origin = transform @ (orthonormal.T @ (response / scale)) / np.sqrt(len(scale))

@@ -1,13 +1,15 @@
 """Back-transforms from the model's scale. Quantiles pass straight through one; means do not."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy.special import expit, logit, ndtr
 
 from geonngp._types import Array
 
+LEARNT = ("boxcox", "yeojohnson")
+LARGEST_LOG_MEAN = 200.0  # keeps exp finite on wild proposals
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(24)
 _WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
 
@@ -19,11 +21,35 @@ class Curve(NamedTuple):
     moments: Callable[[Array, Array], tuple[Array, Array]]  # the mean and variance of backward(N(mean, variance))
 
 
+class Way(Protocol):
+    """From the model's scale to the user's units."""
+
+    def backward(self, values: Array) -> Array: ...
+
+    def moments(self, mean: Array, variance: Array) -> tuple[Array, Array]: ...
+
+
+class Floored(NamedTuple):
+    way: Way
+    floor: float
+
+    def backward(self, values: Array) -> Array:
+        return np.maximum(self.way.backward(values), self.floor)
+
+    def moments(self, mean: Array, variance: Array) -> tuple[Array, Array]:
+        return quadrature_moments(self.backward, mean, variance)
+
+
 class Transform(NamedTuple):
     """The model's scale is ``name(y + shift)``."""
 
     name: str = "identity"
     shift: float = 0.0
+
+    @property
+    def learnt(self) -> bool:
+        """Then this says only which values it takes, and a `Power` does the work."""
+        return self.name in LEARNT
 
     def forward(self, values: Array) -> Array:
         """Below the values that the response can take this is -inf, and above them inf."""
@@ -74,17 +100,33 @@ def _expm1_moments(mean: Array, variance: Array) -> tuple[Array, Array]:
 
 def normal_average(function: Callable[[Array], Array], mean: Array, variance: Array) -> Array:
     """E f(N(mean, variance)), by Gauss-Hermite quadrature."""
+    if not np.any(variance):
+        return function(mean)
     sd = np.sqrt(variance)
     return sum(weight * function(mean + node * sd) for node, weight in zip(_NODES, _WEIGHTS) if weight > 1e-9)  # type: ignore[return-value]
 
 
-def _expit_moments(mean: Array, variance: Array) -> tuple[Array, Array]:
+def quadrature_moments(function: Callable[[Array], Array], mean: Array, variance: Array) -> tuple[Array, Array]:
     def powers(eta: Array) -> Array:
-        chance = 0.5 + 0.5 * np.tanh(0.5 * eta)
-        return np.array([chance, chance * chance])
+        value = function(eta)
+        return np.array([value, value * value])
 
     first, second = normal_average(powers, mean, variance)
     return first, np.maximum(second - first**2, 0)
+
+
+def _expit_moments(mean: Array, variance: Array) -> tuple[Array, Array]:
+    return quadrature_moments(lambda eta: 0.5 + 0.5 * np.tanh(0.5 * eta), mean, variance)
+
+
+def bounded_exp(eta: Array) -> Array:
+    return np.exp(np.minimum(eta, LARGEST_LOG_MEAN))
+
+
+def log_slope(function: Callable[[Array], Array], values: Array) -> Array:
+    """Of a smooth function that rises."""
+    step = 1e-5 * np.maximum(np.abs(values), 1e-4)
+    return np.log(np.maximum(function(values + step) - function(values - step), np.finfo(float).tiny) / (2 * step))
 
 
 TRANSFORMS = {
@@ -94,3 +136,4 @@ TRANSFORMS = {
     "log1p": Curve(np.log1p, np.expm1, -1.0, _expm1_moments),
     "logit": Curve(logit, expit, 0.0, _expit_moments),
 }
+TRANSFORMS |= {"boxcox": TRANSFORMS["log"], "yeojohnson": TRANSFORMS["identity"]}

@@ -65,7 +65,12 @@ class Areas:
         step = np.sqrt(max(shape.area / _POINTS, box / _MOST_LATTICE))
         step = step if resolution is None else number(resolution, "resolution", 0) * self._model.projection.metres
         size = (
-            40 * box + 40 * shape.area * len(self._model.draws.kept) * (1 + len(self._model.design.varying))
+            40 * box
+            + 40
+            * shape.area
+            * len(self._model.draws.kept)
+            * (1 + len(self._model.design.varying))
+            * (len(self._model.structure.part_names) or 1)
         ) / step**2
         require_memory(size, "This polygon", "Use a coarser resolution.")
         return points_within(shape, step)
@@ -80,9 +85,9 @@ class Areas:
         row = {"area": area}
         for k in self._outcomes:
             prefix, means, share = f"{model.design.outcomes[k]}_" * (len(self._outcomes) > 1), np.full(2, np.nan), 0.0
-            if joint is not None and (known := np.isfinite(joint[k][0][:, 0])).any():
+            if joint is not None and (known := np.isfinite(joint[k][0][..., 0]).reshape(-1, len(points))[0]).any():
                 # Over an area the nugget averages out, but it still shifts the mean of a back-transformed value.
-                values = predictives[k].mean(joint[k][0][known], joint[k][1][known])
+                values = predictives[k].mean(*(predictives[k].select(each)[..., known, :] for each in joint[k]))
                 means, share = values.mean(axis=0), known.mean()
             lower, median, upper = np.quantile(means, [(1 - query.level) / 2, 0.5, (1 + query.level) / 2])
             summary = {"": means.mean(), "_sd": means.std(ddof=1), "_median": median, "_lower": lower, "_upper": upper}

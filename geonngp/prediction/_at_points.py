@@ -46,7 +46,10 @@ def batches(rows: Array) -> list[Array]:
 def sample_points(surfaces: Surfaces, new: NewPoints, query: Query, rasters: Any, count: int, rng: Rng) -> xr.DataArray:
     model = surfaces.model
     count, outcomes = whole(count, "n", 1, 10**7), range(len(model.design.formulas))
-    kept, arrays = len(model.draws.kept), len(model.design.varying) + 3 * len(outcomes)
+    kept, arrays = (
+        len(model.draws.kept),
+        (len(model.design.varying) + 3 * len(outcomes)) * (len(model.structure.part_names) or 1),
+    )
     require_memory(16.0 * len(new.points) * (count + kept) * arrays, "This sample", "Ask for fewer points or draws.")
     inputs = Inputs(model, rasters, set(outcomes), new.places)
     quantities = inputs.at(new.places)[0]
@@ -63,11 +66,11 @@ def sample_points(surfaces: Surfaces, new: NewPoints, query: Query, rasters: Any
             for k, (values, noise) in enumerate(
                 surfaces.at(period).joint(new.points[rows], own, rng) if len(rows) else []
             ):
-                values = values[:, picks] + np.sqrt(noise[:, picks]) * rng.standard_normal((len(rows), len(picks)))
-                uniforms = rng.spawn(1)[0].random((2, *values.shape))
-                draws[k, start : start + kept, rows] = query.predictive(model, k, period, picks).simulator(uniforms)(
-                    values
-                )
+                predictive = query.predictive(model, k, period, picks)
+                values, noise = predictive.select(values)[..., picks], predictive.select(noise)[..., picks]
+                values = values + np.sqrt(noise) * rng.standard_normal(values.shape)
+                uniforms = rng.spawn(1)[0].random((2, *values.shape[-2:]))
+                draws[k, start : start + kept, rows] = predictive.simulator(uniforms)(values)
     labels = {"outcome": model.design.outcomes, "point": new.table.index.to_flat_index().to_numpy()}
     array = xr.DataArray(draws, labels, ("outcome", "draw", "point"))
     return array if len(outcomes) > 1 else array.isel(outcome=0, drop=True).rename(model.design.outcomes[0])

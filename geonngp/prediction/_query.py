@@ -10,20 +10,23 @@ import pandas as pd
 from geonngp._errors import InputError, choice, match_name, number
 from geonngp._types import Array
 from geonngp.fitting._fitted import Model
-from geonngp.kriging._layers import STATISTICS, Request, Statistic
+from geonngp.kriging._layers import STATISTICS, Quantile, Request, Statistic
 from geonngp.kriging._predictor import Linear
 from geonngp.model._transforms import Transform
 from geonngp.model.observations._predictive import Monotone, Predictive
+
+PRESENT = "prob_present"
 
 
 class Layer(NamedTuple):
     outcome: int
     surface: int | None  # which varying term, or None for the outcome itself
     statistic: Statistic
+    part: int | None = None  # of a family that has several. With no surface, the first gives the chance of presence.
 
     @property
     def ramp(self) -> str:
-        if not isinstance(self.statistic, str):
+        if isinstance(self.statistic, float) or (self.surface, self.part) == (None, 0):
             return "probability"
         return "spread" if self.statistic in ("sd", "ci_width") else "value" if self.surface is None else "signed"
 
@@ -51,18 +54,20 @@ class Query:
         """``quantities`` are each outcome's linear predictor, and ``present`` where its coefficients are to be
         given.
         """
-        groups: dict[tuple[int, int | None], dict[str, Statistic]] = {}
+        groups: dict[tuple[int, int | None, int | None], dict[str, Statistic]] = {}
         for name, layer in self.layers.items():
-            groups.setdefault(layer[:2], {})[name] = layer.statistic
+            groups.setdefault((layer.outcome, layer.surface, layer.part), {})[name] = layer.statistic
         requests = []
-        for (outcome, surface), layers in groups.items():
+        for (outcome, surface, part), layers in groups.items():
             quantity, predictive = quantities[outcome], self.predictive(model, outcome, period)
             if surface is not None:
                 unit = np.eye(len(model.design.terms))[model.design.varying[surface]]
                 fixed = np.broadcast_to(unit, quantity.fixed.shape)
                 varying = np.broadcast_to(unit[model.design.varying], quantity.varying.shape)
                 quantity = Linear(fixed, varying, np.where(present[outcome], 0, np.nan))
-                predictive = Monotone(Transform())
+                predictive = Monotone(Transform(), part=part)
+            elif part is not None:
+                predictive = Monotone(Transform("logit"), part=part)
             requests.append(Request(quantity, layers, predictive, self.level))
         return requests
 
@@ -75,31 +80,43 @@ def build_query(
     scale: str = "response",
     target: str = "observation",
     brief: bool = False,
+    quantiles: Any = None,
 ) -> Query:
-    """Without ``layers``, that is all of them, or if ``brief`` the medians, the interval widths and the exceedances."""
+    """Without ``layers``, that is all of them, or if ``brief`` the medians, the interval widths and any chance of
+    presence. Exceedances and quantiles are always added.
+    """
     if not isinstance(level, str) and np.isscalar(level) and 1 < level < 100:  # type: ignore[operator]
         raise InputError(f"level={level!r} cannot be used. Give a probability, such as 0.95.")
     limits = [number(limit, "exceed") for limit in _listed(exceed)]
-    design, catalog = model.design, dict[str, Layer]()
+    shares = [_share(each) for each in _listed(quantiles)]
+    design, parts, catalog, added = model.design, model.structure.part_names, dict[str, Layer](), dict[str, Layer]()
     for outcome, formula in enumerate(design.formulas):
         prefix = f"{formula.outcome}_" if len(design.formulas) > 1 else ""
-        catalog |= {prefix + name: Layer(outcome, None, name) for name in STATISTICS}
-        catalog |= {f"{prefix}prob_above_{limit:.12g}": Layer(outcome, None, limit) for limit in limits}
-        for surface in np.flatnonzero(design.owners[design.varying] == outcome):
-            stem = f"{prefix}coef_{formula.names[design.varying[surface] - list(design.owners).index(outcome)]}_"
-            catalog |= {stem + name: Layer(outcome, int(surface), name) for name in STATISTICS}
-            catalog[stem + "prob_positive"] = Layer(outcome, int(surface), 0.0)
-    exceedances = [name for name, layer in catalog.items() if layer.surface is None and layer.ramp == "probability"]
+        added |= {f"{prefix}prob_above_{limit:.12g}": Layer(outcome, None, limit) for limit in limits}
+        added |= {f"{prefix}q{100 * share:.10g}": Layer(outcome, None, Quantile(share)) for share in shares}
+        catalog |= {prefix + name: Layer(outcome, None, name) for name in STATISTICS} | added
+        catalog |= {PRESENT: Layer(outcome, None, "mean", 0)} if parts else {}
+        for part, label in enumerate(parts) if parts else [(None, "")]:
+            for surface in np.flatnonzero(design.owners[design.varying] == outcome):
+                term = formula.names[design.varying[surface] - list(design.owners).index(outcome)]
+                stem = f"{label}{'_' * bool(label)}{prefix}coef_{term}_"
+                catalog |= {stem + name: Layer(outcome, int(surface), name, part) for name in STATISTICS}
+                catalog[stem + "prob_positive"] = Layer(outcome, int(surface), 0.0, part)
     if layers is None:
-        names = [name for name, layer in catalog.items() if not brief or layer.statistic in ("median", "ci_width")]
+        usual = ("median", "ci_width")
+        names = [name for name, layer in catalog.items() if not brief or layer.statistic in usual or name == PRESENT]
     else:
         names = [match_name(name, catalog, "layer") for name in _listed(layers)]
-    if not names + exceedances:
+    if not (names := [*names, *added]):
         raise InputError("layers= is empty. Name at least one, such as 'median'.")
     scale, target = choice(scale, ("response", "model"), "scale"), choice(target, ("observation", "mean"), "target")
-    return Query(
-        {name: catalog[name] for name in names + exceedances}, number(level, "level", 1e-4, 1 - 1e-5), scale, target
-    )
+    return Query({name: catalog[name] for name in names}, number(level, "level", 1e-4, 1 - 1e-5), scale, target)
+
+
+def _share(value: Any) -> float:
+    if 1 < number(value, "quantiles") < 100:
+        raise InputError(f"quantiles has {value!r}, which cannot be used. Give probabilities, such as [0.1, 0.9].")
+    return number(value, "quantiles", 1e-6, 1 - 1e-6)
 
 
 def _listed(value: Any) -> list[Any]:

@@ -39,7 +39,7 @@ class Surfaces:
 
     @cached_property
     def _reference(self) -> Reference:
-        model, stretch = self.model, self._kept.get("stretch", np.zeros((1, 2))).mean(axis=0)
+        model, stretch = self.model, self._kept.get("stretch", np.zeros((1, 2))).reshape(-1, 2).mean(axis=0)
         return Reference(model.sites, model.in_reference, stretch, self._neighbors, self._fill, model.structure.noisy)
 
     def at(self, period: int) -> Predictor:
@@ -47,7 +47,9 @@ class Surfaces:
         with self._lock:
             factors, reference = list(map(self._factor, now.surfaces)), self._reference if now.surfaces else None
         loading, beta, drift = (np.array(each, float, order="C") for each in (now.loading, now.beta, now.drift))
-        return Predictor(reference, factors, loading, beta, drift, now.mixing)
+        return Predictor(
+            reference, factors, loading, beta, drift, now.mixing, parts=len(self.model.structure.part_names) or 1
+        )
 
     def _factor(self, surface: Surface) -> Factor:
         if surface.field is None:
@@ -68,4 +70,4 @@ class Surfaces:
             return Factor(Exponential(), zeros[:, 0] + _WHITE, zeros[:, 0], zeros, zeros[:, 0], None)
         nugget = kept["noise"][:, 0] / kept["loading"][:, 0, 0] ** 2 if self.model.structure.noisy else zeros[:, 0]
         rate, shape = kept["rate"][:, column], kept["shape"][:, column]
-        return Factor(self.model.spec.kernel, rate, shape, kept.get("stretch", zeros), nugget, None)
+        return Factor(self.model.spec.kernel, rate, shape, self.model.structure.stretch(kept, column), nugget, None)

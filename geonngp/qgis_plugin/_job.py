@@ -10,8 +10,9 @@ from qgis import core
 from ._command import run
 from ._project import export, load_styled, raster_flags, term_name
 
-FAMILIES = ["gaussian", "binomial", "poisson", "negative_binomial"]
+FAMILIES = ["gaussian", "binomial", "poisson", "negative_binomial", "student_t", "gamma", "beta", "tweedie", "hurdle"]
 TRANSFORMS = {"none": "{}", "square root": "sqrt({})", "log": "log({})", "log(1 + y)": "log1p({})"}
+TRANSFORMS |= {"Box-Cox (learnt)": "boxcox({})", "Yeo-Johnson (learnt)": "yeojohnson({})", "logit": "logit({})"}
 
 
 class Job:

@@ -1,5 +1,7 @@
 """Plots of the parameters: traces, and priors beside posteriors."""
 
+import re
+
 import numpy as np
 from matplotlib.figure import Figure
 
@@ -9,17 +11,18 @@ from geonngp.fitting._posterior import posterior_dataset, prior_dataset, rows_of
 from geonngp.report._figures import BLUE, GREY, panels, title
 
 _MOST_PANELS = 18
-_POSITIVE = ("tau2", "sigma2", "range", "phi", "dispersion", "drift", "nu", "a[")
+_POSITIVE = re.compile(r"(presence:|amount:)?(tau2|sigma2|range|phi|dispersion|drift|nu|df|odds_|a\[)")
+_DECAY = re.compile(r"(?:presence:|amount:)?phi\[")
 
 
 def _on_log_scale(name: str, draws: Array) -> bool:
-    return name.startswith(_POSITIVE) and 0 < 20 * draws.min() < draws.max()
+    return bool(_POSITIVE.match(name)) and 0 < 20 * draws.min() < draws.max()
 
 
 def plot_traces(assessed: Assessment) -> Figure:
     """With many parameters, those that mix worst."""
     sizes = assessed.summary["ess_bulk"].dropna()
-    shown = set(sizes[~sizes.index.str.startswith("phi[")].nsmallest(_MOST_PANELS).index)
+    shown = set(sizes[~sizes.index.str.match(_DECAY.pattern)].nsmallest(_MOST_PANELS).index)
     rows = [(name, draws) for name, draws in rows_of(posterior_dataset(assessed.model)) if name in shown]
     figure, axes = panels(len(rows), 3, 3.4, 1.7)
     for each, (name, draws) in zip(axes, rows):
@@ -38,11 +41,11 @@ def plot_priors(assessed: Assessment) -> Figure:
         for name, draws in rows_of(posterior_dataset(assessed.model))
         if name in priors and free[name]
     ]
-    rows = [row for row in rows if not row[0].startswith("phi[")]
+    rows = [row for row in rows if not _DECAY.match(row[0])]
     rows = rows[:: -(-len(rows) // _MOST_PANELS) or 1]
     figure, axes = panels(len(rows), 3, 3.4, 2.0)
     for each, (name, draws) in zip(axes, rows):
-        logged = name.startswith(_POSITIVE)
+        logged = _POSITIVE.match(name)
         prior, draws = (np.log10(values) if logged else values for values in (priors[name], draws))
         (low, high), (first, last) = np.quantile(prior, [0.03, 0.99]), np.quantile(draws, [0.003, 0.997])
         limits = min(low, first), max(high, last)

@@ -31,12 +31,23 @@ def figure_options(model: Model, layers: Sequence[str] | None, options: dict[str
     usual: dict[str, Any] = {"times": model.spec.periods[-1:] or None}
     if not {"like", "resolution", "crs"} & set(options):
         usual["resolution"] = np.ptp(model.sites, axis=0).max() / model.projection.metres / _PIXELS
-    return usual | options | {"layers": list(build_query(model, layers, options.get("exceed"), brief=True).layers)}
+    return (
+        usual
+        | options
+        | {
+            "layers": list(
+                build_query(model, layers, options.get("exceed"), brief=True, quantiles=options.get("quantiles")).layers
+            )
+        }
+    )
 
 
 def plot_layers(model: Model, maps: xr.Dataset) -> Figure:
     known = build_query(model).layers
-    catalog = {str(name): known[str(name)].ramp if name in known else "probability" for name in maps.data_vars}
+    catalog = {
+        str(name): known[str(name)].ramp if name in known else "probability" if "prob_above_" in str(name) else "value"
+        for name in maps.data_vars
+    }
     slices = {"": maps}
     if "time" in maps.dims:
         slices = {f", {time}".removesuffix("T00:00:00"): maps.sel(time=time) for time in maps["time"].to_numpy()}

@@ -100,6 +100,7 @@ def _check_design(design: Design, settings: Settings, rows: Observations, sites:
         _are_indices(rows.site, sites) and _are_indices(rows.outcome, len(design.formulas)),
         _are_indices(rows.period, design.periods.count if design.periods else 1),
         _are_indices(np.array(design.varying, int), len(design.terms)),
+        np.isin(rows.censoring, (-1, 0, 1)).all() and isinstance(design.censored, str | None),
         (design.periods is None) == (settings.time is None),
         all(len(formula.state["columns"]) == len(formula.names) and formula.inputs for formula in design.formulas),
         all(isinstance(name, str) for name in names),
@@ -120,5 +121,5 @@ def _check_draws(model: Model) -> None:
         _are_indices(draws.kept, total) and len(draws.kept) > 1 and total % draws.chains == 0,
         model.sites.shape == (n, 2) and model.in_reference.shape == (n,) and model.in_reference.sum() > (q > 0),
     )
-    _require(len(structure.snapshot(raw, 0).loading) == q)
+    _require(len(structure.snapshot(raw, 0).loading) == q * (len(structure.part_names) or 1))
     posterior_dataset(model)

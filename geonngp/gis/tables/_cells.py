@@ -158,8 +158,8 @@ class Cells:
     def doubts(self) -> list[str]:
         return [
             f"In the column {self.name!r}, {rows.sum():,} cells were taken as missing: {self._cell(rows)}. That may "
-            f"mean {meaning}, and leaving out the lowest values makes a map too high. If so, write a number there, "
-            "such as 0 or half the detection limit. If not, empty those cells."
+            f"mean {meaning}, and leaving out the lowest values makes a map too high. If so, write 0 there, or "
+            "in a response the detection limit, as <0.5. If not, empty those cells."
             for meaning, rows in self._doubtful.items()
             if rows.any()
         ]
@@ -169,7 +169,7 @@ class Cells:
         stray = self._present & (~max(self._fits.values(), key=np.sum) | (self.limits != ""))
         row, remedy = int(stray.argmax()), "Correct or empty that cell"
         if self.limits[row] or _true(self._folded.str.fullmatch(_BELOW_DETECTION))[row]:
-            remedy = "That looks like a detection limit, which is not a value: put a number in its place"
+            remedy = "That looks like a detection limit. Write it as <0.5 in a response, and elsewhere put a number"
         elif self._units[row]:
             remedy = "Write every number in one unit, without the unit"
         classes = f", or write C({self.name}) if these are classes" if classes_allowed else ""

@@ -7,6 +7,7 @@ from geonngp._types import Array, Rng
 from geonngp.model._blocks import ScalarBlock, Scales, VarianceBlock
 from geonngp.model._data import Observations
 from geonngp.model._priors import Priors
+from geonngp.model._transforms import bounded_exp
 from geonngp.model.observations._family import Theta
 from geonngp.model.observations._poisson import Poisson
 
@@ -23,18 +24,18 @@ class NegativeBinomial(Poisson):
     def log_kernel(self, rows: Observations, eta: Array, theta: Theta) -> Array:
         y, spread, size = rows.response, theta["dispersion"], 1 / theta["dispersion"]
         ways = -betaln(y + 1, size) - np.log(y + size)  # stays exact as the dispersion goes to zero
-        return ways + y * (eta + np.log(spread)) - (y + size) * np.log1p(spread * self._mean(eta))
+        return ways + y * (eta + np.log(spread)) - (y + size) * np.log1p(spread * bounded_exp(eta))
 
     def log_constant(self, rows: Observations) -> Array:
         return np.zeros(rows.response.shape)
 
     def derivatives(self, rows: Observations, eta: Array, theta: Theta) -> tuple[Array, Array]:
-        mean = self._mean(eta)
+        mean = bounded_exp(eta)
         excess = 1 + theta["dispersion"] * mean
         return (rows.response - mean) / excess, mean * (1 + theta["dispersion"] * rows.response) / excess**2
 
     def moments(self, rows: Observations, eta: Array, theta: Theta) -> tuple[Array, Array]:
-        mean = self._mean(eta)
+        mean = bounded_exp(eta)
         return mean, mean * (1 + theta["dispersion"] * mean)
 
     def draw(self, rows: Observations, eta: Array, theta: Theta, rng: Rng) -> Array:

@@ -7,9 +7,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import expit
 
 from geonngp._types import Array
-from geonngp.model._transforms import Transform
+from geonngp.model._transforms import Transform, Way, normal_average
 
 Simulator = Callable[[Array], Array]
 
@@ -19,6 +20,10 @@ class Predictive:
 
     noise: Array | None = None  # the variance of normal noise that is added to η first
     through: Transform | None = None  # if the quantity is just that, transformed back, its quantiles are exact
+    part: int | None = None  # of a family that has several, if this is of one alone
+
+    def select(self, values: Array) -> Array:
+        return values if self.part is None else values[self.part]
 
     def mean(self, means: Array, variances: Array) -> Array:
         raise NotImplementedError
@@ -29,16 +34,31 @@ class Predictive:
 
 
 class Monotone(Predictive):
-    through: Transform
-
-    def __init__(self, transform: Transform, noise: Array | None = None) -> None:
-        self.through, self.noise = transform, noise
+    def __init__(self, way: Way, noise: Array | None = None, part: int | None = None) -> None:
+        self._way, self.through, self.noise, self.part = way, way if isinstance(way, Transform) else None, noise, part
 
     def mean(self, means: Array, variances: Array) -> Array:
-        return self.through.moments(means, variances)[0]
+        return self._way.moments(means, variances)[0]
 
     def simulator(self, uniforms: Array) -> Simulator:
-        return self.through.backward
+        return self._way.backward
+
+
+class WithZeros(Predictive):
+    """Zero, or with the chance that the first part gives, the ``amounts`` that the second does."""
+
+    def __init__(self, amounts: Predictive) -> None:
+        self.amounts, self.noise = amounts, amounts.noise
+
+    def chance(self, means: Array, variances: Array) -> Array:
+        return normal_average(lambda eta: 0.5 + 0.5 * np.tanh(0.5 * eta), means[0], variances[0])
+
+    def mean(self, means: Array, variances: Array) -> Array:
+        return self.chance(means, variances) * self.amounts.mean(means[1], variances[1])
+
+    def simulator(self, uniforms: Array) -> Simulator:
+        amount = self.amounts.simulator(uniforms)
+        return lambda eta: (uniforms[1] < expit(eta[0])) * amount(eta[1])
 
 
 @dataclass

@@ -12,8 +12,16 @@ from geonngp.model._priors import refuse_unused
 from geonngp.model._problem import Problem
 from geonngp.model._space import ParameterSpace
 from geonngp.model._specification import Specification
-from geonngp.model.observations._family import Theta
-from geonngp.model.structures._structure import FREE_SHAPE, NOT_GAUSSIAN, OTHER_TERMS, Snapshot, Structure, Surface
+from geonngp.model.observations._family import LIMITS, Theta
+from geonngp.model.structures._structure import (
+    FREE_SHAPE,
+    LEARNT_POWER,
+    NOT_GAUSSIAN,
+    OTHER_TERMS,
+    Snapshot,
+    Structure,
+    Surface,
+)
 from geonngp.process._graph import Graph
 
 _NEGLIGIBLE_SURFACE, _NEGLIGIBLE_NOISE = 0.01, 0.002  # of the unexplained variance
@@ -34,7 +42,7 @@ class Static(Structure):
         spec, rows, family = self.spec, self.spec.rows, self.spec.families[0]
         sizes = np.array([each.scale(rows.take(rows.outcome == k)) for k, each in enumerate(spec.families)])
         columns = (rows.varying @ self.to_user).T
-        typical = np.array([np.sqrt(np.mean(z[rows.outcome == k] ** 2)) for z, k in zip(columns, self._owners)])
+        typical = np.array([np.sqrt(np.mean(z[rows.outcome == k] ** 2)) or 1.0 for z, k in zip(columns, self._owners)])
         noise, surfaces = sizes if family.additive else np.ones(1), sizes[self._owners] / typical
         scales = Scales(spec.outcomes, noise, spec.varying_terms, surfaces, self.to_user, spec.spacing, spec.extent)
         space = ParameterSpace(scales, spec.priors, spec.kernel, family.blocks(scales, spec.priors), spec.anisotropic)
@@ -127,7 +135,15 @@ class Static(Structure):
 
 class Response(Static):
     samplers, noisy = {"response": "response"}, True
-    refuses: ClassVar[tuple[str, ...]] = (NOT_GAUSSIAN, "several outcomes", OTHER_TERMS, "reference=", "error_sd=")
+    refuses: ClassVar[tuple[str, ...]] = (
+        NOT_GAUSSIAN,
+        LIMITS,
+        LEARNT_POWER,
+        "several outcomes",
+        OTHER_TERMS,
+        "reference=",
+        "error_sd=",
+    )
     only_level = "The level.", "This sampler does not separate the surface from the noise."
 
     def named_surfaces(self, draws: Parameters, fields: Array) -> dict[str, Array]:

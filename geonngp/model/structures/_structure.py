@@ -3,6 +3,8 @@
 from collections.abc import Iterator
 from typing import ClassVar, NamedTuple
 
+import numpy as np
+
 from geonngp._types import Array, Rng
 from geonngp.model._blocks import Parameters, Variable
 from geonngp.model._specification import Specification
@@ -10,6 +12,7 @@ from geonngp.model.observations._family import Theta
 
 # Features of a model that a structure or a sampler may refuse, in the words of the refusal.
 NOT_GAUSSIAN, NON_SPATIAL = "a family other than the Gaussian", "varying=[]"
+LEARNT_POWER = "boxcox() or yeojohnson()"
 OTHER_TERMS, FREE_SHAPE = "varying terms other than the intercept alone", "a kernel whose shape is estimated"
 
 
@@ -22,7 +25,7 @@ class Surface(NamedTuple):
 
 
 class Snapshot(NamedTuple):
-    """One period's η = x'β + z'(loading · surfaces). Arrays have the draws last."""
+    """One period's η = x'β + z'(loading · surfaces). Arrays have the draws last, and any parts one after the other."""
 
     surfaces: list[Surface]
     loading: Array
@@ -38,6 +41,7 @@ class Structure:
     revisited: ClassVar[bool] = False  # sites have a row in each period, and maps have no filler points
     only_level: ClassVar[tuple[str, str] | None] = None  # what varies, and why no more can be said of it
 
+    part_names: tuple[str, ...] = ()  # of its linear predictors, if it has several
     to_user: Array  # from standardised coefficients to the user's units
     field_count: int
 
@@ -67,6 +71,10 @@ class Structure:
     def theta(self, draws: Parameters, outcome: int, period: int) -> Theta:
         """The observation model's own parameters."""
         raise NotImplementedError
+
+    def stretch(self, draws: Parameters, column: int) -> Array:
+        """The anisotropy that goes with this column of the rates."""
+        return draws.get("stretch", np.zeros((len(draws["rate"]), 2)))
 
     def snapshot(self, draws: Parameters, period: int) -> Snapshot:
         raise NotImplementedError

@@ -6,7 +6,8 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from geonngp.model._problem import Problem
-from geonngp.model.structures._structure import NON_SPATIAL, NOT_GAUSSIAN
+from geonngp.model.observations._family import LIMITS
+from geonngp.model.structures._structure import LEARNT_POWER, NON_SPATIAL, NOT_GAUSSIAN
 from geonngp.process._graph import Graph
 from geonngp.sampling._runner import Draws, Job
 from geonngp.sampling._schedule import sample_metropolis
@@ -15,11 +16,14 @@ from geonngp.sampling.samplers._block import BlockTarget
 from geonngp.sampling.samplers._collapsed import CollapsedTarget
 from geonngp.sampling.samplers._conjugate import sample_conjugate
 from geonngp.sampling.samplers._glm import GlmTarget
+from geonngp.sampling.samplers._joined import sample_joined
 from geonngp.sampling.samplers._response import ResponseTarget
 from geonngp.sampling.samplers._sequential import sample_sequential
 from geonngp.sampling.samplers.dynamic._autoregressive_chain import AutoregressiveChain
 from geonngp.sampling.samplers.dynamic._chain import sample_dynamic
 from geonngp.sampling.samplers.dynamic._random_walk_chain import RandomWalkChain
+
+_FILLS_IN = 300_000  # values, from which an exact factorisation is too large
 
 
 class Sampler(NamedTuple):
@@ -34,10 +38,9 @@ def _block_target(problem: Problem) -> Target:
 
 SAMPLERS = {
     "block": Sampler(partial(sample_metropolis, _block_target)),
-    "sequential": Sampler(sample_sequential, (NOT_GAUSSIAN, NON_SPATIAL)),
-    "collapsed": Sampler(
-        partial(sample_metropolis, CollapsedTarget), (NOT_GAUSSIAN, NON_SPATIAL), 300_000
-    ),  # it fills in
+    "sequential": Sampler(sample_sequential, (NOT_GAUSSIAN, LIMITS, LEARNT_POWER, NON_SPATIAL)),
+    "joined": Sampler(partial(sample_joined, partial(sample_metropolis, _block_target))),
+    "collapsed": Sampler(partial(sample_metropolis, CollapsedTarget), (NOT_GAUSSIAN, LIMITS, NON_SPATIAL), _FILLS_IN),
     "response": Sampler(partial(sample_metropolis, ResponseTarget)),
     "conjugate": Sampler(sample_conjugate),
     "autoregressive": Sampler(partial(sample_dynamic, AutoregressiveChain)),

@@ -30,7 +30,8 @@ class Stage(NamedTuple):
     rows: Rows
     system: Any
     means: Array  # M, (sites, q, columns)
-    log_determinants: float
+    log_determinants: float  # with any terms of the likelihood that are free of η
+    columns: Array  # [X, y]
     root: Array = np.empty(0)  # T, for families that hold the whitened γ fixed too
 
 
@@ -49,6 +50,7 @@ class BlockTarget(Target):
         self._columns = self.basis.columns
         self._tolerances = np.full(self._columns.shape[1], _SEARCH_TOLERANCE)
         self._guess: _Guess | None = None
+        self._anchor = problem.family.rough_eta(problem.rows) if problem.family.learnt else None  # the y of the columns
         self._same_noise = len(self.space.scales.noise) == 1 and not problem.rows.error_variance.any()
 
     def _row_precisions(self, parameters: Parameters) -> tuple[Array, float]:
@@ -61,6 +63,13 @@ class BlockTarget(Target):
         precisions = 1 / (parameters["noise"][rows.outcome] + rows.error_variance)
         return precisions, 0.5 * float(np.log(precisions).sum())
 
+    def _columns_at(self, parameters: Parameters) -> Array:
+        if self._anchor is None:
+            return self._columns
+        columns = self._columns.copy()
+        columns[:, len(self.basis.origin)] += self.problem.family.warp(self.problem.rows, parameters) - self._anchor
+        return columns
+
     def _system(self, prior: Precision, data: Array) -> Any:
         return System(self._pattern, prior, data)
 
@@ -70,17 +79,19 @@ class BlockTarget(Target):
         precisions, log_noise = self._row_precisions(parameters)
         rows = Rows(observed.site, row_loadings(observed.varying, parameters["loading"]), precisions)
         system = self._system(prior, rows.site_precision(len(graph)))
-        right = rows.scatter(self._columns, np.zeros((len(graph), len(prior.weights), self._columns.shape[1])))
+        columns = self._columns_at(parameters)
+        right = rows.scatter(columns, np.zeros((len(graph), len(prior.weights), columns.shape[1])))
         means = system.solve(right, self._tolerances, self._first_guess(parameters))
         log_determinants = prior.half_log_determinant() + log_noise - system.half_log_determinant
-        return Stage(prior, rows, system, means, log_determinants)
+        log_determinants += float(self.problem.family.log_normaliser(observed, parameters).sum())
+        return Stage(prior, rows, system, means, log_determinants, columns)
 
     def evaluate(self, parameters: Parameters, stage: Stage, latent: Array | None) -> State:
         fields = stage.means
         if latent is not None:
             fields = fields.copy()
             fields[..., len(self.basis.origin)] += stage.system.color(latent)[..., 0]
-        root, integral = self.factor_gram(stage.rows.gram(stage.prior, self._columns, fields))
+        root, integral = self.factor_gram(stage.rows.gram(stage.prior, stage.columns, fields))
         return State(parameters, stage, latent, stage.log_determinants + integral, root)
 
     def refresh(self, state: State, rng: Rng) -> State:
@@ -95,7 +106,7 @@ class BlockTarget(Target):
         mean = combine(stage.means, weights)
         noise = rng.standard_normal(len(self._columns)) / np.sqrt(stage.rows.precisions)
         right = stage.prior.whiten_transposed(rng.standard_normal(mean.shape))
-        stage.rows.scatter(self._columns @ weights + noise, right)
+        stage.rows.scatter(stage.columns @ weights + noise, right)
         return stage.system.solve(right, DRAW_TOLERANCE, mean.copy()), mean
 
     def unsolved(self, state: State) -> bool:

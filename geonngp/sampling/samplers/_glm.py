@@ -1,8 +1,8 @@
 """The block sampler for families that are not Gaussian.
 
-Gaussian pseudo-data, frozen after warm-up, supply M, V and the factor T of γ. These only whiten (v, γ): the density
-is the true one, so the chain is exact. The whitened variables are nearly standard normal, and Hamiltonian Monte Carlo
-rotates them exactly and kicks them with the remainder.
+Gaussian pseudo-data, frozen after warm-up, supply M, V and the factor T of γ, and follow θ by a fixed rule. These only
+whiten (v, γ): the density is the true one, so the chain is exact. The whitened variables are nearly standard normal,
+and Hamiltonian Monte Carlo rotates them exactly and kicks them with the remainder.
 """
 
 import numpy as np
@@ -20,11 +20,8 @@ _ACCEPTANCE, _CAREFUL = 0.8, 0.35  # the rate that the step is tuned to; the sha
 _FIRST_STEP, _STEP_LIMITS = 0.3, (0.02, 0.8)  # from 80 steps in a trajectory to two
 _JITTER = (0.7, 1.2)  # of a step, so that no direction resonates with it
 _LEAST_CURVATURE = 1e-8  # keeps a pseudo-observation finite where the likelihood is flat
-_FIRST_ROUNDS, _SEARCH_ROUNDS, _LAST_ROUNDS = (
-    12,
-    2,
-    4,
-)  # of moment matching: from the rough start; after a step; at the end
+# Rounds of moment matching: from the rough start, after a step of the search, and at its end.
+_FIRST_ROUNDS, _SEARCH_ROUNDS, _LAST_ROUNDS = 12, 2, 4
 _SEARCH_DRAWS, _LAST_DRAWS = 12, 64  # for the variances of η, whose error is frozen in at the end
 _SEARCH_TUNING, _LAST_TUNING = (4, 0.6), (30, 0.25)  # trajectories, and how fast each changes the step
 _FIRST_LATENT = 0.5  # in standard deviations: nearer the mode than a draw, so that the first trajectory is safe
@@ -42,21 +39,16 @@ class GlmTarget(BlockTarget):
         self._design = np.ascontiguousarray(self._columns[:, : self._p])
         self._base = rows.offset + rows.fixed @ self.basis.origin
         rough = self._base + self._columns[:, self._p]
-        self._curvature = (
-            self._derivatives(rough, problem.family.rough_theta(self.space.at(self.space.start)[0]))[1]
-            + _LEAST_CURVATURE
-        )
+        self._matched_at: Theta = problem.family.rough_theta(self.space.at(self.space.start)[0])
+        self._curvature = problem.family.working(rows, rough, self._matched_at)[1] + _LEAST_CURVATURE
         self._step, self._fresh = _FIRST_STEP, True
 
-    def _derivatives(self, eta: Array, parameters: Theta) -> tuple[Array, Array]:
-        return self.problem.family.derivatives(self.problem.rows, eta, parameters)
-
     def _row_precisions(self, parameters: Parameters) -> tuple[Array, float]:
-        return self._curvature, 0.0
+        return self.problem.family.reweighted(self.problem.rows, self._curvature, self._matched_at, parameters), 0.0
 
     def prepare(self, parameters: Parameters) -> Stage:
         stage = super().prepare(parameters)
-        return stage._replace(root=self.factor_gram(stage.rows.gram(stage.prior, self._columns, stage.means))[0])
+        return stage._replace(root=self.factor_gram(stage.rows.gram(stage.prior, stage.columns, stage.means))[0])
 
     def _unwhiten(self, stage: Stage, latent: Array) -> tuple[Array, Array, Array]:
         """γ, v and η from the whitened vector, which holds γ's part first."""
@@ -79,7 +71,7 @@ class GlmTarget(BlockTarget):
         """The gradient of the log-density, less that of a standard normal."""
         stage, root, p = state.stage, state.root, self._p
         gamma, field, eta = self._unwhiten(stage, latent)
-        score = self._derivatives(eta, state.parameters)[0]
+        score = self.problem.family.score(self.problem.rows, eta, state.parameters)
         by_field = stage.rows.scatter(score / stage.rows.precisions, -stage.prior.multiply(field))
         by_gamma = score @ self._design - (by_field.ravel() @ stage.means.reshape(by_field.size, -1))[:p]
         by_gamma += self._prior_gram[:p] @ np.append(-gamma, 1)
@@ -125,11 +117,14 @@ class GlmTarget(BlockTarget):
     def _match_moments(self, state: State, rng: Rng, rounds: int, draws: int) -> State:
         """Set the pseudo-data to the gradient and curvature, averaged over their own Gaussian posterior of η."""
         parameters, stage, size = state.parameters, state.stage, len(state.latent)
+        family, rows = self.problem.family, self.problem.rows
+        self._curvature, self._columns, self._matched_at = stage.rows.precisions, stage.columns.copy(), parameters
+        self._anchor = family.warp(rows, parameters) if family.learnt else None
         for _ in range(rounds):
             mean = self._unwhiten(stage, np.zeros(size))[2]
             squares = sum((self._unwhiten(stage, rng.standard_normal(size))[2] - mean) ** 2 for _ in range(draws))
             sd = np.sqrt(np.minimum(squares / draws, _LARGEST_VARIANCE))
-            pairs = (np.array(self._derivatives(mean + node * sd, parameters)) for node in _NODES)
+            pairs = (np.array(family.working(rows, mean + node * sd, parameters)) for node in _NODES)
             score, curvature = sum(weight * pair for weight, pair in zip(_WEIGHTS / _WEIGHTS.sum(), pairs))  # type: ignore[misc]
             # Half a step, in the natural parameters: a whole one can oscillate.
             pull = self._curvature * self._columns[:, self._p] + curvature * (mean - self._base) + score

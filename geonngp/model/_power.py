@@ -1,0 +1,109 @@
+"""Box-Cox and Yeo-Johnson transforms, whose power λ is a parameter.
+
+Both are (exp(κ|t|) - 1)/κ with the sign of t, a logarithm of the response, and κ set by λ on each side of t = 0. Where
+κ is negative that has a limit, and a normal variable could pass it. So past the fitted values it goes on as a
+logarithm. Then every value comes back, means are finite, and the likelihood of the data is the textbook's.
+"""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from geonngp._types import Array
+from geonngp.model._blocks import ScalarBlock
+from geonngp.model._data import Observations
+from geonngp.model._priors import Normal, Priors, per_name
+from geonngp.model._scalar import scalar
+from geonngp.model._transforms import LARGEST_LOG_MEAN, Transform, quadrature_moments
+
+POWER_LIMITS = (-4.0, 4.0)
+_NEAR_ZERO = 1e-9
+_PROFILED_ROWS, _PROFILED_POWERS = 5000, np.linspace(-2.5, 2.5, 51)
+
+
+@dataclass(frozen=True)
+class Power:
+    """Scaled so that the fitted values have about the same level and spread at every ``power``, one or one per draw."""
+
+    signed: bool  # Yeo-Johnson's, on data of both signs. Without negative values it is Box-Cox's of y + 1.
+    shift: float
+    center: float  # the mean logarithm
+    edges: tuple[float, float]  # the furthest |t| that was fitted, above zero and below it
+    size: float = 0.0  # the mean |t|, if signed
+    power: Array = field(default_factory=lambda: np.ones(1))
+
+    @classmethod
+    def of(cls, transform: Transform, rows: Observations) -> "Power":
+        """At the power that suits a regression without a surface."""
+        values = rows.response + transform.shift
+        signed = transform.name == "yeojohnson" and bool(values.min() < 0)
+        first = cls(signed, transform.shift + (transform.name == "yeojohnson" and not signed), 0.0, (0.0, 0.0))
+        t = first._logarithm(rows.response)
+        center, size = float(t.mean()), float(np.abs(t).mean()) * signed
+        t = t - center * (not signed)
+        first = replace(first, center=center, size=size, edges=(max(t.max(), 0), max(-t.min(), 0)))
+        some = rows.take(slice(None, None, len(t) // _PROFILED_ROWS + 1))
+        z = first.at(_PROFILED_POWERS).forward(some.response[:, None])
+        residuals = z - some.fixed @ np.linalg.lstsq(some.fixed, z)[0]
+        slopes = first.at(_PROFILED_POWERS).log_slope(some.response[:, None]).mean(axis=0)
+        return first.at(_PROFILED_POWERS[[np.argmin(np.log(residuals.std(axis=0) + 1e-300) - slopes)]])
+
+    def at(self, power: Array) -> "Power":
+        return replace(self, power=power)
+
+    def _logarithm(self, values: Array) -> Array:
+        values = values + self.shift
+        return np.sign(values) * np.log1p(np.abs(values)) if self.signed else np.log(values) - self.center
+
+    def _side(self, above: Array) -> tuple[Array, Array, Array]:
+        """κ, the |t| from which the curve is a logarithm, and its log-slope from there on."""
+        up, down = (
+            np.where(np.abs(each) < _NEAR_ZERO, _NEAR_ZERO, each) for each in (self.power, 2 * self.signed - self.power)
+        )
+        # Upwards the slope is that at the centre: the tangent is so flat that a rare draw would swamp a mean.
+        pivots = (max(self.center, 0), max(-self.center, 0)) if self.signed else (0.0, self.edges[1])
+        ends = (np.where(each < 0, edge, np.inf) for each, edge in zip((up, down), self.edges))
+        return np.where(above, up, down), np.where(above, *ends), np.where(above, up * pivots[0], down * pivots[1])
+
+    def _bend(self, t: Array) -> Array:
+        bend, end, log_rate = self._side(t >= 0)
+        inside = np.minimum(np.abs(t), end)
+        return np.sign(t) * (np.expm1(bend * inside) / bend + (np.abs(t) - inside) * np.exp(np.minimum(log_rate, 0)))
+
+    def _standard(self) -> tuple[Array | float, Array | float]:
+        """What is taken off, and the log of what it is then divided by."""
+        if not self.signed:
+            return 0.0, 0.0
+        return self._bend(np.array(self.center)), (self.power - 1) * self.center + self.size
+
+    def forward(self, values: Array) -> Array:
+        level, log_unit = self._standard()
+        return (self._bend(self._logarithm(values)) - level) / np.exp(log_unit)
+
+    def log_slope(self, values: Array) -> Array:
+        t = self._logarithm(values)
+        bend, end, log_rate = self._side(t >= 0)
+        in_t = np.where(np.abs(t) <= end * (1 + 1e-12), bend * np.abs(t), log_rate)
+        return in_t - (np.abs(t) if self.signed else t + self.center) - self._standard()[1]
+
+    def backward(self, values: Array) -> Array:
+        level, log_unit = self._standard()
+        z, t = values * np.exp(log_unit) + level if self.signed else values, np.zeros(1)
+        for sign in (1, -1):
+            bend, end, log_rate = self._side(np.array(sign > 0))
+            size = np.maximum(sign * z, 0)
+            inside = np.minimum(size, np.expm1(bend * end) / bend)
+            beyond = (size - inside) * np.exp(-np.minimum(log_rate, 0))
+            t = t + sign * (np.log1p(np.maximum(bend * inside, -1 + 1e-16)) / bend + beyond)
+        t = np.clip(t, -LARGEST_LOG_MEAN, LARGEST_LOG_MEAN)
+        return (np.sign(t) * np.expm1(np.abs(t)) if self.signed else np.exp(t + self.center)) - self.shift
+
+    def moments(self, mean: Array, variance: Array) -> tuple[Array, Array]:
+        return quadrature_moments(self.backward, mean, variance)
+
+
+def power_block(start: float, priors: Priors) -> ScalarBlock:
+    prior = per_name(priors, "lambda_", [""])[0] or Normal(0.5, 1.5)
+    block = ScalarBlock("lambda", [scalar("lambda", prior, start, POWER_LIMITS)], np.positive)
+    block.prior_fields = {"lambda_"}
+    return block

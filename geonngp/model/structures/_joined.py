@@ -1,0 +1,127 @@
+"""A family of several parts, such as a hurdle: each has coefficients and surfaces of its own, on the same sites.
+
+The parts share no parameter, so their posteriors are independent and each is sampled alone.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from geonngp._types import Array, Rng
+from geonngp.model._blocks import Parameters, Variable
+from geonngp.model._priors import Distribution, Flat, Normal, Priors, per_name
+from geonngp.model._specification import Specification
+from geonngp.model.observations._family import Theta
+from geonngp.model.observations._hurdle import Hurdle
+from geonngp.model.structures._static import Static
+from geonngp.model.structures._structure import Snapshot, Structure, Surface
+
+_SIDE_BY_SIDE, _STACKED = ("beta", "rate", "shape"), ("loading", "stretch")
+_UNSEEN_SLOPE = 2.5  # in sds of the response per sd of the covariate
+
+
+def _own_priors(priors: Priors, name: str, names: Sequence[str], unused: set[str]) -> Priors:
+    """By name, 'amount:elev' is for one part and 'elev' for all."""
+
+    def own(given: Any) -> Any:
+        if not isinstance(given, Mapping):
+            return given
+        others = tuple(f"{other}:" for other in names if other != name)
+        return {key.removeprefix(f"{name}:"): prior for key, prior in given.items() if not key.startswith(others)}
+
+    return Priors(**{key: own(given) for key, given in vars(priors).items() if key not in unused})
+
+
+def _is_short_of_rank(fixed: Array) -> bool:
+    return bool(np.linalg.matrix_rank(fixed / (np.abs(fixed).max(axis=0) + 1e-300), rtol=1e-7) < fixed.shape[1])
+
+
+class Joined(Structure):
+    samplers = {"block": "joined"}
+
+    def __init__(self, spec: Specification) -> None:
+        super().__init__(spec)
+        family = spec.families[0]
+        assert isinstance(family, Hurdle)
+        self.to_user, self.part_names = spec.standardiser(spec.varying), family.part_names
+        self.field_count, self.parts = len(self.part_names) * len(spec.varying), list[Static]()
+        for name, own, rows in zip(self.part_names, (family.presence, family.amount), family.part_rows(spec.rows)):
+            priors = _own_priors(spec.priors, name, self.part_names, set() if own.additive else {"tau2", "lambda_"})
+            if _is_short_of_rank(rows.fixed):
+                priors = replace(priors, beta=self._proper(priors, float(own.rough_eta(rows).std())))
+            self.parts.append(Static(replace(spec, rows=rows, families=[own], priors=priors, to_user=self.to_user)))
+
+    def _proper(self, priors: Priors, size: float) -> list[Distribution | None]:
+        given, spreads = per_name(priors, "beta", self.spec.terms), self.spec.rows.fixed.std(axis=0)
+        return [
+            Normal(0, _UNSEEN_SLOPE * size / spread) if spread and isinstance(prior, Flat | None) else prior
+            for prior, spread in zip(given, spreads)
+        ]
+
+    def join(self, parts: Sequence[Parameters]) -> Parameters:
+        joined = Parameters({name: values for part in parts for name, values in part.items()})
+        joined.update({name: np.hstack([part[name] for part in parts]) for name in _SIDE_BY_SIDE if name in joined})
+        joined.update({name: np.stack([part[name] for part in parts], axis=1) for name in _STACKED})
+        return joined
+
+    def _split(self, draws: Parameters) -> Iterator[tuple[str, Static, Parameters]]:
+        for k, (name, part) in enumerate(zip(self.part_names, self.parts)):
+            own = {block.name: draws[block.name] for block in part.space.own} | {
+                key: draws[key][:, k] for key in _STACKED
+            }
+            own |= {key: np.hsplit(draws[key], len(self.parts))[k] for key in _SIDE_BY_SIDE if key in draws}
+            yield name, part, Parameters(own)
+
+    def describe(self, time: str | None) -> str:
+        return f"{self.parts[0].describe(time)}, for {' and for '.join(self.part_names)}"
+
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        parts = [Parameters({k: np.empty((1, *shape)) for k, shape in part.shapes().items()}) for part in self.parts]
+        return {name: values.shape[1:] for name, values in self.join(parts).items()}
+
+    def variables(self, draws: Parameters) -> Iterator[Variable]:
+        if "beta" in draws:
+            labels = [f"{name}:{term}" for name in self.part_names for term in self.spec.terms]
+            yield Variable("beta", draws["beta"], {"coefficient": labels})
+        for name, part, own in self._split(draws):
+            yield from (each._replace(name=f"{name}:{each.name}") for each in part.space.variables(own))
+
+    def prior_draws(self, rng: Rng) -> Parameters:
+        return self.join([part.space.prior_draws(rng) for part in self.parts])
+
+    def theta(self, draws: Parameters, outcome: int, period: int) -> Theta:
+        return self.parts[-1].theta(draws, outcome, period)
+
+    def stretch(self, draws: Parameters, column: int) -> Array:
+        return draws["stretch"][:, column // len(self.spec.varying)]
+
+    def snapshot(self, draws: Parameters, period: int) -> Snapshot:
+        q, beta = len(self.spec.varying), draws["beta"].T
+        loading = np.zeros((self.field_count, self.field_count, beta.shape[1]))
+        for k, (_, part, own) in enumerate(self._split(draws)):
+            loading[k * q : (k + 1) * q, k * q : (k + 1) * q] = part.snapshot(own, period).loading
+        return Snapshot([Surface(b, b) for b in range(self.field_count)], loading, beta, np.zeros(beta.shape))
+
+    def named_surfaces(self, draws: Parameters, fields: Array) -> dict[str, Array]:
+        return {
+            f"{name}:{term}": values
+            for (name, part, own), surfaces in zip(self._split(draws), np.split(fields, len(self.parts)))
+            for term, values in part.named_surfaces(own, surfaces).items()
+        }
+
+    def local_effects(self, draws: Parameters, fields: Array) -> Iterator[tuple[str, Array, Array]]:
+        for (name, part, own), surfaces in zip(self._split(draws), np.split(fields, len(self.parts))):
+            yield from (
+                (f"{term} ({name})", local, overall) for term, local, overall in part.local_effects(own, surfaces)
+            )
+
+    def limits(self, draws: Parameters, sites: Array) -> Iterator[str]:
+        for name, part, own in self._split(draws):
+            if _is_short_of_rank(part.spec.rows.fixed):
+                yield (
+                    f"Some terms have no {name} to learn from, as with a class in which nothing is ever present. "
+                    f"Their effect on the {name} comes from the prior."
+                )
+            yield from (f"For the {name}: {note}" for note in part.limits(own, sites))
