@@ -17,10 +17,13 @@ from scipy.spatial.distance import cdist
 
 import geonngp as gn
 from benchmarks.common import chosen
+from geonngp._types import Array
 from geonngp.fitting._posterior import rows_of
+from geonngp.model._power import Power
 from geonngp.process._precision import Precision
 
 MODELS = ["gaussian", "svc", "binomial", "poisson", "negative_binomial"]
+MODELS += ["boxcox", "student_t", "gamma", "beta", "tweedie", "hurdle", "censored"]
 # Of 79 draws, the 2nd lowest and the 2nd highest enclose a further one with a chance of exactly 95%; with 95 draws the
 # 2.5% and 97.5% points would cover only 93.75%. Every 4th draw gives 19, and so 20 ranks.
 SITES, NEW, DRAWS, THINNING, BINS = 40, 10, 79, 4, 10
@@ -29,38 +32,81 @@ LARGE_SITES, LARGE_NEIGHBORS = 24_000, 4  # the fewest sites that have a coarse 
 FAULTS = {"broken": ("gaussian", (0.25, 0.1, 0.05)), "large, broken": ("large", (0.001, 0.0003, 0.0001))}
 
 
-def _simulate(model: str, rng: np.random.Generator) -> tuple[pd.DataFrame, dict[str, float], dict[str, Any]]:
-    n, terms = SITES + NEW, ["Intercept", "a"][: 1 + (model == "svc")]
-    points, design, q = rng.random((n, 2)), np.column_stack([np.ones(n), rng.normal(size=n)]), len(terms)
-    beta, phi, spread = rng.normal(0, 0.7, 2), rng.uniform(2, 12, q), 1 / rng.gamma(4, 1 / 0.9)
+def _linear(points: Array, q: int, rng: np.random.Generator) -> tuple[Array, dict[str, float]]:
+    """Both coefficients at each point, and the parameters that made them."""
+    n, beta, phi = len(points), rng.normal(0, 0.7, 2), rng.uniform(2, 12, q)
     K = np.atleast_2d(stats.invwishart.rvs(q + 6, 3 * np.eye(q), random_state=rng))
     factors = np.array([np.linalg.cholesky(np.exp(-each * cdist(points, points))) @ rng.normal(size=n) for each in phi])
-    surfaces = beta[:, None] + np.vstack([np.linalg.cholesky(K) @ factors, np.zeros((2 - q, n))])
-    eta, family = (design * surfaces.T).sum(axis=1), "gaussian" if model == "svc" else model
-    y = {
-        "gaussian": lambda: rng.normal(eta, np.sqrt(spread)),
-        "binomial": lambda: rng.binomial(4, special.expit(eta)),
-        "poisson": lambda: rng.poisson(2 * np.exp(eta)),
-        "negative_binomial": lambda: rng.negative_binomial(1 / spread, 1 / (1 + 2 * spread * np.exp(eta))),
-    }[family]()
-    spread_name = {"gaussian": "tau2", "negative_binomial": "dispersion"}.get(family)
-    truth = {"Intercept": beta[0], "a": beta[1]} | ({spread_name: spread} if spread_name else {})
-    for b, term in enumerate(terms):
+    truth = {"Intercept": beta[0], "a": beta[1]}
+    for b, term in enumerate(["Intercept", "a"][:q]):
         truth |= {f"sigma2[{term}]": K[b, b], f"phi[{term}]": phi[b]}
     truth |= {"corr[Intercept,a]": K[0, 1] / np.sqrt(K[0, 0] * K[1, 1])} if q > 1 else {}
-    priors = {"beta": gn.Normal(0, 0.7), "K": gn.InverseWishart(q + 6, 3), "phi": gn.Uniform(2, 12)}
-    priors |= {spread_name: gn.InverseGamma(4, 0.9)} if spread_name else {}
-    options = {"family": family, "varying": terms, "priors": gn.Priors(**priors), "standardize": False}
-    options |= {"gaussian": {}, "binomial": {"trials": 4}}.get(family, {"offset": float(np.log(2))})
-    columns = {
-        "x": points[:, 0],
-        "y": points[:, 1],
-        "a": design[:, 1],
-        "z": y,
-        "true_Intercept": surfaces[0],
-        "true_a": surfaces[1],
-    }
-    return pd.DataFrame(columns), truth, options
+    return beta[:, None] + np.vstack([np.linalg.cholesky(K) @ factors, np.zeros((2 - q, n))]), truth
+
+
+def _observe(model: str, eta: Array, rng: np.random.Generator) -> tuple[Array, dict[str, float], dict[str, Any]]:
+    """The responses, the family's own parameters, and their priors."""
+    scale = 0.15 if model == "beta" else 0.9
+    spread, prior, mean = scale / rng.gamma(4), gn.InverseGamma(4, scale), np.exp(eta)
+    noise, dispersion = ({"tau2": spread}, {"tau2": prior}), ({"dispersion": spread}, {"dispersion": prior})
+    match model:
+        case "binomial":
+            return rng.binomial(4, special.expit(eta)), {}, {}
+        case "poisson":
+            return rng.poisson(2 * mean), {}, {}
+        case "negative_binomial":
+            return rng.negative_binomial(1 / spread, 1 / (1 + 2 * spread * mean)), *dispersion
+        case "gamma":
+            return rng.gamma(1 / spread, spread * mean), *dispersion
+        case "student_t":
+            df = rng.uniform(2, 10)
+            y = eta + np.sqrt(spread) * rng.standard_t(df, len(eta))
+            return y, noise[0] | {"df": df}, noise[1] | {"df": gn.Uniform(2, 10)}
+        case "boxcox":
+            power = rng.uniform(-0.3, 0.5)
+            y = special.inv_boxcox(rng.normal(eta, np.sqrt(spread)), power)
+            return y, noise[0] | {"lambda": power}, noise[1] | {"lambda_": gn.Uniform(-0.3, 0.5)}
+        case "tweedie":
+            p = rng.uniform(1.2, 1.8)
+            lumps = rng.poisson(mean ** (2 - p) / (spread * (2 - p)))
+            y = rng.gamma(lumps * (2 - p) / (p - 1), spread * (p - 1) * mean ** (p - 1))
+            return y, dispersion[0] | {"power": p}, dispersion[1] | {"power": gn.Uniform(1.2, 1.8)}
+        case "beta":
+            odds, share = rng.lognormal(-2, 2.5, 2), special.expit(eta)
+            zero, one = rng.random((2, len(eta))) < [odds[0] / (odds[0] + mean), odds[1] / (odds[1] + 1 / mean)]
+            y = np.where(zero, 0, np.where(one, 1, rng.beta(share / spread, (1 - share) / spread)))
+            return y, dispersion[0] | {"odds_zero": odds[0], "odds_one": odds[1]}, dispersion[1]
+    return rng.normal(eta, np.sqrt(spread)), *noise
+
+
+def _usable(model: str, y: Array) -> bool:
+    """A choice of data sets that looks only at what is fitted leaves the ranks uniform."""
+    least = {"beta": [y == 0, y == 1], "hurdle": [y == 0], "censored": [y < 0]}.get(model, [])
+    plenty = {"beta": (y > 0) & (y < 1), "hurdle": y > 0, "censored": y > 0, "tweedie": y > 0}.get(model, y == y)
+    return bool(np.isfinite(y).all() and all(each.any() for each in least) and plenty.sum() >= 6)
+
+
+def _simulate(model: str, rng: np.random.Generator) -> tuple[pd.DataFrame, dict[str, float], dict[str, Any]]:
+    n, q = SITES + NEW, 1 + (model == "svc")
+    points, design = rng.random((n, 2)), np.column_stack([np.ones(n), rng.normal(size=n)])
+    surfaces, truth = _linear(points, q, rng)
+    y, own, priors = _observe(model, (design * surfaces.T).sum(axis=1), rng)
+    truth |= own
+    if model == "hurdle":
+        logits, presence = _linear(points, q, rng)
+        y = np.exp(y) * (rng.random(n) < special.expit((design * logits.T).sum(axis=1)))
+        truth = {f"amount:{k}": v for k, v in truth.items()} | {f"presence:{k}": v for k, v in presence.items()}
+    if not _usable(model, y[:SITES]):
+        return _simulate(model, rng)
+    priors |= {"beta": gn.Normal(0, 0.7), "K": gn.InverseWishart(q + 6, 3), "phi": gn.Uniform(2, 12)}
+    options = {"varying": ["Intercept", "a"][:q], "priors": gn.Priors(**priors), "standardize": False}
+    options |= {"formula": {"boxcox": "boxcox(z) ~ a", "hurdle": "log(z) ~ a"}.get(model, "z ~ a")}
+    options |= {"family": "gaussian" if model in ("svc", "boxcox", "censored") else model}
+    options |= {"binomial": {"trials": 4}, "censored": {"censored": "below"}}.get(model, {})
+    options |= {"offset": float(np.log(2))} if model in ("poisson", "negative_binomial") else {}
+    below = (y < 0) & (np.arange(n) < SITES) & (model == "censored")
+    columns = {"x": points[:, 0], "y": points[:, 1], "a": design[:, 1], "z": np.where(below, 0, y), "below": below}
+    return pd.DataFrame(columns | {"true_Intercept": surfaces[0], "true_a": surfaces[1]}), truth, options
 
 
 def _ranks(fit: gn.Fit, truth: dict[str, float]) -> tuple[dict[str, int], dict[str, float]]:
@@ -72,10 +118,13 @@ def _ranks(fit: gn.Fit, truth: dict[str, float]) -> tuple[dict[str, int], dict[s
 
 def _one(model: str, seed: int) -> tuple[dict[str, int], dict[str, float]]:
     table, truth, options = _simulate(model, np.random.default_rng([MODELS.index(model), seed]))
-    fit = gn.fit("z ~ a", table[:SITES], crs="planar", draws=DRAWS, chains=1, seed=seed, **options)
+    # A prior cannot depend on the data, so the power is taken about 1 and not about their geometric mean.
+    with mock.patch.object(Power, "of", lambda *_: Power(False, 0.0, 0.0, (np.inf, np.inf), power=np.full(1, 0.1))):
+        fit = gn.fit(data=table[:SITES], crs="planar", draws=DRAWS, chains=1, seed=seed, **options)
+    stem = "amount_coef" if model == "hurdle" else "coef"
     (ranks, covered), found = _ranks(fit, truth), fit.predict(table)
     bands = [
-        table[f"true_{term}"].between(found[f"coef_{term}_lower"], found[f"coef_{term}_upper"])
+        table[f"true_{term}"].between(found[f"{stem}_{term}_lower"], found[f"{stem}_{term}_upper"])
         for term in options["varying"]
     ]
     covered["surfaces"] = np.mean(bands)
@@ -88,7 +137,7 @@ def _one_large(seed: int) -> tuple[dict[str, int], dict[str, float]]:
 
     The dense process is out of reach, so the surface comes from `gn.NNGP`, which the tests hold to dense algebra.
     """
-    rng = np.random.default_rng([len(MODELS), seed])
+    rng = np.random.default_rng([5, seed])
     points, a = rng.random((LARGE_SITES, 2)), rng.normal(size=LARGE_SITES)
     beta, phi, (variance, noise) = rng.normal(0, 0.7, 2), rng.uniform(10, 40), 2 / rng.gamma(5, size=2)
     surface = beta[0] + gn.NNGP(points, phi=phi, sigma2=variance, neighbors=LARGE_NEIGHBORS).simulate(seed=seed)

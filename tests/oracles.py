@@ -102,16 +102,19 @@ def svc_posterior(points, design, y, seed):
     return dict(zip(names, [*beta.T, tau2, K[:, 0, 0], K[:, 1, 1], r, *phis.T]))
 
 
-def glm_posterior(points, design, log_likelihood, seed, chains=150, steps=3000):
-    """β ~ N(0, 1); log σ² ~ N(-1, 0.5²), log dispersion too; φ = 5. Crank-Nicolson steps in standard normals."""
+def glm_posterior(points, design, log_likelihood, seed, chains=150, steps=3000, extra=0):
+    """β ~ N(0, 1); log σ² ~ N(-1, 0.5²), log dispersion too; φ = 5. Crank-Nicolson steps in standard normals.
+
+    The likelihood also gets ``extra`` further ones, from which it makes parameters of its own.
+    """
     rng, (n, p) = np.random.default_rng(seed), design.shape
     root = np.linalg.cholesky(correlation(points, points, 5.0))
 
     def height(z):
-        eta = z[:, :p] @ design.T + np.exp((-1 + 0.5 * z[:, p, None]) / 2) * (z[:, p + 2 :] @ root.T)
-        return log_likelihood(eta, np.exp(-1 + 0.5 * z[:, p + 1, None])).sum(axis=1)
+        eta = z[:, :p] @ design.T + np.exp((-1 + 0.5 * z[:, p, None]) / 2) * (z[:, p + 2 : p + 2 + n] @ root.T)
+        return log_likelihood(eta, np.exp(-1 + 0.5 * z[:, p + 1, None]), *z.T[p + 2 + n :, :, None]).sum(axis=1)
 
-    z = np.zeros((chains, p + 2 + n))
+    z = np.zeros((chains, p + 2 + n + extra))
     heights, kept = height(z), []
     for step in range(steps):
         angle = rng.uniform(0.02, 0.5, (chains, 1))
@@ -122,7 +125,8 @@ def glm_posterior(points, design, log_likelihood, seed, chains=150, steps=3000):
         kept += [z] * (step > steps / 3 and step % 40 == 0)
     z = np.vstack(kept)
     variances = np.exp(-1 + 0.5 * z[:, p : p + 2].T)
-    return {"Intercept": z[:, 0], "a": z[:, 1], "sigma2[Intercept]": variances[0], "dispersion": variances[1]}
+    found = {"Intercept": z[:, 0], "a": z[:, 1], "sigma2[Intercept]": variances[0], "dispersion": variances[1]}
+    return found | {"extra": z[:, p + 2 + n :].T}
 
 
 def kalman_smoother(start, transition, step, observations):

@@ -24,14 +24,15 @@ class Linear(NamedTuple):
     varying: Array  # (points, q)
     offset: Array
     noise: Array | None = None
+    coefficient: bool = False  # the terms pick one out, and are no values of covariates
 
     def finite(self) -> "Linear":
         """With zero in place of whatever is missing."""
         fixed, varying, offset = (np.where(np.isfinite(part), part, 0) for part in self[:3])
-        return Linear(fixed, varying, offset, self.noise)
+        return self._replace(fixed=fixed, varying=varying, offset=offset)
 
     def take(self, rows: Array | slice) -> "Linear":
-        return Linear(self.fixed[rows], self.varying[rows], self.offset[rows], self.noise)
+        return self._replace(fixed=self.fixed[rows], varying=self.varying[rows], offset=self.offset[rows])
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,7 @@ class Predictor:
     mixing: Array | None = None  # (p, p), from those steps to β; None outside a forecast
     leave_out: bool = False  # the points are sites, and each is predicted from the others
     parts: int = 1  # with several, β and the loading hold each in turn, and results have a leading axis of them
+    spans: Sequence[Array] = ()  # within which the last part's x and z are held: each (2, terms)
 
     @property
     def draws(self) -> int:
@@ -56,7 +58,7 @@ class Predictor:
         some = np.unique(np.linspace(0, self.draws - 1, count).astype(int))
         factors = [Factor(f.kernel, f.rate[some], f.shape[some], f.stretch[some], 0 * some, None) for f in self.factors]
         loading, beta, drift = (part[..., some].copy() for part in (self.loading, self.beta, self.drift))
-        return Predictor(None, factors, loading, beta, drift, parts=self.parts)
+        return Predictor(None, factors, loading, beta, drift, parts=self.parts, spans=self.spans)
 
     def walk(
         self, points: Array, quantities: Sequence[Linear], values: int = _CHUNK_VALUES
@@ -81,6 +83,8 @@ class Predictor:
         terms, none = [np.ascontiguousarray(part, float) for part in quantity[:3]], np.zeros(self.draws)
         noises = [none] * (self.parts - 1) + [none if quantity.noise is None else np.ascontiguousarray(quantity.noise)]
         for k, (beta, loading) in enumerate(zip(np.split(self.beta, self.parts), np.split(self.loading, self.parts))):
+            if self.spans and k == self.parts - 1 and not quantity.coefficient:
+                terms[:2] = [np.clip(part, *span) for part, span in zip(terms, self.spans)]
             linear_sums(*terms, beta, loading, noises[k], latent[0], latent[1], out[0, k], out[1, k])
         if self.mixing is not None:
             out[1] += np.einsum("ij,jd->id", np.einsum("ik,kj->ij", quantity.fixed, self.mixing) ** 2, self.drift)

@@ -64,7 +64,7 @@ class Query:
                 unit = np.eye(len(model.design.terms))[model.design.varying[surface]]
                 fixed = np.broadcast_to(unit, quantity.fixed.shape)
                 varying = np.broadcast_to(unit[model.design.varying], quantity.varying.shape)
-                quantity = Linear(fixed, varying, np.where(present[outcome], 0, np.nan))
+                quantity = Linear(fixed, varying, np.where(present[outcome], 0, np.nan), coefficient=True)
                 predictive = Monotone(Transform(), part=part)
             elif part is not None:
                 predictive = Monotone(Transform("logit"), part=part)

@@ -48,7 +48,14 @@ class Surfaces:
             factors, reference = list(map(self._factor, now.surfaces)), self._reference if now.surfaces else None
         loading, beta, drift = (np.array(each, float, order="C") for each in (now.loading, now.beta, now.drift))
         return Predictor(
-            reference, factors, loading, beta, drift, now.mixing, parts=len(self.model.structure.part_names) or 1
+            reference,
+            factors,
+            loading,
+            beta,
+            drift,
+            now.mixing,
+            parts=len(self.model.structure.part_names) or 1,
+            spans=now.spans,
         )
 
     def _factor(self, surface: Surface) -> Factor:

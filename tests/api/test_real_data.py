@@ -1,5 +1,7 @@
 """What the package promises on the public data sets. All but the small ones are slow."""
 
+from argparse import Namespace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -93,7 +95,10 @@ def test_hemlock(data):
 
 
 @slow
-@pytest.mark.parametrize("family", ["gaussian", "svc", "binomial", "poisson", "negative_binomial"])
+@pytest.mark.parametrize(
+    "family",
+    "gaussian svc binomial poisson negative_binomial boxcox student_t gamma beta tweedie hurdle censored".split(),
+)
 def test_simulation_based_calibration(family):
     from benchmarks.calibration import calibrate
 
@@ -126,3 +131,23 @@ def test_monthly_temperature(data, held_out):
     assert 0.90 <= dynamic["coverage"] <= 0.99
     if held_out == "stations":
         assert dynamic["width_last_year"] == pytest.approx(dynamic["width_first_year"], rel=0.03)
+
+
+@slow
+@pytest.mark.parametrize(
+    ("name", "most"),
+    [
+        ("joker", 1.05 * 13.3),
+        ("zinc", 1.08 * 34.9),
+        ("precip", 0.88 * 0.230),
+        ("pcod", 1.05 * 28.7),
+        ("loblolly", 1.05 * 15.9),
+    ],
+)
+def test_real_responses_are_mapped_about_as_well_as_by_a_forest(data, name, most):
+    from benchmarks.responses import against_forest
+
+    found = against_forest(Namespace(only=[name]))[name]
+    assert found["converged"]
+    assert found["crps"] <= most
+    assert name not in ("pcod", "loblolly") or abs(found["mean over observed"] - 1) <= 0.15

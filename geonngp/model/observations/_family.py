@@ -51,6 +51,7 @@ class Family:
     part_names: ClassVar[tuple[str, ...]] = ()  # if it has several linear predictors
     normal: ClassVar[bool] = False  # a measured value is normal on the model's scale
     gaussian: bool = False  # so are all the fitted rows given its blocks, and η can be integrated out
+    uneven: bool = False  # θ changes each row's derivatives in its own way, so `reweighted` is only a rough guide
     learnt: bool = False  # the model's scale depends on θ
     additive: ClassVar[bool] = False  # η is in the response's units, after its transform, and noise is added to it
     slope_sd: float | None = 2.5  # of the default prior, per sd of a covariate: it keeps separation finite

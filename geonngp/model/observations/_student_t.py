@@ -27,7 +27,7 @@ def _inverse(df: Array) -> Array:
 
 
 class StudentT(Additive):
-    name, takes = "student_t", {TRANSFORMED, LIMITS}
+    name, takes, uneven = "student_t", {TRANSFORMED, LIMITS}, True
 
     def __init__(self, transform: Transform, rows: Observations) -> None:
         self._trend: Array | None = None

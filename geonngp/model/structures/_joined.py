@@ -5,6 +5,7 @@ The parts share no parameter, so their posteriors are independent and each is sa
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from geonngp.model.structures._static import Static
 from geonngp.model.structures._structure import Snapshot, Structure, Surface
 
 _SIDE_BY_SIDE, _STACKED = ("beta", "rate", "shape"), ("loading", "stretch")
+_MARGIN = 0.1  # of the span of each term among the amounts
 _UNSEEN_SLOPE = 2.5  # in sds of the response per sd of the covariate
 
 
@@ -102,7 +104,17 @@ class Joined(Structure):
         loading = np.zeros((self.field_count, self.field_count, beta.shape[1]))
         for k, (_, part, own) in enumerate(self._split(draws)):
             loading[k * q : (k + 1) * q, k * q : (k + 1) * q] = part.snapshot(own, period).loading
-        return Snapshot([Surface(b, b) for b in range(self.field_count)], loading, beta, np.zeros(beta.shape))
+        surfaces, spans = (
+            [Surface(b, b) for b in range(self.field_count)],
+            (self._span, self._span[:, self.spec.varying]),
+        )
+        return Snapshot(surfaces, loading, beta, np.zeros(beta.shape), spans=spans)
+
+    @cached_property
+    def _span(self) -> Array:
+        """Where nothing was present, nothing is known of amounts, and a trend carried on there can swamp every total."""
+        fixed = self.parts[-1].spec.rows.fixed
+        return np.array([fixed.min(axis=0), fixed.max(axis=0)]) + np.outer([-_MARGIN, _MARGIN], np.ptp(fixed, axis=0))
 
     def named_surfaces(self, draws: Parameters, fields: Array) -> dict[str, Array]:
         return {

@@ -32,6 +32,7 @@ class Snapshot(NamedTuple):
     beta: Array
     drift: Array  # in a forecast, the variances of independent steps that β has yet to take
     mixing: Array | None = None  # from those steps to β
+    spans: tuple[Array, ...] = ()  # the least and greatest x and z at which the last part is predicted
 
 
 class Structure:

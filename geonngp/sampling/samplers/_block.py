@@ -70,16 +70,19 @@ class BlockTarget(Target):
         columns[:, len(self.basis.origin)] += self.problem.family.warp(self.problem.rows, parameters) - self._anchor
         return columns
 
+    def _data(self, parameters: Parameters) -> tuple[Array, Array, float]:
+        """[X, y], and what `_row_precisions` gives."""
+        return self._columns_at(parameters), *self._row_precisions(parameters)
+
     def _system(self, prior: Precision, data: Array) -> Any:
         return System(self._pattern, prior, data)
 
     def prepare(self, parameters: Parameters) -> Stage:
         graph, observed = self.problem.graph, self.problem.rows
         prior = nngp_precision(graph, parameters.correlations(self.space.kernel) or [Correlation(Exponential(), 1.0)])
-        precisions, log_noise = self._row_precisions(parameters)
+        columns, precisions, log_noise = self._data(parameters)
         rows = Rows(observed.site, row_loadings(observed.varying, parameters["loading"]), precisions)
         system = self._system(prior, rows.site_precision(len(graph)))
-        columns = self._columns_at(parameters)
         right = rows.scatter(columns, np.zeros((len(graph), len(prior.weights), columns.shape[1])))
         means = system.solve(right, self._tolerances, self._first_guess(parameters))
         log_determinants = prior.half_log_determinant() + log_noise - system.half_log_determinant

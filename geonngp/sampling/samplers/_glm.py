@@ -26,7 +26,7 @@ _SEARCH_DRAWS, _LAST_DRAWS = 12, 64  # for the variances of η, whose error is f
 _SEARCH_TUNING, _LAST_TUNING = (4, 0.6), (30, 0.25)  # trajectories, and how fast each changes the step
 _FIRST_LATENT = 0.5  # in standard deviations: nearer the mode than a draw, so that the first trajectory is safe
 _LARGEST_VARIANCE = 16.0  # of η, when pseudo-data are averaged: beyond it the quadrature means little
-_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
+_NODES, _FEW_NODES = np.polynomial.hermite_e.hermegauss(7), np.polynomial.hermite_e.hermegauss(3)
 
 
 class GlmTarget(BlockTarget):
@@ -42,9 +42,27 @@ class GlmTarget(BlockTarget):
         self._matched_at: Theta = problem.family.rough_theta(self.space.at(self.space.start)[0])
         self._curvature = problem.family.working(rows, rough, self._matched_at)[1] + _LEAST_CURVATURE
         self._step, self._fresh = _FIRST_STEP, True
+        self._followed: tuple[Array, Array, Array] | None = None
 
     def _row_precisions(self, parameters: Parameters) -> tuple[Array, float]:
         return self.problem.family.reweighted(self.problem.rows, self._curvature, self._matched_at, parameters), 0.0
+
+    def _data(self, parameters: Parameters) -> tuple[Array, Array, float]:
+        """Where rows respond to θ each in their own way, the pseudo-data move as their averaged derivatives do."""
+        if self._followed is None:
+            return super()._data(parameters)
+        mean, sd, (old_score, old_curvature) = self._followed
+        (score, curvature), columns = self._averaged(parameters, mean, sd, _FEW_NODES), self._columns.copy()
+        ratio = (curvature + _LEAST_CURVATURE) / (old_curvature + _LEAST_CURVATURE)
+        columns[:, self._p] += (score / ratio - old_score) / self._curvature
+        return columns, self._curvature * ratio, 0.0
+
+    def _averaged(self, parameters: Parameters, mean: Array, sd: Array, rule: tuple[Array, Array]) -> Array:
+        """The gradient and the curvature, over a normal η."""
+        pairs = (
+            np.array(self.problem.family.working(self.problem.rows, mean + node * sd, parameters)) for node in rule[0]
+        )
+        return sum(weight * pair for weight, pair in zip(rule[1] / rule[1].sum(), pairs))  # type: ignore[return-value]
 
     def prepare(self, parameters: Parameters) -> Stage:
         stage = super().prepare(parameters)
@@ -120,17 +138,19 @@ class GlmTarget(BlockTarget):
         family, rows = self.problem.family, self.problem.rows
         self._curvature, self._columns, self._matched_at = stage.rows.precisions, stage.columns.copy(), parameters
         self._anchor = family.warp(rows, parameters) if family.learnt else None
+        self._followed = None
         for _ in range(rounds):
             mean = self._unwhiten(stage, np.zeros(size))[2]
             squares = sum((self._unwhiten(stage, rng.standard_normal(size))[2] - mean) ** 2 for _ in range(draws))
             sd = np.sqrt(np.minimum(squares / draws, _LARGEST_VARIANCE))
-            pairs = (np.array(family.working(rows, mean + node * sd, parameters)) for node in _NODES)
-            score, curvature = sum(weight * pair for weight, pair in zip(_WEIGHTS / _WEIGHTS.sum(), pairs))  # type: ignore[misc]
+            score, curvature = self._averaged(parameters, mean, sd, _NODES)
             # Half a step, in the natural parameters: a whole one can oscillate.
             pull = self._curvature * self._columns[:, self._p] + curvature * (mean - self._base) + score
             self._curvature = (self._curvature + curvature) / 2 + _LEAST_CURVATURE
             self._columns[:, self._p] = pull / 2 / self._curvature
             self._start_from(stage.means)
             stage = self.prepare(parameters)
+        if family.uneven:
+            self._followed = mean, sd, self._averaged(parameters, mean, sd, _FEW_NODES)
         latent = state.latent if state.latent.any() else _FIRST_LATENT * rng.standard_normal(size)
         return self.evaluate(parameters, stage, latent)
