@@ -27,7 +27,14 @@ def test_the_manifest_describes_the_data(data):
         }
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if BLOCK.search(page.read_text())], ids=lambda page: page.stem)
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, id=page.stem, marks=[pytest.mark.slow] * (page.stem == "responses"))  # ten whole fits
+        for page in PAGES
+        if BLOCK.search(page.read_text())
+    ],
+)
 def test_the_manuals_code_runs(page, data, tmp_path, monkeypatch, capsys):
     """Blocks marked python or sh run in turn, beside the mongon files and a link to the data. Others are not run."""
     monkeypatch.chdir(tmp_path)
