@@ -4,6 +4,7 @@ from argparse import Namespace
 from importlib.util import find_spec
 from typing import Any, NamedTuple
 
+import geopandas as gpd
 import numpy as np
 import pandas as pd
 from scipy.special import expit
@@ -32,7 +33,7 @@ CASES = {
 ENDS = ["q2.5", "q50", "q97.5"]
 
 
-def _split(folder: str, crs: Any) -> list[Any]:
+def split(folder: str, crs: Any) -> list[Any]:
     return [gn.read_points(DATA / folder / f"{part}.csv", crs=crs) for part in ("train", "test")]
 
 
@@ -41,7 +42,7 @@ def against_forest(options: Namespace) -> dict[str, Any]:
     results = {}
     for name in chosen(options, CASES):
         case = CASES[name]
-        train, test = _split(case.folder, case.crs)
+        train, test = split(case.folder, case.crs)
         fit, found = measure(case.formula, train, family=case.family)
         formula = fit._model.design.formulas[0]
         quantiles = fit.predict(test, layers=[], quantiles=LEVELS).drop(columns="geometry").to_numpy()
@@ -57,9 +58,18 @@ def against_forest(options: Namespace) -> dict[str, Any]:
 
 
 def cod(options: Namespace) -> dict[str, Any]:
-    """sdmTMB's first example: all the tows, a curve in depth, and a Matérn surface with ν = 1."""
-    tows, kernel = pd.concat(_split("pcod", 32609), ignore_index=True), gn.Matern(1.0)
-    fit, found = measure("density ~ cr(depth, df=6)", tows, family="tweedie", kernel=kernel)
+    """sdmTMB's first example: all the tows, a curve in depth, and a Matérn surface with ν = 1.
+
+    Its surface lies on a 10 km mesh. Moving the tows to a 10 km grid takes the same detail from ours.
+    """
+    tows = pd.concat(split("pcod", 32609), ignore_index=True)
+    cells = gpd.points_from_xy(*(tows.get_coordinates() / 1e4).round().mul(1e4).to_numpy().T, crs=tows.crs)
+    tables = {"exact places": tows, "on a 10 km grid": tows.set_geometry(cells)}
+    return {name: _cod(tables[name]) for name in chosen(options, tables)}
+
+
+def _cod(tows: gpd.GeoDataFrame) -> dict[str, Any]:
+    fit, found = measure("density ~ cr(depth, df=6)", tows, family="tweedie", kernel=gn.Matern(1.0))
     rows = fit.summary()[ENDS]
     estimates = {
         "power": rows.loc["power"],
@@ -72,7 +82,7 @@ def cod(options: Namespace) -> dict[str, Any]:
 
 def arsenic(options: Namespace) -> dict[str, Any]:
     """Three ways with cells like <10, scored on the logarithm of a more sensitive assay at the test rows."""
-    train, test = _split("geochemistry", 4326)
+    train, test = split("geochemistry", 4326)
     below, limits = train["arsenic"].str.startswith("<", na=False), pd.to_numeric(train["arsenic"].str.lstrip("<"))
     second = pd.to_numeric(test["arsenic_second"], errors="coerce")
     test, results = test.assign(arsenic=second)[second > 0], {}
@@ -90,7 +100,7 @@ def power_cost(options: Namespace) -> dict[str, Any]:
     results = {}
     for name in chosen(options, ["zinc", "precip"]):
         case = CASES[name]
-        train, formulas = _split(case.folder, case.crs)[0], (case.formula, case.formula.replace("boxcox", "log"))
+        train, formulas = split(case.folder, case.crs)[0], (case.formula, case.formula.replace("boxcox", "log"))
         runs = [[until_converged(each, train, seed=seed)["seconds"] for each in formulas] for seed in (1, 2, 3)]
         learnt, fixed = np.sum(runs, axis=0) / len(runs)
         results[name] = {"learnt": learnt, "log": fixed, "ratio": learnt / fixed, "each": np.round(runs, 1).tolist()}

@@ -30,7 +30,9 @@ def test_the_manifest_describes_the_data(data):
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, id=page.stem, marks=[pytest.mark.slow] * (page.stem == "responses"))  # ten whole fits
+        pytest.param(
+            page, id=page.stem, marks=[pytest.mark.slow] * (page.stem in ("responses", "trends"))
+        )  # many whole fits
         for page in PAGES
         if BLOCK.search(page.read_text())
     ],

@@ -44,6 +44,10 @@ def fit(
     censored: str | None = None,
     time: str | None = None,
     dynamics: str = "autoregressive",
+    shrink: bool = False,
+    scales: int = 1,
+    spread: str | None = None,
+    trend: str = "joint",
     priors: Priors | None = None,
     standardize: bool = True,
     sampler: str = "block",
@@ -63,11 +67,23 @@ def fit(
     seed = secrets.randbits(32) if seed is None else seed
     effort = Effort(whole(draws, "draws", 8, 10**7), whole(chains, "chains", 1, 64), thread_count(threads), progress)
     settings = Settings(
-        family, anisotropic, neighbors, ordering, neighbor_rule, standardize, sampler, time, dynamics, seed
+        family,
+        anisotropic,
+        neighbors,
+        ordering,
+        neighbor_rule,
+        standardize,
+        sampler,
+        time,
+        dynamics,
+        seed,
+        shrink,
+        scales,
+        trend,
     )
     settings, kernel, notes = check_settings(settings), as_kernel(kernel), Notes()
     extras = {"trials": trials, "offset": offset, "error_sd": error_sd}
-    sources = Sources(parse_formulas(formula), rasters, varying, extras, censored, project_to, reference)
+    sources = Sources(parse_formulas(formula), rasters, varying, extras, censored, spread, project_to, reference)
     if not isinstance(priors, Priors | None):
         raise InputError("priors= must be a gn.Priors, as gn.Priors(tau2=gn.InverseGamma(2, 0.1)).")
     # BLAS's own threads would compete with the chains, and make the last digits depend on the machine's settings.

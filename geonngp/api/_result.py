@@ -13,6 +13,7 @@ from pyproj import CRS
 from geonngp._files import PathLike
 from geonngp.assessment._assessment import Assessment
 from geonngp.assessment._diagnostics import surface_diagnostics
+from geonngp.assessment._effects import mean_effect_lines, mean_effects
 from geonngp.assessment._held_out import criteria, scores_of
 from geonngp.assessment._verdict import description
 from geonngp.fitting._fitted import Model
@@ -79,7 +80,11 @@ class Fit:
         return self._assessment.summary.copy()
 
     def _lines(self) -> list[str]:
-        return [*description(self._model), *(f"Note: {note}" for note in self._model.notes)]
+        return [
+            *description(self._model),
+            *mean_effect_lines(self._model),
+            *(f"Note: {note}" for note in self._model.notes),
+        ]
 
     def __repr__(self) -> str:
         return "\n".join(
@@ -240,6 +245,23 @@ class Fit:
     def variogram(self, bins: int = 15) -> pd.DataFrame:
         """The semivariance of the residuals from the trend by distance, with the 95% band that the fit expects."""
         return self._assessment.variogram(bins)
+
+    def effects(self, term: str | None = None) -> pd.DataFrame:
+        """A covariate's curve on the model's scale: the ``effect`` at each ``value``, with its 95% interval.
+
+        Without ``term``, each varying coefficient's mean over the plots.
+        """
+        if term is None:
+            return mean_effects(self._model)
+        return self._assessment.effects.curve(self._assessment.effects.find(term))
+
+    def importance(self) -> pd.DataFrame:
+        """The covariates, ranked by the standard deviation of the trend that each accounts for."""
+        return self._assessment.effects.importance()
+
+    def plot_effects(self, terms: Names = None) -> "Figure":
+        """`effects` as a figure: of these covariates, or else of the nine most important."""
+        return _report().plot_effects(self._assessment.effects, [terms] if isinstance(terms, str) else terms)
 
     def plot_traces(self) -> "Figure":
         """Each parameter's draws, chain by chain."""

@@ -7,6 +7,7 @@ import pandas as pd
 
 from geonngp._errors import ConvergenceWarning, warn
 from geonngp.assessment._diagnostics import convergence, surface_diagnostics
+from geonngp.assessment._effects import Effects
 from geonngp.assessment._held_out import leave_one_out, score_points
 from geonngp.assessment._summary import summary_table
 from geonngp.assessment._variogram import variogram
@@ -31,6 +32,10 @@ class Assessment:
     @cached_property
     def convergence(self) -> tuple[bool, str]:
         return convergence(self.summary, surface_diagnostics(self.model), self.model.draws.faults)
+
+    @cached_property
+    def effects(self) -> Effects:
+        return Effects(self.model)
 
     def warn(self) -> None:
         """Once, after the fit."""

@@ -8,12 +8,14 @@ import numpy as np
 
 from geonngp._errors import InputError, Notes, choice, match_name, number, warn
 from geonngp._types import Array
-from geonngp.design._dataset import read_dataset
+from geonngp.design._dataset import Wishes, read_dataset
+from geonngp.design._design import find_penalties
 from geonngp.design._formula import parse_formulas
 from geonngp.fitting._sites import merge_locations, unique_rows
 from geonngp.gis._points import coordinates
 from geonngp.gis._projection import choose_projection
 from geonngp.gis.tables._cells import row_name
+from geonngp.model._trend import unpenalised
 from geonngp.model.observations._family import FAMILIES
 
 _BLOCKS_PER_FOLD = 8
@@ -28,19 +30,14 @@ def needed_in_training(formula: Any, table: gpd.GeoDataFrame, fold: Array, optio
     extras = {name: options.get(name) for name in ("trials", "offset", "error_sd")}
     time = options.get("time") and match_name(options["time"], table.columns, "column")
     family = FAMILIES[choice(options.get("family", "gaussian"), FAMILIES, "family")]
+    wishes = Wishes(
+        extras, family, options.get("rasters"), [], time, options.get("censored"), bool(options.get("shrink"))
+    )
     with warnings.catch_warnings(action="ignore"):
-        data = read_dataset(
-            table,
-            parse_formulas(formula),
-            extras,
-            options.get("censored"),
-            options.get("rasters"),
-            [],
-            time,
-            family,
-            Notes(),
-        )
-    basis, needed = np.linalg.qr(data.rows.fixed / np.abs(data.rows.fixed).max(axis=0))[0], np.zeros(len(table), bool)
+        data = read_dataset(table, parse_formulas(formula), wishes, Notes())
+    fixed = unpenalised(data.rows, find_penalties(data.design.formulas[0], data.rows.fixed, wishes.shrink)).fixed
+    fixed = fixed[:, fixed.any(axis=0)]
+    basis, needed = np.linalg.qr(fixed / np.abs(fixed).max(axis=0))[0], np.zeros(len(table), bool)
     for k in np.unique(fold[data.positions]):
         held = fold[data.positions] == k
         sizes, directions = np.linalg.eigh(basis[~held].T @ basis[~held])

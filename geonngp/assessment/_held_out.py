@@ -78,7 +78,10 @@ def score_points(surfaces: Surfaces, new: NewPoints, rasters: Any, level: float,
         if len(quantities) > 1 and not all(inputs.source.has(name, new.places) for name in formula.inputs):
             continue
         values = inputs.source.values(formula.inputs + [n for e in extras.values() for n in e.inputs], places, notes)
-        usable = np.isfinite(np.column_stack([new.points, quantity.fixed, period]).sum(axis=1))
+        usable = (
+            np.isfinite(np.column_stack([new.points, period]).sum(axis=1))
+            & quantity._replace(offset=0 * period).known()
+        )
         kept = np.flatnonzero(np.all([usable, *map(is_known, values.values())], axis=0))
         if not len(kept):
             continue
@@ -96,6 +99,7 @@ def score_points(surfaces: Surfaces, new: NewPoints, rasters: Any, level: float,
             "outcome": np.full(len(kept), k),
             "period": period[kept].astype(int),
         }
+        given |= {} if own.spread is None else {"spread": own.spread}
         given |= {"fixed": own.fixed} | evaluate_extras(extras, values, len(kept), namer)
         parts.append(read_response(formula, type(model.spec.families[k]), values, limits[k].take(kept), namer, **given))
     if not parts:

@@ -7,7 +7,8 @@ from scipy.spatial import cKDTree
 from geonngp._errors import whole
 from geonngp._types import Array, Rng
 from geonngp.fitting._fitted import Model
-from geonngp.kriging._predictor import Linear
+from geonngp.kriging._scores import Observed
+from geonngp.model._trend import unpenalised
 from geonngp.prediction._surfaces import Surfaces
 
 _ANCHORS, _PARTNERS, _THINNING = 2500, 6, 3
@@ -37,15 +38,17 @@ def _half_squares(model: Model, surfaces: Surfaces, outcome: int, period: int, r
         return np.empty(0), np.empty((0, 1 + min(_SIMULATIONS, len(model.draws.kept))))
     rows, fitted = rows.take(used), surfaces.at(period)
     points, prior, family = model.sites[rows.site], fitted.unconditioned(_SIMULATIONS), model.spec.families[outcome]
-    ((eta, _),) = prior.joint(points, [Linear(rows.fixed, rows.varying, rows.offset)], rng)
+    ((eta, _),) = prior.joint(points, [Observed(points, rows, family, {}).quantity], rng)
     theta = model.structure.theta(
         model.kept.one(np.linspace(0, fitted.draws - 1, prior.draws).astype(int)), outcome, period
     )
+    theta = Observed(points, rows, family, theta).theta_at(prior, slice(None))
     both = np.column_stack([rows.response, family.draw(rows.as_columns(), eta, theta, rng)])
     for side, cut in ((-1, np.maximum), (1, np.minimum)):  # the usual limit hides as much in every column
         both = cut(both, np.median(rows.response[rows.censoring == side])) if side in rows.censoring else both
     values = family.rough_eta(rows.as_columns()._replace(response=both)) - rows.offset[:, None]
-    design = rows.fixed / (np.abs(rows.fixed).max(axis=0, initial=0) + 1e-300)
+    design = unpenalised(rows, model.spec.penalties).fixed
+    design = design / (np.abs(design).max(axis=0, initial=0) + 1e-300)
     residuals = values - design @ np.linalg.lstsq(design, values)[0]
     first, second = pairs.reshape(-1, 2).T
     return np.linalg.norm(points[first] - points[second], axis=1), 0.5 * (residuals[first] - residuals[second]) ** 2

@@ -41,9 +41,9 @@ def doubt_means(model: Model) -> None:
         rows = rows.take(np.sort(model.generator(None, 8).permutation(len(rows.site))[:_MEAN_ROWS]))
         observed, total = family.in_units(rows.response), 0.0
         for period, _, data in by_group(model, rows, model.sites[rows.site]):
-            for _, _, means, variances in data.walk(replace(surfaces.at(period), leave_out=True)):
+            for _, _, theta, means, variances in data.walk(replace(surfaces.at(period), leave_out=True)):
                 with np.errstate(over="ignore", invalid="ignore"):
-                    total += family.mean(means, variances, data.theta).mean(axis=1).sum()
+                    total += family.mean(means, variances, theta).mean(axis=1).sum()
         predicted, size = total / len(observed), np.abs(observed).mean()
         allowed = max((_MEAN_RATIO - 1) * size, _MEAN_ERRORS * observed.std() / np.sqrt(len(observed)))
         if not abs(predicted - observed.mean()) <= allowed:

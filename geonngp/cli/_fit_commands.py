@@ -60,6 +60,10 @@ MODEL = group(
     click.option(
         "--standardize/--no-standardize", default=None, help="Build varying terms on scaled covariates.  [on]"
     ),
+    click.option("--shrink", is_flag=True, default=None, help="Give the slopes one prior whose scale is estimated."),
+    click.option("--scales", type=int, help="2 makes the level a short-range plus a long-range surface.  [1]"),
+    click.option("--spread", help="'local', or '~ a + b': what the size of the surface and the noise changes with."),
+    click.option("--trend", help="'first' fits the trend before the surface.  [joint]"),
     click.option("--sampler", help="block, sequential, collapsed, response or conjugate.  [block]"),
     click.option("--draws", type=int, help="Draws per chain.  [500]"),
     click.option("--chains", type=int, help="[2]"),

@@ -75,18 +75,27 @@ def evaluate_extras(extras: dict[str, Expression], values: Values, count: int, n
     return {"trials": trials, "offset": found.get("offset", np.zeros(count)), "error_variance": errors**2}
 
 
-def check_design(formula: Formula, rows: Observations, kind: type[Family], notes: Notes) -> None:
-    names, fixed, y, (n, p) = np.array(formula.names), rows.fixed, rows.response, rows.fixed.shape
+def check_design(formula: Formula, rows: Observations, penalised: list[int], kind: type[Family], notes: Notes) -> None:
+    """The columns that are ``penalised`` may be many, or collinear: their prior settles them."""
+    names, fixed, y = np.array(formula.names), rows.fixed, rows.response
+    if len(set(names)) < len(names):
+        raise InputError(f"{formula.text!r} has two terms of the same name: {listing(names)}. Rename a column.")
+    idle = is_constant(fixed) & (names != INTERCEPT)
+    idle[[k for term, own in formula.special_columns() if term.optional for k in own]] = False
+    if penalised:
+        names, fixed = np.delete(names, penalised), np.delete(fixed, penalised, axis=1)
+    n, p = fixed.shape
     if not p:
         raise InputError(f"{formula.text!r} has no terms. For an intercept alone, write ~ 1.")
     if n < p + 2:
-        raise InputError(f"{formula.text!r} has {p} coefficients, and only {n} complete rows. Use fewer terms.")
-    if len(set(names)) < p:
-        raise InputError(f"{formula.text!r} has two terms of the same name: {listing(names)}. Rename a column.")
-    constant = is_constant(fixed)
-    if (idle := constant & (names != INTERCEPT)).any():
         raise InputError(
-            f"The terms {listing(names[idle])} are constant in the fitted rows. Leave them out of the formula."
+            f"{formula.text!r} has {p} coefficients, and only {n} complete rows. Use fewer terms, or shrink=True."
+        )
+    constant = is_constant(fixed)
+    if idle.any():
+        raise InputError(
+            f"The terms {listing(np.array(formula.names)[idle])} are constant in the fitted rows. Leave them out of "
+            "the formula."
         )
     centered = fixed - fixed.mean(axis=0) * ~constant * constant.any()
     basis, triangle = np.linalg.qr(centered / np.linalg.norm(centered, axis=0))
@@ -94,7 +103,8 @@ def check_design(formula: Formula, rows: Observations, kind: type[Family], notes
     if sizes[-1] < _COLLINEAR:
         involved = names[np.abs(directions[sizes < _COLLINEAR]).max(axis=0) > 1e-3]
         raise InputError(
-            f"The terms {listing(involved)} are collinear: one follows from the others. Leave one of them out."
+            f"The terms {listing(involved)} are collinear: one follows from the others. Leave one of them out, or "
+            "give shrink=True."
         )
     if kind.additive:
         if np.linalg.norm(y - basis @ (basis.T @ y)) < 1e-9 * np.linalg.norm(y - y.mean()) + 1e-14 * np.linalg.norm(y):

@@ -11,9 +11,11 @@ from pyproj import CRS
 
 from geonngp._errors import InputError, Notes, find_name, listing, match_name, number
 from geonngp._types import Array
-from geonngp.design._formula import class_labels
+from geonngp.design._classes import class_labels
 from geonngp.design._periods import Periods
+from geonngp.design._syntax import focal_parts
 from geonngp.gis._crs import move
+from geonngp.gis._focal import Focal
 from geonngp.gis._rasters import Raster, RasterReader, as_raster
 from geonngp.gis.tables._cells import as_numbers, clean_text, is_text
 
@@ -55,7 +57,10 @@ def raster_specs(rasters: Any) -> RasterSpecs:
 def swapped(fitted: RasterSpecs, rasters: Any, variables: Collection[str]) -> RasterSpecs:
     """The fit's rasters, with those that the caller gives in their place."""
     given = raster_specs(rasters)
-    return fitted | {match_name(name, [*variables, *fitted], "covariate in the fit"): given[name] for name in given}
+    return fitted | {
+        match_name(name, [*(focal_parts(each)[0] for each in variables), *fitted], "covariate in the fit"): given[name]
+        for name in given
+    }
 
 
 class Covariates:
@@ -67,6 +72,7 @@ class Covariates:
         self._axes = axes
         self.rasters, self._classes, self._periods = rasters, classes, periods
         self._readers: dict[str, RasterReader] = {}
+        self._focals: dict[str, Focal] = {}
         self._bands: dict[tuple[str, int], int | None] = {}
 
     def reader(self, name: str) -> RasterReader:
@@ -87,6 +93,8 @@ class Covariates:
         return None if places.table is None else find_name(name, places.table.columns)
 
     def has(self, name: str, places: Places) -> bool:
+        if focal_parts(name)[1]:
+            return focal_parts(name)[0] in self.rasters
         return name in self.rasters or name in self._axes or self.column(name, places) is not None
 
     def values(
@@ -96,7 +104,9 @@ class Covariates:
         values = {}
         for name in dict.fromkeys(names):
             column = self.column(name, places)
-            if column is None and name not in self.rasters and name in self._axes:
+            if focal_parts(name)[1]:
+                values[name] = self._from_focal(name, places)
+            elif column is None and name not in self.rasters and name in self._axes:
                 values[name] = self._axes[name].at(places)
             elif places.table is not None and (column is not None or name not in self.rasters):
                 remedy = "Add that column, or give a raster for it with rasters=."
@@ -118,6 +128,20 @@ class Covariates:
         if name in self._classes and is_text(column):  # classes that are numbers match through their labels
             return clean_text(column).str.normalize("NFC").to_numpy(object, na_value=None)
         return as_numbers(column, notes)
+
+    def _from_focal(self, name: str, places: Places) -> Array:
+        raster, metres = focal_parts(name)
+        if raster not in self.rasters:
+            raise InputError(
+                f"{name} needs the values all around each place, so {raster!r} must be a raster. Give it with rasters=."
+            )
+        if isinstance(self.rasters[raster], float):
+            return self._from_raster(raster, places)
+        reader = self.reader(raster)
+        if reader.band is None:
+            raise reader.band_error()
+        focal = self._focals.setdefault(name, Focal(name, reader.source, reader.band, metres))
+        return focal.values(reader.positions(places.points, places.crs))
 
     def _from_raster(self, name: str, places: Places) -> Array:
         if isinstance(constant := self.rasters[name], float):

@@ -11,19 +11,26 @@ from geonngp._errors import InputError, Notes, find_name, listing, match_name
 from geonngp._types import Array
 from geonngp.design._checks import RowNamer, check_design, evaluate_extras, strictly
 from geonngp.design._covariates import Covariates, Places, RasterSpecs, raster_specs
-from geonngp.design._design import Design
-from geonngp.design._formula import INTERCEPT, Expression, Formula, parse_extras
+from geonngp.design._design import Design, find_penalties
+from geonngp.design._everything import find_everything
+from geonngp.design._formula import INTERCEPT, Expression, Formula, Values, parse_extras
 from geonngp.design._outliers import doubt_nodata, doubt_outliers
 from geonngp.design._periods import find_periods
 from geonngp.design._response import Limits, read_response, require_learnable, split_limits
+from geonngp.design._spread import SPREAD_SIDE, Spread, parse_spread
+from geonngp.design._syntax import focal_parts
+from geonngp.design.terms._term import Lesson
 from geonngp.gis._points import coordinates
 from geonngp.gis.tables._cells import holds_classes, row_name
-from geonngp.model._data import Observations
+from geonngp.model._data import Observations, trend_residuals
+from geonngp.model._trend import unpenalised
 from geonngp.model.observations import Family
 from geonngp.model.observations._counts import Counts
+from geonngp.model.observations._family import is_constant
 
 _FAR = 5.0  # times the spread of the other points
 MAX_VARYING = 8
+_SAMPLE = 150  # rows, over which effects are averaged
 
 
 class Dataset(NamedTuple):
@@ -32,45 +39,58 @@ class Dataset(NamedTuple):
     points: Array  # of each row, in the data's CRS
     rows: Observations  # without sites as yet
     positions: Array  # of each row in the table
+    values: dict[str, Array]  # of each row's variables
 
 
-def read_dataset(
-    table: gpd.GeoDataFrame,
-    formulas: list[Formula],
-    given: dict[str, Any],
-    censored: Any,
-    covariate_rasters: Any,
-    varying: Any,
-    time: str | None,
-    kind: type[Family],
-    notes: Notes,
-) -> Dataset:
-    """``given`` holds the arguments trials, offset and error_sd."""
-    extras, rasters = parse_extras(list(table.columns), **given), raster_specs(covariate_rasters)
+class Wishes(NamedTuple):
+    """The arguments of `fit` that shape the rows, beside the formulas."""
+
+    extras: dict[str, Any]  # trials, offset and error_sd
+    kind: type[Family]
+    rasters: Any = None
+    varying: Any = ()
+    time: str | None = None
+    censored: Any = None
+    shrink: bool = False
+    spread: Any = None
+    seed: int | None = None  # without one, the terms that learn from the response are left out
+
+
+def read_dataset(table: gpd.GeoDataFrame, formulas: list[Formula], wishes: Wishes, notes: Notes) -> Dataset:
+    extras, rasters = parse_extras(list(table.columns), **wishes.extras), raster_specs(wishes.rasters)
+    time, censored, spread = wishes.time, wishes.censored, parse_spread(wishes.spread)
+    widths = [spread.formula] if spread and spread.formula else []
     columns = [name for name in table.columns if name != "geometry"]
     known = columns + [name for name in rasters if find_name(name, columns) is None]
     remedy = "Put a name that has spaces in `backticks`, and give a raster with rasters=."
-    for expression in [*formulas, *extras.values()]:
-        expression.bind(lambda name: match_name(name, known, "column or raster", remedy))
+    for expression in [*formulas, *extras.values(), *widths]:
+        expression.bind(
+            lambda name: name if name == SPREAD_SIDE else match_name(name, known, "column or raster", remedy)
+        )
     rasters = {find_name(name, known) or name: raster for name, raster in rasters.items()}
-    covariates = [name for formula in formulas for name in formula.covariates]
+    censored = None if censored is None else match_name(censored, columns, "column", "censored= names a column.")
+    if any(term.everything for formula in formulas for term in formula.special):
+        taken = {name for each in [*formulas, *extras.values()] for name in each.inputs} | {time or "", censored or ""}
+        everything = find_everything(table, rasters, taken, notes)
+        for formula in formulas:
+            formula.everything = everything
+    covariates = [name for formula in formulas + widths for name in formula.covariates]
     classes = {name for name in covariates if name in columns and holds_classes(table[name])}
-    classes = classes.union(*(formula.declared_classes | formula.compared_with_text for formula in formulas))
+    classes = classes.union(*(each.declared_classes | each.compared_with_text for each in formulas + widths))
     periods = None if time is None else find_periods(table[time])
     if periods is not None and periods.look_like_serial_dates:
         notes.note(f"{time!r} was read as plain numbers. If they are a spreadsheet's dates, write them as YYYY-MM-DD.")
-    censored = None if censored is None else match_name(censored, columns, "column", "censored= names a column.")
     table, limits = split_limits(table, formulas, censored, notes)
     places = Places(coordinates(table), table.crs, table, periods.locate(table[time]) if periods else None)
     names = covariates + [name for expression in [*formulas, *extras.values()] for name in expression.inputs]
-    if unused := [name for name in rasters if name not in names]:
+    if unused := [name for name in rasters if name not in {focal_parts(each)[0] for each in names}]:
         notes.doubt(f"The rasters {listing(unused)} are not in the formula, so they have no effect on the fit.")
 
     source = Covariates(rasters, classes, periods, {})
     values = source.values(names, places, notes, compare=rasters)
     located = _usable_locations(places.points, table.index, notes)
     parts = [
-        _outcome_rows(formula, extras, values, own, places, located, kind, notes, several=len(formulas) > 1)
+        _outcome_rows(formula, extras, values, own, places, located, wishes, widths, notes, several=len(formulas) > 1)
         for formula, own in zip(formulas, limits)
     ]
     used = np.concatenate([rows for rows, _ in parts])
@@ -79,7 +99,18 @@ def read_dataset(
         name: [float(f(values[name][used][np.isfinite(values[name][used])])) for f in (np.min, np.max)]
         for name in numeric
     }
-    design = Design(formulas, extras, _varying_columns(formulas, varying), sorted(classes), spans, periods, censored)
+    design = Design(
+        formulas,
+        extras,
+        _varying_columns(formulas, wishes.varying),
+        sorted(classes),
+        spans,
+        periods,
+        censored,
+        wishes.shrink,
+        spread,
+        _sample(covariates, values, used),
+    )
     if len(set(design.outcomes)) < len(formulas):
         raise InputError(f"Two formulas have the same outcome: {listing(design.outcomes)}. Give each its own.")
     widened = [
@@ -88,7 +119,30 @@ def read_dataset(
     ]
     rows = Observations(*map(np.concatenate, zip(*widened)))
     rows = rows._replace(varying=rows.fixed[:, design.varying])
-    return Dataset(design, source.as_read(), places.points[used], rows, used)
+    own = {name: values[name][used] for name in covariates} if spread else {}
+    if spread:
+        rows = rows._replace(spread=_spread_columns(spread, formulas[0], own, RowNamer(table.index, used)))
+    return Dataset(design, source.as_read(), places.points[used], rows, used, own)
+
+
+def _sample(covariates: list[str], values: dict[str, Array], used: Array) -> dict[str, list[Any]]:
+    known = used[np.all([np.ones(len(used), bool), *(is_known(values[name][used]) for name in covariates)], axis=0)]
+    some = np.random.default_rng(0).permutation(known)[:_SAMPLE]
+    return {name: values[name][some].tolist() for name in covariates} if len(some) else {}
+
+
+def _spread_columns(spread: Spread, formula: Formula, values: Values, namer: RowNamer) -> Array:
+    """Those of a local spread wait for the projection."""
+    count, widths = len(namer.positions), spread.formula
+    if widths is None:
+        spread.local = [name for name in formula.covariates if name not in formula.optional]
+        return np.empty((count, 0))
+    matrix = strictly(lambda: widths.learn(values, count), widths, namer)[:, np.array(widths.names) != INTERCEPT]
+    if not matrix.size or is_constant(matrix).any():
+        raise InputError(
+            f"spread= needs terms that vary among the fitted rows, and has {listing(widths.names)}. Change them."
+        )
+    return spread.centered(matrix)
 
 
 def _usable_locations(points: Array, index: pd.Index, notes: Notes) -> Array:
@@ -121,13 +175,15 @@ def _outcome_rows(
     limits: Limits,
     places: Places,
     located: Array,
-    kind: type[Family],
+    wishes: Wishes,
+    widths: list[Formula],
     notes: Notes,
     several: bool,
 ) -> tuple[Array, Observations]:
     """The positions of one outcome's rows, in an order that does not depend on the table's, and those rows."""
     assert places.table is not None
     names = list(dict.fromkeys(formula.inputs + formula.covariates + [n for e in extras.values() for n in e.inputs]))
+    names, kind = list(dict.fromkeys(names + [name for each in widths for name in each.covariates])), wishes.kind
     causes = {"no location": located} | {f"no finite {name}": is_known(values[name]) for name in names}
     period = np.zeros(len(located)) if places.period is None else places.period
     kept = _count_dropped(causes | {"no period": np.isfinite(period)}, f" for {formula.outcome}" * several, notes)
@@ -140,11 +196,26 @@ def _outcome_rows(
     given = evaluate_extras(extras, own, len(kept), namer) | {"period": period[kept].astype(int)}
     rows = read_response(formula, kind, own, limits.take(kept), namer, **given)
     rows = rows._replace(fixed=strictly(lambda: formula.learn(own, len(kept)), formula, namer))
-    require_learnable(formula, rows, kind, namer, notes)
-    check_design(formula, rows, kind, notes)
+    plain = unpenalised(rows, penalties := find_penalties(formula, rows.fixed, wishes.shrink))
+    require_learnable(formula, plain, kind, namer, notes)
+    check_design(formula, rows, [k for each in penalties for k in each.columns], kind, notes)
+    family = kind(formula.way_back, plain)
     if not coded:
         numeric = {name: own[name] for name in names if name not in formula.declared_classes}
-        doubt_outliers(formula, numeric, kind(formula.way_back, rows), rows, namer, notes)
+        doubt_outliers(formula, numeric, family, plain, namer, notes)
+    if wishes.seed is not None and any(term.needs_response for term in formula.special):
+        place = np.unique(places.points[kept] @ [1, 1j], return_inverse=True)[1]
+        lesson = Lesson(
+            trend_residuals(plain, family.rough_eta(plain) - rows.offset),
+            place,
+            np.random.default_rng([wishes.seed, 11]),
+        )
+        learnt = strictly(lambda: formula.learn_special(own, len(kept), lesson), formula, namer)
+        rows = rows._replace(fixed=np.hstack([rows.fixed, learnt]))
+        notes.note(
+            "A forest enters as one column, from the trees that did not see each plot. Its own uncertainty is not in "
+            "the intervals, so check their coverage with score() or the report."
+        )
     if not issubclass(kind, Counts) and (unit := formula.unit_note()):
         notes.note(unit)
     return kept, rows
@@ -175,13 +246,15 @@ def _varying_columns(formulas: Sequence[Formula], varying: Any) -> list[int]:
     meanings: dict[str, list[int]] = {}
     start = 0
     for formula in formulas:
-        groups = {column: formula.terms_of(column) for column in formula.covariates} | {n: [n] for n in formula.names}
+        bound = {k for term, own in formula.special_columns() if term.first_penalised is not None for k in own}
+        groups = {column: formula.terms_of(column) for column in formula.covariates}
+        groups |= {name: [name] for k, name in enumerate(formula.names) if k not in bound}
         for name, terms in groups.items():
             for key in [name, f"{formula.outcome}:{name}"][: len(formulas)] if terms else []:
                 meanings.setdefault(key, []).extend(start + formula.names.index(term) for term in terms)
         start += len(formula.names)
     names = [INTERCEPT if name in ("1", "(Intercept)") else name.replace("`", "") for name in wanted]
-    remedy = "Only terms of the formula can vary."
+    remedy = "Only terms of the formula can vary, and no s() or group."
     columns = sorted({column for name in names for column in meanings[match_name(name, meanings, "term", remedy)]})
     if len(columns) > MAX_VARYING:
         raise InputError(

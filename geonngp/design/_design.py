@@ -1,12 +1,15 @@
 """How places become rows of X and Z."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from geonngp._types import Array
-from geonngp.design._formula import Expression, Formula
+from geonngp.design._formula import INTERCEPT, Expression, Formula
 from geonngp.design._periods import Periods
+from geonngp.design._spread import Spread
+from geonngp.model._trend import Penalty
 
 
 @dataclass(frozen=True)
@@ -20,6 +23,9 @@ class Design:
     spans: dict[str, list[float]]  # each numeric covariate's least and greatest fitted value
     periods: Periods | None
     censored: str | None = None  # the column that marks upper bounds
+    shrink: bool = False
+    spread: Spread | None = None
+    sample: dict[str, list[Any]] = field(default_factory=dict)  # the covariates of some fitted rows, for effects
 
     @property
     def outcomes(self) -> list[str]:
@@ -42,6 +48,7 @@ class Design:
     @property
     def covariates(self) -> list[str]:
         names = [name for formula in self.formulas for name in formula.covariates]
+        names += self.spread.covariates if self.spread else []
         return list(dict.fromkeys(names + [name for each in self.extras.values() for name in each.inputs]))
 
     def widened(self, outcome: int, matrix: Array) -> Array:
@@ -51,3 +58,19 @@ class Design:
         wide = np.zeros((len(matrix), len(self.owners)))
         wide[:, self.owners == outcome] = matrix
         return wide
+
+
+def find_penalties(formula: Formula, fixed: Array, shrink: bool) -> list[Penalty]:
+    """Of the formula's own columns."""
+    special, penalties = list(formula.special_columns()), []
+    for term, columns in special:
+        if term.first_penalised is not None:
+            own = columns[term.first_penalised :]
+            penalties.append(Penalty(term.label, own, np.ones(len(own)), 1.0, hidden=True))
+    slopes = [k for k, name in enumerate(formula.names[: len(formula.state["columns"])]) if name != INTERCEPT]
+    slopes += [k for term, columns in special if term.shrinkable for k in columns]
+    if shrink and slopes:  # per standard deviation, and together about as large as one surface
+        penalties.append(
+            Penalty("slopes", np.array(slopes), fixed[:, slopes].var(axis=0), len(slopes) ** -0.5, hidden=False)
+        )
+    return penalties

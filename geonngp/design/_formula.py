@@ -3,7 +3,7 @@
 import ast
 import copy
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import nullcontext
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -16,7 +16,10 @@ from scipy import special
 from geonngp._errors import InputError
 from geonngp._resources import require_memory
 from geonngp._types import Array
-from geonngp.design._syntax import ELEMENTWISE, MAX_COLUMNS, Parser, aliases_in
+from geonngp.design._classes import level_codes, levels_of
+from geonngp.design._syntax import ELEMENTWISE, MAX_COLUMNS, Parser, aliases_in, focal_name, focal_parts
+from geonngp.design.terms._splitting import split_terms
+from geonngp.design.terms._term import Columns, Learnt, Lesson, Term
 from geonngp.model._transforms import LEARNT, Transform
 
 BACK_TRANSFORMS = ("sqrt", "log", "log1p", "logit", *LEARNT)
@@ -64,7 +67,9 @@ class Expression:
         return self._parser.expression(self._parser.tokens())
 
     def bind(self, find: Callable[[str], str]) -> None:
-        self.columns = {variable.name: find(variable.name) for variable in self._parser.variables}
+        for variable in self._parser.variables:
+            name, metres = focal_parts(variable.name)
+            self.columns[variable.name] = focal_name(find(name), metres) if metres else find(name)
 
     def _used(self, text: str) -> dict[str, str]:
         """Each alias in a text, and its column."""
@@ -104,12 +109,15 @@ class Formula(Expression):
     levels: dict[str, list[str]] = field(default_factory=dict)  # by alias
     state: dict[str, Any] = field(default_factory=dict)
     names: list[str] = field(default_factory=list)
+    everything: list[str] = field(default_factory=list)  # that a dot may stand for
+    learnt: list[Learnt] = field(default_factory=list)  # by each of the `special` terms, whose columns come last
 
     def _parse(self) -> ast.expr:
         left, right = self._parser.sides()
         response = self._parser.response(left)
         if not self._parser.variables:
             raise self._parser.fault("has no column on the left of ~. Put the response there.")
+        self.special, right = split_terms(self._parser, right)
         self._terms, self._outline = self._parser.terms(right)
         return response
 
@@ -150,7 +158,65 @@ class Formula(Expression):
 
     @property
     def covariates(self) -> list[str]:
-        return list(dict.fromkeys(self._used(self._terms).values()))
+        own = (name for term in self.special for name in self.inputs_of(term))
+        return list(dict.fromkeys([*self._used(self._terms).values(), *own]))
+
+    @property
+    def optional(self) -> set[str]:
+        """The covariates without which it can still predict."""
+        needed = [name for term in self.special if not term.optional for name in self.inputs_of(term)]
+        return set(self.covariates) - {*needed, *self._used(self._terms).values()}
+
+    @property
+    def class_levels(self) -> dict[str, list[str]]:
+        groups = {
+            self.inputs_of(term)[0]: own["levels"] for term, own in zip(self.special, self.learnt) if "levels" in own
+        }
+        return {self._used(alias)[alias]: levels for alias, levels in self.levels.items()} | groups
+
+    def _named(self, trees: list[ast.expr]) -> list[str]:
+        return [name for tree in trees for name in self._used(ast.unparse(tree)).values()]
+
+    def _dot(self, term: Term) -> list[str]:
+        """Alone, a dot leaves out what other terms have. In a forest it does not."""
+        taken = set(self._named(term.without + term.arguments))
+        if not term.needs_response:
+            others = [tree for each in self.special if not each.needs_response for tree in each.arguments]
+            taken |= {*self._used(self._terms).values(), *self._named(others)}
+        return [name for name in self.everything if term.everything and name not in taken]
+
+    def inputs_of(self, term: Term) -> list[str]:
+        return self._named(term.arguments) + self._dot(term)
+
+    def _arguments(self, term: Term, values: Values, count: int, strict: bool) -> Columns:
+        columns = {name: values[name] for name in self._dot(term)}
+        for tree in term.arguments:
+            label, (name, *_) = self._parser.readable(ast.unparse(tree)), self._named([tree]) or [""]
+            if not isinstance(tree, ast.Name):
+                columns[label] = self._computed(tree, values, count, strict)
+            elif name in values:
+                columns[label] = values[name].astype(object) if name in self.declared_classes else values[name]
+        return columns
+
+    def learn_special(self, values: Values, count: int, lesson: Lesson | None) -> Array:
+        """The columns of the special terms that need the response, or without a ``lesson`` of the others."""
+        parts = [np.empty((count, 0))]
+        for term in (term for term in self.special if term.needs_response == (lesson is not None)):
+            columns = self._arguments(term, values, count, strict=True)
+            if bad := [
+                ~np.isfinite(each) for each in columns.values() if each.dtype != object and not np.isfinite(each).all()
+            ]:
+                raise DomainError(term.label.partition("(")[0], bad[0])
+            matrix, state = term.learn(columns, lesson)
+            parts.append(matrix)
+            self.learnt.append(state)
+            self.names += state["names"]
+        return np.hstack(parts)
+
+    def special_columns(self) -> Iterator[tuple[Term, Array]]:
+        start = len(self.state["columns"])
+        for term, state in zip(self.special, self.learnt):
+            yield term, np.arange(start, start := start + len(state["names"]))
 
     @property
     def declared_classes(self) -> set[str]:
@@ -172,7 +238,7 @@ class Formula(Expression):
                         f"The column {column!r} has {len(found):,} classes, and the limit is {MAX_COLUMNS}. "
                         "Merge some, or leave it out if it is an identifier."
                     )
-                self.levels[alias] = sorted(set(class_labels(found)), key=_numbers_first)
+                self.levels[alias] = levels_of(found)
                 if len(self.levels[alias]) < 2:
                     raise InputError(
                         f"The column {column!r} is constant: it has one class. Leave it out of the formula."
@@ -194,7 +260,9 @@ class Formula(Expression):
             "columns": self._column_names(matrix),
         }
         self.names = [self._parser.readable(name) for name in self.state["columns"]]
-        return np.asarray(matrix, float)
+        self.learnt = []
+        own = np.asarray(matrix, float)
+        return np.hstack([own, self.learn_special(values, count, None)]) if self.special else own
 
     def design(self, values: Values, count: int) -> tuple[Array, dict[str, int]]:
         """For new rows: NaN where a value is missing or a class is new, and the count of such classes by column."""
@@ -207,7 +275,9 @@ class Formula(Expression):
                 self._learnt
             ):
                 raise InputError("The formula no longer gives the terms that were fitted. Fit the model again.")
-            design[known] = matrix
+            design[known, : matrix.shape[1]] = matrix
+        for (term, own), state in zip(self.special_columns(), self.learnt):
+            design[:, own] = term.design(self._arguments(term, values, count, strict=False), state, count)
         unseen = {columns[a]: int((frame[a].isna() & pd.notna(values[columns[a]])).sum()) for a in self.levels}
         return design, {column: number for column, number in unseen.items() if number}
 
@@ -219,9 +289,9 @@ class Formula(Expression):
         for alias, column in self._used(self._terms).items():
             frame[alias] = values[column]
             if alias in self.levels:
-                codes, found = pd.factorize(values[column])
-                positions = np.append(pd.Index(self.levels[alias]).get_indexer(class_labels(found)), -1)
-                frame[alias] = pd.Categorical.from_codes(positions[codes], self.levels[alias])
+                frame[alias] = pd.Categorical.from_codes(
+                    level_codes(values[column], self.levels[alias]), self.levels[alias]
+                )
         return frame
 
     @cached_property
@@ -276,25 +346,6 @@ def _without_constants(node: ast.expr) -> tuple[ast.expr, float]:
 
 def _constant(node: ast.expr) -> float:
     return float(Expression(ast.unparse(node)).evaluate({}, 1)[0])
-
-
-def class_labels(found: Any) -> list[str]:
-    """The class 3 is the same in a column of integers, of floats and of text."""
-
-    def label(value: Any) -> str:
-        try:
-            return f"{float(value):.15g}" if np.isfinite(float(value)) else str(value)
-        except ValueError:
-            return str(value)
-
-    return [label(value) for value in found]
-
-
-def _numbers_first(label: str) -> tuple[float, str]:
-    try:
-        return float(np.nan_to_num(float(label))), label
-    except ValueError:
-        return np.inf, label
 
 
 def _plain(value: Any) -> Any:

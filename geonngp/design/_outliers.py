@@ -51,6 +51,7 @@ def _strays(values: Array, gap: float) -> Array:
 
 def _robust_residuals(response: Array, fixed: Array) -> Array:
     """From a second least-squares fit, without the rows that pulled the first one most."""
+    fixed = fixed[:, fixed.any(axis=0)]
     design, rows = fixed / np.abs(fixed).max(axis=0), np.ones(len(response), bool)
     for _ in range(2):
         own = design[rows]

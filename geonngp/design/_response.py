@@ -119,7 +119,7 @@ def require_learnable(formula: Formula, rows: Observations, kind: type[Family], 
         refuse(np.ones(count, bool), namer, f"The response {name!r} is {what}", remedy)
     if problem := kind.unsuited(name, rows):
         raise InputError(problem)
-    if (used := kind.transformed(rows).sum()) < min(count, rows.fixed.shape[1] + 3):
+    if (used := kind.transformed(rows).sum()) < min(count, rows.fixed.any(axis=0).sum() + 3):
         raise InputError(
             f"{name!r} is above zero in only {used} rows, too few for the amounts in {formula.text!r}. Use fewer "
             "terms, or map presence alone with family='binomial'."

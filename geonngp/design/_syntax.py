@@ -49,7 +49,7 @@ _LARGEST_ARGUMENT, _HIGHEST_POWER = 50, 8
 
 _TOKEN = re.compile(
     r"""\s*(?:`(?P<quoted>[^`]+)`|(?P<string>"[^"\\\n]*"|'[^'\\\n]*')|(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)"""
-    r"""|(?P<name>[^\W\d][\w.]*)|(?P<symbol>\*\*|[<>=!]=|[-+*/^:~(),<>=\[\]]))"""
+    r"""|(?P<name>[^\W\d][\w.]*)|(?P<symbol>\*\*|[<>=!]=|[-+*/^:~(),<>=\[\]|.]))"""
 )
 _ALIAS = re.compile(r"_v(\d+)_")
 
@@ -59,7 +59,7 @@ class Written(NamedTuple):
     classes: bool  # written as C(name)
 
 
-class _Token(NamedTuple):
+class Token(NamedTuple):
     kind: str
     text: str
 
@@ -75,7 +75,7 @@ class Parser:
     def fault(self, problem: str) -> InputError:
         return InputError(f"The formula {self.text[:200]!r} {problem}")
 
-    def sides(self) -> tuple[list[_Token], list[_Token]]:
+    def sides(self) -> tuple[list[Token], list[Token]]:
         tokens = self.tokens()
         tildes = [k for k, token in enumerate(tokens) if token == ("symbol", "~")]
         if len(tildes) != 1 or tildes[0] in (0, len(tokens) - 1):
@@ -84,14 +84,14 @@ class Parser:
             )
         return tokens[: tildes[0]], tokens[tildes[0] + 1 :]
 
-    def response(self, tokens: list[_Token]) -> ast.expr:
+    def response(self, tokens: list[Token]) -> ast.expr:
         """An expression, perhaps with a learnt power around all of it."""
-        (kind, name, inner), *others = _factors(tokens)
+        (kind, name, inner), *others = factors(tokens)
         if kind == "call" and name in LEARNT and not others and len(inner) > 3 and inner[-1] == ("symbol", ")"):
             return ast.Call(ast.Name(name), [self.expression(inner[2:-1])], [])
         return self.expression(tokens)
 
-    def tokens(self) -> list[_Token]:
+    def tokens(self) -> list[Token]:
         text, tokens, position, depth = unicodedata.normalize("NFC", self.text).rstrip(), [], 0, 0
         if len(text) > MAX_LENGTH:
             raise self.fault(f"is over {MAX_LENGTH:,} characters long. Compute its terms as columns first.")
@@ -102,15 +102,27 @@ class Parser:
                     f"cannot have {text[position:].strip()[:12]!r}. Put a column's odd name in `backticks`."
                 )
             position, kind = match.end(), str(match.lastgroup)
-            tokens.append(_Token(kind, match[kind]))
+            tokens.append(Token(kind, match[kind]))
             depth += (tokens[-1] == ("symbol", "(")) - (tokens[-1] == ("symbol", ")"))
             if not 0 <= depth <= MAX_DEPTH:
                 break
         if depth:
             raise self.fault("has brackets that do not match, or that nest too deep. Correct them.")
+        return self._with_focals(tokens)
+
+    def _with_focals(self, tokens: list[Token]) -> list[Token]:
+        """Each focal(raster, metres) as one name, so that it can stand wherever a column can."""
+        for k in reversed(range(len(tokens) - 1)):
+            if tokens[k : k + 2] == [("name", "focal"), ("symbol", "(")]:
+                kinds = [
+                    text if kind == "symbol" else kind.replace("quoted", "name") for kind, text in tokens[k + 2 : k + 6]
+                ]
+                if kinds != ["name", ",", "number", ")"] or not 0 < float(tokens[k + 4].text) < math.inf:
+                    raise self.fault("needs a raster's name and a distance in metres in focal(), as focal(ndvi, 500).")
+                tokens[k : k + 6] = [Token("quoted", focal_name(tokens[k + 2].text.strip(), float(tokens[k + 4].text)))]
         return tokens
 
-    def _alias(self, name: str, classes: bool = False) -> str:
+    def alias(self, name: str, classes: bool = False) -> str:
         variable = Written(name.strip(), classes)
         if variable not in self.variables:
             self.variables.append(variable)
@@ -127,7 +139,7 @@ class Parser:
 
         return _ALIAS.sub(name, re.sub(r", (extrapolation='clip'|constraints='center')", "", text))
 
-    def expression(self, tokens: list[_Token], stateful: bool = False) -> ast.expr:
+    def expression(self, tokens: list[Token], stateful: bool = False) -> ast.expr:
         """Arithmetic on columns."""
         words = []
         for k, (kind, text) in enumerate(tokens):
@@ -137,11 +149,13 @@ class Parser:
             elif kind == "name" and (following == ("symbol", "=") or text in ("True", "False")):
                 words.append(text)
             else:
-                words.append(self._alias(text) if kind in ("name", "quoted") else "**" if text == "^" else text)
+                words.append(self.alias(text) if kind in ("name", "quoted") else "**" if text == "^" else text)
         return self._checked(self._tree(words))
 
     def _function(self, name: str, stateful: bool) -> str:
         name, allowed = re.sub(r"^(np|numpy)\.", "", name), [*ELEMENTWISE, *(STATEFUL if stateful else ())]
+        if name in ("s", "forest"):
+            raise self.fault(f"may have {name}() only as a term of its own, joined to the others with +.")
         if name in LEARNT:
             raise self.fault(
                 f"may have {name}() only around its whole left side, as in '{name}(y) ~ a'. Its power is learnt."
@@ -193,17 +207,17 @@ class Parser:
             raise self.fault(f"needs a plain value for {name}. A count may be up to {_LARGEST_ARGUMENT}.")
         return node
 
-    def terms(self, tokens: list[_Token]) -> tuple[str, ast.expr]:
+    def terms(self, tokens: list[Token]) -> tuple[str, ast.expr]:
         """The right side as formulaic's text, and as a tree from which `width` finds its size."""
         words, shadow = list[str](), list[str]()
-        for kind, text, inner in _factors(tokens):
+        for kind, text, inner in factors(tokens):
             if kind == "call" and text == "C" and len(inner) == 4 and inner[2].kind in ("name", "quoted"):
-                word = stand_in = self._alias(inner[2].text, classes=True)
+                word = stand_in = self.alias(inner[2].text, classes=True)
             elif kind == "call":
                 self._calls.append(self.expression(inner, stateful=True))
                 word, stand_in = ast.unparse(self._calls[-1]), f"call{len(self._calls) - 1}"
             elif kind in ("name", "quoted"):
-                word = stand_in = self._alias(text)
+                word = stand_in = self.alias(text)
             elif text in ("^", "**") and shadow[-1:] != [")"]:
                 raise self.fault(
                     "has a power, which among terms means their interactions. For a square, write I(x**2)."
@@ -272,7 +286,7 @@ class Parser:
         raise self.fault("cannot be read. Join terms with +.")
 
 
-def _factors(tokens: list[_Token]) -> Iterator[tuple[str, str, list[_Token]]]:
+def factors(tokens: list[Token]) -> Iterator[tuple[str, str, list[Token]]]:
     """The tokens, with each call and all inside its brackets as one."""
     start = 0
     while start < len(tokens):
@@ -284,6 +298,16 @@ def _factors(tokens: list[_Token]) -> Iterator[tuple[str, str, list[_Token]]]:
                 stop += 1
         yield kind, text, tokens[start:stop]
         start = stop
+
+
+def focal_name(raster: str, metres: float) -> str:
+    return f"focal({raster}, {metres:.10g})"
+
+
+def focal_parts(name: str) -> tuple[str, float]:
+    """The raster and the metres, which are 0 for any other variable."""
+    match = re.fullmatch(r"focal\((.+), ([0-9.]+(?:e[+-][0-9]+)?)\)", name)
+    return (match[1], float(match[2])) if match else (name, 0.0)
 
 
 def aliases_in(text: str) -> list[int]:

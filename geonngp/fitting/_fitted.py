@@ -8,7 +8,7 @@ from pyproj import CRS
 from geonngp._errors import Notes, whole
 from geonngp._types import Array, Rng
 from geonngp.design._covariates import RasterSpecs
-from geonngp.design._design import Design
+from geonngp.design._design import Design, find_penalties
 from geonngp.design._formula import INTERCEPT
 from geonngp.fitting._settings import Settings
 from geonngp.gis._projection import Projection
@@ -16,6 +16,7 @@ from geonngp.model._blocks import Parameters
 from geonngp.model._data import Observations
 from geonngp.model._priors import Priors
 from geonngp.model._specification import Specification
+from geonngp.model._trend import unpenalised
 from geonngp.model.observations._family import FAMILIES
 from geonngp.model.structures._structure import Structure
 from geonngp.process._kernels import Kernel
@@ -31,7 +32,8 @@ def specify(
     spacing: float,
     extent: float,
 ) -> Specification:
-    kind = FAMILIES[settings.family]
+    kind, penalties = FAMILIES[settings.family], find_penalties(design.formulas[0], rows.fixed, design.shrink)
+    plain = unpenalised(rows, penalties)
     return Specification(
         rows=rows,
         terms=design.terms,
@@ -40,13 +42,16 @@ def specify(
         varying=design.varying,
         outcomes=design.outcomes,
         periods=design.periods.labels() if design.periods else [],
-        families=[kind(each.way_back, rows.take(rows.outcome == k)) for k, each in enumerate(design.formulas)],
+        families=[kind(each.way_back, plain.take(rows.outcome == k)) for k, each in enumerate(design.formulas)],
         kernel=kernel,
         priors=priors,
         anisotropic=settings.anisotropic,
         standardize=settings.standardize,
         spacing=spacing,
         extent=extent,
+        penalties=penalties,
+        scales=settings.scales,
+        spread_terms=design.spread.names if design.spread else [],
     )
 
 

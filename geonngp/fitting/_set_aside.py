@@ -23,7 +23,9 @@ def note_set_aside(model: Model, namer: RowNamer) -> None:
     eta = rows.fixed @ now.beta.mean(axis=1) + (rows.varying * effects[rows.site]).sum(axis=1)
     errors = family.warp(rows, theta) - eta
     sizes = np.where(rows.censoring, rows.censoring * errors, np.abs(errors))
-    if (far := sizes > max(_NOISE_SDS * np.sqrt(theta["noise"][0]), _RESIDUAL_SDS * family.scale(rows))).any():
+    if (
+        far := sizes > max(_NOISE_SDS * np.sqrt(theta["noise"][0]), _RESIDUAL_SDS * family.scale(model.spec.plain_rows))
+    ).any():
         worst = far & (sizes >= np.sort(sizes[far])[-_MOST_NAMED:][0])
         named = namer.each(worst, family.in_units(rows.response), _MOST_NAMED)
         model.notes.note(

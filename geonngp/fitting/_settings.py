@@ -11,16 +11,23 @@ from geonngp.model.observations._family import LIMITS, TRANSFORMED
 from geonngp.model.structures import BY_SAMPLER, DYNAMICS
 from geonngp.model.structures._joined import Joined
 from geonngp.model.structures._structure import (
+    BLOCK_ONLY,
     FREE_SHAPE,
     LEARNT_POWER,
     NON_SPATIAL,
     NOT_GAUSSIAN,
     OTHER_TERMS,
+    PENALISED,
+    SPREAD,
+    TREND_FIRST,
+    TWO_SCALES,
     Structure,
 )
 from geonngp.process._graph import MAX_NEIGHBORS, NEIGHBOR_RULES, ORDERINGS
 from geonngp.process._kernels import Kernel
 from geonngp.sampling.samplers import SAMPLERS, Sampler
+
+GROUPS, FIXED_LEVEL = "(1 | group)", "an intercept that does not vary"
 
 
 @dataclass(frozen=True)
@@ -37,6 +44,9 @@ class Settings:
     time: str | None
     dynamics: str
     seed: int
+    shrink: bool = False
+    scales: int = 1
+    trend: str = "joint"
 
     @property
     def structure(self) -> type[Structure]:
@@ -54,14 +64,16 @@ def check_settings(settings: Settings) -> Settings:
         ("family", FAMILIES),
         ("sampler", BY_SAMPLER),
         ("dynamics", DYNAMICS),
+        ("trend", ("joint", "first")),
         ("ordering", ORDERINGS),
         ("neighbor_rule", NEIGHBOR_RULES),
     ):
         choice(getattr(settings, name), valid, name)
-    for name in ("anisotropic", "standardize"):
+    for name in ("anisotropic", "standardize", "shrink"):
         if getattr(settings, name) not in (True, False):
             raise InputError(f"{name}={getattr(settings, name)!r} cannot be used. Give True or False.")
     whole(settings.neighbors, "neighbors", 1, MAX_NEIGHBORS)
+    whole(settings.scales, "scales", 1, 2)
     whole(settings.seed, "seed", 0, 2**63 - 1)
     return settings
 
@@ -81,12 +93,19 @@ def refuse_combinations(
         TRANSFORMED: any(formula.transform != "identity" for formula in design.formulas),
         "several outcomes": len(design.formulas) > 1,
     }
+    special = [term for formula in design.formulas for term in formula.special]
     features = optional | {
         NOT_GAUSSIAN: not kind.gaussian,
         LEARNT_POWER: any(formula.way_back.learnt for formula in design.formulas),
         OTHER_TERMS: design.varying_terms != [INTERCEPT],
         NON_SPATIAL: not design.varying,
         FREE_SHAPE: kernel.fixed_shape is None,
+        PENALISED: settings.shrink or any(term.first_penalised is not None for term in special),
+        GROUPS: any(term.optional for term in special),
+        TWO_SCALES: settings.scales > 1,
+        SPREAD: design.spread is not None,
+        TREND_FIRST: settings.trend == "first",
+        FIXED_LEVEL: INTERCEPT not in design.varying_terms[:1],
         "reference=": has_reference,
         "anisotropic=True": settings.anisotropic,
     }
@@ -95,7 +114,10 @@ def refuse_combinations(
         (sampler if settings.time is None else "time=", settings.method.refuses + structure.refuses),
         (family, [feature for feature in optional if feature not in kind.takes]),
         (LEARNT_POWER, ("several outcomes", "error_sd=") * features[LEARNT_POWER]),
-        ("several outcomes", (LIMITS,) * features["several outcomes"]),
+        ("several outcomes", (LIMITS, *BLOCK_ONLY) * features["several outcomes"]),
+        (TWO_SCALES, (FIXED_LEVEL,) * features[TWO_SCALES]),
+        (SPREAD, (NOT_GAUSSIAN, LIMITS) * features[SPREAD]),
+        (TREND_FIRST, (NOT_GAUSSIAN, LIMITS, GROUPS, NON_SPATIAL) * features[TREND_FIRST]),
         (NON_SPATIAL, () if design.varying else ("reference=", "anisotropic=True")),
     ]
     for subject, refused in rules:

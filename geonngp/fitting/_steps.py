@@ -2,6 +2,7 @@
 
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import geopandas as gpd
@@ -11,17 +12,20 @@ from geonngp._errors import InputError, Notes
 from geonngp._resources import Pool, progress_bar
 from geonngp._types import Array
 from geonngp.design._checks import RowNamer
-from geonngp.design._dataset import read_dataset
+from geonngp.design._dataset import Wishes, read_dataset
 from geonngp.fitting._fitted import Model, specify
+from geonngp.fitting._innovations import learn_local_spread
 from geonngp.fitting._room import require_room
 from geonngp.fitting._set_aside import note_set_aside
 from geonngp.fitting._settings import Settings, refuse_combinations
 from geonngp.fitting._sites import ReferenceGrid, lattice, lay_out, unique_rows
+from geonngp.fitting._trend_first import sample_trend_first
 from geonngp.gis._crs import crs_text
 from geonngp.gis._points import Reading, coordinates, load_points
 from geonngp.gis._projection import Projection, choose_projection
 from geonngp.model._priors import Priors
 from geonngp.model.observations import FAMILIES
+from geonngp.model.structures._static import Static
 from geonngp.model.structures._structure import Structure
 from geonngp.process._graph import Graph
 from geonngp.process._kernels import Kernel
@@ -38,6 +42,7 @@ class Sources(NamedTuple):
     varying: Any
     extras: dict[str, Any]
     censored: Any
+    spread: Any
     project_to: Any
     reference: Any
 
@@ -58,17 +63,19 @@ def fit_model(
     effort: Effort,
     notes: Notes,
 ) -> Model:
-    design, rasters, points, rows, positions = read_dataset(
-        table,
-        sources.formula,
+    kind = FAMILIES[settings.family]
+    wishes = Wishes(
         sources.extras,
-        sources.censored,
+        kind,
         sources.rasters,
         sources.varying,
         settings.time,
-        FAMILIES[settings.family],
-        notes,
+        sources.censored,
+        settings.shrink,
+        sources.spread,
+        settings.seed,
     )
+    design, rasters, points, rows, positions, values = read_dataset(table, sources.formula, wishes, notes)
     reference = sources.reference
     refuse_combinations(settings, design, kernel, reference is not None, bool(rows.censoring.any()))
     size = len(unique_rows(points)[0]) + (reference.n if isinstance(reference, ReferenceGrid) else 0)
@@ -78,13 +85,19 @@ def fit_model(
     points = projection.forward(points, table.crs)
     reference = _reference_points(reference, points, Reading(usual_crs=crs_text(table.crs)), projection)
     graph, site, spacing, extent = lay_out(points, reference, settings, table.crs is None, bool(design.varying), notes)
+    if design.spread and not design.spread.formula:
+        rows = rows._replace(spread=learn_local_spread(design, rows, values, points, settings.seed, notes))
     order = np.lexsort([rows.censoring, *rows.fixed.T, rows.response, rows.period, rows.outcome, site])
     structure = settings.structure(
         specify(settings, design, rows._replace(site=site).take(order), kernel, priors, spacing, extent)
     )
 
     threads = min(effort.threads, room) if len(points) + len(graph) >= 2 * _THREADED_ROWS else 1
-    draws = _sample(settings, structure, graph, effort._replace(threads=threads))
+    sample = partial(_sample, settings, effort._replace(threads=threads))
+    if settings.trend == "first" and isinstance(structure, Static):
+        draws = sample_trend_first(sample, structure, graph, lay_out(points, None, settings, True, False, notes).graph)
+    else:
+        draws = sample(structure, graph)
     sites, in_reference = graph.coordinates, graph.rank < graph.reference_size
     if not design.varying:  # the sampler needed no sites, but maps and plots do
         sites, site = unique_rows(points[order])
@@ -109,7 +122,7 @@ def fit_model(
     return model
 
 
-def _sample(settings: Settings, structure: Structure, graph: Graph, effort: Effort) -> Draws:
+def _sample(settings: Settings, effort: Effort, structure: Structure, graph: Graph) -> Draws:
     with progress_bar(effort.progress, "warming up") as bar, Pool(effort.threads) as pool, ExitStack() as stack:
         helpers = stack.enter_context(Pool(effort.threads)) if effort.threads > effort.chains else None
         return settings.method.run(

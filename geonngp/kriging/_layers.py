@@ -35,7 +35,7 @@ class Request(NamedTuple):
 
 
 def predict_layers(predictor: Predictor, points: Array, requests: Sequence[Request]) -> dict[str, Array]:
-    finite = [np.isfinite(np.column_stack([points, *request.quantity[:3]])).all(axis=1) for request in requests]
+    finite = [np.isfinite(points).all(axis=1) & request.quantity.known() for request in requests]
     rows = np.flatnonzero(np.any(finite, axis=0))
     quantities = [request.quantity._replace(noise=request.predictive.noise).take(rows).finite() for request in requests]
     summaries = [_Summary(request, predictor.draws, len(rows)) for request in requests]

@@ -25,14 +25,28 @@ class Linear(NamedTuple):
     offset: Array
     noise: Array | None = None
     coefficient: bool = False  # the terms pick one out, and are no values of covariates
+    spread: Array | None = None  # h, (points, columns)
+
+    def known(self) -> Array:
+        return np.isfinite(np.column_stack([*self[:3], *([] if self.spread is None else [self.spread])])).all(axis=1)
 
     def finite(self) -> "Linear":
         """With zero in place of whatever is missing."""
         fixed, varying, offset = (np.where(np.isfinite(part), part, 0) for part in self[:3])
-        return self._replace(fixed=fixed, varying=varying, offset=offset)
+        return self._replace(
+            fixed=fixed,
+            varying=varying,
+            offset=offset,
+            spread=None if self.spread is None else np.nan_to_num(self.spread),
+        )
 
     def take(self, rows: Array | slice) -> "Linear":
-        return self._replace(fixed=self.fixed[rows], varying=self.varying[rows], offset=self.offset[rows])
+        return self._replace(
+            fixed=self.fixed[rows],
+            varying=self.varying[rows],
+            offset=self.offset[rows],
+            spread=None if self.spread is None else self.spread[rows],
+        )
 
 
 @dataclass(frozen=True)
@@ -48,17 +62,30 @@ class Predictor:
     leave_out: bool = False  # the points are sites, and each is predicted from the others
     parts: int = 1  # with several, β and the loading hold each in turn, and results have a leading axis of them
     spans: Sequence[Array] = ()  # within which the last part's x and z are held: each (2, terms)
+    spread: Array | None = None  # γ, (columns, draws): the surfaces and the noise are exp(h'γ) times as wide
 
     @property
     def draws(self) -> int:
         return self.beta.shape[1]
+
+    def widths(self, columns: Array) -> Array:
+        return np.ones((1, 1)) if self.spread is None else np.exp(np.einsum("ij,jd->id", columns, self.spread))
 
     def unconditioned(self, count: int) -> "Predictor":
         """Some of the draws of the parameters, with surfaces of which nothing has been seen."""
         some = np.unique(np.linspace(0, self.draws - 1, count).astype(int))
         factors = [Factor(f.kernel, f.rate[some], f.shape[some], f.stretch[some], 0 * some, None) for f in self.factors]
         loading, beta, drift = (part[..., some].copy() for part in (self.loading, self.beta, self.drift))
-        return Predictor(None, factors, loading, beta, drift, parts=self.parts, spans=self.spans)
+        return Predictor(
+            None,
+            factors,
+            loading,
+            beta,
+            drift,
+            parts=self.parts,
+            spans=self.spans,
+            spread=None if self.spread is None else self.spread[:, some],
+        )
 
     def walk(
         self, points: Array, quantities: Sequence[Linear], values: int = _CHUNK_VALUES
@@ -86,6 +113,12 @@ class Predictor:
             if self.spans and k == self.parts - 1 and not quantity.coefficient:
                 terms[:2] = [np.clip(part, *span) for part, span in zip(terms, self.spans)]
             linear_sums(*terms, beta, loading, noises[k], latent[0], latent[1], out[0, k], out[1, k])
+        if self.spread is not None and quantity.spread is not None:
+            trend, widths = (
+                np.einsum("ij,jd->id", terms[0], self.beta) + terms[2][:, None],
+                self.widths(quantity.spread),
+            )
+            out[0], out[1] = trend + widths * (out[0] - trend), widths**2 * out[1]
         if self.mixing is not None:
             out[1] += np.einsum("ij,jd->id", np.einsum("ik,kj->ij", quantity.fixed, self.mixing) ** 2, self.drift)
         return (out[0], out[1]) if self.parts > 1 else (out[0, 0], out[1, 0])

@@ -28,12 +28,20 @@ class Observed(NamedTuple):
     family: Family
     theta: Theta
 
-    def walk(self, predictor: Predictor) -> Iterator[tuple[slice, Observations, Array, Array]]:
-        """Each chunk, its rows as columns, and η's means and variances."""
-        for part, _, means, variances in predictor.walk(
-            self.points, [Linear(self.rows.fixed, self.rows.varying, self.rows.offset)]
-        ):
-            yield part, self.rows.take(part).as_columns(), means, variances
+    @property
+    def quantity(self) -> Linear:
+        return Linear(self.rows.fixed, self.rows.varying, self.rows.offset, spread=self.rows.spread)
+
+    def theta_at(self, predictor: Predictor, part: slice) -> Theta:
+        """Under a spread, each row has a noise of its own."""
+        if predictor.spread is None:
+            return self.theta
+        return {**self.theta, "noise": self.theta["noise"] * predictor.widths(self.rows.spread[part]) ** 2}
+
+    def walk(self, predictor: Predictor) -> Iterator[tuple[slice, Observations, Theta, Array, Array]]:
+        """Each chunk, its rows as columns, their θ, and η's means and variances."""
+        for part, _, means, variances in predictor.walk(self.points, [self.quantity]):
+            yield part, self.rows.take(part).as_columns(), self.theta_at(predictor, part), means, variances
 
 
 def pointwise_scores(predictor: Predictor, data: Observed, level: float, scale: str, rng: Rng) -> dict[str, Array]:
@@ -46,13 +54,12 @@ def pointwise_scores(predictor: Predictor, data: Observed, level: float, scale: 
         data = data._replace(
             rows=data.rows._replace(censoring=np.where(data.rows.response == 0, -1, data.rows.censoring))
         )
-    for part, rows, means, variances in data.walk(predictor):
-        theta = data.theta
+    for part, rows, theta, means, variances in data.walk(predictor):
         if predictor.leave_out:
             picks = _without_own_evidence(family.log_predictive(rows, means, variances, theta))
             places = np.arange(len(picks))[:, None]
             means, variances = means[..., places, picks], variances[..., places, picks]
-            theta = {name: values[picks] for name, values in theta.items()}
+            theta = {name: np.broadcast_to(values, picks.shape)[places, picks] for name, values in theta.items()}
         if family.normal and not (rescale or family.learnt or data.rows.censoring.any()):
             table[:, part] = _normal_scores(
                 rows.response, means, variances + family.moments(rows, means, theta)[1], levels
@@ -144,12 +151,13 @@ def _auc(present: Array, chance: Array) -> float:
 
 def criteria_sums(predictor: Predictor, data: Observed) -> Array:
     """Mean deviance, deviance at the mean, G, P and WAIC, conditional on the surfaces. They add over observations."""
-    sums, family, mean_theta = np.zeros(5), data.family, {name: values.mean() for name, values in data.theta.items()}
-    for _, rows, eta, _ in data.walk(predictor):
+    sums, family = np.zeros(5), data.family
+    for _, rows, theta, eta, _ in data.walk(predictor):
+        mean_theta = {name: values.mean(axis=-1, keepdims=True) for name, values in theta.items()}
         y = family.warp(rows, mean_theta) if family.additive else rows.response
-        log_densities = family.log_density(rows, eta, data.theta)
+        log_densities = family.log_density(rows, eta, theta)
         at_mean = family.log_density(rows, eta.mean(axis=-1, keepdims=True), mean_theta)
-        means, variances = family.moments(rows, eta, data.theta)
+        means, variances = family.moments(rows, eta, theta)
         predictive = logsumexp(log_densities, axis=1) - np.log(eta.shape[-1]) - log_densities.var(axis=1, ddof=1)
         sums += [
             -2 * log_densities.mean(axis=1).sum(),

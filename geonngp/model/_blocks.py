@@ -50,6 +50,7 @@ class Scales:
     to_user: Array  # S of w_user = S w, where the varying terms were standardised
     spacing: float
     extent: float
+    twofold: bool = False  # the first two terms are the short and the long part of one surface, and independent
 
 
 class Block:

@@ -27,15 +27,18 @@ class DecayBlock(ScalarBlock):
         short = min(_SHORT_RANGE * scales.spacing, _SHORT_SHARE * scales.extent)
         default, typical = InverseGamma(1.0, -short * math.log(RANGE_CORRELATION)), math.sqrt(short * scales.extent)
         phis, ranges = per_name(priors, "phi", terms), per_name(priors, "range", terms)
+        starts = [math.sqrt(typical * end) for end in (short, scales.extent)] * scales.twofold + [typical] * len(terms)
         decays = [
-            scalar("phi", phi, _PHI_TIMES_RANGE / typical) if phi else scalar("range", reach or default, typical)
-            for phi, reach in zip(phis, ranges)
+            scalar("phi", phi, _PHI_TIMES_RANGE / start) if phi else scalar("range", reach or default, start)
+            for phi, reach, start in zip(phis, ranges, starts)
         ]
         super().__init__("decay", decays + self._shapes(priors))
         self._by_phi, far = [phi is not None for phi in phis], (_SHORT_RANGE * scales.spacing, scales.extent)
         self.far = {
             k: (_PHI_TIMES_RANGE / far[0], _PHI_TIMES_RANGE / far[1]) if phi else far for k, phi in enumerate(phis)
         }
+        if scales.twofold:  # they keep their order
+            del self.far[0], self.far[1]
         free_nu = kernel.shape_name == "nu" and kernel.fixed_shape is None
         self.prior_fields = {"phi", "range", *(["nu"] if free_nu else [])} if terms else set()
 

@@ -20,13 +20,16 @@ class Observations(NamedTuple):
     offset: Array
     period: Array
     censoring: Array  # -1 where the value lies below the response given, 1 where above it, and else 0
+    spread: Array  # h, (rows, columns): the surfaces and the noise are exp(h'γ) times as wide
 
     @classmethod
     def of(cls, response: Array, fixed: Array, **given: Array) -> "Observations":
         """Whatever is not given is zero, or one for the trials."""
         zeros = np.zeros(len(response), int)
         return cls(
-            **dict.fromkeys(cls._fields, zeros) | {"response": response, "fixed": fixed, "trials": zeros + 1} | given
+            **dict.fromkeys(cls._fields, zeros)
+            | {"response": response, "fixed": fixed, "trials": zeros + 1, "spread": np.empty((len(response), 0))}
+            | given
         )
 
     def as_columns(self) -> "Observations":
@@ -37,9 +40,13 @@ class Observations(NamedTuple):
         return Observations(*(part[rows] for part in self))
 
 
-def residual_sd(rows: Observations, response: Array) -> float:
+def trend_residuals(rows: Observations, response: Array) -> Array:
     """From least squares on the rows' terms."""
     used = rows.fixed[:, rows.fixed.any(axis=0)]
     basis = np.linalg.qr(used / np.linalg.norm(used, axis=0))[0]
-    residuals = response - basis @ (basis.T @ response)
-    return float(np.sqrt(residuals @ residuals / (len(residuals) - used.shape[1])))
+    return response - basis @ (basis.T @ response)
+
+
+def residual_sd(rows: Observations, response: Array) -> float:
+    residuals = trend_residuals(rows, response)
+    return float(np.sqrt(residuals @ residuals / (len(residuals) - rows.fixed.any(axis=0).sum())))

@@ -7,7 +7,7 @@ import numpy as np
 from geonngp._errors import InputError
 from geonngp._types import Array
 from geonngp.model._blocks import Block, Parameters, Scales, Variable
-from geonngp.model._priors import Fixed, InverseWishart, Priors, per_name
+from geonngp.model._priors import Fixed, InverseWishart, Priors, per_name, said_twice
 from geonngp.model._scalar import MEAN_SD, exponential_quantile, log_exponential_slope, variance
 from geonngp.process._kernels import Kernel
 from geonngp.process._nngp import covariance_root
@@ -27,6 +27,12 @@ class LoadingBlock(Block):
         self._lower = np.tril_indices(self.q)
         self._on_diagonal = self._lower[0] == self._lower[1]
         self.free = np.full(len(self._on_diagonal), self._fixed_loading is None)
+        if scales.twofold:
+            if self._wishart or self._marginals:
+                raise InputError(
+                    "With scales=2, the surfaces take no prior on sigma2, and on K only gn.Fixed. Leave it out."
+                )
+            self.free[1] = False
         self.prior_fields = {"sigma2", "K"} if self.q else set()
         self._unit = _START * self._gain(start).mean() / np.sqrt(self.q) if self.q else 1.0
 
@@ -35,6 +41,8 @@ class LoadingBlock(Block):
         self._fixed_loading, self._wishart, self._sole_variance = None, None, None
         self._marginals = []
         given = per_name(priors, "sigma2", scales.terms)
+        if priors.K is not None and any(given):
+            raise said_twice("sigma2", "K")
         if isinstance(priors.K, Fixed):
             root = np.linalg.solve(scales.to_user, covariance_root(priors.K.value, q, "The fixed K"))
             self._fixed_loading = np.linalg.cholesky(root @ root.T)
@@ -78,7 +86,7 @@ class LoadingBlock(Block):
         elif self.free.any():
             log_diagonal = np.log(np.diagonal(parameters["loading"], axis1=1, axis2=2))
             yield log_exponential_slope(x[:, self._on_diagonal]).sum(axis=1)
-            yield -np.log(self._gain(parameters)) @ np.arange(self.q, 0, -1)
+            yield -np.log(self._gain(parameters)) @ np.bincount(self._lower[1], self.free)
             yield self._log_loading_prior(parameters["loading"], log_diagonal)
 
     def _log_loading_prior(self, loading: Array, log_diagonal: Array) -> Array:
@@ -109,5 +117,6 @@ class LoadingBlock(Block):
         covariance = loading @ loading.transpose(0, 2, 1)
         variances, (first, second) = np.diagonal(covariance, axis1=1, axis2=2), np.triu_indices(self.q, 1)
         yield Variable("sigma2", variances, {"term": terms})
+        first, second = first[self.scales.twofold :], second[self.scales.twofold :]
         correlations = covariance[:, first, second] / np.sqrt(variances[:, first] * variances[:, second])
         yield Variable("corr", correlations, {"pair": [f"{terms[a]},{terms[b]}" for a, b in zip(first, second)]})

@@ -186,13 +186,19 @@ class Priors:
     lambda_: PriorSpec = None
     df: PriorSpec = None
     power: PriorSpec = None
+    spread: PriorSpec = None
 
     def __post_init__(self) -> None:
         for first, second in (("sigma2", "K"), ("phi", "range")):
-            if getattr(self, first) is not None and getattr(self, second) is not None:
-                raise InputError(f"Priors on both {first} and {second} say the same thing twice. Give one of them.")
+            by_name = first == "sigma2" and isinstance(self.sigma2, Mapping)  # these may be of groups and curves
+            if getattr(self, first) is not None and getattr(self, second) is not None and not by_name:
+                raise said_twice(first, second)
         if not isinstance(self.K, InverseWishart | Fixed | None):
             raise InputError(f"The prior K={self.K!r} cannot be used. Give gn.InverseWishart or gn.Fixed.")
+
+
+def said_twice(first: str, second: str) -> InputError:
+    return InputError(f"Priors on both {first} and {second} say the same thing twice. Give one of them.")
 
 
 def per_name(priors: Priors, field: str, names: Sequence[str]) -> list[Distribution | None]:

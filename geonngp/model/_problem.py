@@ -1,5 +1,6 @@
 """A model and its data, as the samplers see them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -9,6 +10,7 @@ import numpy as np
 from geonngp._types import Array
 from geonngp.model._data import Observations
 from geonngp.model._space import ParameterSpace
+from geonngp.model._trend import Penalty
 from geonngp.model.observations import Family
 from geonngp.process._graph import Graph
 from geonngp.process._precision import padded
@@ -23,6 +25,7 @@ class Basis(NamedTuple):
     transform: Array
     columns: Array  # [X · transform, y - X · origin - offset], padded with zeros
     prior_rows: Array  # the prior on γ, as further rows of that least-squares problem
+    penalty_rows: tuple[Array, ...] = ()  # more such rows for each penalty, at a variance of 1
 
     def coefficients(self, gamma: Array) -> Array:
         return self.origin + self.transform @ gamma
@@ -36,15 +39,18 @@ class Problem:
     family: Family
     beta_mean: Array
     beta_precision: Array  # zero where the prior is flat
+    penalties: Sequence[Penalty] = ()
 
     @cached_property
     def basis(self) -> Basis:
         rows, p = self.rows, len(self.beta_mean)
         scale = self.space.scales.noise[rows.outcome]
         orthonormal, triangle = np.linalg.qr(rows.fixed / scale[:, None])
-        if (np.abs(triangle.diagonal()) <= _SINGULAR * np.linalg.norm(triangle, axis=0)).any():  # only the prior tells
-            stacked = np.vstack([rows.fixed / scale[:, None], np.diag(np.sqrt(self.beta_precision))])
-            orthonormal, triangle = np.linalg.qr(stacked)
+        if self.penalties or (np.abs(triangle.diagonal()) <= _SINGULAR * np.linalg.norm(triangle, axis=0)).any():
+            precision = self.beta_precision.copy()  # only the prior tells some directions apart
+            for each in self.penalties:
+                precision[each.columns] = each.weights / (each.share * scale[0]) ** 2
+            orthonormal, triangle = np.linalg.qr(np.vstack([rows.fixed / scale[:, None], np.diag(np.sqrt(precision))]))
             orthonormal = orthonormal[: len(scale)]
         transform = np.linalg.inv(triangle) * np.sqrt(len(scale))
         response = self.family.rough_eta(rows) - rows.offset
@@ -52,13 +58,16 @@ class Problem:
         columns = np.zeros((len(scale), padded(p + 1)))
         columns[:, :p], columns[:, p] = rows.fixed @ transform, response - rows.fixed @ origin
         prior_rows = np.sqrt(self.beta_precision)[:, None] * np.column_stack([transform, self.beta_mean - origin])
-        return Basis(origin, transform, columns, prior_rows)
+        about_zero = np.column_stack([transform, -origin])
+        penalty_rows = tuple(np.sqrt(each.weights)[:, None] * about_zero[each.columns] for each in self.penalties)
+        return Basis(origin, transform, columns, prior_rows, penalty_rows)
 
     def prefix(self, count: int) -> "Problem | None":
         """The same model on the first sites of the ordering, unless these are too few to fit it."""
         graph, number = self.graph.prefix(count)
         rows = self.rows._replace(site=number[self.rows.site])
         rows = rows.take(rows.site >= 0)
-        if len(rows.site) < count / 2 or np.linalg.matrix_rank(rows.fixed @ self.basis.transform) < rows.fixed.shape[1]:
+        whole = np.vstack([rows.fixed @ self.basis.transform, *(each[:, :-1] for each in self.basis.penalty_rows)])
+        if len(rows.site) < count / 2 or np.linalg.matrix_rank(whole) < rows.fixed.shape[1]:
             return None
         return replace(self, graph=graph, rows=rows)

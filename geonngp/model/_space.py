@@ -15,14 +15,21 @@ from geonngp.process._kernels import Kernel
 
 class ParameterSpace:
     def __init__(
-        self, scales: Scales, priors: Priors, kernel: Kernel, own: Sequence[ScalarBlock] = (), anisotropic: bool = False
+        self,
+        scales: Scales,
+        priors: Priors,
+        kernel: Kernel,
+        own: Sequence[ScalarBlock] = (),
+        anisotropic: bool = False,
+        trend: Sequence[Block] = (),
     ) -> None:
         self.kernel, self.scales, self.q, self.own = kernel, scales, len(scales.terms), own
         self.decay, self.stretch = DecayBlock(scales, priors, kernel), StretchBlock(anisotropic and self.q > 0)
         self.loading = LoadingBlock(
             scales, priors, kernel, Parameters(self.decay.decode(self.decay.starts()[:1], Parameters()))
         )
-        self.blocks: list[Block] = [*own, self.decay, self.stretch, self.loading]
+        self.trend = trend  # the blocks of penalties and of the spread
+        self.blocks: list[Block] = [*own, *trend, self.decay, self.stretch, self.loading]
         self._free = np.concatenate([block.free for block in self.blocks])
         ends = np.cumsum([len(block.free) for block in self.blocks])
         self._places = [slice(end - len(block.free), end) for block, end in zip(self.blocks, ends)]
@@ -62,5 +69,5 @@ class ParameterSpace:
         return np.concatenate([block.feature_units(size) for block, size in zip(self.blocks, sizes)])[self._free]
 
     def variables(self, parameters: Parameters) -> Iterator[Variable]:
-        for block in [*self.own, self.loading, self.decay, self.stretch]:
+        for block in [*self.own, self.loading, self.decay, self.stretch, *self.trend]:
             yield from block.variables(parameters)

@@ -1,13 +1,16 @@
 """All that defines a model, apart from its graph: arrays and names."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from geonngp._errors import InputError
 from geonngp._types import Array
 from geonngp.model._data import Observations
-from geonngp.model._priors import Flat, Normal, Priors, per_name
+from geonngp.model._priors import Flat, Normal, Priors, PriorSpec, per_name
+from geonngp.model._trend import Penalty, unpenalised
 from geonngp.model.observations._family import Family
 from geonngp.process._kernels import Kernel
 
@@ -29,10 +32,32 @@ class Specification:
     spacing: float  # the typical distance between sites
     extent: float
     to_user: Array | None = None  # as it was saved, in place of what `standardiser` gives
+    penalties: list[Penalty] = field(default_factory=list)
+    scales: int = 1  # of the intercept's surface
+    spread_terms: list[str] = field(default_factory=list)
 
     @property
     def varying_terms(self) -> list[str]:
         return [self.terms[column] for column in self.varying]
+
+    @property
+    def plain_rows(self) -> Observations:
+        return unpenalised(self.rows, self.penalties)
+
+    @property
+    def shown(self) -> list[int]:
+        """The coefficients that the summary lists."""
+        hidden = {k for each in self.penalties if each.hidden for k in each.columns}
+        return [k for k in range(len(self.terms)) if k not in hidden]
+
+    def variance_priors(self) -> tuple[dict[str, Any], PriorSpec]:
+        """Those on sigma2: of the penalties, which must be named, and of the surfaces."""
+        given, labels = self.priors.sigma2, {each.label for each in self.penalties}
+        if not isinstance(given, Mapping) or not labels:
+            return {}, given
+        return {k: v for k, v in given.items() if k in labels}, {
+            k: v for k, v in given.items() if k not in labels
+        } or None
 
     def standardiser(self, columns: list[int]) -> Array:
         """S for which these columns of X times S are scaled, and centred where their outcome's intercept is among them."""
@@ -50,7 +75,14 @@ class Specification:
     def beta_prior(self) -> tuple[Array, Array]:
         """The means and the precisions, which are zero where it is flat."""
         (means, precisions), slope_sd = np.zeros((2, len(self.terms))), self.families[0].slope_sd
+        penalised = {k for each in self.penalties for k in each.columns}
         for k, prior in enumerate(per_name(self.priors, "beta", self.terms)):
+            if k in penalised:
+                if prior is not None and isinstance(self.priors.beta, Mapping):
+                    raise InputError(
+                        f"{self.terms[k]!r} shares a prior whose scale is estimated. Give it none of its own."
+                    )
+                continue
             if prior is None and slope_sd is not None and not self.intercepts[k]:
                 prior = Normal(0.0, slope_sd / self.rows.fixed[:, k].std())
             if isinstance(prior, Normal):

@@ -9,6 +9,7 @@ from pyproj import CRS
 
 from geonngp._errors import InputError, number, warn
 from geonngp._types import Array
+from geonngp.design._syntax import focal_parts
 from geonngp.fitting._fitted import Model
 from geonngp.gis._crs import as_crs, move
 from geonngp.gis._grid import Grid
@@ -66,7 +67,9 @@ def choose_grid(
         else shapely.get_coordinates(shapely.segmentize(region.shape, region.shape.length / 200))
     )
     names = [
-        name for name, raster in inputs.source.rasters.items() if isinstance(raster, Raster) and name in inputs.names
+        name
+        for name, raster in inputs.source.rasters.items()
+        if isinstance(raster, Raster) and name in {focal_parts(each)[0] for each in inputs.names}
     ]
     if resolution is None and crs is None and names:
         grids = {name: inputs.source.reader(name).source.grid for name in names}

@@ -12,6 +12,7 @@ from geonngp._errors import InputError, Notes, listing, match_name
 from geonngp._types import Array
 from geonngp.design._covariates import Axis, Covariates, Places, swapped
 from geonngp.design._dataset import is_known
+from geonngp.design._syntax import focal_parts
 from geonngp.fitting._fitted import Model
 from geonngp.gis._crs import crs_text
 from geonngp.gis._points import Reading, coordinates, load_points
@@ -72,7 +73,14 @@ class Inputs:
                     f"unit of exposure. To set one, give rasters={{{self._offset.inputs[0]!r}: number}}."
                 )
             self._offset = None
-        names = [(k, name) for k, formula in enumerate(design.formulas) for name in formula.covariates]
+        names = [
+            (k, name)
+            for k, formula in enumerate(design.formulas)
+            for name in formula.covariates
+            if name not in formula.optional
+        ]
+        names += [(-1, name) for name in design.spread.covariates] if design.spread else []
+        needed = needed | {-1}  # the spread scales the coefficients' surfaces too
         absent = [name for k, name in names if k in needed and not self.source.has(name, places)]
         if absent and places.table is None:
             raise InputError(
@@ -82,11 +90,13 @@ class Inputs:
                 "layers=."
             )
         self.names = [name for k, name in names if k in needed or self._usable(name, places)]
+        self.names += [name for each in design.formulas for name in each.optional if self.source.has(name, places)]
         self.names += self._offset.inputs if self._offset else []
         self._needed, self._counts, self._lock = needed, Counter[str](), threading.Lock()
 
     def _usable(self, name: str, places: Places) -> bool:
         """Coefficient layers need no covariate, but where one is there, they share its gaps."""
+        name = focal_parts(name)[0] if focal_parts(name)[0] in self.source.rasters else name
         if self.source.column(name, places) is None and name in self.source.rasters and name not in self._given:
             try:
                 return isinstance(self.source.rasters[name], float) or bool(self.source.reader(name))
@@ -109,9 +119,18 @@ class Inputs:
                 )
         offset = self._offset.evaluate(values, count) if self._offset else np.zeros(count)
         quantities, present = [], []
+        spread = None
+        if design.spread is not None:
+            spread = design.spread.design(values, self._model.projection.forward(places.points, places.crs))
         for k, formula in enumerate(design.formulas):
             present.append(
-                np.all([np.ones(count, bool), *(is_known(values[n]) for n in formula.covariates if n in values)], 0)
+                np.all(
+                    [
+                        np.ones(count, bool),
+                        *(is_known(values[n]) for n in set(formula.covariates) - formula.optional if n in values),
+                    ],
+                    0,
+                )
             )
             fixed = np.zeros((count, len(formula.names)))
             if k in self._needed:
@@ -125,7 +144,7 @@ class Inputs:
                     f"places have values on which a term of {formula.text!r} is not defined, and get no prediction."
                 ] += undefined
             fixed = design.widened(k, fixed)
-            quantities.append(Linear(fixed, fixed[:, design.varying], offset))
+            quantities.append(Linear(fixed, fixed[:, design.varying], offset, spread=spread))
         with self._lock:
             self._counts += doubts
         return quantities, present

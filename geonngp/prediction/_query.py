@@ -16,6 +16,7 @@ from geonngp.model._transforms import Transform
 from geonngp.model.observations._predictive import Monotone, Predictive
 
 PRESENT = "prob_present"
+_SPREAD = -1  # in place of a part
 
 
 class Layer(NamedTuple):
@@ -28,7 +29,13 @@ class Layer(NamedTuple):
     def ramp(self) -> str:
         if isinstance(self.statistic, float) or (self.surface, self.part) == (None, 0):
             return "probability"
-        return "spread" if self.statistic in ("sd", "ci_width") else "value" if self.surface is None else "signed"
+        return (
+            "spread"
+            if self.statistic in ("sd", "ci_width") or self.part == _SPREAD
+            else "value"
+            if self.surface is None
+            else "signed"
+        )
 
 
 @dataclass(frozen=True)
@@ -64,8 +71,17 @@ class Query:
                 unit = np.eye(len(model.design.terms))[model.design.varying[surface]]
                 fixed = np.broadcast_to(unit, quantity.fixed.shape)
                 varying = np.broadcast_to(unit[model.design.varying], quantity.varying.shape)
-                quantity = Linear(fixed, varying, np.where(present[outcome], 0, np.nan), coefficient=True)
+                quantity = Linear(
+                    fixed, varying, np.where(present[outcome], 0, np.nan), coefficient=True, spread=quantity.spread
+                )
                 predictive = Monotone(Transform(), part=part)
+            elif part == _SPREAD:
+                assert quantity.spread is not None
+                logs = quantity.spread @ np.median(model.kept["spread"], axis=0)
+                quantity, predictive = (
+                    Linear(np.zeros(quantity.fixed.shape), np.zeros(quantity.varying.shape), logs),
+                    Monotone(Transform("log")),
+                )
             elif part is not None:
                 predictive = Monotone(Transform("logit"), part=part)
             requests.append(Request(quantity, layers, predictive, self.level))
@@ -95,6 +111,7 @@ def build_query(
         added |= {f"{prefix}prob_above_{limit:.12g}": Layer(outcome, None, limit) for limit in limits}
         added |= {f"{prefix}q{100 * share:.10g}": Layer(outcome, None, Quantile(share)) for share in shares}
         catalog |= {prefix + name: Layer(outcome, None, name) for name in STATISTICS} | added
+        catalog |= {"spread": Layer(outcome, None, "mean", _SPREAD)} if design.spread else {}
         catalog |= {PRESENT: Layer(outcome, None, "mean", 0)} if parts else {}
         for part, label in enumerate(parts) if parts else [(None, "")]:
             for surface in np.flatnonzero(design.owners[design.varying] == outcome):
@@ -110,6 +127,10 @@ def build_query(
     if not (names := [*names, *added]):
         raise InputError("layers= is empty. Name at least one, such as 'median'.")
     scale, target = choice(scale, ("response", "model"), "scale"), choice(target, ("observation", "mean"), "target")
+    if design.spread and (scale, target) == ("response", "mean") and design.formulas[0].transform != "identity":
+        raise InputError(
+            "target='mean' does not go with spread= under a transform. Use the layer 'mean', or scale='model'."
+        )
     return Query({name: catalog[name] for name in names}, number(level, "level", 1e-4, 1 - 1e-5), scale, target)
 
 

@@ -56,6 +56,7 @@ class Surfaces:
             now.mixing,
             parts=len(self.model.structure.part_names) or 1,
             spans=now.spans,
+            spread=now.spread,
         )
 
     def _factor(self, surface: Surface) -> Factor:

@@ -13,12 +13,14 @@ from geonngp._errors import InputError
 from geonngp._files import PathLike, check_output, staged_file
 from geonngp._version import __version__
 from geonngp.assessment._assessment import Assessment
+from geonngp.assessment._effects import mean_effect_lines
 from geonngp.assessment._held_out import are_presences, scores_of
 from geonngp.assessment._verdict import description
 from geonngp.prediction._maps import Mapper
 from geonngp.prediction._query import build_query
 from geonngp.report._accuracy_figures import plot_coverage, plot_observed, plot_residuals, plot_variogram
 from geonngp.report._chain_figures import plot_priors, plot_traces
+from geonngp.report._effect_figures import plot_effects
 from geonngp.report._figures import png
 from geonngp.report._findings import Finding, chains_finding, doubt_findings, interval_findings, variation_findings
 from geonngp.report._map_figures import figure_options, plot_layers
@@ -34,6 +36,7 @@ figcaption { display: table-caption; caption-side: bottom }
 table { border-collapse: collapse; font-size: .9rem; border: 0; display: block; overflow: auto; max-height: 40rem }
 td, th { padding: .2rem .7rem; text-align: right; border: 0; border-bottom: 1px solid #e3e7eb }
 """
+_EFFECTS = 6
 _INTERVALS = "Below the band, intervals are too narrow; above it, too wide."
 _PRESENCES = "The reliability curve. Where a bar misses the diagonal, those probabilities are too high or too low."
 
@@ -62,6 +65,7 @@ def write_report(assessed: Assessment, path: PathLike, test: Any, rasters: Any, 
         f'<div class="finding"><p><b>What was dropped or assumed?</b></p><ul>{notes}</ul></div>',
         "<h2>Maps</h2>",
         _maps(assessed, rasters, mask),
+        _effects(assessed),
         f"<h2>Predictions {'with each site left out' if test is None else 'of the held-out points'}</h2>",
         table.to_html(float_format="{:.4g}".format),
         _figure(plot_observed(model, checks), "The group means should follow the diagonal."),
@@ -95,6 +99,16 @@ def _figure(figure: Figure, caption: str) -> str:
         warnings.filterwarnings("ignore", "Glyph .* missing")
         source = f"data:image/png;base64,{base64.b64encode(png(figure)).decode()}"
     return f'<figure><img src="{source}" alt="{escape(caption)}"><figcaption>{escape(caption)}</figcaption></figure>'
+
+
+def _effects(assessed: Assessment) -> str:
+    ranks = assessed.effects.importance()
+    if ranks.empty:
+        return ""
+    lines = "".join(f"<p>{escape(line)}</p>" for line in mean_effect_lines(assessed.model))
+    caption = "How the trend changes with each covariate, on the model's scale, with its 95% interval."
+    figure = plot_effects(assessed.effects, list(ranks.index.unique()[:_EFFECTS]))
+    return f"<h2>Effects</h2>{lines}{_figure(figure, caption)}{ranks.to_html(float_format='{:.3g}'.format)}"
 
 
 def _maps(assessed: Assessment, rasters: Any, mask: Any) -> str:

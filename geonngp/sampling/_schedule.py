@@ -62,6 +62,7 @@ def sample_metropolis(kind: Callable[[Problem], Target], structure: Static, grap
             f"A first run stuck, with one effective draw in {time:.0f}, so it served as warm-up and the chains were "
             "run again. That second run is the one reported, and it was not chosen for how it turned out."
         )
+    structure.sort_scales(draws.parameters, draws.fields, draws.kept)
     if schedule.rivals:
         draws.notes.append(
             f"The data allow {len(schedule.rivals) + 1} distinct readings of the spatial pattern (modes), such as a "

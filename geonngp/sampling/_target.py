@@ -32,6 +32,7 @@ class Target:
     def __init__(self, problem: Problem, basis: Basis | None = None) -> None:
         self.problem, self.space, self.basis = problem, problem.space, basis or problem.basis
         self._prior_gram = self.basis.prior_rows.T @ self.basis.prior_rows
+        self._penalty_grams = [rows.T @ rows for rows in self.basis.penalty_rows]
 
     def prepare(self, parameters: Parameters) -> Any:
         """The costly part of an evaluation. It depends on θ alone, so it can run ahead on another thread."""
@@ -75,13 +76,22 @@ class Target:
             return state.gamma
         return color_gamma(state.root, rng.standard_normal(len(state.root) - 1))
 
-    def factor_gram(self, gram: Array) -> tuple[Array, float]:
+    def prior_gram(self, parameters: Parameters | None) -> tuple[Array, float]:
+        """γ's prior as a Gram matrix, and the log of its normaliser."""
+        if parameters is None or not self._penalty_grams:
+            return self._prior_gram, 0.0
+        variances, counts = parameters["penalty"], [len(rows) for rows in self.basis.penalty_rows]
+        gram = self._prior_gram + sum(each / variance for each, variance in zip(self._penalty_grams, variances))
+        return gram, -0.5 * float(np.log(variances) @ counts)
+
+    def factor_gram(self, gram: Array, parameters: Parameters | None = None) -> tuple[Array, float]:
         """The factor of a Gram matrix of [X, y] with γ's prior added, and log ∫ exp(-|y - Xγ|²/2) dγ."""
         p = len(self._prior_gram) - 1
-        gram = gram[: p + 1, : p + 1] + self._prior_gram
+        prior, normaliser = self.prior_gram(parameters)
+        gram = gram[: p + 1, : p + 1] + prior
         gram[p, p] += 1  # a perfect fit must not make it singular
         root = np.linalg.cholesky(gram)
-        return root, -0.5 * (root[p, p] ** 2 - 1) - float(np.log(root.diagonal()[:p]).sum())
+        return root, normaliser - 0.5 * (root[p, p] ** 2 - 1) - float(np.log(root.diagonal()[:p]).sum())
 
 
 def triangular_solve(root: Array, right: Array, transposed: bool) -> Array:

@@ -14,6 +14,8 @@ from geonngp._types import Array
 from geonngp.design._design import Design
 from geonngp.design._formula import Expression, Formula
 from geonngp.design._periods import Periods
+from geonngp.design._spread import Spread
+from geonngp.design.terms._trees import are_trees
 from geonngp.fitting._fitted import Model, specify
 from geonngp.fitting._posterior import posterior_dataset
 from geonngp.fitting._settings import Settings, check_settings
@@ -27,6 +29,7 @@ from geonngp.process._kernels import KERNELS
 from geonngp.sampling._runner import Draws
 from geonngp.storage._container import read_container
 from geonngp.storage._migrations import FORMAT_VERSION, migrate
+from geonngp.storage._stored_arrays import with_arrays
 from geonngp.storage._stored_rasters import restored_raster
 
 
@@ -46,10 +49,12 @@ def _model(attributes: dict[str, Any], arrays: dict[str, Array], folder: Path) -
     header = json.loads(attributes["model"])
     arrays |= {name: np.zeros(shape, np.float32) for name, shape in header["empty"].items() if 0 in shape}
     migrate(int(attributes["format_version"]), header, arrays)
-    saved, kernel = header["design"], header["kernel"]
+    saved, kernel = with_arrays(header["design"], arrays), header["kernel"]
+    spread = saved.get("spread")
     parts = {
         "formulas": [Formula(**formula) for formula in saved["formulas"]],
         "extras": {name: Expression(**each) for name, each in saved["extras"].items()},
+        "spread": spread and Spread(**spread | {"formula": spread["formula"] and Formula(**spread["formula"])}),
         "periods": saved["periods"] and Periods(**saved["periods"]),
     }
     design, settings = Design(**saved | parts), check_settings(Settings(**header["settings"]))
@@ -91,8 +96,15 @@ def _are_indices(index: Array, stop: int) -> bool:
     return index.dtype.kind == "i" and index.ndim == 1 and bool(((index >= 0) & (index < stop)).all())
 
 
+def _is_whole(formula: Formula) -> bool:
+    widths = [len(formula.state["columns"]), *(len(state["names"]) for state in formula.learnt)]
+    sound = all(term.is_sound(state) for term, state in zip(formula.special, formula.learnt, strict=True))
+    return sound and sum(widths) == len(formula.names) and bool(formula.inputs)
+
+
 def _check_design(design: Design, settings: Settings, rows: Observations, sites: int) -> None:
     count, widths = len(rows.site), {"fixed": (len(design.terms),), "varying": (len(design.varying),)}
+    widths["spread"] = (len(design.spread.names) if design.spread else 0,)
     names = [*design.classes, *design.covariates, *design.terms, settings.time or ""]
     names += [label for f in design.formulas for labels in [f.inputs, *f.levels.values()] for label in labels]
     _require(
@@ -102,7 +114,8 @@ def _check_design(design: Design, settings: Settings, rows: Observations, sites:
         _are_indices(np.array(design.varying, int), len(design.terms)),
         np.isin(rows.censoring, (-1, 0, 1)).all() and isinstance(design.censored, str | None),
         (design.periods is None) == (settings.time is None),
-        all(len(formula.state["columns"]) == len(formula.names) and formula.inputs for formula in design.formulas),
+        all(map(_is_whole, design.formulas)),
+        design.spread is None or design.spread.formula is not None or are_trees(design.spread.state),
         all(isinstance(name, str) for name in names),
         all(isinstance(limit, float) for span in design.spans.values() for limit in span),
         set(design.spans) <= set(design.covariates) and all(len(span) == 2 for span in design.spans.values()),

@@ -18,12 +18,13 @@ def migrate(version: int, header: Header, arrays: dict[str, Array]) -> None:
 
 
 def _from_1(header: Header, arrays: dict[str, Array]) -> None:
-    """It had no detection limits, had an empty array for a block that the family lacks, and kept the constant in the
-    name of log(y + 1).
+    """It had no detection limits or spread, had an empty array for a block that the family lacks, and kept the constant
+    in the name of log(y + 1).
     """
     absent = [name for name in ("noise", "dispersion") if f"parameters/{name}" in header["empty"]]
     header["parameter_order"] = [name for name in header["parameter_order"] if name not in absent]
     arrays["observations/censoring"] = np.zeros(len(arrays["observations/site"]), int)
+    arrays["observations/spread"] = np.empty((len(arrays["observations/site"]), 0))
     header |= {"doubts": [], "faults": []} | header
     formulas = [Formula(each["text"]) for each in header["design"]["formulas"]]
     names = {each.response_text.partition("(")[2][:-1]: each.outcome for each in formulas if each.way_back.shift}

@@ -15,6 +15,7 @@ from geonngp.gis._crs import crs_text
 from geonngp.model._priors import encode_priors
 from geonngp.storage._container import write_container
 from geonngp.storage._migrations import FORMAT_VERSION
+from geonngp.storage._stored_arrays import as_group, without_arrays
 from geonngp.storage._stored_rasters import raster_entry
 
 
@@ -46,9 +47,10 @@ def save_model(model: Model, path: PathLike, overwrite: bool) -> None:
             "observations": model.rows._asdict(),
             "surfaces": {"values": draws.fields},
         }
+        learnt: dict[str, Array] = {}
         header = {
             "settings": asdict(model.settings),
-            "design": asdict(design),
+            "design": without_arrays(asdict(design), learnt),
             "kernel": {"name": model.spec.kernel.name, **asdict(model.spec.kernel)},
             "priors": encode_priors(model.spec.priors),
             "spacing": model.spec.spacing,
@@ -70,5 +72,7 @@ def save_model(model: Model, path: PathLike, overwrite: bool) -> None:
         attributes = {"format": "geonngp fit", "format_version": FORMAT_VERSION, "geonngp_version": __version__}
         attributes |= {"crs": crs_text(model.projection.crs), "seed": model.settings.seed}
         write_container(
-            temporary, attributes | {"model": json.dumps(header, default=lambda value: value.tolist())}, groups
+            temporary,
+            attributes | {"model": json.dumps(header, default=lambda value: value.tolist())},
+            groups | as_group(learnt),
         )

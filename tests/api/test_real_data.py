@@ -151,3 +151,31 @@ def test_real_responses_are_mapped_about_as_well_as_by_a_forest(data, name, most
     assert found["converged"]
     assert found["crps"] <= most
     assert name not in ("pcod", "loblolly") or abs(found["mean over observed"] - 1) <= 0.15
+
+
+@slow
+@pytest.mark.parametrize("name", ["berne", "zinc", "fia_south", "bcef"])
+def test_real_trends_and_uneven_landscapes(data, name):
+    from benchmarks.trends import accuracy
+
+    found = accuracy(Namespace(only=[name]))[name]
+    assert found["converged"]
+    if name == "fia_south":
+        assert 0.93 <= found["west of 97° W"] <= 0.97 and 0.93 <= found["east of 85° W"] <= 0.97
+    elif name == "bcef":
+        assert found["rmse"] <= 6.69 and found["coverage"] >= 0.92
+    else:
+        assert found["crps"] <= {"berne": 1.05 * 0.337, "zinc": 0.92 * 34.9}[name]
+
+
+@slow
+def test_village_effects_agree_with_inla(data):
+    from benchmarks.trends import villages
+
+    found = villages(Namespace())
+    for name, (low, high) in {
+        "evi": (0.067, 0.168),
+        "sd of Intercept": (0.43, 1.01),
+        "sd of village": (0.51, 0.72),
+    }.items():
+        assert found[name][0] < high and low < found[name][-1], name

@@ -12,7 +12,7 @@ from geonngp.model._priors import Gamma, Priors, per_name
 from geonngp.model._scalar import scalar
 from geonngp.model._transforms import Transform, Way
 from geonngp.model.observations._additive import Additive
-from geonngp.model.observations._family import LIMITS, TRANSFORMED, Theta
+from geonngp.model.observations._family import LIMITS, SMALLEST, TRANSFORMED, Theta
 from geonngp.model.observations._predictive import Monotone, Predictive, Simulated, Simulator
 
 _DF_LIMITS, _TYPICAL_DF = (1.0, 200.0), 5.0
@@ -32,7 +32,8 @@ class StudentT(Additive):
     def __init__(self, transform: Transform, rows: Observations) -> None:
         self._trend: Array | None = None
         super().__init__(transform, rows)
-        response, design = super().rough_eta(rows), rows.fixed / np.abs(rows.fixed).max(axis=0)
+        units = np.abs(rows.fixed).max(axis=0) + SMALLEST
+        response, design = super().rough_eta(rows), rows.fixed / units
         weights, least = np.ones(len(response)), 1e-3 * np.abs(response - np.median(response)).mean()
         for _ in range(_ROBUST_ROUNDS):
             trend = np.linalg.lstsq((design.T * weights) @ design, (design.T * weights) @ response)[0]
@@ -40,7 +41,7 @@ class StudentT(Additive):
             # With over half of the values alike, as at a limit, the median says nothing of the spread.
             self._sd = max(np.median(sizes) / _NORMAL_MAD, np.quantile(sizes, 0.9) / 2, least)
             weights = 1 / np.maximum(sizes / (_HUBER * self._sd), 1)
-        self._trend, self._largest = trend / np.abs(rows.fixed).max(axis=0), max(sizes.max(), _ROUGH_LIMIT * self._sd)
+        self._trend, self._largest = trend / units, max(sizes.max(), _ROUGH_LIMIT * self._sd)
 
     def blocks(self, scales: Scales, priors: Priors) -> list[ScalarBlock]:
         prior = per_name(priors, "df", [""])[0] or Gamma(2, 0.1)

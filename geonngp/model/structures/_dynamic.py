@@ -13,14 +13,21 @@ from geonngp.model._priors import per_name, refuse_unused
 from geonngp.model._scalar import Scalar, variance
 from geonngp.model._specification import Specification
 from geonngp.model.observations._family import LIMITS, Theta
-from geonngp.model.structures._structure import LEARNT_POWER, NOT_GAUSSIAN, OTHER_TERMS, Snapshot, Structure, Surface
+from geonngp.model.structures._structure import (
+    BLOCK_ONLY,
+    NOT_GAUSSIAN,
+    OTHER_TERMS,
+    Snapshot,
+    Structure,
+    Surface,
+)
 
 _LEAST_WITHIN = 0.05  # of the overall residual sd: the scale of the priors, if periods explain nearly everything
 _MOST_CHECKED = 8  # surfaces, spread over the periods
 
 
 class Dynamic(Structure):
-    refuses = (NOT_GAUSSIAN, LIMITS, LEARNT_POWER, "several outcomes", OTHER_TERMS, "reference=", "anisotropic=True")
+    refuses = (NOT_GAUSSIAN, LIMITS, *BLOCK_ONLY, "several outcomes", OTHER_TERMS, "reference=", "anisotropic=True")
     revisited, only_level = True, ("The level, in every period.", "The model lets no other effect vary.")
     prior_fields: ClassVar[set[str]] = {"beta", "tau2", "sigma2", "phi", "range", "drift"}
 

@@ -14,12 +14,13 @@ from geonngp._types import Array, Rng
 from geonngp.model._blocks import Parameters, Variable
 from geonngp.model._priors import Distribution, Flat, Normal, Priors, per_name
 from geonngp.model._specification import Specification
+from geonngp.model._trend import Penalty
 from geonngp.model.observations._family import Theta
 from geonngp.model.observations._hurdle import Hurdle
 from geonngp.model.structures._static import Static
 from geonngp.model.structures._structure import Snapshot, Structure, Surface
 
-_SIDE_BY_SIDE, _STACKED = ("beta", "rate", "shape"), ("loading", "stretch")
+_SIDE_BY_SIDE, _STACKED = ("beta", "rate", "shape", "penalty"), ("loading", "stretch")
 _MARGIN = 0.1  # of the span of each term among the amounts
 _UNSEEN_SLOPE = 2.5  # in sds of the response per sd of the covariate
 
@@ -36,7 +37,8 @@ def _own_priors(priors: Priors, name: str, names: Sequence[str], unused: set[str
     return Priors(**{key: own(given) for key, given in vars(priors).items() if key not in unused})
 
 
-def _is_short_of_rank(fixed: Array) -> bool:
+def _is_short_of_rank(fixed: Array, penalties: Sequence[Penalty]) -> bool:
+    fixed = np.delete(fixed, np.array([k for each in penalties for k in each.columns], int), axis=1)
     return bool(np.linalg.matrix_rank(fixed / (np.abs(fixed).max(axis=0) + 1e-300), rtol=1e-7) < fixed.shape[1])
 
 
@@ -48,10 +50,11 @@ class Joined(Structure):
         family = spec.families[0]
         assert isinstance(family, Hurdle)
         self.to_user, self.part_names = spec.standardiser(spec.varying), family.part_names
-        self.field_count, self.parts = len(self.part_names) * len(spec.varying), list[Static]()
+        self._each = len(spec.varying) + spec.scales - 1
+        self.field_count, self.parts = len(self.part_names) * self._each, list[Static]()
         for name, own, rows in zip(self.part_names, (family.presence, family.amount), family.part_rows(spec.rows)):
             priors = _own_priors(spec.priors, name, self.part_names, set() if own.additive else {"tau2", "lambda_"})
-            if _is_short_of_rank(rows.fixed):
+            if _is_short_of_rank(rows.fixed, spec.penalties):
                 priors = replace(priors, beta=self._proper(priors, float(own.rough_eta(rows).std())))
             self.parts.append(Static(replace(spec, rows=rows, families=[own], priors=priors, to_user=self.to_user)))
 
@@ -85,25 +88,29 @@ class Joined(Structure):
 
     def variables(self, draws: Parameters) -> Iterator[Variable]:
         if "beta" in draws:
-            labels = [f"{name}:{term}" for name in self.part_names for term in self.spec.terms]
-            yield Variable("beta", draws["beta"], {"coefficient": labels})
+            shown, terms = self.spec.shown, self.spec.terms
+            labels = [f"{name}:{terms[k]}" for name in self.part_names for k in shown]
+            values = np.hstack([each[:, shown] for each in np.hsplit(draws["beta"], len(self.parts))])
+            yield Variable("beta", values, {"coefficient": labels})
         for name, part, own in self._split(draws):
-            yield from (each._replace(name=f"{name}:{each.name}") for each in part.space.variables(own))
+            yield from (
+                each._replace(name=f"{name}:{each.name}") for each in part.variables(own) if each.name != "beta"
+            )
 
     def prior_draws(self, rng: Rng) -> Parameters:
-        return self.join([part.space.prior_draws(rng) for part in self.parts])
+        return self.join([part.prior_draws(rng) or Parameters() for part in self.parts])
 
     def theta(self, draws: Parameters, outcome: int, period: int) -> Theta:
         return self.parts[-1].theta(draws, outcome, period)
 
     def stretch(self, draws: Parameters, column: int) -> Array:
-        return draws["stretch"][:, column // len(self.spec.varying)]
+        return draws["stretch"][:, column // self._each]
 
     def snapshot(self, draws: Parameters, period: int) -> Snapshot:
-        q, beta = len(self.spec.varying), draws["beta"].T
-        loading = np.zeros((self.field_count, self.field_count, beta.shape[1]))
+        q, f, beta = len(self.spec.varying), self._each, draws["beta"].T
+        loading = np.zeros((len(self.parts) * q, self.field_count, beta.shape[1]))
         for k, (_, part, own) in enumerate(self._split(draws)):
-            loading[k * q : (k + 1) * q, k * q : (k + 1) * q] = part.snapshot(own, period).loading
+            loading[k * q : (k + 1) * q, k * f : (k + 1) * f] = part.snapshot(own, period).loading
         surfaces, spans = (
             [Surface(b, b) for b in range(self.field_count)],
             (self._span, self._span[:, self.spec.varying]),
@@ -114,7 +121,12 @@ class Joined(Structure):
     def _span(self) -> Array:
         """Where nothing was present, nothing is known of amounts, and a trend carried on there can swamp every total."""
         fixed = self.parts[-1].spec.rows.fixed
-        return np.array([fixed.min(axis=0), fixed.max(axis=0)]) + np.outer([-_MARGIN, _MARGIN], np.ptp(fixed, axis=0))
+        span = np.array([fixed.min(axis=0), fixed.max(axis=0)]) + np.outer([-_MARGIN, _MARGIN], np.ptp(fixed, axis=0))
+        span[:, np.setdiff1d(np.arange(span.shape[1]), self.spec.shown)] = [
+            [-np.inf],
+            [np.inf],
+        ]  # their prior holds them
+        return span
 
     def named_surfaces(self, draws: Parameters, fields: Array) -> dict[str, Array]:
         return {
@@ -131,7 +143,7 @@ class Joined(Structure):
 
     def limits(self, draws: Parameters, sites: Array) -> Iterator[str]:
         for name, part, own in self._split(draws):
-            if _is_short_of_rank(part.spec.rows.fixed):
+            if _is_short_of_rank(part.spec.rows.fixed, self.spec.penalties):
                 yield (
                     f"Some terms have no {name} to learn from, as with a class in which nothing is ever present. "
                     f"Their effect on the {name} comes from the prior."

@@ -1,21 +1,23 @@
 """One NNGP factor for each varying term, mixed by A; and the response model, which puts the NNGP on y itself."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
 
 from geonngp._types import Array, Rng
-from geonngp.model._blocks import Parameters, Scales, Variable
+from geonngp.model._blocks import Block, Parameters, Scales, Variable
 from geonngp.model._priors import refuse_unused
 from geonngp.model._problem import Problem
 from geonngp.model._space import ParameterSpace
 from geonngp.model._specification import Specification
+from geonngp.model._trend import SpreadBlock, penalty_block
 from geonngp.model.observations._family import LIMITS, Theta
 from geonngp.model.structures._structure import (
+    BLOCK_ONLY,
     FREE_SHAPE,
-    LEARNT_POWER,
     NOT_GAUSSIAN,
     OTHER_TERMS,
     Snapshot,
@@ -34,24 +36,52 @@ class Static(Structure):
 
     def __init__(self, spec: Specification) -> None:
         super().__init__(spec)
-        self.to_user, self.field_count = spec.standardiser(spec.varying), len(spec.varying)
-        self._owners = spec.owners[spec.varying]
+        self.to_user, self.field_count = spec.standardiser(spec.varying), len(spec.varying) + spec.scales - 1
+        # With two scales the intercept has two factors, and inside this class each counts as a varying term.
+        self._terms = np.maximum(np.arange(self.field_count) - (spec.scales - 1), 0)
+        self._fold, self._to_user = (
+            np.eye(len(spec.varying))[:, self._terms],
+            self.to_user[np.ix_(self._terms, self._terms)],
+        )
+        self._labels, self._owners = spec.varying_terms, spec.owners[spec.varying][self._terms]
+        if spec.scales > 1:
+            self._to_user[0, 1:] = self._to_user[1, 0] = 0
+            self._labels = [f"{self._labels[0]},short", f"{self._labels[0]},long", *self._labels[1:]]
 
     @cached_property
     def space(self) -> ParameterSpace:
-        spec, rows, family = self.spec, self.spec.rows, self.spec.families[0]
+        spec, rows, family = self.spec, self.spec.plain_rows, self.spec.families[0]
         sizes = np.array([each.scale(rows.take(rows.outcome == k)) for k, each in enumerate(spec.families)])
-        columns = (rows.varying @ self.to_user).T
+        columns = self._standardised().T
         typical = np.array([np.sqrt(np.mean(z[rows.outcome == k] ** 2)) or 1.0 for z, k in zip(columns, self._owners)])
         noise, surfaces = sizes if family.additive else np.ones(1), sizes[self._owners] / typical
-        scales = Scales(spec.outcomes, noise, spec.varying_terms, surfaces, self.to_user, spec.spacing, spec.extent)
-        space = ParameterSpace(scales, spec.priors, spec.kernel, family.blocks(scales, spec.priors), spec.anisotropic)
-        refuse_unused(spec.priors, space.prior_fields | {"beta"})
+        scales = Scales(
+            spec.outcomes, noise, self._labels, surfaces, self._to_user, spec.spacing, spec.extent, spec.scales > 1
+        )
+        of_terms, of_surfaces = spec.variance_priors()
+        priors, trend = replace(spec.priors, sigma2=of_surfaces), list[Block]()
+        trend += [penalty_block(spec.penalties, of_terms, sizes[0])] if spec.penalties else []
+        trend += [SpreadBlock(spec.spread_terms, rows.spread, priors)] if spec.spread_terms else []
+        space = ParameterSpace(scales, priors, spec.kernel, family.blocks(scales, priors), spec.anisotropic, trend)
+        refuse_unused(priors, space.prior_fields | {"beta"})
         return space
 
+    def _standardised(self) -> Array:
+        return self.spec.rows.varying @ (self._fold @ self._to_user)
+
     def problem(self, graph: Graph) -> Problem:
-        rows = self.spec.rows._replace(varying=self.spec.rows.varying @ self.to_user)
-        return Problem(graph, rows, self.space, self.spec.families[0], *self.spec.beta_prior())
+        rows = self.spec.rows._replace(varying=self._standardised())
+        return Problem(graph, rows, self.space, self.spec.families[0], *self.spec.beta_prior(), self.spec.penalties)
+
+    def sort_scales(self, draws: Parameters, fields: Array | None = None, kept: Array | None = None) -> None:
+        """The two scales have one prior, so they may trade places in a chain. This puts the shorter first, in place."""
+        if self.spec.scales > 1:
+            swapped, order = draws["rate"][:, 0] < draws["rate"][:, 1], np.r_[1, 0, 2 : self.field_count]
+            for name in ("rate", "shape"):
+                draws[name][swapped] = draws[name][swapped][:, order]
+            draws["loading"][swapped] = draws["loading"][swapped][:, order][:, :, order]
+            if fields is not None:
+                fields[:2, :, swapped[kept]] = fields[1::-1, :, swapped[kept]]
 
     def describe(self, time: str | None) -> str:
         if not self.spec.intercepts[self.spec.varying].all():
@@ -64,35 +94,46 @@ class Static(Structure):
 
     def variables(self, draws: Parameters) -> Iterator[Variable]:
         if "beta" in draws:
-            yield Variable("beta", draws["beta"], {"coefficient": self.spec.terms})
-        yield from self.space.variables(draws)
+            shown = self.spec.shown
+            yield Variable("beta", draws["beta"][:, shown], {"coefficient": [self.spec.terms[k] for k in shown]})
+        for each in self.space.variables(draws):
+            if each.name != "sigma2" or not self.spec.penalties:
+                yield each
+            elif "term" in each.labels:  # one variable holds the variances of the surfaces and of the trend
+                labels = self._labels + [penalty.label for penalty in self.spec.penalties]
+                yield Variable("sigma2", np.hstack([each.values, draws["penalty"]]), {"component": labels})
 
     def prior_draws(self, rng: Rng) -> Parameters | None:
-        return self.space.prior_draws(rng)
+        self.sort_scales(draws := self.space.prior_draws(rng))
+        return draws
 
     def theta(self, draws: Parameters, outcome: int, period: int) -> Theta:
         return {block.name: draws[block.name][:, outcome] for block in self.space.own}
 
     def snapshot(self, draws: Parameters, period: int) -> Snapshot:
-        loading, beta = (self.to_user @ draws["loading"]).transpose(1, 2, 0), draws["beta"].T
-        return Snapshot([Surface(b, b) for b in range(self.field_count)], loading, beta, np.zeros(beta.shape))
+        loading, beta = (self._fold @ self._to_user @ draws["loading"]).transpose(1, 2, 0), draws["beta"].T
+        surfaces, spread = (
+            [Surface(b, b) for b in range(self.field_count)],
+            draws["spread"].T if "spread" in draws else None,
+        )
+        return Snapshot(surfaces, loading, beta, np.zeros(beta.shape), spread=spread)
 
     def _effects(self, draws: Parameters, fields: Array, matrix: Array) -> Iterator[tuple[str, Array, Array]]:
-        local = np.einsum("dab,bnd->and", matrix @ self.to_user @ draws["loading"], fields)
+        local = np.einsum("dab,bnd->and", matrix @ self._fold @ self._to_user @ draws["loading"], fields)
         return zip(self.spec.varying_terms, local, matrix @ draws["beta"][:, self.spec.varying].T)
 
     def named_surfaces(self, draws: Parameters, fields: Array) -> dict[str, Array]:
         """The whole coefficients, as they are mapped."""
-        return {term: local + overall for term, local, overall in self._effects(draws, fields, np.eye(len(fields)))}
+        return {term: local + overall for term, local, overall in self._effects(draws, fields, np.eye(len(self._fold)))}
 
     def local_effects(self, draws: Parameters, fields: Array) -> Iterator[tuple[str, Array, Array]]:
         return self._effects(draws, fields, self._centering())
 
     def _centering(self) -> Array:
         """Takes varying coefficients to themselves, but each intercept to the level at the covariates' means."""
-        rows, matrix = self.spec.rows, np.eye(self.field_count)
+        rows, matrix = self.spec.rows, np.eye(len(self._fold))
         for b in np.flatnonzero(self.spec.intercepts[self.spec.varying]):
-            matrix[b] = rows.varying[rows.outcome == self._owners[b]].mean(axis=0)
+            matrix[b] = rows.varying[rows.outcome == self.spec.owners[self.spec.varying[b]]].mean(axis=0)
         return matrix
 
     def _surface_variances(self, draws: Parameters, sites: Array) -> Array:
@@ -101,11 +142,14 @@ class Static(Structure):
         A surface with a very long range is nearly level there, however large its own variance.
         """
         rows = self.spec.rows
-        spreads = [rows.varying[rows.outcome == owner, b].var() or 1.0 for b, owner in enumerate(self._owners)]
+        spreads = [rows.varying[rows.outcome == owner, b].var() or 1.0 for b, owner in zip(self._terms, self._owners)]
         first, second = sites[np.random.default_rng(0).choice(rows.site, (2, _PAIRS))]
         scaled = draws["rate"][..., None] * np.linalg.norm(first - second, axis=1)
         seen = 1 - self.spec.kernel.correlation(scaled, draws["shape"][..., None]).mean(axis=2)
-        return ((self._centering() @ self.to_user @ draws["loading"]) ** 2 * seen[:, None]).sum(axis=2) * spreads
+        centering = self._centering()[np.ix_(self._terms, self._terms)]
+        if self.spec.scales > 1:
+            centering[0, 1:] = centering[1, 0] = 0
+        return ((centering @ self._to_user @ draws["loading"]) ** 2 * seen[:, None]).sum(axis=2) * spreads
 
     def limits(self, draws: Parameters, sites: Array) -> Iterator[str]:
         spec = self.spec
@@ -114,7 +158,7 @@ class Static(Structure):
         variances, ranges = self._surface_variances(draws, sites), spec.kernel.reach(draws["shape"]) / draws["rate"]
         noise = draws.get("noise", np.ones((len(variances), 1)))
         totals = noise + variances @ (self._owners[:, None] == np.arange(noise.shape[1]))
-        for term, share, reach in zip(spec.varying_terms, (variances / totals[:, self._owners]).T, ranges.T):
+        for term, share, reach in zip(self._labels, (variances / totals[:, self._owners]).T, ranges.T):
             faint = np.quantile(share, _DOUBT) < _NEGLIGIBLE_SURFACE and np.ptp(share) > 0
             if faint or np.median(reach) < 2 * spec.spacing:
                 yield f"The data show little spatial signal in {term}, so they cannot tell its range."
@@ -138,7 +182,7 @@ class Response(Static):
     refuses: ClassVar[tuple[str, ...]] = (
         NOT_GAUSSIAN,
         LIMITS,
-        LEARNT_POWER,
+        *BLOCK_ONLY,
         "several outcomes",
         OTHER_TERMS,
         "reference=",

@@ -13,6 +13,9 @@ from geonngp.model.observations._family import Theta
 # Features of a model that a structure or a sampler may refuse, in the words of the refusal.
 NOT_GAUSSIAN, NON_SPATIAL = "a family other than the Gaussian", "varying=[]"
 LEARNT_POWER = "boxcox() or yeojohnson()"
+PENALISED, TWO_SCALES = "s(), (1 | group) or shrink=True", "scales=2"
+SPREAD, TREND_FIRST = "spread=", "trend='first'"
+BLOCK_ONLY = (LEARNT_POWER, PENALISED, TWO_SCALES, SPREAD, TREND_FIRST)
 OTHER_TERMS, FREE_SHAPE = "varying terms other than the intercept alone", "a kernel whose shape is estimated"
 
 
@@ -33,6 +36,7 @@ class Snapshot(NamedTuple):
     drift: Array  # in a forecast, the variances of independent steps that β has yet to take
     mixing: Array | None = None  # from those steps to β
     spans: tuple[Array, ...] = ()  # the least and greatest x and z at which the last part is predicted
+    spread: Array | None = None  # γ
 
 
 class Structure:

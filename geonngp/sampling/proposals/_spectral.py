@@ -46,7 +46,7 @@ class SpectralFeatures:
         diagonal += ((white / self._rows) @ self._owners.T)[:, None] * self._waves[:, None]
         logs = _logarithm(np.nan_to_num(power, posinf=0, neginf=0))[..., *np.tril_indices(space.q)]
         logs *= np.sqrt(self._waves / 2)[:, None]
-        others = [space.stretch, *(block for block in space.own if block.name != "noise")]
+        others = [space.stretch, *space.trend, *(block for block in space.own if block.name != "noise")]
         rest = np.hstack([block.features(parameters) for block in others]) * np.sqrt(self._waves.sum() / _ROWS_PER_UNIT)
         return np.hstack([logs.reshape(count, -1), np.log(white) * np.sqrt(self._rows / 2), rest])
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from geonngp.model._problem import Problem
 from geonngp.model.observations._family import LIMITS
-from geonngp.model.structures._structure import LEARNT_POWER, NON_SPATIAL, NOT_GAUSSIAN
+from geonngp.model.structures._structure import BLOCK_ONLY, NON_SPATIAL, NOT_GAUSSIAN
 from geonngp.process._graph import Graph
 from geonngp.sampling._runner import Draws, Job
 from geonngp.sampling._schedule import sample_metropolis
@@ -38,7 +38,7 @@ def _block_target(problem: Problem) -> Target:
 
 SAMPLERS = {
     "block": Sampler(partial(sample_metropolis, _block_target)),
-    "sequential": Sampler(sample_sequential, (NOT_GAUSSIAN, LIMITS, LEARNT_POWER, NON_SPATIAL)),
+    "sequential": Sampler(sample_sequential, (NOT_GAUSSIAN, LIMITS, *BLOCK_ONLY, NON_SPATIAL)),
     "joined": Sampler(partial(sample_joined, partial(sample_metropolis, _block_target))),
     "collapsed": Sampler(partial(sample_metropolis, CollapsedTarget), (NOT_GAUSSIAN, LIMITS, NON_SPATIAL), _FILLS_IN),
     "response": Sampler(partial(sample_metropolis, ResponseTarget)),

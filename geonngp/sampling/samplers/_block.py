@@ -51,7 +51,9 @@ class BlockTarget(Target):
         self._tolerances = np.full(self._columns.shape[1], _SEARCH_TOLERANCE)
         self._guess: _Guess | None = None
         self._anchor = problem.family.rough_eta(problem.rows) if problem.family.learnt else None  # the y of the columns
-        self._same_noise = len(self.space.scales.noise) == 1 and not problem.rows.error_variance.any()
+        self._same_noise = len(self.space.scales.noise) == 1 and not (
+            problem.rows.error_variance.any() or problem.rows.spread.size
+        )
 
     def _row_precisions(self, parameters: Parameters) -> tuple[Array, float]:
         """H, and half its log-determinant."""
@@ -60,8 +62,11 @@ class BlockTarget(Target):
             return np.full(len(rows.site), 1 / parameters["noise"][0]), -0.5 * len(rows.site) * np.log(
                 parameters["noise"][0]
             )
-        precisions = 1 / (parameters["noise"][rows.outcome] + rows.error_variance)
+        precisions = 1 / (parameters["noise"][rows.outcome] * self._widths(parameters) ** 2 + rows.error_variance)
         return precisions, 0.5 * float(np.log(precisions).sum())
+
+    def _widths(self, parameters: Parameters) -> Array | float:
+        return np.exp(self.problem.rows.spread @ parameters["spread"]) if "spread" in parameters else 1.0
 
     def _columns_at(self, parameters: Parameters) -> Array:
         if self._anchor is None:
@@ -81,7 +86,10 @@ class BlockTarget(Target):
         graph, observed = self.problem.graph, self.problem.rows
         prior = nngp_precision(graph, parameters.correlations(self.space.kernel) or [Correlation(Exponential(), 1.0)])
         columns, precisions, log_noise = self._data(parameters)
-        rows = Rows(observed.site, row_loadings(observed.varying, parameters["loading"]), precisions)
+        loadings = row_loadings(observed.varying, parameters["loading"])
+        if "spread" in parameters:
+            loadings *= np.reshape(self._widths(parameters), (-1, 1))
+        rows = Rows(observed.site, loadings, precisions)
         system = self._system(prior, rows.site_precision(len(graph)))
         right = rows.scatter(columns, np.zeros((len(graph), len(prior.weights), columns.shape[1])))
         means = system.solve(right, self._tolerances, self._first_guess(parameters))
@@ -94,7 +102,7 @@ class BlockTarget(Target):
         if latent is not None:
             fields = fields.copy()
             fields[..., len(self.basis.origin)] += stage.system.color(latent)[..., 0]
-        root, integral = self.factor_gram(stage.rows.gram(stage.prior, stage.columns, fields))
+        root, integral = self.factor_gram(stage.rows.gram(stage.prior, stage.columns, fields), parameters)
         return State(parameters, stage, latent, stage.log_determinants + integral, root)
 
     def refresh(self, state: State, rng: Rng) -> State:

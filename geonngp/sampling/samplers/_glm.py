@@ -66,7 +66,9 @@ class GlmTarget(BlockTarget):
 
     def prepare(self, parameters: Parameters) -> Stage:
         stage = super().prepare(parameters)
-        return stage._replace(root=self.factor_gram(stage.rows.gram(stage.prior, stage.columns, stage.means))[0])
+        return stage._replace(
+            root=self.factor_gram(stage.rows.gram(stage.prior, stage.columns, stage.means), parameters)[0]
+        )
 
     def _unwhiten(self, stage: Stage, latent: Array) -> tuple[Array, Array, Array]:
         """γ, v and η from the whitened vector, which holds γ's part first."""
@@ -83,6 +85,8 @@ class GlmTarget(BlockTarget):
         total = self.problem.family.log_kernel(rows, eta, parameters).sum()
         total += stage.log_determinants - np.log(root.diagonal()[:-1]).sum()
         total -= 0.5 * (white @ white + off_prior @ off_prior)
+        for own, variance in zip(self.basis.penalty_rows, parameters.get("penalty", ())):
+            total -= 0.5 * (np.sum((own @ np.append(-gamma, 1)) ** 2) / variance + len(own) * np.log(variance))
         return State(parameters, stage, latent, float(total), root, gamma, field[..., 0])
 
     def _remainder(self, state: State, latent: Array) -> Array:
@@ -92,7 +96,7 @@ class GlmTarget(BlockTarget):
         score = self.problem.family.score(self.problem.rows, eta, state.parameters)
         by_field = stage.rows.scatter(score / stage.rows.precisions, -stage.prior.multiply(field))
         by_gamma = score @ self._design - (by_field.ravel() @ stage.means.reshape(by_field.size, -1))[:p]
-        by_gamma += self._prior_gram[:p] @ np.append(-gamma, 1)
+        by_gamma += self.prior_gram(state.parameters)[0][:p] @ np.append(-gamma, 1)
         parts = triangular_solve(root[:p, :p], by_gamma, transposed=False), stage.system.color_transposed(by_field)
         return np.concatenate(parts, axis=None) + latent
 

@@ -1,0 +1,135 @@
+"""What each covariate does to the trend, on the model's scale, averaged over a sample of the plots."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from geonngp._errors import match_name
+from geonngp._types import Array
+from geonngp.design._classes import levels_of
+from geonngp.fitting._fitted import Model
+
+_POINTS = 41
+_QUANTILES = {"effect": 0.5, "lower": 0.025, "upper": 0.975}
+
+
+def _average_parts(model: Model) -> Array:
+    """Each varying term's local part, averaged over the fitted rows: (parts · terms, kept draws)."""
+    rows, design = model.rows, model.design
+    now = model.structure.snapshot(model.kept, int(rows.period.max()))
+    widths = np.ones(len(rows.site)) if now.spread is None else np.exp(rows.spread @ np.median(now.spread, axis=1))
+    found = np.zeros((len(now.loading), len(model.draws.kept)))
+    for outcome in range(len(design.formulas)):
+        own = rows.outcome == outcome
+        weights = (np.bincount(rows.site[own], widths[own], len(model.sites)) / own.sum()).astype(np.float32)
+        for k, surface in enumerate(now.surfaces):
+            terms = np.resize(design.owners[design.varying] == outcome, len(found))
+            found[terms] += (
+                0 if surface.field is None else now.loading[terms, k] * (weights @ model.draws.fields[surface.field])
+            )
+    return found
+
+
+def _coefficients(model: Model) -> Iterator[tuple[str, Array]]:
+    """Each part's name, and its coefficients at an average plot as (terms, kept draws). With periods, in the last."""
+    names = model.structure.part_names or ("",)
+    beta = model.structure.snapshot(model.kept, int(model.rows.period.max())).beta.copy()
+    for name, own, local in zip(names, np.split(beta, len(names)), np.split(_average_parts(model), len(names))):
+        own[model.design.varying] += local
+        yield name, own
+
+
+def _summarised(draws: Array) -> dict[str, Array]:
+    return dict(zip(_QUANTILES, np.quantile(draws, list(_QUANTILES.values()), axis=1)))
+
+
+def mean_effects(model: Model) -> pd.DataFrame:
+    """Each varying coefficient but the intercept, averaged over the plots."""
+    columns = [k for k in model.design.varying if not model.spec.intercepts[k]]
+    tables = [
+        pd.DataFrame(_summarised(beta[columns]), [f"{part}{':' * bool(part)}{model.design.terms[k]}" for k in columns])
+        for part, beta in (_coefficients(model) if columns else ())
+    ]
+    return pd.concat(tables).rename_axis("term") if tables else pd.DataFrame(columns=list(_QUANTILES), dtype=float)
+
+
+class Effects:
+    def __init__(self, model: Model) -> None:
+        self._model, self._design, self._parts = model, model.design, list(_coefficients(model))
+        self._values = {
+            name: np.array(each, object if isinstance(each[0], str) else float) for name, each in self._sample().items()
+        }
+        self.names = list(dict.fromkeys(name for formula in model.design.formulas for name in formula.covariates))
+
+    def _sample(self) -> dict[str, list[Any]]:
+        """A fit in format 1 has no sample of its plots, so there each covariate is spread evenly over what it took."""
+        design, rng = self._design, np.random.default_rng(0)
+        if design.sample:
+            return design.sample
+        even = {name: np.linspace(min(span), max(span), _POINTS) for name, span in design.spans.items()}
+        even |= {
+            name: np.resize(levels, _POINTS) for each in design.formulas for name, levels in each.class_levels.items()
+        }
+        return {name: rng.permutation(values).tolist() for name, values in even.items()}
+
+    def _rows(self, outcome: int, values: dict[str, Array]) -> Array:
+        formula = self._design.formulas[outcome]
+        return self._design.widened(outcome, formula.design(values, len(next(iter(values.values()))))[0])
+
+    def _grid(self, name: str) -> Array:
+        levels = [each.class_levels[name] for each in self._design.formulas if name in each.class_levels]
+        if levels or name not in self._design.spans:
+            return np.array(levels[0] if levels else levels_of(self._values[name]), object)
+        few, (low, high) = np.unique(self._values[name]), self._design.spans[name]
+        return few if len(few) < 3 else np.linspace(low, high, _POINTS)
+
+    def _cases(self, name: str) -> Iterator[tuple[int, dict[str, str], Array]]:
+        """Each outcome and part that has this covariate: its number, its labels, and its coefficients."""
+        for k, formula in enumerate(self._design.formulas):
+            for part, beta in self._parts if name in formula.covariates else ():
+                labels = {"outcome": formula.outcome} if len(self._design.formulas) > 1 else {}
+                yield k, labels | ({"part": part} if part else {}), beta
+
+    def find(self, term: Any) -> str:
+        """A covariate, by its name or by that of a term which has no other."""
+        meanings = {name: name for name in self.names}
+        for formula in self._design.formulas:
+            meanings = {own: name for name in formula.covariates for own in formula.terms_of(name)} | meanings
+            inputs = {each.label: formula.inputs_of(each) for each in formula.special}
+            meanings = {label: names[0] for label, names in inputs.items() if len(names) == 1} | meanings
+        return meanings[match_name(term, meanings, "covariate")]
+
+    def curve(self, name: str) -> pd.DataFrame:
+        """The change of the trend, from its mean over the plots, if all of them had each value."""
+        grid, tables, count = self._grid(name), [], len(self._values[name])
+        values = {key: np.tile(each, len(grid)) for key, each in self._values.items()} | {name: np.repeat(grid, count)}
+        for k, labels, beta in self._cases(name):
+            rows, usual = self._rows(k, values).reshape(len(grid), count, -1), self._rows(k, self._values)
+            known = np.isfinite(usual).all(axis=1)
+            changes = rows[:, known].mean(axis=1) - usual[known].mean(axis=0)
+            tables.append(pd.DataFrame({"value": grid} | _summarised(changes @ beta)).assign(**labels))
+        return pd.concat(tables, ignore_index=True)
+
+    def importance(self) -> pd.DataFrame:
+        """The sd of the trend that each covariate accounts for, from shuffling it among the plots."""
+        rows, usual = [], [self._rows(k, self._values) for k in range(len(self._design.formulas))] if self.names else []
+        for name in self.names:
+            shuffled = self._values | {name: np.random.default_rng(0).permutation(self._values[name])}
+            for k, labels, beta in self._cases(name):
+                changes = self._rows(k, shuffled) - usual[k]
+                sizes = np.sqrt(np.mean((changes[np.isfinite(changes).all(axis=1)] @ beta) ** 2, axis=0) / 2)
+                rows.append(
+                    {"covariate": name} | labels | {key: each[0] for key, each in _summarised(sizes[None]).items()}
+                )
+        table = pd.DataFrame(rows, columns=list(rows[0]) if rows else ["covariate", *_QUANTILES]).set_index("covariate")
+        return table.rename(columns={"effect": "importance"}).sort_values("importance", ascending=False)
+
+
+def mean_effect_lines(model: Model) -> list[str]:
+    return [
+        f"Mean effect of {term} over the plots: {row['effect']:.4g} (95% interval {row['lower']:.4g} to "
+        f"{row['upper']:.4g})"
+        for term, row in mean_effects(model).iterrows()
+    ]

@@ -1,0 +1,23 @@
+"""What the dot in a formula stands for."""
+
+from collections.abc import Collection, Iterable
+
+import geopandas as gpd
+
+from geonngp._errors import Notes, listing
+
+_NAMED = 12
+
+
+def find_everything(table: gpd.GeoDataFrame, rasters: Iterable[str], taken: Collection[str], notes: Notes) -> list[str]:
+    """Every raster, and every numeric column that varies and is neither a coordinate nor ``taken``."""
+    axes = {str(name) for name in table.attrs.get("columns", [])}
+    others = [name for name in table.columns if isinstance(name, str) and name not in {"geometry", *taken, *axes}]
+    numeric = [name for name in others if table[name].dtype.kind in "biuf" and table[name].nunique() > 1]
+    found = list(dict.fromkeys([*numeric, *(name for name in rasters if name not in taken)]))
+    skipped = [name for name in others if name not in found]
+    left_out = f" It leaves out {listing(skipped, _NAMED)}, which are constant or are not numbers." * bool(skipped)
+    notes.note(
+        f"The . stands for {len(found)} covariates: {listing(found, _NAMED)}. Take one out with - name.{left_out}"
+    )
+    return found

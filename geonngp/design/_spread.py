@@ -1,0 +1,73 @@
+"""spread=: the columns h for which the surfaces and the noise are exp(h'γ) times as wide."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from geonngp._errors import InputError
+from geonngp._types import Array
+from geonngp.design._formula import INTERCEPT, Formula, Values
+from geonngp.design.terms._term import Columns, Learnt, Lesson
+from geonngp.design.terms._trees import grow, predict_trees
+
+LOCAL = "local"
+_LEAF = 10
+_DIRECTIONS = np.radians(np.arange(0, 180, 30))
+_LEAST_SIZE = 0.02  # of the mean, in a region where all values are alike
+
+
+@dataclass
+class Spread:
+    """Of a ``formula``'s terms, or without one of a forest of the ``local`` covariates and of place."""
+
+    formula: Formula | None
+    local: list[str] = field(default_factory=list)
+    state: Learnt = field(default_factory=dict)
+
+    @property
+    def covariates(self) -> list[str]:
+        return self.formula.covariates if self.formula else self.local
+
+    @property
+    def names(self) -> list[str]:
+        return [name for name in self.formula.names if name != INTERCEPT] if self.formula else [LOCAL]
+
+    def _with_place(self, values: Values, points: Array) -> Columns:
+        along = {f" along {k}": points @ [np.cos(angle), np.sin(angle)] for k, angle in enumerate(_DIRECTIONS)}
+        return {name: values[name] for name in self.local} | along
+
+    def learn_local(self, values: Values, points: Array, sizes: Lesson) -> Array:
+        """``sizes`` are how surprising each row is, given those before it."""
+        found, self.state = grow(self._with_place(values, points), sizes, _LEAF)
+        self.state["least"] = _LEAST_SIZE * float(sizes.target.mean())
+        return self.centered(np.log(found + self.state["least"])[:, None])
+
+    def centered(self, fitted: Array) -> Array:
+        """Learn the middle and the limits of the fitted rows' columns."""
+        self.state |= {
+            "center": fitted.mean(axis=0).tolist(),
+            "span": [fitted.min(axis=0).tolist(), fitted.max(axis=0).tolist()],
+        }
+        return fitted - self.state["center"]
+
+    def design(self, values: Values, points: Array) -> Array:
+        """Held within what was fitted, since it goes into an exponent."""
+        if self.formula:
+            found = self.formula.design(values, len(points))[0][:, np.array(self.formula.names) != INTERCEPT]
+        else:
+            found = np.log(predict_trees(self._with_place(values, points), self.state) + self.state["least"])[:, None]
+        return np.clip(found, *self.state["span"]) - self.state["center"]
+
+
+def parse_spread(text: Any) -> Spread | None:
+    if text is None or text == LOCAL:
+        return text and Spread(None)
+    if isinstance(text, str) and text.strip().startswith("~"):
+        formula = Formula(f"{SPREAD_SIDE} {text.strip()}")
+        if not formula.special:
+            return Spread(formula)
+    raise InputError(f"spread={text!r} cannot be used. Give 'local', or plain terms after a ~, as '~ elev + C(soil)'.")
+
+
+SPREAD_SIDE = "_spread"

@@ -1,0 +1,119 @@
+"""Extremely randomised trees: grown by scikit-learn, and kept and walked as plain arrays."""
+
+from collections.abc import Callable
+from functools import cache
+
+import numpy as np
+
+from geonngp._errors import InputError
+from geonngp._resources import checkpoint
+from geonngp._types import Array
+from geonngp.design._classes import level_codes, levels_of
+from geonngp.design.terms._term import Columns, Learnt, Lesson, Term
+
+_TREES, _MOST_PLACES = 300, 10_000  # each tree sees a bootstrap of the places, or so many of them
+_FEATURE_SHARE, _LEAST_FEATURES = 1 / 3, 3  # among which each split is chosen
+_ARRAYS = ("roots", "feature", "threshold", "right")
+
+
+def _walk(features: Array, roots: Array, feature: Array, threshold: Array, right: Array, out: Array) -> None:
+    for root in roots:
+        for row in range(len(features)):
+            node = root
+            while feature[node] >= 0:
+                node = node + 1 if features[row, feature[node]] <= threshold[node] else right[node]
+            out[row] += threshold[node]
+
+
+@cache
+def _compiled_walk() -> Callable[..., None]:
+    import numba
+
+    return numba.njit(nogil=True)(_walk)
+
+
+def _features(columns: Columns, state: Learnt) -> Array:
+    """NaN where a class is missing or new. Single precision, as the trees were grown on."""
+    parts = []
+    for name, (center, levels) in state["inputs"].items():
+        if levels is None:
+            parts.append(columns[name] - center)
+        else:
+            codes = level_codes(columns[name], levels)[:, None]
+            parts.append(np.where(codes < 0, np.nan, codes == np.arange(len(levels))))
+    with np.errstate(over="ignore"):
+        return np.ascontiguousarray(np.column_stack(parts), np.float32)
+
+
+def grow(columns: Columns, lesson: Lesson, leaf: int) -> tuple[Array, Learnt]:
+    """Each row's prediction by the trees that never saw its place, and the trees.
+
+    A node's left child follows it. A leaf has a negative feature, and its value in place of a threshold.
+    """
+    from sklearn.tree import ExtraTreeRegressor
+
+    inputs = {
+        name: [0.0, levels_of(x)] if x.dtype == object else [float(np.median(x)), None] for name, x in columns.items()
+    }
+    state: Learnt = {"inputs": inputs}
+    features, places, trees = _features(columns, state), int(lesson.places.max()) + 1, []
+    tried = min(max(int(_FEATURE_SHARE * features.shape[1]), _LEAST_FEATURES), features.shape[1])
+    totals, counts = np.zeros((2, len(features)))
+    for _ in range(_TREES):
+        checkpoint()
+        weights = np.bincount(lesson.rng.integers(places, size=min(places, _MOST_PLACES)), minlength=places)[
+            lesson.places
+        ]
+        seen, seed = weights > 0, int(lesson.rng.integers(2**31))
+        tree = ExtraTreeRegressor(min_samples_leaf=leaf, max_features=tried, random_state=seed)
+        tree.fit(features[seen], lesson.target[seen], weights[seen].astype(float), check_input=False)
+        totals += ~seen * tree.predict(features, check_input=False)
+        counts += ~seen
+        trees.append(tree.tree_)
+    roots = np.cumsum([0, *(tree.node_count for tree in trees)])[:-1]
+    state["roots"], state["feature"] = roots, np.concatenate([tree.feature for tree in trees]).astype(np.int32)
+    state["threshold"] = np.concatenate([np.where(t.feature < 0, t.value.ravel(), t.threshold) for t in trees])
+    state["right"] = np.concatenate([t.children_right + root for t, root in zip(trees, roots)]).astype(np.int32)
+    return np.where(counts > 0, totals / np.maximum(counts, 1), lesson.target.mean()), state
+
+
+def predict_trees(columns: Columns, state: Learnt) -> Array:
+    features = _features(columns, state)
+    known = np.isfinite(features).all(axis=1)
+    totals, found = np.zeros(known.sum()), np.full(len(features), np.nan)
+    _compiled_walk()(features[known], *(state[name] for name in _ARRAYS), totals)
+    found[known] = totals / len(state["roots"])
+    return found
+
+
+def are_trees(state: Learnt) -> bool:
+    """The walk checks nothing, so every step must be shown to lead forward and to stay inside the arrays."""
+    roots, feature, threshold, right = (state[name] for name in _ARRAYS)
+    width = sum(1 if levels is None else len(levels) for _, levels in state["inputs"].values())
+    if not all(each.dtype.kind == "i" and each.ndim == 1 for each in (roots, feature, right)):
+        return False
+    if not feature.shape == threshold.shape == right.shape or not len(roots):
+        return False
+    inner, size = np.flatnonzero(feature >= 0), len(feature)
+    steps = (right[inner] > inner + 1) & (right[inner] < size) & (feature[inner] < width)
+    return bool(steps.all() and ((roots >= 0) & (roots < size)).all())
+
+
+class Forest(Term):
+    """One column, with a coefficient like any other. So a forest that has learnt nothing gets little weight."""
+
+    needs_response = True
+    _LEAF = 5
+
+    def learn(self, columns: Columns, lesson: Lesson | None) -> tuple[Array, Learnt]:
+        assert lesson is not None
+        if not columns:
+            raise InputError(f"{self.label} has no covariate. Name some, as forest(ndvi, elev).")
+        values, state = grow(columns, lesson, self._LEAF)
+        return (values - values.mean())[:, None], state | {"names": [self.label], "center": float(values.mean())}
+
+    def design(self, columns: Columns, state: Learnt, count: int) -> Array:
+        return (predict_trees(columns, state) - state["center"])[:, None]
+
+    def is_sound(self, state: Learnt) -> bool:
+        return are_trees(state)

@@ -1,0 +1,31 @@
+"""Arrays among what the terms have learnt, such as trees. They are kept as variables, and the header names them."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from geonngp._types import Array
+
+_GROUP = "terms"
+
+
+def without_arrays(value: Any, arrays: dict[str, Array]) -> Any:
+    if isinstance(value, np.ndarray):
+        arrays[name := f"array_{len(arrays)}"] = value
+        return {"stored_as": name}
+    if isinstance(value, dict):
+        return {key: without_arrays(item, arrays) for key, item in value.items()}
+    return [without_arrays(item, arrays) for item in value] if isinstance(value, list) else value
+
+
+def as_group(arrays: dict[str, Array]) -> dict[str, xr.Dataset]:
+    return {_GROUP: xr.Dataset({name: (f"{name}_index", each) for name, each in arrays.items()})} if arrays else {}
+
+
+def with_arrays(value: Any, arrays: dict[str, Array]) -> Any:
+    if isinstance(value, dict):
+        if isinstance(value.get("stored_as"), str) and len(value) == 1:
+            return arrays[f"{_GROUP}/{value['stored_as']}"]
+        return {key: with_arrays(item, arrays) for key, item in value.items()}
+    return [with_arrays(item, arrays) for item in value] if isinstance(value, list) else value
