@@ -12,7 +12,7 @@ from geonngp.design.terms._term import Columns, Learnt, Lesson
 from geonngp.design.terms._trees import grow, predict_trees
 
 LOCAL = "local"
-_LEAF = 10
+_LEAF = 20  # rows: a spread needs more of them than a mean does
 _DIRECTIONS = np.radians(np.arange(0, 180, 30))
 _LEAST_SIZE = 0.02  # of the mean, in a region where all values are alike
 

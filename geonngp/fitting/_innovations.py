@@ -22,6 +22,7 @@ from geonngp.model.observations._gaussian import Gaussian
 _NEIGHBORS, _GROWTH = 10, 1.1  # the rows that one tree of earlier rows serves are a tenth as many
 _FITTED_ROWS, _CHUNK = 2000, 50_000
 _STEPS = 80
+_LEVEL = 10.0  # the variance of a level that neighbours share, so that a region is not rough merely for lying low
 
 
 def _earlier_neighbors(points: Array) -> Array:
@@ -44,7 +45,7 @@ def innovation_sizes(points: Array, residuals: Array, spacing: float, rng: Rng) 
     def innovations(x: Array, rows: Array) -> tuple[Array, Array]:
         own, share = places[sets[rows]], 0.999 * expit(x[1])
         correlation = share * np.exp(-np.linalg.norm(own[:, :, None] - own[:, None], axis=3) / np.exp(x[0]))
-        root = np.linalg.cholesky(correlation + (1 - share) * np.eye(_NEIGHBORS + 1))
+        root = np.linalg.cholesky(_LEVEL + correlation + (1 - share) * np.eye(_NEIGHBORS + 1))
         return np.linalg.solve(root, values[sets[rows], None])[:, -1, 0], root[:, -1, -1]
 
     def cost(x: Array) -> float:
