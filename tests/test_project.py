@@ -31,7 +31,7 @@ def test_the_manifest_describes_the_data(data):
     "page",
     [
         pytest.param(
-            page, id=page.stem, marks=[pytest.mark.slow] * (page.stem in ("responses", "trends"))
+            page, id=page.stem, marks=[pytest.mark.slow] * (page.stem in ("responses", "trends", "time", "tutorial"))
         )  # many whole fits
         for page in PAGES
         if BLOCK.search(page.read_text())

@@ -9,7 +9,8 @@ import pandas as pd
 
 from geonngp._errors import InputError, Notes, listing
 from geonngp._types import Array
-from geonngp.design._formula import INTERCEPT, DomainError, Expression, Formula, Values
+from geonngp.design._expression import DomainError, Expression, Values
+from geonngp.design._formula import INTERCEPT, Formula
 from geonngp.gis.tables._cells import row_name
 from geonngp.model._data import Observations
 from geonngp.model._transforms import Transform

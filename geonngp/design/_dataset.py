@@ -1,6 +1,6 @@
 """From points to the rows that are fitted: finding the variables, dropping and counting what is missing."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import geopandas as gpd
@@ -13,12 +13,14 @@ from geonngp.design._checks import RowNamer, check_design, evaluate_extras, stri
 from geonngp.design._covariates import Covariates, Places, RasterSpecs, raster_specs
 from geonngp.design._design import Design, find_penalties
 from geonngp.design._everything import find_everything
-from geonngp.design._formula import INTERCEPT, Expression, Formula, Values, parse_extras
+from geonngp.design._expression import Expression, Values, parse_extras
+from geonngp.design._formula import INTERCEPT, Formula
 from geonngp.design._outliers import doubt_nodata, doubt_outliers
 from geonngp.design._periods import find_periods
 from geonngp.design._response import Limits, read_response, require_learnable, split_limits
 from geonngp.design._spread import SPREAD_SIDE, Spread, parse_spread
 from geonngp.design._syntax import focal_parts
+from geonngp.design._varying import varying_columns
 from geonngp.design.terms._term import Lesson
 from geonngp.gis._points import coordinates
 from geonngp.gis.tables._cells import holds_classes, row_name
@@ -29,7 +31,6 @@ from geonngp.model.observations._counts import Counts
 from geonngp.model.observations._family import is_constant
 
 _FAR = 5.0  # times the spread of the other points
-MAX_VARYING = 8
 _SAMPLE = 150  # rows, over which effects are averaged
 
 
@@ -102,7 +103,7 @@ def read_dataset(table: gpd.GeoDataFrame, formulas: list[Formula], wishes: Wishe
     design = Design(
         formulas,
         extras,
-        _varying_columns(formulas, wishes.varying),
+        varying_columns(formulas, wishes.varying),
         sorted(classes),
         spans,
         periods,
@@ -236,28 +237,3 @@ def _count_dropped(causes: dict[str, Array], which: str, notes: Notes) -> Array:
         say: Callable[[str], None] = notes.note if which and len(counts) == 1 else notes.doubt  # as co-kriging expects
         say(message)
     return np.flatnonzero(kept)
-
-
-def _varying_columns(formulas: Sequence[Formula], varying: Any) -> list[int]:
-    """A term's name means that term of every outcome that has it, and a column's name all the terms made from it."""
-    wanted = [varying] if isinstance(varying, str) else varying
-    if not pd.api.types.is_list_like(wanted) or not all(isinstance(name, str) for name in wanted):
-        raise InputError("varying= must list terms by name, as ['Intercept', 'ndvi'], or be [] for none.")
-    meanings: dict[str, list[int]] = {}
-    start = 0
-    for formula in formulas:
-        bound = {k for term, own in formula.special_columns() if term.first_penalised is not None for k in own}
-        groups = {column: formula.terms_of(column) for column in formula.covariates}
-        groups |= {name: [name] for k, name in enumerate(formula.names) if k not in bound}
-        for name, terms in groups.items():
-            for key in [name, f"{formula.outcome}:{name}"][: len(formulas)] if terms else []:
-                meanings.setdefault(key, []).extend(start + formula.names.index(term) for term in terms)
-        start += len(formula.names)
-    names = [INTERCEPT if name in ("1", "(Intercept)") else name.replace("`", "") for name in wanted]
-    remedy = "Only terms of the formula can vary, and no s() or group."
-    columns = sorted({column for name in names for column in meanings[match_name(name, meanings, "term", remedy)]})
-    if len(columns) > MAX_VARYING:
-        raise InputError(
-            f"{len(columns)} terms would vary in space, and the limit is {MAX_VARYING}. Name fewer in varying=."
-        )
-    return columns

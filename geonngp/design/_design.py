@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from geonngp._types import Array
-from geonngp.design._formula import INTERCEPT, Expression, Formula
+from geonngp.design._expression import Expression
+from geonngp.design._formula import INTERCEPT, Formula
 from geonngp.design._periods import Periods
 from geonngp.design._spread import Spread
 from geonngp.model._trend import Penalty

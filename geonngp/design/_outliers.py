@@ -5,7 +5,8 @@ import numpy as np
 from geonngp._errors import Notes
 from geonngp._types import Array
 from geonngp.design._checks import RowNamer
-from geonngp.design._formula import Formula, Values
+from geonngp.design._expression import Values
+from geonngp.design._formula import Formula
 from geonngp.model._data import Observations
 from geonngp.model.observations._family import Family
 

@@ -11,7 +11,8 @@ import pandas as pd
 from geonngp._errors import InputError, Notes, find_name
 from geonngp._types import Array
 from geonngp.design._checks import RowNamer, refuse, strictly
-from geonngp.design._formula import Formula, Values
+from geonngp.design._expression import Values
+from geonngp.design._formula import Formula
 from geonngp.gis.tables._cells import as_numbers, as_numbers_or_limits, clean_text, is_text
 from geonngp.model._data import Observations
 from geonngp.model._transforms import Transform

@@ -7,7 +7,8 @@ import numpy as np
 
 from geonngp._errors import InputError
 from geonngp._types import Array
-from geonngp.design._formula import INTERCEPT, Formula, Values
+from geonngp.design._expression import Values
+from geonngp.design._formula import INTERCEPT, Formula
 from geonngp.design.terms._term import Columns, Learnt, Lesson
 from geonngp.design.terms._trees import grow, predict_trees
 

@@ -12,7 +12,7 @@ from scipy.special import expit
 from geonngp._errors import InputError, Notes
 from geonngp._types import Array, Rng
 from geonngp.design._design import Design, find_penalties
-from geonngp.design._formula import Values
+from geonngp.design._expression import Values
 from geonngp.design.terms._term import Lesson
 from geonngp.fitting._sites import unique_rows
 from geonngp.model._data import Observations, trend_residuals

@@ -6,7 +6,7 @@ from geonngp.design._checks import RowNamer
 from geonngp.fitting._fitted import Model
 from geonngp.model.observations._student_t import StudentT
 
-_NOISE_SDS, _RESIDUAL_SDS = 6.0, 3.0  # a row is named if it is this far off, by the noise and by all the residuals
+_NOISE_SDS, _RESIDUAL_SDS = 8.0, 3.0  # a row is named if it is this far off, by the noise and by all the residuals
 _MOST_NAMED = 50
 
 

@@ -12,7 +12,8 @@ from geonngp._errors import InputError, Notes
 from geonngp._files import PathLike
 from geonngp._types import Array
 from geonngp.design._design import Design
-from geonngp.design._formula import Expression, Formula
+from geonngp.design._expression import Expression
+from geonngp.design._formula import Formula
 from geonngp.design._periods import Periods
 from geonngp.design._spread import Spread
 from geonngp.design.terms._trees import are_trees

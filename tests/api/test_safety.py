@@ -18,7 +18,8 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import geonngp as gn
-from geonngp.design._formula import DomainError, Formula
+from geonngp.design._expression import DomainError
+from geonngp.design._formula import Formula
 from geonngp.gis.tables._cells import as_numbers
 
 pytestmark = pytest.mark.filterwarnings("ignore::geonngp.DataWarning")

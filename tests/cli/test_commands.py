@@ -98,7 +98,7 @@ def test_cross_validation(plots, tmp_path, capsys):
         ("fit p.csv --formula z~1 --crs planar --out p.csv", "--overwrite"),
         ("fit p.csv --formula z~1 --crs planar --out p.csv/f.nc", "not a folder"),
         ("fit p.csv --formula z~g --crs planar --raster g.tif --out f.nc", "NAME=PATH"),
-        ("fit p.csv --formula z~1 --crs planar --family gamma --out f.nc", "'poisson'"),
+        ("fit p.csv --formula z~1 --crs planar --family weibull --out f.nc", "'poisson'"),
         ("map p.csv --out maps", "not a saved fit"),
         ("summary .", "not a saved fit"),
         ("predict f.nc p.csv --out o.docx", "format"),

@@ -99,6 +99,7 @@ def test_fit_map_and_predict_through_qgis_process(qgis, data, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_selections_styles_progress_cancel_and_the_setting(qgis, data, tmp_path):
     inputs = [data / "mongon" / name for name in ("plots.gpkg", "ndvi.tif", "study_area.gpkg")]
     with rasterio.open(inputs[1]) as whole:

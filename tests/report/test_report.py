@@ -26,7 +26,7 @@ def test_the_verdict_comes_first_and_the_page_needs_nothing_else(svc, tmp_path):
         "Maps",
     ]
     assert sorted(order, key=text.index) == order
-    assert re.findall(r'(?:src|href)="(.{10})', page.read_text()) == ["data:image"] * 7
+    assert re.findall(r'(?:src|href)="(.{10})', page.read_text()) == ["data:image"] * 8
 
 
 def test_narrow_intervals_and_a_varying_slope_are_reported(tmp_path):

@@ -78,7 +78,7 @@ def test_with_known_parameters_each_form_is_the_kalman_smoother(form):
     np.testing.assert_allclose(np.cov(joint.T), H @ covariance @ H.T, atol=0.15 * variance[-SITES:].max())
 
 
-@pytest.mark.parametrize("form", ["autoregressive", "random_walk"])
+@pytest.mark.parametrize("form", [pytest.param("autoregressive", marks=pytest.mark.slow), "random_walk"])
 def test_the_nugget_and_the_innovations_are_those_of_a_dense_posterior(form):
     points, table, seen = network()
     table, rng = table[seen], np.random.default_rng(1)

@@ -80,7 +80,13 @@ def svi_by_quadrature(table, extra_variance=0.0):
 
 
 @pytest.mark.parametrize(
-    ("sampler", "errors"), [("block", True), ("collapsed", False), ("sequential", False), ("response", False)]
+    ("sampler", "errors"),
+    [
+        ("block", True),
+        ("collapsed", False),
+        pytest.param("sequential", False, marks=pytest.mark.slow),
+        ("response", False),
+    ],
 )
 def test_svi_with_repeated_locations_equals_quadrature(sampler, errors):
     table = oracles.simulate(32, 4, noise=0.5)
