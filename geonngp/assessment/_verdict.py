@@ -14,7 +14,7 @@ from geonngp.model.observations._family import Family
 from geonngp.model.observations._student_t import StudentT
 from geonngp.prediction._surfaces import Surfaces
 
-_MEAN_ROWS, _MEAN_NEIGHBORS = 2000, 10
+_MEAN_ROWS, _MEAN_DRAWS, _MEAN_NEIGHBORS = 2000, 60, 10
 _MEAN_RATIO, _MEAN_ERRORS = 1.15, 2.0  # a mean is off if it is so by this factor, and by this many standard errors
 
 
@@ -34,6 +34,7 @@ def description(model: Model) -> list[str]:
 def doubt_means(model: Model) -> None:
     """A mean that comes back through a transform rests on the normal's tail, which real data seldom have."""
     surfaces = Surfaces(model, _MEAN_NEIGHBORS, fill=False)
+    some = ..., slice(None, None, len(model.draws.kept) // _MEAN_DRAWS + 1)
     for k, (formula, family) in enumerate(zip(model.design.formulas, model.spec.families)):
         rows = model.rows.take(model.rows.outcome == k)
         if isinstance(family, Counts) or (family.normal and formula.transform == "identity") or rows.censoring.any():
@@ -43,7 +44,11 @@ def doubt_means(model: Model) -> None:
         for period, _, data in by_group(model, rows, model.sites[rows.site]):
             for _, _, theta, means, variances in data.walk(replace(surfaces.at(period), leave_out=True)):
                 with np.errstate(over="ignore", invalid="ignore"):
-                    total += family.mean(means, variances, theta).mean(axis=1).sum()
+                    total += (
+                        family.mean(means[some], variances[some], {name: each[some] for name, each in theta.items()})
+                        .mean(axis=1)
+                        .sum()
+                    )
         predicted, size = total / len(observed), np.abs(observed).mean()
         allowed = max((_MEAN_RATIO - 1) * size, _MEAN_ERRORS * observed.std() / np.sqrt(len(observed)))
         if not abs(predicted - observed.mean()) <= allowed:
