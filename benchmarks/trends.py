@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 import geonngp as gn
-from benchmarks.common import DATA, chosen, measure, simulated, until_converged
+from benchmarks.common import DATA, chosen, measure, simulated
 from benchmarks.forest import LEVELS, crps, forest_crps
 from benchmarks.responses import ENDS, split
 from geonngp.gis._rasters import RasterReader, as_raster
@@ -59,18 +59,15 @@ def villages(options: Namespace) -> dict[str, Any]:
 
 
 def cost(options: Namespace) -> dict[str, Any]:
-    """Time to an ESS of 400: with two smooths on fia_south, and with ever more groups on 2,000 simulated sites."""
+    """Default fits: with two smooths on fia_south, and with ever more groups on 2,000 simulated sites."""
     results: dict[str, Any] = {}
     if chosen(options, ["smooths"]):
         train = split("fia_south", 4326)[0]
-        plain, smooth = (
-            until_converged(f"sqrt(biomass) ~ {terms}", train)["seconds"]
-            for terms in ("tcc + elev", "s(tcc) + s(elev)")
-        )
-        results["smooths"] = {"plain": plain, "with them": smooth, "ratio": smooth / plain}
-    for count in (30, 120, 480) if chosen(options, ["groups"]) else ():
+        for terms in ("tcc + elev", "s(tcc) + s(elev)"):
+            results[terms] = measure(f"sqrt(biomass) ~ {terms}", train)[1]
+    for count in (30, 120) if chosen(options, ["groups"]) else ():
         table, rng = simulated(2000), np.random.default_rng(count)
         crew = pd.Series(rng.integers(count, size=len(table)))
         table = table.assign(crew=crew, z=table["z"] + rng.normal(0, 0.7, count)[crew])
-        results[f"{count} groups"] = until_converged("z ~ a + (1 | crew)", table, crs="planar")["seconds"]
+        results[f"{count} groups"] = measure("z ~ a + (1 | crew)", table, crs="planar")[1]
     return results
