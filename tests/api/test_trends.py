@@ -59,7 +59,7 @@ def test_a_map_or_a_new_group_gets_a_new_effect():
 
 
 def test_the_dot_is_every_other_number_and_shrinking_takes_more_of_them_than_rows(ndvi):
-    fit = quick("response ~ . + s(w) - biomass", PLOTS.assign(one=1), rasters={"ndvi": ndvi})
+    fit = quick("response ~ . + s(w) - biomass", PLOTS.assign(one=1, east=PLOTS.geometry.x), rasters={"ndvi": ndvi})
     assert list(fit.posterior["coefficient"]) == ["Intercept", "a", "ndvi", "s(w)[slope]"]
     assert any("crew, soil, one" in note.replace("'", "") for note in fit.notes)
     table = oracles.simulate(260, 1).drop(columns="w")
