@@ -141,7 +141,7 @@ def are_presences(model: Model, checks: pd.DataFrame) -> bool:
 
 
 def reliability(checks: pd.DataFrame) -> pd.DataFrame:
-    """For groups of like probability: that, the share present, and its standard error if the probabilities are right."""
+    """For groups of like probability: that, the share present, and its standard error if they are right."""
     count, chance = int(np.clip(len(checks) // _GROUP_ROWS, 2, _MOST_GROUPS)), checks["mean"]
     table = pd.DataFrame({"predicted": chance, "observed": checks["observed"], "error": chance * (1 - chance)})
     groups = table.groupby(chance.rank(method="first").to_numpy() * count // (len(checks) + 1))

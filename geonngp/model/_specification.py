@@ -60,7 +60,7 @@ class Specification:
         } or None
 
     def standardiser(self, columns: list[int]) -> Array:
-        """S for which these columns of X times S are scaled, and centred where their outcome's intercept is among them."""
+        """S that scales these columns of X, and centres them where their outcome's intercept is among them."""
         if self.to_user is not None:
             return self.to_user
         matrix, owners, intercepts = np.eye(len(columns)), self.owners[columns], self.intercepts[columns]

@@ -1,4 +1,4 @@
-"""The chain of the block, collapsed and response samplers: independent steps and walks in θ, and refreshes of the rest."""
+"""The chain of the block, collapsed and response samplers: steps and walks in θ, and refreshes of the rest."""
 
 from collections import deque
 from collections.abc import Iterator

@@ -29,7 +29,7 @@ class Start(NamedTuple):
     rivals: list[Peak]  # the posterior's other modes
 
     def apart(self, chain: int, rng: Rng) -> tuple[Array, State]:
-        """Where a chain starts: the modes in turn, and well off each, so that R-hat can show when chains have not met."""
+        """Where a chain starts: the modes in turn, and well off each, so that R-hat shows if chains never meet."""
         mode, space = [self.peak, *self.rivals][chain % (1 + len(self.rivals))], self.target.space
         step = mode.frame @ rng.standard_normal(space.dimension)
         for width in _DISPERSIONS if space.dimension else ():

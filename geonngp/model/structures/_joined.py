@@ -119,7 +119,7 @@ class Joined(Structure):
 
     @cached_property
     def _span(self) -> Array:
-        """Where nothing was present, nothing is known of amounts, and a trend carried on there can swamp every total."""
+        """Where nothing was present, amounts are unknown, and a trend carried on there can swamp every total."""
         fixed = self.parts[-1].spec.rows.fixed
         span = np.array([fixed.min(axis=0), fixed.max(axis=0)]) + np.outer([-_MARGIN, _MARGIN], np.ptp(fixed, axis=0))
         span[:, np.setdiff1d(np.arange(span.shape[1]), self.spec.shown)] = [
