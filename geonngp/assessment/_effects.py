@@ -10,15 +10,15 @@ from geonngp._errors import match_name
 from geonngp._types import Array
 from geonngp.design._classes import levels_of
 from geonngp.fitting._fitted import Model
+from geonngp.model.structures._structure import Snapshot
 
 _POINTS = 41
 _QUANTILES = {"effect": 0.5, "lower": 0.025, "upper": 0.975}
 
 
-def _average_parts(model: Model) -> Array:
+def _average_parts(model: Model, now: Snapshot) -> Array:
     """Each varying term's local part, averaged over the fitted rows: (parts · terms, kept draws)."""
     rows, design = model.rows, model.design
-    now = model.structure.snapshot(model.kept, int(rows.period.max()))
     widths = np.ones(len(rows.site)) if now.spread is None else np.exp(rows.spread @ np.median(now.spread, axis=1))
     found = np.zeros((len(now.loading), len(model.draws.kept)))
     for outcome in range(len(design.formulas)):
@@ -35,8 +35,9 @@ def _average_parts(model: Model) -> Array:
 def _coefficients(model: Model) -> Iterator[tuple[str, Array]]:
     """Each part's name, and its coefficients at an average plot as (terms, kept draws). With periods, in the last."""
     names = model.structure.part_names or ("",)
-    beta = model.structure.snapshot(model.kept, int(model.rows.period.max())).beta.copy()
-    for name, own, local in zip(names, np.split(beta, len(names)), np.split(_average_parts(model), len(names))):
+    now = model.structure.snapshot(model.kept, int(model.rows.period.max()))
+    beta, averages = now.beta.copy(), _average_parts(model, now)
+    for name, own, local in zip(names, np.split(beta, len(names)), np.split(averages, len(names))):
         own[model.design.varying] += local
         yield name, own
 

@@ -140,8 +140,9 @@ class Covariates:
         reader = self.reader(raster)
         if reader.band is None:
             raise reader.band_error()
-        focal = self._focals.setdefault(name, Focal(name, reader.source, reader.band, metres))
-        return focal.values(reader.positions(places.points, places.crs))
+        if name not in self._focals:
+            self._focals[name] = Focal(name, reader.source, reader.band, metres)
+        return self._focals[name].values(reader.positions(places.points, places.crs))
 
     def _from_raster(self, name: str, places: Places) -> Array:
         if isinstance(constant := self.rasters[name], float):

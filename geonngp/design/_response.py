@@ -94,7 +94,7 @@ def read_response(
         outside = kind.transformed(rows) & ~np.isfinite(transform.forward(amounts))
         remedy = f"Correct or drop those rows. {_OTHER_WAYS[transform.name]}."
         refuse(outside, namer, f"In {formula.text!r}, {problem}", remedy)
-    if kind.holds_units(transform):
+    if transform == Transform() or kind.holds_units(transform):
         return rows
     return rows._replace(response=strictly(partial(formula.evaluate, values, count, strict=True), formula, namer))
 

@@ -115,8 +115,13 @@ def quadrature_moments(function: Callable[[Array], Array], mean: Array, variance
     return first, np.maximum(second - first**2, 0)
 
 
+def quick_expit(eta: Array) -> Array:
+    """numpy vectorises tanh, and scipy does not vectorise expit. This one loses the far tails."""
+    return 0.5 + 0.5 * np.tanh(0.5 * eta)
+
+
 def _expit_moments(mean: Array, variance: Array) -> tuple[Array, Array]:
-    return quadrature_moments(lambda eta: 0.5 + 0.5 * np.tanh(0.5 * eta), mean, variance)
+    return quadrature_moments(quick_expit, mean, variance)
 
 
 def bounded_exp(eta: Array) -> Array:

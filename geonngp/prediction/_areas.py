@@ -70,7 +70,7 @@ class Areas:
             * shape.area
             * len(self._model.draws.kept)
             * (1 + len(self._model.design.varying))
-            * (len(self._model.structure.part_names) or 1)
+            * self._model.structure.part_count
         ) / step**2
         require_memory(size, "This polygon", "Use a coarser resolution.")
         return points_within(shape, step)

@@ -48,7 +48,7 @@ def sample_points(surfaces: Surfaces, new: NewPoints, query: Query, rasters: Any
     count, outcomes = whole(count, "n", 1, 10**7), range(len(model.design.formulas))
     kept, arrays = (
         len(model.draws.kept),
-        (len(model.design.varying) + 3 * len(outcomes)) * (len(model.structure.part_names) or 1),
+        (len(model.design.varying) + 3 * len(outcomes)) * model.structure.part_count,
     )
     require_memory(16.0 * len(new.points) * (count + kept) * arrays, "This sample", "Ask for fewer points or draws.")
     inputs = Inputs(model, rasters, set(outcomes), new.places)

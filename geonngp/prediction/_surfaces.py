@@ -54,7 +54,7 @@ class Surfaces:
             beta,
             drift,
             now.mixing,
-            parts=len(self.model.structure.part_names) or 1,
+            parts=self.model.structure.part_count,
             spans=now.spans,
             spread=now.spread,
         )

@@ -135,5 +135,5 @@ def _check_draws(model: Model) -> None:
         _are_indices(draws.kept, total) and len(draws.kept) > 1 and total % draws.chains == 0,
         model.sites.shape == (n, 2) and model.in_reference.shape == (n,) and model.in_reference.sum() > (q > 0),
     )
-    _require(len(structure.snapshot(raw, 0).loading) == q * (len(structure.part_names) or 1))
+    _require(len(structure.snapshot(raw, 0).loading) == q * structure.part_count)
     posterior_dataset(model)

@@ -7,7 +7,7 @@ from scipy.special import expit, gammaln
 
 from geonngp._types import Array, Rng
 from geonngp.model._data import Observations
-from geonngp.model._transforms import Transform
+from geonngp.model._transforms import Transform, quick_expit
 from geonngp.model.observations._counts import Counts
 from geonngp.model.observations._family import Fault, Theta
 
@@ -41,7 +41,7 @@ class Binomial(Counts):
         return rows.response - mean, variance
 
     def moments(self, rows: Observations, eta: Array, theta: Theta) -> tuple[Array, Array]:
-        chance = 0.5 + 0.5 * np.tanh(0.5 * eta)  # numpy vectorises tanh, and scipy does not vectorise expit
+        chance = quick_expit(eta)
         return rows.trials * chance, rows.trials * chance * (1 - chance)
 
     def draw(self, rows: Observations, eta: Array, theta: Theta, rng: Rng) -> Array:

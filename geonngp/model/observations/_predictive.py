@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import expit
 
 from geonngp._types import Array
-from geonngp.model._transforms import Transform, Way, normal_average
+from geonngp.model._transforms import Transform, Way, normal_average, quick_expit
 
 Simulator = Callable[[Array], Array]
 
@@ -51,7 +51,7 @@ class WithZeros(Predictive):
         self.amounts, self.noise = amounts, amounts.noise
 
     def chance(self, means: Array, variances: Array) -> Array:
-        return normal_average(lambda eta: 0.5 + 0.5 * np.tanh(0.5 * eta), means[0], variances[0])
+        return normal_average(quick_expit, means[0], variances[0])
 
     def mean(self, means: Array, variances: Array) -> Array:
         return self.chance(means, variances) * self.amounts.mean(means[1], variances[1])

@@ -53,6 +53,10 @@ class Structure:
     def __init__(self, spec: Specification) -> None:
         self.spec = spec
 
+    @property
+    def part_count(self) -> int:
+        return len(self.part_names) or 1
+
     @staticmethod
     def working_bytes(stage: float, neighbors: int, periods: int, chains: int) -> float:
         """Per site, while it is sampled. ``stage`` is the size of one factorisation."""
