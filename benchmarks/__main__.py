@@ -10,7 +10,7 @@ from typing import Any
 
 BENCHMARKS = {
     "mixing": "peers.mixing",
-    "estimate": "peers.estimate",
+    "speed": "speed.races",
     "iterations": "peers.iterations",
     "pixels": "peers.pixels",
     "models": "scaling.models",
@@ -32,6 +32,14 @@ BENCHMARKS = {
     "trends": "trends.accuracy",
     "villages": "trends.villages",
     "trend-cost": "trends.cost",
+    "league": "league.league",
+    "far": "league.far_from_the_data",
+    "auto-large": "league.large",
+    "auto-needless": "league.needless",
+    "ocean": "axes.ocean",
+    "soil": "axes.soil",
+    "cod-totals": "axes.cod_totals",
+    "sphere-cost": "axes.sphere_cost",
     "dynamic": "dynamic.temperatures",
     "dynamic-growth": "dynamic.growth",
     "calibration": "calibration.everything",
@@ -57,6 +65,7 @@ def main() -> None:
         "--threads", type=int, default=os.cpu_count(), help="for both sides, where a benchmark does not fix it"
     )
     parser.add_argument("--peer-seconds", type=float, default=600, help="how long spNNGP samples on a large data set")
+    parser.add_argument("--seeds", type=int, default=3, help="of each side, in the benchmark of speed")
     parser.add_argument("--json", action="store_true")
     options = parser.parse_args()
     if unknown := set(options.names) - set(BENCHMARKS):

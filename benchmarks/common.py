@@ -96,11 +96,9 @@ def measure(formula: str, data: Any, **options: Any) -> tuple[gn.Fit, dict[str, 
 
 
 def until_converged(formula: str, data: Any, **options: Any) -> dict[str, float]:
-    """The first fit, of ever longer ones, in which every parameter has an ESS of 400."""
-    draws = 340
-    while (found := measure(formula, data, draws=draws, **options)[1])["ess"] < 400:
-        draws = int(draws * min(460 / found["ess"], 3))
-    return found | {"draws per chain": draws}
+    """A whole default fit, with any rerun of its own. Its sampling time is scaled up if its ESS is under 400."""
+    found = measure(formula, data, **options)[1]
+    return found | {"seconds": found["seconds"] + found["sampling seconds"] * max(400 / found["ess"] - 1, 0)}
 
 
 def process(*command: Any) -> dict[str, Any]:

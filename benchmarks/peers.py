@@ -1,13 +1,11 @@
-"""Side by side with spNNGP and GPBoost: the same data, model, neighbours and threads, one after the other."""
+"""Side by side with spNNGP: the same data, model, neighbours and threads, one after the other."""
 
 import itertools
 import shutil
 import subprocess
 import tempfile
-import time
 from argparse import Namespace
 from dataclasses import replace
-from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +16,7 @@ from scipy.special import logit
 from threadpoolctl import threadpool_limits
 
 import geonngp as gn
-from benchmarks.common import CASES, chosen, measure, plain_table, timed, until_converged
+from benchmarks.common import CASES, chosen, measure, plain_table, timed
 from geonngp._errors import Notes
 from geonngp._resources import Pool, progress_bar
 from geonngp.fitting._sites import lay_out
@@ -92,11 +90,11 @@ def spnngp_chain(
 
 
 def mixing(options: Namespace) -> dict[str, Any]:
-    """The worst parameter's bulk ESS per second after warm-up, on one thread."""
+    """The worst parameter's bulk ESS per second, on one thread. Our warm-up counts, and spNNGP is given its end."""
     results = {}
     for name in chosen(options, PRIORS):
         table, fit, found = ours(name, draws=250 if name == "hemlock" else 1500)
-        rate = found["bulk ess"] / found["sampling seconds"]
+        rate = found["bulk ess"] / found["seconds"]
         results[name] = {"geonngp": found | {"ess per second": rate}} | ({} if has_spnngp() else NO_SPNNGP)
         for method in (["latent"] if name == "hemlock" else ["latent", "response"]) if has_spnngp() else []:
             seconds, draws = spnngp_chain(
@@ -105,31 +103,6 @@ def mixing(options: Namespace) -> dict[str, Any]:
             ess = min(float(array_stats.ess(column.to_numpy()[None])) for _, column in draws.items())
             peer = {"iterations": len(draws), "seconds": seconds, "ess": ess, "ess per second": ess / seconds}
             results[name][f"spNNGP {method}"] = peer | {"geonngp over it": rate / peer["ess per second"]}
-    return results
-
-
-def estimate(options: Namespace) -> dict[str, Any]:
-    """A whole fit to an ESS of 400, over GPBoost's maximum-likelihood fit."""
-    if not find_spec("gpboost"):
-        return {"skipped": "gpboost is not installed"}
-    import gpboost
-
-    results: dict[str, Any] = {"threads": options.threads}
-    for name in chosen(options, ["fia_south", "bcef", "heaton_satellite"]):
-        (table, formula), m = plain_table(name), CASES[name].neighbors
-        found = until_converged(formula, table, crs="planar", neighbors=m, threads=options.threads)
-        design = np.column_stack([np.ones(len(table)), table.filter(regex="^c")])
-        settings = {
-            "cov_function": "exponential",
-            "gp_approx": "vecchia",
-            "num_neighbors": m,
-            "num_parallel_threads": options.threads,
-        }
-        with threadpool_limits(options.threads):
-            start = time.perf_counter()
-            gpboost.GPModel(gp_coords=table[["x", "y"]].to_numpy(), **settings).fit(y=table["z"].to_numpy(), X=design)
-            seconds = time.perf_counter() - start
-        results[name] = {"geonngp": found, "GPBoost seconds": seconds, "geonngp over it": found["seconds"] / seconds}
     return results
 
 

@@ -63,9 +63,14 @@ def cod(options: Namespace) -> dict[str, Any]:
     Its surface lies on a 10 km mesh. Moving the tows to a 10 km grid takes the same detail from ours.
     """
     tows = pd.concat(split("pcod", 32609), ignore_index=True)
-    cells = gpd.points_from_xy(*(tows.get_coordinates() / 1e4).round().mul(1e4).to_numpy().T, crs=tows.crs)
-    tables = {"exact places": tows, "on a 10 km grid": tows.set_geometry(cells)}
+    tables = {"exact places": tows, "on a 10 km grid": on_a_grid(tows)}
     return {name: _cod(tables[name]) for name in chosen(options, tables)}
+
+
+def on_a_grid(tows: gpd.GeoDataFrame) -> gpd.GeoDataFrame:
+    return tows.set_geometry(
+        gpd.points_from_xy(*(tows.get_coordinates() / 1e4).round().mul(1e4).to_numpy().T, crs=tows.crs)
+    )
 
 
 def _cod(tows: gpd.GeoDataFrame) -> dict[str, Any]:

@@ -1,5 +1,7 @@
 """Curves, forests, groups and uneven landscapes: accuracy on real data, and what they cost."""
 
+import json
+import sys
 from argparse import Namespace
 from importlib.util import find_spec
 from typing import Any
@@ -8,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 import geonngp as gn
-from benchmarks.common import DATA, chosen, measure, simulated
+from benchmarks.common import DATA, chosen, measure, process, simulated, until_converged
 from benchmarks.forest import LEVELS, crps, forest_crps
 from benchmarks.responses import ENDS, split
 from geonngp.gis._rasters import RasterReader, as_raster
@@ -59,15 +61,23 @@ def villages(options: Namespace) -> dict[str, Any]:
 
 
 def cost(options: Namespace) -> dict[str, Any]:
-    """Default fits: with two smooths on fia_south, and with ever more groups on 2,000 simulated sites."""
+    """Default fits: with two smooths on fia_south, and with ever more groups, of five simulated sites each."""
     results: dict[str, Any] = {}
     if chosen(options, ["smooths"]):
         train = split("fia_south", 4326)[0]
-        for terms in ("tcc + elev", "s(tcc) + s(elev)"):
-            results[terms] = measure(f"sqrt(biomass) ~ {terms}", train)[1]
-    for count in (30, 120) if chosen(options, ["groups"]) else ():
-        table, rng = simulated(2000), np.random.default_rng(count)
-        crew = pd.Series(rng.integers(count, size=len(table)))
-        table = table.assign(crew=crew, z=table["z"] + rng.normal(0, 0.7, count)[crew])
-        results[f"{count} groups"] = measure("z ~ a + (1 | crew)", table, crs="planar")[1]
+        plain, smooth = (
+            until_converged(f"sqrt(biomass) ~ {terms}", train) for terms in ("tcc + elev", "s(tcc) + s(elev)")
+        )
+        results["smooths"] = {"plain": plain, "smooth": smooth, "ratio": smooth["seconds"] / plain["seconds"]}
+    for count in (1000, 10_000) if chosen(options, ["groups"]) else ():
+        found = process(sys.executable, "-c", f"from benchmarks.trends import groups; groups({count})")
+        results[f"{count} groups"] = {"peak GB": found["peak GB"]} | json.loads(found["output"])
     return results
+
+
+def groups(count: int) -> None:
+    table, rng = simulated(5 * count), np.random.default_rng(count)
+    crew = pd.Series(rng.permutation(len(table)) % count)
+    table = table.assign(crew=crew, z=table["z"] + rng.normal(0, 0.7, count)[crew])
+    fit, found = measure("z ~ a + (1 | crew)", table, crs="planar")
+    print(json.dumps(found | {"variance, truly 0.49": fit.summary().loc["sigma2[crew]", ENDS].round(3).tolist()}))

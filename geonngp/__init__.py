@@ -17,7 +17,8 @@ _HOMES = {
     "api._fit": ["fit"],
     "api._landscape": ["simulate_landscape"],
     "fitting._sites": ["ReferenceGrid"],
-    "api._validation": ["compare", "cross_validate"],
+    "api._comparison": ["compare"],
+    "api._validation": ["cross_validate"],
     "process._kernels": ["Matern"],
     "process._nngp": ["NNGP"],
     "model._priors": [

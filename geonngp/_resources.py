@@ -88,6 +88,20 @@ class Pool:
         return _result(self.submit(function, *args))
 
 
+class InPlace(Pool):
+    """Does the work on the calling thread, which is itself a task of some pool."""
+
+    def __init__(self) -> None:
+        self.threads = 1
+
+    def stream(self, function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+        return (self.call(function, item) for item in items)
+
+    def call(self, function: Callable[..., Result], *args: Any) -> Result:
+        checkpoint()
+        return function(*args)
+
+
 def _result(future: Future[Result]) -> Result:
     # A wait without a timeout cannot be interrupted on Windows.
     while not wait([future], timeout=0.2).done:

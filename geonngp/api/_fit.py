@@ -1,27 +1,51 @@
 """`fit`."""
 
 import secrets
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from contextvars import ContextVar
+from dataclasses import fields, replace
+from functools import wraps
+from typing import Any, ParamSpec
 
+import geopandas as gpd
 from threadpoolctl import threadpool_limits
 
 from geonngp._errors import InputError, Notes, match_name, whole
 from geonngp._resources import thread_count
 from geonngp.api._result import Fit
 from geonngp.design._formula import parse_formulas
+from geonngp.fitting._recipe import Recipe, with_settings
 from geonngp.fitting._settings import Settings, check_settings
-from geonngp.fitting._steps import Effort, Sources, fit_model
+from geonngp.fitting._steps import Effort, fit_model
 from geonngp.gis._points import Reading, load_points
 from geonngp.model._priors import Priors
 from geonngp.process._kernels import Kernel, as_kernel
+from geonngp.selection._choice import choose
+
+Arguments = ParamSpec("Arguments")
+_GIVEN = ContextVar[frozenset[str]]("given")
 
 
+def _naming_given(function: Callable[Arguments, Fit]) -> Callable[Arguments, Fit]:
+    """auto=True keeps an argument that was written even if it is the default, and only the call can tell that."""
+
+    @wraps(function)
+    def call(*arguments: Arguments.args, **options: Arguments.kwargs) -> Fit:
+        token = _GIVEN.set(frozenset(options))
+        try:
+            return function(*arguments, **options)
+        finally:
+            _GIVEN.reset(token)
+
+    return call
+
+
+@_naming_given
 def fit(
     formula: str | Sequence[str],
     data: Any,
     *,
+    auto: bool = False,
     rasters: Mapping[str, Any] | None = None,
     varying: Sequence[str] = ("Intercept",),
     crs: Any = None,
@@ -44,6 +68,7 @@ def fit(
     censored: str | None = None,
     time: str | None = None,
     dynamics: str = "autoregressive",
+    along: str | None = None,
     shrink: bool = False,
     scales: int = 1,
     spread: str | None = None,
@@ -54,6 +79,7 @@ def fit(
     draws: int = 500,
     chains: int = 2,
     threads: int | None = None,
+    scheduler: Any = None,
     seed: int | None = None,
     progress: bool | None = None,
 ) -> Fit:
@@ -64,32 +90,47 @@ def fit(
     `Raster`. There is nothing to tune, and the same ``seed`` gives the same draws on any number of ``threads``.
     The reference page of the manual describes every argument.
     """
-    seed = secrets.randbits(32) if seed is None else seed
     effort = Effort(whole(draws, "draws", 8, 10**7), whole(chains, "chains", 1, 64), thread_count(threads), progress)
-    settings = Settings(
-        family,
-        anisotropic,
-        neighbors,
-        ordering,
-        neighbor_rule,
-        standardize,
-        sampler,
-        time,
-        dynamics,
-        seed,
-        shrink,
-        scales,
-        trend,
-    )
-    settings, kernel, notes = check_settings(settings), as_kernel(kernel), Notes()
-    extras = {"trials": trials, "offset": offset, "error_sd": error_sd}
-    sources = Sources(parse_formulas(formula), rasters, varying, extras, censored, spread, project_to, reference)
-    if not isinstance(priors, Priors | None):
-        raise InputError("priors= must be a gn.Priors, as gn.Priors(tau2=gn.InverseGamma(2, 0.1)).")
+    arguments, notes = dict(locals()), Notes()
+    if auto not in (True, False):
+        raise InputError(f"auto={auto!r} cannot be used. Give True or False.")
+    if scheduler is not None and not auto:
+        raise InputError("scheduler= serves auto=True, which tries its candidates there. Leave it out.")
+    recipe = checked_recipe(arguments)
     # BLAS's own threads would compete with the chains, and make the last digits depend on the machine's settings.
     with threadpool_limits(1, "blas"):
         table = load_points(data, Reading(crs, x, y, layer, encoding, decimal), notes)
-        settings = replace(settings, time=None if time is None else match_name(time, table.columns, "column"))
-        fitted = Fit(fit_model(table, sources, settings, kernel, priors or Priors(), effort, notes))
-    fitted._assessment.warn()
+        recipe, candidates = with_columns_of(recipe, table), list[dict[str, Any]]()
+        if auto:
+            recipe, reasons, candidates = choose(table, recipe, _GIVEN.get(), effort, scheduler)
+            notes.extend(reasons)
+        fitted = Fit(replace(fit_model(table, recipe, effort, notes), candidates=candidates))
+        fitted._assessment.warn()
     return fitted
+
+
+def checked_recipe(arguments: dict[str, Any]) -> Recipe:
+    """From all of `fit`'s arguments, checked as far as they can be without the data."""
+    seed, priors = secrets.randbits(32) if arguments["seed"] is None else arguments["seed"], arguments["priors"]
+    settings = Settings(**{each.name: arguments[each.name] for each in fields(Settings)})
+    settings = check_settings(replace(settings, seed=seed))
+    kernel, extras = (
+        as_kernel(arguments["kernel"]),
+        {name: arguments[name] for name in ("trials", "offset", "error_sd")},
+    )
+    parse_formulas(arguments["formula"])
+    if not isinstance(priors, Priors | None):
+        raise InputError("priors= must be a gn.Priors, as gn.Priors(tau2=gn.InverseGamma(2, 0.1)).")
+    plain = {
+        name: arguments[name]
+        for name in ("formula", "rasters", "varying", "censored", "spread", "project_to", "reference")
+    }
+    return Recipe(**plain, extras=extras, settings=settings, kernel=kernel, priors=priors or Priors())
+
+
+def with_columns_of(recipe: Recipe, table: gpd.GeoDataFrame) -> Recipe:
+    """With the columns of time= and along= as the table spells them."""
+    named = {axis: name for axis in ("time", "along") if (name := getattr(recipe.settings, axis)) is not None}
+    if len(named) > 1:
+        raise InputError("time= does not go with along=. Drop one of the two.")
+    return with_settings(recipe, **{axis: match_name(name, table.columns, "column") for axis, name in named.items()})

@@ -21,8 +21,9 @@ from geonngp.fitting._posterior import posterior_dataset
 from geonngp.prediction._areas import SQUARE_METRES, Areas
 from geonngp.prediction._at_points import predict_points, sample_points
 from geonngp.prediction._inputs import read_new_points
-from geonngp.prediction._maps import Mapper, chosen_periods
-from geonngp.prediction._query import build_query
+from geonngp.prediction._maps import Mapper
+from geonngp.prediction._slices import choose_slices
+from geonngp.selection._arguments import arguments_of
 from geonngp.storage._loading import load_model
 from geonngp.storage._saving import save_model
 
@@ -71,6 +72,17 @@ class Fit:
         """The draws of the parameters over ``(chain, draw, ...)``, as ArviZ takes them."""
         return posterior_dataset(self._model).copy(deep=True)
 
+    @property
+    def recipe(self) -> dict[str, Any]:
+        """The arguments with which `fit` gives this model again, from the same data, rasters and seed."""
+        return arguments_of(self._model)
+
+    @property
+    def candidates(self) -> pd.DataFrame:
+        """What ``auto=True`` tried, with the scores of each. It is empty for any other fit."""
+        columns = ["step", "candidate", "formula", "family", "crps", "coverage", "chosen", "problem"]
+        return pd.DataFrame(self._model.candidates, columns=columns).astype({"crps": float, "coverage": float})
+
     def surface_diagnostics(self) -> pd.DataFrame:
         """R-hat and the effective sample size of each surface, at a sample of the sites."""
         return surface_diagnostics(self._model)
@@ -114,7 +126,7 @@ class Fit:
 
         ``scale="model"`` skips the back-transform, and ``target="mean"`` leaves out the nugget.
         """
-        query = build_query(self._model, layers, exceed, level, scale, target, quantiles=quantiles)
+        query = self._assessment.query(layers, exceed, level, scale, target, quantiles=quantiles)
         new = read_new_points(self._model, points, reading)
         return predict_points(self._assessment.surfaces(neighbors), new, query, rasters, threads)
 
@@ -131,6 +143,7 @@ class Fit:
         quantiles: Sequence[float] | None = None,
         rasters: Rasters = None,
         times: Any = None,
+        at: Any = None,
         level: float = 0.95,
         scale: str = "response",
         target: str = "observation",
@@ -142,9 +155,11 @@ class Fit:
         progress: bool | None = None,
     ) -> xr.Dataset:
         """The layers on a grid, each pixel as `predict` at its centre. With ``chunks`` they are computed when used."""
-        query = build_query(self._model, layers, exceed, level, scale, target, quantiles=quantiles)
+        query = self._assessment.query(layers, exceed, level, scale, target, quantiles=quantiles)
         grid = {"like": like, "resolution": resolution, "bounds": bounds, "crs": crs}
-        mapper = Mapper(self._assessment.surfaces(neighbors), query, rasters, times, mask, **grid)
+        mapper = Mapper(
+            self._assessment.surfaces(neighbors), query, rasters, choose_slices(self._model, times, at), mask, **grid
+        )
         return mapper.dataset(chunks, tile_size, threads, scheduler, progress)
 
     def write_maps(
@@ -161,6 +176,7 @@ class Fit:
         quantiles: Sequence[float] | None = None,
         rasters: Rasters = None,
         times: Any = None,
+        at: Any = None,
         level: float = 0.95,
         scale: str = "response",
         target: str = "observation",
@@ -175,9 +191,11 @@ class Fit:
 
         By default these are the median and the interval width of the outcome and of each varying coefficient.
         """
-        query = build_query(self._model, layers, exceed, level, scale, target, brief=True, quantiles=quantiles)
+        query = self._assessment.query(layers, exceed, level, scale, target, brief=True, quantiles=quantiles)
         grid = {"like": like, "resolution": resolution, "bounds": bounds, "crs": crs}
-        mapper = Mapper(self._assessment.surfaces(neighbors), query, rasters, times, mask, **grid)
+        mapper = Mapper(
+            self._assessment.surfaces(neighbors), query, rasters, choose_slices(self._model, times, at), mask, **grid
+        )
         return mapper.write(Path(folder).expanduser(), overwrite, tile_size, threads, scheduler, progress)
 
     def sample(
@@ -195,7 +213,7 @@ class Fit:
         """``n`` joint draws that keep the spatial correlation, over ``(draw, point)``, or with ``outcome`` before
         those.
         """
-        query = build_query(self._model, None, None, 0.95, scale, target)
+        query = self._assessment.query(None, None, 0.95, scale, target)
         new = read_new_points(self._model, points, reading)
         return sample_points(
             self._assessment.surfaces(neighbors), new, query, rasters, n, self._model.generator(seed, 4)
@@ -211,13 +229,14 @@ class Fit:
         scale: str = "response",
         rasters: Rasters = None,
         times: Any = None,
+        at: Any = None,
         neighbors: int | None = None,
         seed: int | None = None,
     ) -> gpd.GeoDataFrame:
         """The mean and the total over each polygon, with intervals. The total is the mean times the mapped area."""
-        query = build_query(self._model, None, None, level, scale, "observation")
+        query = self._assessment.query(None, None, level, scale, "observation")
         areas = Areas(self._assessment.surfaces(neighbors), query, rasters, self._model.generator(seed, 4))
-        return areas.summarise(polygons, resolution, area_unit, chosen_periods(self._model, times))
+        return areas.summarise(polygons, resolution, area_unit, choose_slices(self._model, times, at))
 
     def score(
         self,
@@ -237,6 +256,24 @@ class Fit:
         return scores_of(
             self._model, self._assessment.checks(points, rasters, level, neighbors, scale, **reading), level
         )
+
+    def validate(
+        self,
+        mask: Any = None,
+        *,
+        like: Any = None,
+        rasters: Rasters = None,
+        threads: int | None = None,
+        scheduler: Any = None,
+    ) -> pd.DataFrame:
+        """This fit's scores beside plain regression's, by distance from the data."""
+        found = self._assessment.validate(mask, like, rasters, threads, scheduler)
+        found.table.attrs |= {
+            "better": found.better,
+            "outside": found.outside,
+            "verdict": f"{found.comparison} {found.cover}",
+        }
+        return found.table
 
     def criteria(self) -> dict[str, float]:
         """DIC and p_D, Gelfand and Ghosh's G, P and D, and WAIC. Lower DIC, D and WAIC are better."""

@@ -1,27 +1,35 @@
-"""Cross-validation, and comparing fits."""
+"""Cross-validation."""
 
+import inspect
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import geopandas as gpd
 import numpy as np
 import pandas as pd
 
-from geonngp._errors import ConvergenceWarning, DataWarning, InputError, Notes, choice, number, warn, whole
-from geonngp._resources import progress_bar
-from geonngp.api._fit import fit
+from geonngp._errors import ConvergenceWarning, InputError, Notes, choice, number, warn, whole
+from geonngp._resources import progress_bar, thread_count
+from geonngp._types import Array, Rng
+from geonngp.api._fit import checked_recipe, fit, with_columns_of
 from geonngp.api._result import Fit
 from geonngp.assessment._folds import assign_folds, needed_in_training
-from geonngp.assessment._held_out import scores_of
+from geonngp.assessment._held_out import are_presences, scores_by_outcome
+from geonngp.assessment._map_folds import held_out_distances, map_pixels
+from geonngp.design._dataset import Dataset
 from geonngp.gis._outputs import with_columns
-from geonngp.gis._points import Reading, load_points
+from geonngp.gis._points import Reading, coordinates, load_points
+from geonngp.gis._projection import choose_projection
+from geonngp.prediction._cluster import workers
+from geonngp.selection._choice import first_reading
+
+_ONE_AT_A_TIME = 100_000  # rows, from which a fit keeps its threads busy, and several at once would crowd the memory
 
 
 class CrossValidation(NamedTuple):
-    """``scores`` as `Fit.score` gives them, over all folds, and each row's held-out ``predictions`` with its
-    ``fold``.
-    """
+    """``scores`` as `Fit.score` gives them, and each row's held-out ``predictions`` with its ``fold``."""
 
     scores: dict[str, Any]
     predictions: gpd.GeoDataFrame
@@ -34,81 +42,165 @@ def cross_validate(
     folds: int = 5,
     method: str = "random",
     block_size: float | None = None,
+    mask: Any = None,
+    like: Any = None,
     level: float = 0.95,
     scale: str = "model",
+    scheduler: Any = None,
     seed: int | None = None,
     **options: Any,
 ) -> CrossValidation:
-    """Fit without each fold in turn, and predict it. ``options`` are `fit`'s.
-
-    ``method="random"`` tests predictions among the plots. ``"blocks"`` holds out squares of ``block_size`` metres, and
-    tests predictions away from them. Rows at one location always share a fold.
-    """
-    notes, level = Notes(), number(level, "level", 1e-4, 1 - 1e-5)
+    """Fit without each fold in turn, and predict it."""
+    notes, level, folds = Notes(), number(level, "level", 1e-4, 1 - 1e-5), whole(folds, "folds", 2, 1000)
     choice(scale, ("response", "model"), "scale")
+    if choice(method, ("random", "blocks", "map"), "method") != "map" and not (mask is None and like is None):
+        raise InputError("mask= and like= need method='map'. Give that too, or leave them out.")
+    scale = "response" if options.get("auto") else scale  # each fold may choose a scale of its own
     reading = Reading(*(options.pop(name, None) for name in ("crs", "x", "y", "layer", "encoding", "decimal")))
     table = load_points(data, reading, notes)
     rng = np.random.default_rng(None if seed is None else whole(seed, "seed", 0, 2**63 - 1))
-    fold = assign_folds(table, whole(folds, "folds", 2, 1000), method, block_size, options.get("project_to"), rng)
-    needed = needed_in_training(formula, table, fold, options)
-    numbered, checks, predictions, doubts = table.reset_index(drop=True), list[pd.DataFrame](), [], []
-    with (
-        progress_bar(options.get("progress"), "folds", folds, "fold") as bar,
-        warnings.catch_warnings(record=True) as caught,
-    ):
-        warnings.simplefilter("always")
-        for k in range(folds):
-            held, own_seed = (fold == k) & ~needed, int(rng.integers(2**32))
-            if not held.any():
-                continue
-            # Hiding the held-out rows' locations keeps every row's number the same in the messages.
-            train = table.set_geometry(table.geometry.where(~held).array)
-            try:
-                fitted = fit(formula, train, seed=own_seed, **options)
-            except InputError as error:
-                raise InputError(
-                    f"With fold {k} of 0 to {folds - 1} held out, the rest cannot be fitted. {error}"
-                ) from error
-            doubts += [warning for warning in caught if not checks or warning.category is ConvergenceWarning]
-            checks.append(fitted._assessment.checks(numbered[held], level=level, scale=scale))
-            predictions.append(fitted.predict(numbered[held], level=level))
-            caught.clear()
+    fold, distances = _folds(table, folds, method, block_size, mask, like, options.get("project_to"), rng)
+    needed = needed_in_training(_read(formula, table, options), table, fold)
+    tasks = [(k, (fold == k) & ~needed, int(rng.integers(2**32))) for k in range(folds)]
+    threads = thread_count(options.get("threads"))
+    at_once = 1 if len(table) > _ONE_AT_A_TIME else min(threads, folds)
+    own = options | {"threads": threads // at_once, "progress": False if at_once > 1 else options.get("progress")}
+    work, results = _Fold(formula, table, own, level, scale, folds, method == "map"), []
+    with workers(at_once, scheduler) as run, progress_bar(options.get("progress"), "folds", folds, "fold") as bar:
+        for result in run(work, [task for task in tasks if task[1].any()]):
+            results.append(result)
             bar.update()
-    for message, category in dict.fromkeys((str(warning.message), warning.category) for warning in doubts):
-        if category is ConvergenceWarning or (category is DataWarning and "rows were dropped" not in message):
-            warn(message, category)
-    result = pd.concat(predictions).reindex(numbered.index).drop(columns="geometry").set_axis(table.index)
-    result.insert(0, "fold", pd.arrays.IntegerArray(fold, fold < 0))
-    scored = pd.concat(checks)
-    if len(scored) + needed.sum() < len(table):
-        warn(
-            f"{len(table) - len(scored) - needed.sum():,} of {len(table):,} rows have a missing value, and are not "
-            "scored."
-        )
-    return CrossValidation(scores_of(fitted._model, scored, level), with_columns(table, result))
+    return _gathered(table, results, fold, needed, distances, level)
 
 
-def compare(*fits: Fit | Sequence[Fit] | Mapping[str, Fit], points: Any = None, scale: str = "model") -> pd.DataFrame:
-    """A row of criteria per fit, and with held-out ``points`` their scores too.
+def _folds(
+    table: gpd.GeoDataFrame,
+    folds: int,
+    method: str,
+    size: float | None,
+    mask: Any,
+    like: Any,
+    project_to: Any,
+    rng: Rng,
+) -> tuple[Array, Array | None]:
+    """Each row's, or -1 if it has no location; and for the map's folds, its distance to the others."""
+    points = coordinates(table)
+    located = np.isfinite(points).all(axis=1)
+    if not located.any():
+        raise InputError("No row has a location. Check the coordinates.")
+    with warnings.catch_warnings(action="ignore"):
+        projection = choose_projection(points[located], table.crs, project_to, Notes())
+    points, fold, distances = (
+        projection.forward(points[located], table.crs),
+        np.full(len(table), -1),
+        np.full(len(table), np.nan),
+    )
+    pixels = map_pixels(points, projection, table.crs, mask, like) if method == "map" else None
+    fold[located] = assign_folds(points, table.crs is None, folds, method, size, pixels, rng)
+    if pixels is None:
+        return fold, None
+    distances[located] = held_out_distances(points, fold[located])
+    return fold, distances
 
-    Give fits, a list, or a dict by name.
-    """
-    given: Any = fits[0] if len(fits) == 1 and not isinstance(fits[0], Fit) else fits
-    named = dict(given) if isinstance(given, Mapping) else dict(enumerate(given)) if isinstance(given, Sequence) else {}
-    if not named or not all(isinstance(each, Fit) for each in named.values()):
-        raise InputError("compare takes fits: several, a list of them, or a dict by name.")
-    responses = [np.sort(each._model.rows.response) for each in named.values()]
-    if not all(np.array_equal(response, responses[0]) for response in responses):
-        warn(
-            "The fits are of different rows or differently transformed responses, so their criteria cannot be "
-            "compared. Scores with scale='response' can."
+
+def _read(formula: Any, table: gpd.GeoDataFrame, options: dict[str, Any]) -> Dataset:
+    arguments = inspect.signature(fit).bind(formula, table, **options)
+    arguments.apply_defaults()
+    recipe = with_columns_of(checked_recipe(arguments.arguments), table)
+    with warnings.catch_warnings(action="ignore"):
+        return first_reading(table, recipe, options if options.get("auto") else ("family", "shrink"))[1]
+
+
+class _Result(NamedTuple):
+    checks: pd.DataFrame
+    regression: pd.DataFrame | None
+    predictions: gpd.GeoDataFrame
+    doubts: list[str]
+    unconverged: list[str]
+    outcomes: list[str]
+    presences: bool
+
+
+@dataclass(frozen=True)
+class _Fold:
+    formula: Any
+    table: gpd.GeoDataFrame
+    options: dict[str, Any]
+    level: float
+    scale: str
+    folds: int
+    with_regression: bool
+
+    def __call__(self, task: tuple[int, Array, int]) -> _Result:
+        k, held, seed = task
+        # Hiding the held-out rows' locations keeps every row's number the same in the messages.
+        train, test = (
+            self.table.set_geometry(self.table.geometry.where(~held).array),
+            self.table.reset_index(drop=True)[held],
         )
-    rows = {}
-    for name, each in named.items():
-        model = each._model
-        row = {"varying": ", ".join(model.design.varying_terms), "neighbors": model.settings.neighbors}
-        row |= {} if model.structure.noisy and points is not None else each.criteria()
-        rows[name] = row | (
-            {} if points is None else pd.json_normalize(each.score(points, scale=scale), sep="_").iloc[0].to_dict()
+        try:
+            fitted = fit(self.formula, train, seed=seed, **self.options)
+            plain = self._regression(fitted, train) if self.with_regression else None
+        except InputError as error:
+            raise InputError(
+                f"With fold {k} of 0 to {self.folds - 1} held out, the rest cannot be fitted. {error}"
+            ) from error
+        checks, regression = (
+            each and each._assessment.checks(test, level=self.level, scale=self.scale) for each in (fitted, plain)
         )
-    return pd.DataFrame.from_dict(rows, orient="index")
+        model, (converged, verdict) = fitted._model, fitted._assessment.convergence
+        doubts = [doubt for doubt in model.notes.doubts if "rows were dropped" not in doubt]
+        predictions = fitted.predict(test, level=self.level)
+        return _Result(
+            checks,
+            regression,
+            predictions,
+            doubts,
+            [verdict] * (not converged),
+            model.design.outcomes,
+            are_presences(model, checks),
+        )
+
+    def _regression(self, fitted: Fit, train: gpd.GeoDataFrame) -> Fit:
+        """The same terms, with no surface."""
+        kept = (
+            "formula",
+            "family",
+            "shrink",
+            "trials",
+            "offset",
+            "error_sd",
+            "censored",
+            "rasters",
+            "draws",
+            "threads",
+        )
+        options = {name: value for name, value in (self.options | fitted.recipe).items() if name in kept}
+        return fit(data=train, varying=[], seed=fitted.seed, progress=False, **options)
+
+
+def _gathered(
+    table: gpd.GeoDataFrame, results: list[_Result], fold: Array, needed: Array, distances: Array | None, level: float
+) -> CrossValidation:
+    first = results[0]
+    for message in first.doubts:
+        warn(message)
+    for message in dict.fromkeys(message for each in results for message in each.unconverged):
+        warn(message, ConvergenceWarning)
+    found = (
+        pd.concat([each.predictions for each in results])
+        .reindex(range(len(table)))
+        .drop(columns="geometry")
+        .set_axis(table.index)
+    )
+    found.insert(0, "fold", pd.arrays.IntegerArray(fold, fold < 0))
+    checks = pd.concat([each.checks for each in results])
+    if (lost := len(table) - len(checks) - needed.sum()) > 0:
+        warn(f"{lost:,} of {len(table):,} rows have a missing value, and are not scored.")
+    scores = scores_by_outcome(first.outcomes, checks, level, first.presences)
+    if distances is not None:
+        found.insert(1, "distance", distances)
+        scores["regression"] = scores_by_outcome(
+            first.outcomes, pd.concat([each.regression for each in results]), level, first.presences
+        )
+    return CrossValidation(scores, with_columns(table, found))

@@ -1,19 +1,27 @@
 """A fitted model with what has been worked out about it, so that nothing is worked out twice."""
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
+import numpy as np
 import pandas as pd
+from threadpoolctl import threadpool_limits
 
 from geonngp._errors import ConvergenceWarning, warn
+from geonngp._resources import thread_count
 from geonngp.assessment._diagnostics import convergence, surface_diagnostics
 from geonngp.assessment._effects import Effects
 from geonngp.assessment._held_out import leave_one_out, score_points
+from geonngp.assessment._map_folds import distances_to, fold_sets, map_pixels
+from geonngp.assessment._novelty import Distance, Novelty
+from geonngp.assessment._suitability import doubt_family
 from geonngp.assessment._summary import summary_table
+from geonngp.assessment._validation import Validation, validate_map
 from geonngp.assessment._variogram import variogram
 from geonngp.assessment._verdict import doubt_means
 from geonngp.fitting._fitted import Model
 from geonngp.prediction._inputs import read_new_points
+from geonngp.prediction._query import NOVELTY, Gauge, Query, build_query
 from geonngp.prediction._surfaces import Surfaces, prediction_neighbors
 
 
@@ -37,9 +45,32 @@ class Assessment:
     def effects(self) -> Effects:
         return Effects(self.model)
 
+    @cached_property
+    def _novelty(self) -> Novelty:
+        model, rng = self.model, self.model.generator(None, 13)
+        points, observed = model.places[model.rows.site], model.places[np.unique(model.rows.site)]
+        wanted = distances_to(observed, map_pixels(observed, model.projection, None))
+        return Novelty(model, self.effects, fold_sets(points, wanted, rng)[-1])
+
+    def gauge(self, name: str) -> Gauge:
+        """What gives the layer of novelty or of distance."""
+        return self._novelty if name == NOVELTY else Distance(self.model.places[np.unique(self.model.rows.site)])
+
+    def query(self, *arguments: Any, **options: Any) -> Query:
+        return partial(build_query, gauge=self.gauge)(self.model, *arguments, **options)
+
+    def validate(
+        self, mask: Any = None, like: Any = None, rasters: Any = None, threads: int | None = None, scheduler: Any = None
+    ) -> Validation:
+        with threadpool_limits(1, "blas"):
+            return validate_map(
+                self.model, lambda: self._novelty, mask, like, rasters, thread_count(threads), scheduler
+            )
+
     def warn(self) -> None:
         """Once, after the fit."""
         doubt_means(self.model)
+        doubt_family(self.model)
         if not self.convergence[0]:
             warn(self.convergence[1], ConvergenceWarning)
 

@@ -46,7 +46,7 @@ def surface_diagnostics(model: Model) -> pd.DataFrame:
     rows = [
         {"surface": name, "x": x, "y": y} | mixing(values[columns])
         for name, surface in surfaces.items()
-        for (x, y), values in zip(model.sites[sites] / model.projection.metres, surface)
+        for (x, y), values in zip(model.projection.flat(model.sites[sites]), surface)
     ]
     return pd.DataFrame(rows, columns=["surface", "x", "y", "ess_bulk", "ess_tail", "r_hat"])
 

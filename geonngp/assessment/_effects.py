@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from geonngp._errors import match_name
 from geonngp._types import Array
@@ -12,7 +13,7 @@ from geonngp.design._classes import levels_of
 from geonngp.fitting._fitted import Model
 from geonngp.model.structures._structure import Snapshot
 
-_POINTS = 41
+_POINTS, _MOST_ROWS = 41, 200_000
 _QUANTILES = {"effect": 0.5, "lower": 0.025, "upper": 0.975}
 
 
@@ -33,13 +34,17 @@ def _average_parts(model: Model, now: Snapshot) -> Array:
 
 
 def _coefficients(model: Model) -> Iterator[tuple[str, Array]]:
-    """Each part's name, and its coefficients at an average plot as (terms, kept draws). With periods, in the last."""
+    """Each part's name, and its coefficients at an average plot as (terms, kept draws). With periods, in the last.
+
+    The effects of any groups that are not columns follow.
+    """
     names = model.structure.part_names or ("",)
     now = model.structure.snapshot(model.kept, int(model.rows.period.max()))
     beta, averages = now.beta.copy(), _average_parts(model, now)
-    for name, own, local in zip(names, np.split(beta, len(names)), np.split(averages, len(names))):
+    groups = beta[:0] if now.groups is None else now.groups
+    for name, own, local, listed in zip(names, *(np.split(each, len(names)) for each in (beta, averages, groups))):
         own[model.design.varying] += local
-        yield name, own
+        yield name, np.vstack([own, listed])
 
 
 def _summarised(draws: Array) -> dict[str, Array]:
@@ -75,9 +80,13 @@ class Effects:
         }
         return {name: rng.permutation(values).tolist() for name, values in even.items()}
 
-    def _rows(self, outcome: int, values: dict[str, Array]) -> Array:
-        formula = self._design.formulas[outcome]
-        return self._design.widened(outcome, formula.design(values, len(next(iter(values.values()))))[0])
+    def _rows(self, outcome: int, values: dict[str, Array]) -> sparse.csr_array:
+        """Of X, and then a column for each group that is not in it."""
+        formula, count = self._design.formulas[outcome], len(next(iter(values.values())))
+        fixed, groups = self._design.widened(outcome, formula.design(values, count)[0]), formula.groups(values, count)
+        places = np.repeat(np.arange(count), groups.shape[1]), groups.ravel()
+        listed = sparse.csr_array((np.ones(groups.size), places), (count, len(self._parts[0][1]) - fixed.shape[1]))
+        return sparse.hstack([sparse.csr_array(fixed), listed], "csr")
 
     def _grid(self, name: str) -> Array:
         levels = [each.class_levels[name] for each in self._design.formulas if name in each.class_levels]
@@ -104,13 +113,18 @@ class Effects:
 
     def curve(self, name: str) -> pd.DataFrame:
         """The change of the trend, from its mean over the plots, if all of them had each value."""
-        grid, tables, count = self._grid(name), [], len(self._values[name])
-        values = {key: np.tile(each, len(grid)) for key, each in self._values.items()} | {name: np.repeat(grid, count)}
+        grid, tables = self._grid(name), []
+        count = min(len(self._values[name]), max(_MOST_ROWS // len(grid), 1))  # groups may be thousands
+        sample = {key: each[:count] for key, each in self._values.items()}
+        values = {key: np.tile(each, len(grid)) for key, each in sample.items()} | {name: np.repeat(grid, count)}
         for k, labels, beta in self._cases(name):
-            rows, usual = self._rows(k, values).reshape(len(grid), count, -1), self._rows(k, self._values)
-            known = np.isfinite(usual).all(axis=1)
-            changes = rows[:, known].mean(axis=1) - usual[known].mean(axis=0)
-            tables.append(pd.DataFrame({"value": grid} | _summarised(changes @ beta)).assign(**labels))
+            usual = self._rows(k, sample)
+            known = np.isfinite(usual.sum(axis=1))
+            average = sparse.csr_array(known[None] / known.sum())
+            each = sparse.kron(sparse.eye_array(len(grid)), average, "csr") @ self._rows(k, values)
+            tables.append(
+                pd.DataFrame({"value": grid} | _summarised(each @ beta - average @ usual @ beta)).assign(**labels)
+            )
         return pd.concat(tables, ignore_index=True)
 
     def importance(self) -> pd.DataFrame:
@@ -119,8 +133,7 @@ class Effects:
         for name in self.names:
             shuffled = self._values | {name: np.random.default_rng(0).permutation(self._values[name])}
             for k, labels, beta in self._cases(name):
-                changes = self._rows(k, shuffled) - usual[k]
-                sizes = np.sqrt(np.mean((changes[np.isfinite(changes).all(axis=1)] @ beta) ** 2, axis=0) / 2)
+                sizes = np.sqrt(np.nanmean(((self._rows(k, shuffled) - usual[k]) @ beta) ** 2, axis=0) / 2)
                 rows.append(
                     {"covariate": name} | labels | {key: each[0] for key, each in _summarised(sizes[None]).items()}
                 )

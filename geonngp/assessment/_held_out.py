@@ -16,7 +16,7 @@ from geonngp.design._dataset import is_known
 from geonngp.design._outliers import doubt_nodata
 from geonngp.design._response import read_response, split_limits
 from geonngp.fitting._fitted import Model
-from geonngp.kriging._scores import Observed, criteria_sums, pointwise_scores, summarise_scores
+from geonngp.kriging._scores import REPLICATES, Observed, criteria_sums, pointwise_scores, summarise_scores
 from geonngp.model._data import Observations
 from geonngp.prediction._at_points import batches
 from geonngp.prediction._inputs import Inputs, NewPoints
@@ -39,20 +39,28 @@ def by_group(model: Model, rows: Observations, points: Array) -> Iterator[tuple[
 
 
 def _pointwise(
-    surfaces: Surfaces, rows: Observations, points: Array, level: float, scale: str, leave_out: bool
+    surfaces: Surfaces,
+    rows: Observations,
+    points: Array,
+    level: float,
+    scale: str,
+    leave_out: bool,
+    replicates: int = REPLICATES,
 ) -> pd.DataFrame:
     def work(group: tuple[int, Array, Observed]) -> pd.DataFrame:
         period, part, data = group
         predictor = replace(surfaces.at(period), leave_out=leave_out)
         return pd.DataFrame(
-            pointwise_scores(predictor, data, level, scale, surfaces.model.generator(None, 5, part[0])), part
+            pointwise_scores(predictor, data, level, scale, surfaces.model.generator(None, 5, part[0]), replicates),
+            part,
         )
 
     level, scale = number(level, "level", 1e-4, 1 - 1e-5), choice(scale, ("response", "model"), "scale")
     with Pool(thread_count(None)) as pool:
         table = pd.concat(pool.map(work, by_group(surfaces.model, rows, points))).sort_index()
     own = {"trials": rows.trials, "outcome": rows.outcome, "row": rows.site}
-    return table.assign(**own, x=points[:, 0], y=points[:, 1])
+    x, y = surfaces.model.projection.flat(points).T
+    return table.assign(**own, x=x, y=y)
 
 
 def score_points(surfaces: Surfaces, new: NewPoints, rasters: Any, level: float, scale: str) -> pd.DataFrame:
@@ -99,7 +107,7 @@ def score_points(surfaces: Surfaces, new: NewPoints, rasters: Any, level: float,
             "outcome": np.full(len(kept), k),
             "period": period[kept].astype(int),
         }
-        given |= {} if own.spread is None else {"spread": own.spread}
+        given |= {name: part for name, part in (("spread", own.spread), ("groups", own.groups)) if part is not None}
         given |= {"fixed": own.fixed} | evaluate_extras(extras, values, len(kept), namer)
         parts.append(read_response(formula, type(model.spec.families[k]), values, limits[k].take(kept), namer, **given))
     if not parts:
@@ -111,8 +119,9 @@ def score_points(surfaces: Surfaces, new: NewPoints, rasters: Any, level: float,
 
 def _doubt_fitted_rows(model: Model, rows: Observations, points: Array, notes: Notes) -> None:
     """A later visit to a fitted site is a fair test, so the place, the period and the value must all be the same."""
-    distances, nearest = cKDTree(model.sites, balanced_tree=False).query(
-        points, distance_upper_bound=_SAME_PLACE * model.spec.spacing
+    units = [model.spec.spacing] * model.projection.axes + ([model.design.along.spacing] if model.design.along else [])
+    distances, nearest = cKDTree(model.sites / units, balanced_tree=False).query(
+        points / units, distance_upper_bound=_SAME_PLACE
     )
     there = np.isfinite(distances)
 
@@ -129,11 +138,13 @@ def _doubt_fitted_rows(model: Model, rows: Observations, points: Array, notes: N
         )
 
 
-def leave_one_out(surfaces: Surfaces, level: float, scale: str) -> pd.DataFrame:
+def leave_one_out(
+    surfaces: Surfaces, level: float, scale: str, count: int = _LEFT_OUT, replicates: int = REPLICATES
+) -> pd.DataFrame:
     """As `score_points`, for a sample of the fitted rows, each predicted from the other sites."""
     model = surfaces.model
-    rows = model.rows.take(np.sort(model.generator(None, 6).permutation(len(model.rows.site))[:_LEFT_OUT]))
-    return _pointwise(surfaces, rows, model.sites[rows.site], level, scale, leave_out=True)
+    rows = model.rows.take(np.sort(model.generator(None, 6).permutation(len(model.rows.site))[:count]))
+    return _pointwise(surfaces, rows, model.sites[rows.site], level, scale, leave_out=True, replicates=replicates)
 
 
 def are_presences(model: Model, checks: pd.DataFrame) -> bool:
@@ -150,14 +161,16 @@ def reliability(checks: pd.DataFrame) -> pd.DataFrame:
 
 
 def scores_of(model: Model, table: pd.DataFrame, level: float) -> dict[str, Any]:
+    return scores_by_outcome(model.design.outcomes, table, level, are_presences(model, table))
+
+
+def scores_by_outcome(outcomes: list[str], table: pd.DataFrame, level: float, presences: bool) -> dict[str, Any]:
     """With several outcomes, a dict for each."""
     scores = {}
-    for outcome, own in table.groupby("outcome"):
-        columns = {str(name): column.to_numpy() for name, column in own.items()}
-        scores[model.design.outcomes[outcome]] = summarise_scores(
-            columns["observed"], columns, level, are_presences(model, own)
-        )  # type: ignore[index]
-    return scores if len(model.design.formulas) > 1 else scores[model.design.outcomes[0]]
+    for k in np.unique(table["outcome"]):
+        columns = {str(name): column.to_numpy() for name, column in table[table["outcome"] == k].items()}
+        scores[outcomes[k]] = summarise_scores(columns["observed"], columns, level, presences)
+    return scores if len(outcomes) > 1 else scores[outcomes[0]]
 
 
 def criteria(surfaces: Surfaces) -> dict[str, float]:

@@ -33,7 +33,7 @@ def _pairs(points: Array, rng: Rng) -> Array:
 def _half_squares(model: Model, surfaces: Surfaces, outcome: int, period: int, rng: Rng) -> tuple[Array, Array]:
     """Each pair's distance, and half its squared difference in the data (column 0) and in each simulation."""
     rows = model.rows.take((model.rows.outcome == outcome) & (model.rows.period == period))
-    used, pairs = np.unique(_pairs(model.sites[rows.site], rng), return_inverse=True)
+    used, pairs = np.unique(_pairs(model.places[rows.site], rng), return_inverse=True)
     if not len(used):
         return np.empty(0), np.empty((0, 1 + min(_SIMULATIONS, len(model.draws.kept))))
     rows, fitted = rows.take(used), surfaces.at(period)
@@ -50,14 +50,14 @@ def _half_squares(model: Model, surfaces: Surfaces, outcome: int, period: int, r
     design = unpenalised(rows, model.spec.penalties).fixed
     design = design / (np.abs(design).max(axis=0, initial=0) + 1e-300)
     residuals = values - design @ np.linalg.lstsq(design, values)[0]
-    first, second = pairs.reshape(-1, 2).T
+    (first, second), points = pairs.reshape(-1, 2).T, model.places[rows.site]
     return np.linalg.norm(points[first] - points[second], axis=1), 0.5 * (residuals[first] - residuals[second]) ** 2
 
 
 def variogram(surfaces: Surfaces, bins: int) -> pd.DataFrame:
     model = surfaces.model
     bins, rng, tables = whole(bins, "bins", 2, 200), model.generator(None, 7), []
-    longest = np.hypot(*np.ptp(model.sites, axis=0)) / 2
+    longest = np.linalg.norm(np.ptp(model.places, axis=0)) / 2
     for outcome, name in enumerate(model.design.outcomes):
         periods = np.unique(model.rows.period[model.rows.outcome == outcome])
         periods = periods[np.unique(np.linspace(0, len(periods) - 1, _MOST_PERIODS).astype(int))]

@@ -21,11 +21,12 @@ _MEAN_RATIO, _MEAN_ERRORS = 1.15, 2.0  # a mean is off if it is so by this facto
 def description(model: Model) -> list[str]:
     settings, design, draws = model.settings, model.design, model.draws
     process = f"; {model.spec.kernel.name} kernel, {settings.neighbors} neighbours" if design.varying else ""
+    crs = "the sphere" if model.projection.sphere else crs_name(model.projection.crs)
     return [
         f"Formula: {'; '.join(formula.text for formula in design.formulas)}",
         f"Model: {settings.family}, {model.structure.describe(settings.time)}{process}",
         f"Data: {len(model.rows.site):,} observations at {len(np.unique(model.rows.site)):,} sites",
-        f"CRS: {crs_name(model.projection.crs)}; ranges in {'metres' if model.projection.crs else 'its own unit'}",
+        f"CRS: {crs}; ranges in {'metres' if model.projection.crs else 'its own unit'}",
         f"Draws: {draws.chains} × {len(draws.parameters['beta']) // draws.chains:,}, {settings.sampler} sampler, "
         f"seed {settings.seed}",
     ]
@@ -33,8 +34,8 @@ def description(model: Model) -> list[str]:
 
 def doubt_means(model: Model) -> None:
     """A mean that comes back through a transform rests on the normal's tail, which real data seldom have."""
+    model = replace(model, draws=model.draws.thinned(_MEAN_DRAWS))
     surfaces = Surfaces(model, _MEAN_NEIGHBORS, fill=False)
-    some = ..., slice(None, None, len(model.draws.kept) // _MEAN_DRAWS + 1)
     for k, (formula, family) in enumerate(zip(model.design.formulas, model.spec.families)):
         rows = model.rows.take(model.rows.outcome == k)
         if isinstance(family, Counts) or (family.normal and formula.transform == "identity") or rows.censoring.any():
@@ -44,11 +45,7 @@ def doubt_means(model: Model) -> None:
         for period, _, data in by_group(model, rows, model.sites[rows.site]):
             for _, _, theta, means, variances in data.walk(replace(surfaces.at(period), leave_out=True)):
                 with np.errstate(over="ignore", invalid="ignore"):
-                    total += (
-                        family.mean(means[some], variances[some], {name: each[some] for name, each in theta.items()})
-                        .mean(axis=1)
-                        .sum()
-                    )
+                    total += family.mean(means, variances, theta).mean(axis=1).sum()
         predicted, size = total / len(observed), np.abs(observed).mean()
         allowed = max((_MEAN_RATIO - 1) * size, _MEAN_ERRORS * observed.std() / np.sqrt(len(observed)))
         if not abs(predicted - observed.mean()) <= allowed:

@@ -10,22 +10,27 @@ from geonngp._files import check_output
 from geonngp.cli._options import (
     JSON,
     LEVEL,
+    LIKE,
+    MASK,
     OVERWRITE,
     PROGRESS,
     RASTERS,
     READING,
+    SCHEDULER,
     SCORED_ON,
     THREADS,
     given,
     group,
     print_scores,
 )
+from geonngp.cli._raster_flags import raster_or_number
 
 MODEL = group(
     click.argument("points"),
     click.option(
         "--formula", required=True, multiple=True, help="As 'sqrt(biomass) ~ ndvi'. Repeat for several outcomes."
     ),
+    click.option("--auto", is_flag=True, default=None, help="Choose the model from the data, and keep what you give."),
     RASTERS,
     click.option(
         "--varying",
@@ -37,7 +42,7 @@ MODEL = group(
         "--constant-intercept", is_flag=True, help="Do not let the intercept vary. Alone, this is a non-spatial fit."
     ),
     READING,
-    click.option("--project-to", help="The metric CRS in which distances are taken.  [chosen]"),
+    click.option("--project-to", help="The metric CRS in which distances are taken, or 'sphere'.  [chosen]"),
     click.option("--kernel", help="exponential, matern, gaussian, spherical or damped_cosine.  [exponential]"),
     click.option("--nu", type=float, help="Fix the smoothness of the Matérn kernel."),
     click.option("--anisotropic", is_flag=True, help="Estimate a direction and a ratio of ranges."),
@@ -56,6 +61,7 @@ MODEL = group(
     click.option("--error-sd", help="Column of known measurement errors."),
     click.option("--censored", help="Column that is true where the response is only an upper bound."),
     click.option("--time", help="Column of periods: fits a dynamic model."),
+    click.option("--along", help="Column of numbers or dates, such as depth, along which the surface changes."),
     click.option("--dynamics", help="autoregressive or random_walk.  [autoregressive]"),
     click.option(
         "--standardize/--no-standardize", default=None, help="Build varying terms on scaled covariates.  [on]"
@@ -68,6 +74,7 @@ MODEL = group(
     click.option("--draws", type=int, help="Draws per chain.  [500]"),
     click.option("--chains", type=int, help="[2]"),
     THREADS,
+    SCHEDULER,
     click.option("--seed", type=int, help="[random, and recorded]"),
     PROGRESS,
     OVERWRITE,
@@ -77,7 +84,7 @@ MODEL = group(
 def _arguments(
     formula: tuple[str, ...], varying: tuple[str, ...], constant_intercept: bool, nu: float | None, **options: Any
 ) -> dict[str, Any]:
-    options = given(options)
+    options = given(options | {"anisotropic": options["anisotropic"] or None})
     if nu is not None:
         if options.get("kernel", "matern") != "matern":
             raise InputError("--nu belongs to --kernel matern. Drop one of the two.")
@@ -101,7 +108,9 @@ def fit(points: str, out: str, overwrite: bool, **options: Any) -> None:
 @click.command()
 @MODEL
 @click.option("--folds", type=int, help="[5]")
-@click.option("--method", type=click.Choice(["random", "blocks"]), help="[random]")
+@click.option("--method", type=click.Choice(["random", "blocks", "map"]), help="[random]")
+@MASK
+@LIKE
 @click.option("--block-size", type=float, help="Side of a block, in metres.  [about 8 blocks per fold]")
 @LEVEL
 @SCORED_ON
@@ -113,6 +122,7 @@ def cv(points: str, out: str | None, overwrite: bool, as_json: bool, **options: 
 
     if out is not None:
         check_points_output(out, overwrite)
+    options["like"] = options["like"] and raster_or_number(options["like"])
     result = gn.cross_validate(data=points, **_arguments(**options))
     if out is not None:
         write_points(result.predictions, out, overwrite)

@@ -35,6 +35,15 @@ SCORED_ON = click.option(
 )
 THREADS = click.option("--threads", type=int, help="[all cores]")
 PROGRESS = click.option("--progress/--no-progress", default=None, help="Show progress bars.  [on a terminal]")
+SCHEDULER = click.option("--scheduler", metavar="ADDRESS", help="Send the work to this dask scheduler.")
+MASK = click.option(
+    "--mask", metavar="POLYGONS|hull", help="The map lies inside these polygons, or the hull of the sites."
+)
+LIKE = click.option("--like", metavar="RASTER", help="The map has this raster's grid.")
+SLICES = group(
+    click.option("--time", "--times", "times", multiple=True, help="A period of a fit with --time. Repeatable.  [all]"),
+    click.option("--at", multiple=True, help="A depth, date or other value of a fit with --along. Repeatable."),
+)
 NEIGHBORS = click.option("--neighbors", type=int, help="Neighbours of each prediction.  [30, or the fit's if more]")
 READING_NAMES = ("crs", "x", "y", "layer", "encoding", "decimal")
 READING = group(

@@ -8,6 +8,8 @@ import geonngp as gn
 from geonngp.cli._options import (
     JSON,
     LEVEL,
+    LIKE,
+    MASK,
     NEIGHBORS,
     OVERWRITE,
     PREDICTING,
@@ -15,7 +17,10 @@ from geonngp.cli._options import (
     RASTERS,
     READING,
     READING_NAMES,
+    SCHEDULER,
     SCORED_ON,
+    SLICES,
+    THREADS,
     given,
     print_json,
     print_scores,
@@ -23,22 +28,21 @@ from geonngp.cli._options import (
 from geonngp.cli._raster_flags import raster_or_number
 
 SAVED = click.argument("model", metavar="MODEL.nc")
-MASK = click.option("--mask", metavar="POLYGONS|hull", help="Map only inside these polygons, or the hull of the sites.")
 
 
 @click.command("map")
 @SAVED
 @click.option("--out", required=True, metavar="DIR", help="Folder for the GeoTIFFs and their styles.")
-@click.option("--like", metavar="RASTER", help="Use this raster's grid.")
+@LIKE
 @click.option("--resolution", type=float, help="Pixel size, in the units of the map's CRS.")
 @click.option("--bounds", type=float, nargs=4, metavar="W S E N", help="Extent, in the map's CRS.")
 @click.option("--crs", help="The map's CRS.  [the model's]")
 @MASK
 @click.option("--layer", "layers", multiple=True, help="A layer to write. Repeatable.  [medians and interval widths]")
-@click.option("--time", "--times", "times", multiple=True, help="A period to map. Repeatable.  [all]")
+@SLICES
 @PREDICTING
 @click.option("--tile-size", type=int, help="Side of a tile, in pixels.  [256]")
-@click.option("--scheduler", metavar="ADDRESS", help="Send tiles to this dask scheduler.")
+@SCHEDULER
 @PROGRESS
 def map_(model: str, out: str, **options: Any) -> None:
     """Write maps as styled GeoTIFFs, and print their paths."""
@@ -55,6 +59,9 @@ def map_(model: str, out: str, **options: Any) -> None:
 )
 @READING
 @PREDICTING
+@click.option(
+    "--column", "layers", multiple=True, metavar="LAYER", help="Give only these layers, such as novelty. Repeatable."
+)
 def predict(model: str, points: str, out: str, overwrite: bool, **options: Any) -> None:
     """Write POINTS with the predictions beside their own columns."""
     from geonngp.gis._outputs import check_points_output, with_columns, write_points
@@ -106,6 +113,60 @@ def report(model: str, out: str, **options: Any) -> None:
     click.echo(gn.load(model).report(out, **given(options)))
 
 
+@click.command()
+@SAVED
+@MASK
+@LIKE
+@RASTERS
+@THREADS
+@SCHEDULER
+@JSON
+def validate(model: str, as_json: bool, **options: Any) -> None:
+    """Print a fit's scores beside plain regression's, by distance from the data."""
+    options["like"] = options["like"] and raster_or_number(options["like"])
+    table = gn.load(model).validate(**given(options))
+    if as_json:
+        print_json(
+            table.attrs
+            | {
+                "scores": {
+                    name if isinstance(name, str) else " ".join(name): row
+                    for name, row in table.to_dict("index").items()
+                }
+            }
+        )
+    else:
+        click.echo(
+            f"{table.drop(columns=['from', 'to']).to_string(float_format='{:.3g}'.format)}\n\n{table.attrs['verdict']}"
+        )
+
+
+@click.command()
+@SAVED
+@click.argument("polygons")
+@click.option(
+    "--out", required=True, metavar="FILE", help="GeoPackage, GeoJSON, GeoParquet, FlatGeobuf, shapefile or CSV."
+)
+@click.option(
+    "--area-unit", type=click.Choice(["m2", "ha", "km2"]), help="The area that the outcome is per, as ha for Mg/ha."
+)
+@click.option("--resolution", type=float, help="Spacing of the points that are averaged.  [3,000 in each polygon]")
+@SLICES
+@RASTERS
+@LEVEL
+@OVERWRITE
+def totals(model: str, polygons: str, out: str, overwrite: bool, **options: Any) -> None:
+    """Write POLYGONS with the mean and the total over each, and their intervals."""
+    from geonngp.gis._outputs import check_points_output, with_columns, write_points
+    from geonngp.gis._vectors import read_polygons
+
+    check_points_output(out, overwrite)
+    shapes = read_polygons(polygons).reset_index(drop=True)
+    found = gn.load(model).area_summary(shapes, **given(options))
+    write_points(with_columns(shapes.loc[found.index], found), out, overwrite)
+    click.echo(out)
+
+
 @click.command("qgis-plugin")
 @click.option("--out", required=True, metavar="FILE.zip")
 @OVERWRITE
@@ -117,4 +178,4 @@ def qgis_plugin(out: str, overwrite: bool) -> None:
     click.echo(out)
 
 
-COMMANDS = [map_, predict, summary, score, report, qgis_plugin]
+COMMANDS = [map_, predict, summary, score, validate, totals, report, qgis_plugin]

@@ -12,8 +12,9 @@ from pyproj import CRS
 from geonngp._errors import InputError, Notes, find_name, listing, match_name, number
 from geonngp._types import Array
 from geonngp.design._classes import class_labels
-from geonngp.design._periods import Periods
 from geonngp.design._syntax import focal_parts
+from geonngp.design.axes._along import Along
+from geonngp.design.axes._periods import Periods
 from geonngp.gis._crs import move
 from geonngp.gis._focal import Focal
 from geonngp.gis._rasters import Raster, RasterReader, as_raster
@@ -29,6 +30,7 @@ class Places(NamedTuple):
     crs: CRS | None
     table: pd.DataFrame | None = None
     period: Array | None = None  # floats, NaN where missing
+    along: Array | None = None  # likewise
 
 
 class Axis(NamedTuple):
@@ -67,13 +69,13 @@ class Covariates:
     """``classes`` are never interpolated, and may be text. Rasters are opened when they are first needed."""
 
     def __init__(
-        self, rasters: RasterSpecs, classes: Collection[str], periods: Periods | None, axes: Mapping[str, Axis]
+        self, rasters: RasterSpecs, classes: Collection[str], periods: Periods | Along | None, axes: Mapping[str, Axis]
     ) -> None:
         self._axes = axes
         self.rasters, self._classes, self._periods = rasters, classes, periods
         self._readers: dict[str, RasterReader] = {}
         self._focals: dict[str, Focal] = {}
-        self._bands: dict[tuple[str, int], int | None] = {}
+        self._bands: dict[tuple[str, float], int | None] = {}
 
     def reader(self, name: str) -> RasterReader:
         raster = self.rasters[name]
@@ -92,10 +94,15 @@ class Covariates:
     def column(self, name: str, places: Places) -> str | None:
         return None if places.table is None else find_name(name, places.table.columns)
 
+    def _is_along(self, name: str) -> bool:
+        return isinstance(self._periods, Along) and name == self._periods.column
+
     def has(self, name: str, places: Places) -> bool:
         if focal_parts(name)[1]:
-            return focal_parts(name)[0] in self.rasters
-        return name in self.rasters or name in self._axes or self.column(name, places) is not None
+            return focal_parts(name)[0] in self.rasters or self.column(name, places) is not None
+        return (
+            self._is_along(name) or name in self.rasters or name in self._axes or self.column(name, places) is not None
+        )
 
     def values(
         self, names: Iterable[str], places: Places, notes: Notes, compare: Collection[str] = ()
@@ -104,7 +111,9 @@ class Covariates:
         values = {}
         for name in dict.fromkeys(names):
             column = self.column(name, places)
-            if focal_parts(name)[1]:
+            if self._is_along(name) and places.along is not None:
+                values[name] = places.along
+            elif focal_parts(name)[1] and column is None:
                 values[name] = self._from_focal(name, places)
             elif column is None and name not in self.rasters and name in self._axes:
                 values[name] = self._axes[name].at(places)
@@ -151,21 +160,23 @@ class Covariates:
         positions, classes = reader.positions(places.points, places.crs), name in self._classes
         if reader.band is not None:
             return reader.sample(positions, reader.band, classes)
-        if self._periods is None or places.period is None:
+        times = places.period if places.along is None else places.along
+        if self._periods is None or times is None:
             raise reader.band_error()
         values, labels = np.full(len(positions), np.nan), [reader.source.bands[k].label for k in reader.data_bands]
-        for period in np.unique(places.period[np.isfinite(places.period)]).astype(int).tolist():
-            if (name, period) not in self._bands:
-                self._bands[name, period] = self._periods.band(labels, period)
-            if (band := self._bands[name, period]) is None:
-                labelled = f"labelled {listing(labels)}" if any(labels) else "unlabelled"
-                raise InputError(
-                    f"The raster for {name!r} has no band for the period {self._periods.label(period)}, or has "
-                    f"several. Its {len(labels)} bands are {labelled}. Label one with each period's date or number, "
-                    f"or give {self._periods.count} unlabelled bands in the periods' order. To use one for all "
-                    "periods, give gn.Raster(path, band=)."
+        for when, rows in pd.Series(times).groupby(times).indices.items():
+            key: Any = when if places.period is None else int(when)  # type: ignore[call-overload]
+            if (name, key) not in self._bands:
+                self._bands[name, key] = self._periods.band(labels, key)
+            if (band := self._bands[name, key]) is None:
+                labelled, (what, remedy) = (
+                    f"labelled {listing(labels)}" if any(labels) else "unlabelled",
+                    self._periods.no_band(key),
                 )
-            rows = places.period == period
+                raise InputError(
+                    f"The raster for {name!r} has no band for {what}, or has several. Its {len(labels)} bands are "
+                    f"{labelled}. {remedy} To use one throughout, give gn.Raster(path, band=)."
+                )
             values[rows] = reader.sample(positions[rows], reader.data_bands[band], classes)
         return values
 

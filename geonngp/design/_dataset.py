@@ -16,12 +16,13 @@ from geonngp.design._everything import find_everything
 from geonngp.design._expression import Expression, Values, parse_extras
 from geonngp.design._formula import INTERCEPT, Formula
 from geonngp.design._outliers import doubt_nodata, doubt_outliers
-from geonngp.design._periods import find_periods
 from geonngp.design._response import Limits, read_response, require_learnable, split_limits
 from geonngp.design._spread import SPREAD_SIDE, Spread, parse_spread
 from geonngp.design._syntax import focal_parts
 from geonngp.design._varying import varying_columns
-from geonngp.design.terms._term import Lesson
+from geonngp.design.axes._along import find_along
+from geonngp.design.axes._periods import find_periods
+from geonngp.design.terms._term import TREES, Lesson
 from geonngp.gis._points import coordinates
 from geonngp.gis.tables._cells import holds_classes, row_name
 from geonngp.model._data import Observations, trend_residuals
@@ -41,6 +42,7 @@ class Dataset(NamedTuple):
     rows: Observations  # without sites as yet
     positions: Array  # of each row in the table
     values: dict[str, Array]  # of each row's variables
+    along: Array | None
 
 
 class Wishes(NamedTuple):
@@ -55,75 +57,103 @@ class Wishes(NamedTuple):
     shrink: bool = False
     spread: Any = None
     seed: int | None = None  # without one, the terms that learn from the response are left out
+    along: str | None = None
+    trees: int = TREES
 
 
 def read_dataset(table: gpd.GeoDataFrame, formulas: list[Formula], wishes: Wishes, notes: Notes) -> Dataset:
-    extras, rasters = parse_extras(list(table.columns), **wishes.extras), raster_specs(wishes.rasters)
-    time, censored, spread = wishes.time, wishes.censored, parse_spread(wishes.spread)
+    extras, spread = parse_extras(list(table.columns), **wishes.extras), parse_spread(wishes.spread)
     widths = [spread.formula] if spread and spread.formula else []
-    columns = [name for name in table.columns if name != "geometry"]
+    rasters, censored = _bind(table, formulas, [*extras.values()], widths, wishes, notes)
+    covariates = [name for formula in formulas + widths for name in formula.covariates]
+    classes = {name for name in covariates if name in table and name != wishes.along and holds_classes(table[name])}
+    classes = classes.union(*(each.declared_classes | each.compared_with_text for each in formulas + widths))
+    periods = None if wishes.time is None else find_periods(table[wishes.time])
+    if periods is not None and periods.look_like_serial_dates:
+        notes.note(
+            f"{wishes.time!r} was read as plain numbers. If they are a spreadsheet's dates, write them as YYYY-MM-DD."
+        )
+    along = None if wishes.along is None else find_along(table[wishes.along])
+    table, limits = split_limits(table, formulas, censored, notes)
+    period, position = (
+        axis.locate(table[name]) if axis else None for axis, name in ((periods, wishes.time), (along, wishes.along))
+    )
+    places = Places(coordinates(table), table.crs, table, period, position)
+
+    names = covariates + [name for expression in [*formulas, *extras.values()] for name in expression.inputs]
+    if unused := [name for name in rasters if name not in {focal_parts(each)[0] for each in names}]:
+        notes.doubt(f"The rasters {listing(unused)} are not in the formula, so they have no effect on the fit.")
+    source = Covariates(rasters, classes, periods or along, {})
+    values = source.values(names, places, notes, compare=rasters)
+    usable = {"no location": _usable_locations(places.points, table.index, notes)}
+    usable |= {} if position is None else {f"no {wishes.along}": np.isfinite(position)}
+    parts = [
+        _outcome_rows(formula, extras, values, own, places, usable, wishes, widths, notes, several=len(formulas) > 1)
+        for formula, own in zip(formulas, limits)
+    ]
+    used = np.concatenate([rows for rows, _ in parts])
+    own = {name: column[used] for name, column in values.items()}
+    design = Design(
+        formulas=formulas,
+        extras=extras,
+        varying=varying_columns(formulas, wishes.varying),
+        classes=sorted(classes),
+        spans={name: _span(own[name]) for name in covariates if name not in classes},
+        periods=periods,
+        censored=censored,
+        shrink=wishes.shrink,
+        spread=spread,
+        sample=_sample(covariates, values, used),
+        along=along,
+    )
+    rows = _stacked(design, [rows for _, rows in parts])
+    if spread:
+        rows = rows._replace(spread=_spread_columns(spread, formulas[0], own, RowNamer(table.index, used)))
+    return Dataset(
+        design, source.as_read(), places.points[used], rows, used, own, None if position is None else position[used]
+    )
+
+
+def _bind(
+    table: gpd.GeoDataFrame,
+    formulas: list[Formula],
+    extras: list[Expression],
+    widths: list[Formula],
+    wishes: Wishes,
+    notes: Notes,
+) -> tuple[RasterSpecs, str | None]:
+    """Tie each name to its column or raster. Returns the rasters, and the column that marks upper bounds."""
+    rasters, columns = raster_specs(wishes.rasters), [name for name in table.columns if name != "geometry"]
     known = columns + [name for name in rasters if find_name(name, columns) is None]
     remedy = "Put a name that has spaces in `backticks`, and give a raster with rasters=."
-    for expression in [*formulas, *extras.values(), *widths]:
+    for expression in [*formulas, *extras, *widths]:
         expression.bind(
             lambda name: name if name == SPREAD_SIDE else match_name(name, known, "column or raster", remedy)
         )
     rasters = {find_name(name, known) or name: raster for name, raster in rasters.items()}
-    censored = None if censored is None else match_name(censored, columns, "column", "censored= names a column.")
+    censored = (
+        None if wishes.censored is None else match_name(wishes.censored, columns, "column", "censored= names a column.")
+    )
     if any(term.everything for formula in formulas for term in formula.special):
-        taken = {name for each in [*formulas, *extras.values()] for name in each.inputs} | {time or "", censored or ""}
+        taken = {name for each in [*formulas, *extras] for name in each.inputs} | {wishes.time or "", censored or ""}
         everything = find_everything(table, rasters, taken, notes)
         for formula in formulas:
             formula.everything = everything
-    covariates = [name for formula in formulas + widths for name in formula.covariates]
-    classes = {name for name in covariates if name in columns and holds_classes(table[name])}
-    classes = classes.union(*(each.declared_classes | each.compared_with_text for each in formulas + widths))
-    periods = None if time is None else find_periods(table[time])
-    if periods is not None and periods.look_like_serial_dates:
-        notes.note(f"{time!r} was read as plain numbers. If they are a spreadsheet's dates, write them as YYYY-MM-DD.")
-    table, limits = split_limits(table, formulas, censored, notes)
-    places = Places(coordinates(table), table.crs, table, periods.locate(table[time]) if periods else None)
-    names = covariates + [name for expression in [*formulas, *extras.values()] for name in expression.inputs]
-    if unused := [name for name in rasters if name not in {focal_parts(each)[0] for each in names}]:
-        notes.doubt(f"The rasters {listing(unused)} are not in the formula, so they have no effect on the fit.")
+    return rasters, censored
 
-    source = Covariates(rasters, classes, periods, {})
-    values = source.values(names, places, notes, compare=rasters)
-    located = _usable_locations(places.points, table.index, notes)
-    parts = [
-        _outcome_rows(formula, extras, values, own, places, located, wishes, widths, notes, several=len(formulas) > 1)
-        for formula, own in zip(formulas, limits)
-    ]
-    used = np.concatenate([rows for rows, _ in parts])
-    numeric = [name for name in covariates if name not in classes]
-    spans = {
-        name: [float(f(values[name][used][np.isfinite(values[name][used])])) for f in (np.min, np.max)]
-        for name in numeric
-    }
-    design = Design(
-        formulas,
-        extras,
-        varying_columns(formulas, wishes.varying),
-        sorted(classes),
-        spans,
-        periods,
-        censored,
-        wishes.shrink,
-        spread,
-        _sample(covariates, values, used),
-    )
-    if len(set(design.outcomes)) < len(formulas):
+
+def _span(values: Array) -> list[float]:
+    return [float(end(values[np.isfinite(values)])) for end in (np.min, np.max)]
+
+
+def _stacked(design: Design, parts: list[Observations]) -> Observations:
+    if len(set(design.outcomes)) < len(parts):
         raise InputError(f"Two formulas have the same outcome: {listing(design.outcomes)}. Give each its own.")
     widened = [
-        rows._replace(fixed=design.widened(k, rows.fixed), outcome=rows.outcome + k)
-        for k, (_, rows) in enumerate(parts)
+        rows._replace(fixed=design.widened(k, rows.fixed), outcome=rows.outcome + k) for k, rows in enumerate(parts)
     ]
     rows = Observations(*map(np.concatenate, zip(*widened)))
-    rows = rows._replace(varying=rows.fixed[:, design.varying])
-    own = {name: values[name][used] for name in covariates} if spread else {}
-    if spread:
-        rows = rows._replace(spread=_spread_columns(spread, formulas[0], own, RowNamer(table.index, used)))
-    return Dataset(design, source.as_read(), places.points[used], rows, used, own)
+    return rows._replace(varying=rows.fixed[:, design.varying])
 
 
 def _sample(covariates: list[str], values: dict[str, Array], used: Array) -> dict[str, list[Any]]:
@@ -175,7 +205,7 @@ def _outcome_rows(
     values: dict[str, Array],
     limits: Limits,
     places: Places,
-    located: Array,
+    usable: dict[str, Array],
     wishes: Wishes,
     widths: list[Formula],
     notes: Notes,
@@ -185,10 +215,11 @@ def _outcome_rows(
     assert places.table is not None
     names = list(dict.fromkeys(formula.inputs + formula.covariates + [n for e in extras.values() for n in e.inputs]))
     names, kind = list(dict.fromkeys(names + [name for each in widths for name in each.covariates])), wishes.kind
-    causes = {"no location": located} | {f"no finite {name}": is_known(values[name]) for name in names}
-    period = np.zeros(len(located)) if places.period is None else places.period
+    causes = usable | {f"no finite {name}": is_known(values[name]) for name in names}
+    period = np.zeros(len(places.points)) if places.period is None else places.period
     kept = _count_dropped(causes | {"no period": np.isfinite(period)}, f" for {formula.outcome}" * several, notes)
     keys = [pd.factorize(values[name][kept], sort=True)[0] for name in names]
+    keys += [] if places.along is None else [places.along[kept]]
     kept = kept[np.lexsort([limits.sides[kept], limits.flagged[kept], *keys, period[kept], *places.points[kept].T])]
     own = {name: values[name][kept] for name in names}
     namer = RowNamer(places.table.index, kept)
@@ -197,6 +228,7 @@ def _outcome_rows(
     given = evaluate_extras(extras, own, len(kept), namer) | {"period": period[kept].astype(int)}
     rows = read_response(formula, kind, own, limits.take(kept), namer, **given)
     rows = rows._replace(fixed=strictly(lambda: formula.learn(own, len(kept)), formula, namer))
+    rows = rows._replace(groups=formula.groups(own, len(kept)))
     plain = unpenalised(rows, penalties := find_penalties(formula, rows.fixed, wishes.shrink))
     require_learnable(formula, plain, kind, namer, notes)
     check_design(formula, rows, [k for each in penalties for k in each.columns], kind, notes)
@@ -210,6 +242,7 @@ def _outcome_rows(
             trend_residuals(plain, family.rough_eta(plain) - rows.offset),
             place,
             np.random.default_rng([wishes.seed, 11]),
+            wishes.trees,
         )
         learnt = strictly(lambda: formula.learn_special(own, len(kept), lesson), formula, namer)
         rows = rows._replace(fixed=np.hstack([rows.fixed, learnt]))

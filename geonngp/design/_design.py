@@ -8,9 +8,12 @@ import numpy as np
 from geonngp._types import Array
 from geonngp.design._expression import Expression
 from geonngp.design._formula import INTERCEPT, Formula
-from geonngp.design._periods import Periods
 from geonngp.design._spread import Spread
-from geonngp.model._trend import Penalty
+from geonngp.design.axes._along import Along
+from geonngp.design.axes._periods import Periods
+from geonngp.design.terms._group import listed_groups
+from geonngp.model._data import Observations
+from geonngp.model._trend import Penalty, unpenalised
 
 
 @dataclass(frozen=True)
@@ -27,6 +30,7 @@ class Design:
     shrink: bool = False
     spread: Spread | None = None
     sample: dict[str, list[Any]] = field(default_factory=dict)  # the covariates of some fitted rows, for effects
+    along: Along | None = None
 
     @property
     def outcomes(self) -> list[str]:
@@ -52,6 +56,10 @@ class Design:
         names += self.spread.covariates if self.spread else []
         return list(dict.fromkeys(names + [name for each in self.extras.values() for name in each.inputs]))
 
+    def plain(self, rows: Observations) -> Observations:
+        """With the penalised columns zero."""
+        return unpenalised(rows, find_penalties(self.formulas[0], rows.fixed, self.shrink))
+
     def widened(self, outcome: int, matrix: Array) -> Array:
         """One outcome's design matrix as rows of X."""
         if len(self.formulas) == 1:
@@ -64,10 +72,10 @@ class Design:
 def find_penalties(formula: Formula, fixed: Array, shrink: bool) -> list[Penalty]:
     """Of the formula's own columns."""
     special, penalties = list(formula.special_columns()), []
-    for term, columns in special:
+    for (term, columns), state in zip(special, formula.learnt):
         if term.first_penalised is not None:
             own = columns[term.first_penalised :]
-            penalties.append(Penalty(term.label, own, np.ones(len(own)), 1.0, hidden=True))
+            penalties.append(Penalty(term.label, own, np.ones(len(own)), 1.0, hidden=True, levels=listed_groups(state)))
     slopes = [k for k, name in enumerate(formula.names[: len(formula.state["columns"])]) if name != INTERCEPT]
     slopes += [k for term, columns in special if term.shrinkable for k in columns]
     if shrink and slopes:  # per standard deviation, and together about as large as one surface

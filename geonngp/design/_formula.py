@@ -18,13 +18,13 @@ from geonngp._types import Array
 from geonngp.design._classes import level_codes, levels_of
 from geonngp.design._expression import DomainError, Expression, Values, elementwise_functions
 from geonngp.design._syntax import MAX_COLUMNS, aliases_in
+from geonngp.design.terms._group import group_numbers, listed_groups
 from geonngp.design.terms._splitting import split_terms
 from geonngp.design.terms._term import Columns, Learnt, Lesson, Term
 from geonngp.model._transforms import LEARNT, Transform
 
 BACK_TRANSFORMS = ("sqrt", "log", "log1p", "logit", *LEARNT)
 INTERCEPT = "Intercept"
-_WIDEST_ESTIMATE = 2 * MAX_COLUMNS
 
 
 @dataclass
@@ -87,6 +87,11 @@ class Formula(Expression):
         return list(dict.fromkeys([*self._used(self._terms).values(), *own]))
 
     @property
+    def forest_count(self) -> int:
+        """Of its last columns, which are learnt from the response."""
+        return sum(term.needs_response for term in self.special)
+
+    @property
     def optional(self) -> set[str]:
         """The covariates without which it can still predict."""
         needed = [name for term in self.special if not term.optional for name in self.inputs_of(term)]
@@ -138,6 +143,25 @@ class Formula(Expression):
             self.names += state["names"]
         return np.hstack(parts)
 
+    def relearn(self, values: Values, train: Array, lesson: Lesson) -> Array:
+        """The last columns, those that need the response, at all rows, as the ``train`` rows alone would give them."""
+        found = []
+        for term in (term for term in self.special if term.needs_response):
+            columns, matrix = self._arguments(term, values, len(train), False), np.empty((len(train), 1))
+            matrix[train], state = term.learn({name: each[train] for name, each in columns.items()}, lesson)
+            matrix[~train] = term.design({name: each[~train] for name, each in columns.items()}, state, (~train).sum())
+            found.append(np.nan_to_num(matrix))  # a class that was not seen gets the average
+        return np.hstack(found)
+
+    def groups(self, values: Values, count: int) -> Array:
+        """As `Observations` holds them."""
+        found, start = [np.empty((count, 0), int)], 0
+        for term, state in zip(self.special, self.learnt):
+            if listed_groups(state):
+                found.append(start + group_numbers(self._arguments(term, values, count, False), state, count)[:, None])
+                start += listed_groups(state)
+        return np.hstack(found)
+
     def special_columns(self) -> Iterator[tuple[Term, Array]]:
         start = len(self.state["columns"])
         for term, state in zip(self.special, self.learnt):
@@ -168,17 +192,16 @@ class Formula(Expression):
                     raise InputError(
                         f"The column {column!r} is constant: it has one class. Leave it out of the formula."
                     )
-        too_wide = self._parser.fault(
-            f"expands to over {MAX_COLUMNS} columns. Use fewer terms, classes or interactions."
-        )
+        most = max(MAX_COLUMNS, 2 * len(self._used(self._terms)))  # it may list any number of covariates
+        too_wide = self._parser.fault(f"expands to over {most} columns. Use fewer terms, classes or interactions.")
         contrasts = {alias: len(levels) - 1 for alias, levels in self.levels.items()}
         width = self._parser.width(self._outline, lambda alias: contrasts.get(alias, 1))
-        if width > _WIDEST_ESTIMATE:
+        if width > 2 * most:
             raise too_wide
         require_memory(40.0 * count * width, "The formula's design matrix", "Use fewer terms or classes.")
         self.state = {"transforms": {}}
         matrix = self._materialise(self._frame(values, count), strict=True)
-        if matrix.shape[1] > MAX_COLUMNS:
+        if matrix.shape[1] > most:
             raise too_wide
         self.state = {
             "transforms": _plain(matrix.model_spec.transform_state),

@@ -14,7 +14,11 @@ from geonngp.design.terms._trees import grow, predict_trees
 
 LOCAL = "local"
 _LEAF = 20  # rows: a spread needs more of them than a mean does
-_DIRECTIONS = np.radians(np.arange(0, 180, 30))
+_GOLDEN = (1 + np.sqrt(5)) / 2
+_DIRECTIONS = {  # six, evenly spread: in the plane, and through the corners of an icosahedron
+    2: [[np.cos(angle), np.sin(angle)] for angle in np.radians(np.arange(0, 180, 30))],
+    3: [np.roll([0, sign, _GOLDEN], turn).tolist() for sign in (1, -1) for turn in range(3)],
+}
 _LEAST_SIZE = 0.02  # of the mean, in a region where all values are alike
 
 
@@ -35,7 +39,7 @@ class Spread:
         return [name for name in self.formula.names if name != INTERCEPT] if self.formula else [LOCAL]
 
     def _with_place(self, values: Values, points: Array) -> Columns:
-        along = {f" along {k}": points @ [np.cos(angle), np.sin(angle)] for k, angle in enumerate(_DIRECTIONS)}
+        along = {f" along {k}": points @ direction for k, direction in enumerate(_DIRECTIONS[points.shape[1]])}
         return {name: values[name] for name in self.local} | along
 
     def learn_local(self, values: Values, points: Array, sizes: Lesson) -> Array:

@@ -16,6 +16,8 @@ from geonngp._errors import InputError, listing
 from geonngp.model._transforms import LEARNT
 
 MAX_LENGTH, MAX_DEPTH, MAX_COLUMNS = 4000, 20, 200
+_LISTED = re.compile(r"[+,] ?(?:[^\W\d][\w.]{0,99}|`[^`]{1,100}`) ?(?=[+,)]|$)")
+_LONGEST_LIST = 60_000  # characters, of a formula that does little but list covariates
 
 ELEMENTWISE = (
     "sqrt",
@@ -93,7 +95,7 @@ class Parser:
 
     def tokens(self) -> list[Token]:
         text, tokens, position, depth = unicodedata.normalize("NFC", self.text).rstrip(), [], 0, 0
-        if len(text) > MAX_LENGTH:
+        if len(text) > _LONGEST_LIST or len(_LISTED.sub("", text)) > MAX_LENGTH:
             raise self.fault(f"is over {MAX_LENGTH:,} characters long. Compute its terms as columns first.")
         while position < len(text):
             match = _TOKEN.match(text, position)
@@ -254,7 +256,7 @@ class Parser:
             for call in sorted(set(map(ast.unparse, learning)), key=lambda text: (-len(text), text)):
                 before, _, after = once.partition(call)
                 if call in after:
-                    key = len(pairs) * MAX_LENGTH + len(before)
+                    key = len(pairs) * _LONGEST_LIST + len(before)
                     once = f"{before}_keep({key}, {call}){after.replace(call, f'_kept({key})')}"
             pairs += [(written, once)] * (once != written)
         return pairs

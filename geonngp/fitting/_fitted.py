@@ -1,6 +1,8 @@
 """All that a fit consists of, and that a saved fit holds."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from pyproj import CRS
@@ -13,6 +15,7 @@ from geonngp.design._formula import INTERCEPT
 from geonngp.fitting._settings import Settings
 from geonngp.gis._projection import Projection
 from geonngp.model._blocks import Parameters
+from geonngp.model._correlation import AlongScale
 from geonngp.model._data import Observations
 from geonngp.model._priors import Priors
 from geonngp.model._specification import Specification
@@ -33,7 +36,7 @@ def specify(
     extent: float,
 ) -> Specification:
     kind, penalties = FAMILIES[settings.family], find_penalties(design.formulas[0], rows.fixed, design.shrink)
-    plain = unpenalised(rows, penalties)
+    plain, along = unpenalised(rows, penalties), design.along
     return Specification(
         rows=rows,
         terms=design.terms,
@@ -50,7 +53,8 @@ def specify(
         spacing=spacing,
         extent=extent,
         penalties=penalties,
-        scales=settings.scales,
+        scales=2 if along else settings.scales,
+        along=AlongScale(along.column, along.spacing, along.high - along.low) if along else None,
         spread_terms=design.spread.names if design.spread else [],
     )
 
@@ -68,6 +72,13 @@ class Model:
     in_reference: Array
     draws: Draws
     notes: Notes
+    covariates: dict[str, Array] = field(default_factory=dict)  # of each row
+    candidates: list[dict[str, Any]] = field(default_factory=list)  # that auto=True tried
+
+    @property
+    def places(self) -> Array:
+        """The sites in space alone."""
+        return self.sites[:, : self.projection.axes]
 
     @property
     def spec(self) -> Specification:
@@ -77,7 +88,7 @@ class Model:
     def rows(self) -> Observations:
         return self.spec.rows
 
-    @property
+    @cached_property
     def kept(self) -> Parameters:
         """The draws whose surfaces are kept."""
         return self.draws.parameters.one(self.draws.kept)

@@ -11,13 +11,12 @@ from scipy.special import expit
 
 from geonngp._errors import InputError, Notes
 from geonngp._types import Array, Rng
-from geonngp.design._design import Design, find_penalties
-from geonngp.design._expression import Values
-from geonngp.design.terms._term import Lesson
-from geonngp.fitting._sites import unique_rows
+from geonngp.design._dataset import Dataset
+from geonngp.design._design import Design
+from geonngp.design.terms._term import TREES, Lesson
 from geonngp.model._data import Observations, trend_residuals
-from geonngp.model._trend import unpenalised
 from geonngp.model.observations._gaussian import Gaussian
+from geonngp.process._search import unique_rows
 
 _NEIGHBORS, _GROWTH = 10, 1.1  # the rows that one tree of earlier rows serves are a tenth as many
 _FITTED_ROWS, _CHUNK = 2000, 50_000
@@ -42,42 +41,57 @@ def innovation_sizes(points: Array, residuals: Array, spacing: float, rng: Rng) 
     places, values = points[order] / spacing, residuals[order]
     sets = np.column_stack([_earlier_neighbors(places), np.arange(len(places))])
 
-    def innovations(x: Array, rows: Array) -> tuple[Array, Array]:
-        own, share = places[sets[rows]], 0.999 * expit(x[1])
-        correlation = share * np.exp(-np.linalg.norm(own[:, :, None] - own[:, None], axis=3) / np.exp(x[0]))
-        root = np.linalg.cholesky(_LEVEL + correlation + (1 - share) * np.eye(_NEIGHBORS + 1))
-        return np.linalg.solve(root, values[sets[rows], None])[:, -1, 0], root[:, -1, -1]
+    def gaps(rows: Array) -> Array:
+        own = places[sets[rows]]
+        return np.linalg.norm(own[:, :, None] - own[:, None], axis=3)
+
+    def innovations(x: Array, rows: Array, distances: Array) -> tuple[Array, Array]:
+        share = 0.999 * expit(x[1])
+        root = np.linalg.cholesky(
+            _LEVEL + share * np.exp(-distances / np.exp(x[0])) + (1 - share) * np.eye(_NEIGHBORS + 1)
+        )
+        white = values[sets[rows]]
+        for k in range(_NEIGHBORS + 1):
+            white[:, k] = (white[:, k] - np.einsum("ij,ij->i", root[:, k, :k], white[:, :k])) / root[:, k, k]
+        return white[:, -1], root[:, -1, -1]
+
+    some = np.unique(np.linspace(_NEIGHBORS, len(places) - 1, _FITTED_ROWS).astype(int))
+    known = gaps(some)
 
     def cost(x: Array) -> float:
-        white, sds = innovations(x, np.unique(np.linspace(_NEIGHBORS, len(places) - 1, _FITTED_ROWS).astype(int)))
+        white, sds = innovations(x, some, known)
         return float(0.5 * np.log(np.mean(white**2)) + np.log(sds).mean())
 
     start = np.array([[2.0, 0.0], [3.0, 0.0], [2.0, 1.0]])
     best = minimize(
-        cost, start[0], method="Nelder-Mead", options={"initial_simplex": start, "maxfev": _STEPS, "xatol": 0.05}
+        cost,
+        start[0],
+        method="Nelder-Mead",
+        options={"initial_simplex": start, "maxfev": _STEPS, "xatol": 0.1, "fatol": 1e-3},
     ).x
     later = np.arange(_NEIGHBORS, len(places))
-    white = [innovations(best, rows)[0] for rows in np.array_split(later, len(later) // _CHUNK + 1)]
+    white = [innovations(best, rows, gaps(rows))[0] for rows in np.array_split(later, len(later) // _CHUNK + 1)]
     return np.abs(np.concatenate([values[:_NEIGHBORS], *white]))[np.argsort(order)]
 
 
-def learn_local_spread(
-    design: Design, rows: Observations, values: Values, points: Array, seed: int, notes: Notes
-) -> Array:
-    """The one column of spread="local".
-
-    The forest sees each row's own surprise only in the trees that are not used for it.
-    """
-    assert design.spread is not None
-    formula, rng = design.formulas[0], np.random.default_rng([seed, 12])
-    plain = unpenalised(rows, find_penalties(formula, rows.fixed, design.shrink))
-    residuals, (sites, place) = (
-        trend_residuals(plain, Gaussian(formula.way_back, plain).rough_eta(plain)),
-        unique_rows(points),
-    )
+def surprises(design: Design, rows: Observations, points: Array, rng: Rng, trees: int) -> Lesson:
+    """What a local spread is learnt from. The forest sees a row's own only in the trees that are not used for it."""
+    formula = design.formulas[0]
+    plain = design.plain(rows)
+    residuals = trend_residuals(plain, Gaussian(formula.way_back, plain).rough_eta(plain))
+    sites, _, place = unique_rows(points)
     sizes = innovation_sizes(points, residuals, float(np.ptp(sites, axis=0).max() / np.sqrt(len(sites))) or 1.0, rng)
+    return Lesson(sizes, place, rng, trees)
+
+
+def with_local_spread(data: Dataset, points: Array, seed: int, notes: Notes, trees: int = TREES) -> Dataset:
+    """With its one column, if the design has one."""
+    spread = data.design.spread
+    if spread is None or spread.formula:
+        return data
     notes.note(
         "The local spread was learnt first, by a forest, and only its strength is a parameter. So check the intervals' "
         "coverage with score() or the report."
     )
-    return design.spread.learn_local(values, points, Lesson(sizes, place, rng))
+    lesson = surprises(data.design, data.rows, points, np.random.default_rng([seed, 12]), trees)
+    return data._replace(rows=data.rows._replace(spread=spread.learn_local(data.values, points, lesson)))

@@ -3,6 +3,7 @@
 from geonngp._errors import InputError
 from geonngp._resources import memory_limit, require_memory
 from geonngp.design._design import Design
+from geonngp.design.terms._group import listed_groups
 from geonngp.fitting._settings import Settings
 from geonngp.fitting._sites import MAX_SITES
 from geonngp.model.observations._family import FAMILIES
@@ -13,7 +14,7 @@ from geonngp.sampling._runner import KEPT_SURFACES
 def require_room(settings: Settings, design: Design, rows: int, sites: int, draws: int, chains: int) -> int:
     """Refuse a fit that is too large. Returns the most threads to use, since each holds a factorisation."""
     q, m, columns = (
-        max(len(design.varying), 1) + settings.scales - 1,
+        max(len(design.varying), 1) + settings.scales - 1 + (design.along is not None),
         min(settings.neighbors, sites),
         padded(len(design.terms) + 1),
     )
@@ -31,5 +32,6 @@ def require_room(settings: Settings, design: Design, rows: int, sites: int, draw
     surfaces *= 2 * len(FAMILIES[settings.family].part_names) or 1  # those of parts are copied once
     working = settings.structure.working_bytes(stage, m, periods, chains)
     size = sites * (graph + surfaces + working) + 32 * rows * columns + draws * chains * (2000 + 40 * periods * columns)
+    size += 24 * draws * chains * sum(listed_groups(state) for state in design.formulas[0].learnt)
     require_memory(size, "This fit", "Use fewer neighbors, varying terms, chains, draws or periods, or split the area.")
     return max(chains, int((memory_limit() / 2 - size) / (sites * stage + 8 * rows * (q + 1))))

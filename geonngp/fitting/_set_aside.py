@@ -21,6 +21,7 @@ def note_set_aside(model: Model, namer: RowNamer) -> None:
     for field, loading in zip(model.draws.fields, now.loading.transpose(1, 2, 0)):
         effects += field @ loading.astype(np.float32) / len(loading)
     eta = rows.fixed @ now.beta.mean(axis=1) + (rows.varying * effects[rows.site]).sum(axis=1)
+    eta += 0 if now.groups is None else now.groups.mean(axis=1)[rows.groups].sum(axis=1)
     errors = family.warp(rows, theta) - eta
     sizes = np.where(rows.censoring, rows.censoring * errors, np.abs(errors))
     if (

@@ -6,14 +6,17 @@ from dataclasses import dataclass
 from geonngp._errors import InputError, choice, whole
 from geonngp.design._design import Design
 from geonngp.design._formula import INTERCEPT
+from geonngp.design.terms._group import listed_groups
 from geonngp.model.observations import FAMILIES
 from geonngp.model.observations._family import LIMITS, TRANSFORMED
 from geonngp.model.structures import BY_SAMPLER, DYNAMICS
 from geonngp.model.structures._joined import Joined
 from geonngp.model.structures._structure import (
+    ALONG,
     BLOCK_ONLY,
     FREE_SHAPE,
     LEARNT_POWER,
+    MANY_GROUPS,
     NON_SPATIAL,
     NOT_GAUSSIAN,
     OTHER_TERMS,
@@ -27,6 +30,7 @@ from geonngp.process._graph import MAX_NEIGHBORS, NEIGHBOR_RULES, ORDERINGS
 from geonngp.process._kernels import Kernel
 from geonngp.sampling.samplers import SAMPLERS, Sampler
 
+_SPHERE, _STEIN = "the sphere, on which global data are fitted,", "neighbor_rule='stein'"
 GROUPS, FIXED_LEVEL = "(1 | group)", "an intercept that does not vary"
 
 
@@ -47,6 +51,7 @@ class Settings:
     shrink: bool = False
     scales: int = 1
     trend: str = "joint"
+    along: str | None = None
 
     @property
     def structure(self) -> type[Structure]:
@@ -79,7 +84,7 @@ def check_settings(settings: Settings) -> Settings:
 
 
 def refuse_combinations(
-    settings: Settings, design: Design, kernel: Kernel, has_reference: bool, has_limits: bool
+    settings: Settings, design: Design, kernel: Kernel, has_reference: bool, has_limits: bool, on_sphere: bool
 ) -> None:
     kind, structure, sampler = FAMILIES[settings.family], settings.structure, f"sampler={settings.sampler!r}"
     if settings.sampler not in structure.samplers:
@@ -94,6 +99,7 @@ def refuse_combinations(
         "several outcomes": len(design.formulas) > 1,
     }
     special = [term for formula in design.formulas for term in formula.special]
+    planar = f"kernel={kernel.name!r}"
     features = optional | {
         NOT_GAUSSIAN: not kind.gaussian,
         LEARNT_POWER: any(formula.way_back.learnt for formula in design.formulas),
@@ -102,11 +108,16 @@ def refuse_combinations(
         FREE_SHAPE: kernel.fixed_shape is None,
         PENALISED: settings.shrink or any(term.first_penalised is not None for term in special),
         GROUPS: any(term.optional for term in special),
+        MANY_GROUPS: any(listed_groups(state) for formula in design.formulas for state in formula.learnt),
         TWO_SCALES: settings.scales > 1,
         SPREAD: design.spread is not None,
         TREND_FIRST: settings.trend == "first",
         FIXED_LEVEL: INTERCEPT not in design.varying_terms[:1],
         "reference=": has_reference,
+        ALONG: design.along is not None,
+        _SPHERE: on_sphere,
+        _STEIN: settings.neighbor_rule == "stein",
+        planar: kernel.name in ("spherical", "damped_cosine"),  # not valid with more axes
         "anisotropic=True": settings.anisotropic,
     }
     family = f"family={settings.family!r}"
@@ -115,6 +126,8 @@ def refuse_combinations(
         (family, [feature for feature in optional if feature not in kind.takes]),
         (LEARNT_POWER, ("several outcomes", "error_sd=") * features[LEARNT_POWER]),
         ("several outcomes", (LIMITS, *BLOCK_ONLY) * features["several outcomes"]),
+        (ALONG, (FIXED_LEVEL, TWO_SCALES, "reference=", _STEIN, planar) * features[ALONG]),
+        (_SPHERE, ("anisotropic=True", "reference=", planar) * on_sphere),
         (TWO_SCALES, (FIXED_LEVEL,) * features[TWO_SCALES]),
         (SPREAD, (NOT_GAUSSIAN, LIMITS) * features[SPREAD]),
         (TREND_FIRST, (NOT_GAUSSIAN, LIMITS, GROUPS, NON_SPATIAL) * features[TREND_FIRST]),

@@ -12,6 +12,7 @@ from geonngp._errors import InputError, Notes, whole
 from geonngp._types import Array
 from geonngp.fitting._settings import Settings
 from geonngp.process._graph import Graph, build_graph
+from geonngp.process._search import unique_rows
 
 MAX_SITES = 20_000_000
 _SAME_METRES, _SAME_SHARE = 0.01, 1e-6  # locations closer than this, or than this share of a planar extent, are one
@@ -43,16 +44,10 @@ def lattice(grid: ReferenceGrid, points: Array) -> Array:
     return np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 2)
 
 
-def unique_rows(points: Array) -> tuple[Array, Array]:
-    """As numpy's, but several times faster."""
-    distinct, inverse = np.unique(points[:, 0] + 1j * points[:, 1], return_inverse=True)
-    return np.column_stack([distinct.real, distinct.imag]), inverse
-
-
 def merge_locations(points: Array, planar: bool) -> tuple[Array, Array]:
     """The distinct sites, and the site of each point."""
-    distinct, inverse = unique_rows(points)
-    extent, n = float(np.hypot(*np.ptp(distinct, axis=0))), len(distinct)
+    distinct, _, inverse = unique_rows(points)
+    extent, n = float(np.linalg.norm(np.ptp(distinct, axis=0))), len(distinct)
     tolerance = _SAME_SHARE * extent if planar else min(_SAME_METRES, 100 * _SAME_SHARE * extent)
     near = cKDTree(distinct, balanced_tree=False).query(distinct, _LINKS, distance_upper_bound=tolerance)[1]
     rows, slots = np.nonzero(near < n)
@@ -62,15 +57,26 @@ def merge_locations(points: Array, planar: bool) -> tuple[Array, Array]:
     return distinct[np.unique(groups, return_index=True)[1]], groups[inverse]
 
 
+def with_along(points: Array, along: Array | None) -> Array:
+    return points if along is None else np.column_stack([points, along])
+
+
 def lay_out(
-    points: Array, reference: Array | None, settings: Settings, planar: bool, spatial: bool, notes: Notes
+    points: Array,
+    reference: Array | None,
+    settings: Settings,
+    planar: bool,
+    spatial: bool,
+    notes: Notes,
+    pace: float | None = None,
 ) -> Layout:
-    sites, site = merge_locations(points if reference is None else np.vstack([points, reference]), planar)
+    """With a ``pace``, the points' last axis is not of space, and one unit on it counts as that distance."""
+    places = points if pace is None else points[:, :-1]
+    sites, site = merge_locations(places if reference is None else np.vstack([places, reference]), planar)
     site, chosen = site[: len(points)], np.unique(site[len(points) :])
     observed = sites[np.unique(site)]
     if not spatial:
-        single = Graph(sites[:1], np.zeros((1, 1), np.uint32), np.zeros(1, np.int32), np.zeros(1, int), 1)
-        return Layout(single, np.zeros(len(points), int), 1.0, 1.0)
+        return Layout(single_site(), np.zeros(len(points), int), 1.0, 1.0)
     if len(observed) < 3:
         raise InputError(f"The rows lie at only {len(observed)} places. Check the coordinates, or use varying=[].")
     if len(observed) < len(points) and not settings.structure.revisited:
@@ -81,12 +87,25 @@ def lay_out(
     extent = 2 * float(np.linalg.norm(observed - observed.mean(axis=0), axis=1).max())
 
     leaves = None
-    if settings.structure.noisy:  # their nugget lets every row be a site of its own
+    if pace is not None:
+        sites, _, site = unique_rows(with_along(sites[site], points[:, -1]))
+    elif settings.structure.noisy:  # their nugget lets every row be a site of its own
         sites, site = sites[site], np.arange(len(site))
     elif reference is not None:
         order = np.concatenate([chosen, np.setdiff1d(np.arange(len(sites)), chosen)])
         sites, leaves, site = sites[chosen], sites[order[len(chosen) :]], np.argsort(order)[site]
     graph, position = build_graph(
-        sites, settings.neighbors, settings.ordering, settings.neighbor_rule, leaves=leaves, seed=settings.seed
+        sites,
+        settings.neighbors,
+        settings.ordering,
+        settings.neighbor_rule,
+        leaves=leaves,
+        seed=settings.seed,
+        pace=pace,
     )
     return Layout(graph, position[site], spacing, extent)
+
+
+def single_site() -> Graph:
+    """The graph of a model without a surface."""
+    return Graph(np.zeros((1, 2)), np.zeros((1, 1), np.uint32), np.zeros(1, np.int32), np.zeros(1, int), 1)

@@ -5,7 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from geonngp._types import Array
+from geonngp.fitting._sites import single_site
+from geonngp.model._data import Observations
 from geonngp.model._priors import Normal
+from geonngp.model._specification import Specification
+from geonngp.model.structures._joined import Joined
 from geonngp.model.structures._static import Static
 from geonngp.model.structures._structure import Structure
 from geonngp.process._graph import Graph
@@ -17,29 +22,51 @@ _HELD = (
 _SPATIAL = dict.fromkeys(("tau2", "K", "phi", "range", "nu", "spread"))
 
 
-def sample_trend_first(
-    sample: Callable[[Structure, Graph], Draws], structure: Static, graph: Graph, single: Graph
-) -> Draws:
-    """``single`` is the graph of a model without a surface."""
+def without_surfaces(structure: Static | Joined) -> Specification:
     spec, rows = structure.spec, structure.spec.rows
-    of_terms, of_surfaces = spec.variance_priors()
-    flat = rows._replace(site=0 * rows.site, varying=rows.varying[:, :0], spread=rows.spread[:, :0])
-    priors = replace(spec.priors, sigma2=of_terms or None, **_SPATIAL)
-    plain = replace(spec, rows=flat, varying=[], priors=priors, anisotropic=False, scales=1, spread_terms=[])
-    trend = sample(Static(plain), single)
+    priors = replace(spec.priors, sigma2=spec.variance_priors()[0] or None, **_SPATIAL)
+    return replace(
+        spec,
+        rows=at_one_site(rows),
+        varying=[],
+        priors=priors,
+        anisotropic=False,
+        scales=1,
+        spread_terms=[],
+        along=None,
+        to_user=None,
+    )
+
+
+def at_one_site(rows: Observations) -> Observations:
+    return rows._replace(site=0 * rows.site, varying=rows.varying[:, :0], spread=rows.spread[:, :0])
+
+
+def less_trend(rows: Observations, beta: Array) -> Observations:
+    return rows._replace(fixed=rows.varying, offset=rows.fixed @ beta)
+
+
+def surfaces_alone(structure: Static, beta: Array) -> Static:
+    """The model of what a trend with these coefficients leaves."""
+    spec, rows = structure.spec, structure.spec.rows
     sizes = spec.families[0].rough_eta(rows).std() / np.sqrt((rows.varying**2).mean(axis=0))
     rest = replace(
         spec,
-        rows=rows._replace(fixed=rows.varying, offset=rows.fixed @ trend.parameters["beta"].mean(axis=0)),
+        rows=less_trend(rows, beta),
         terms=spec.varying_terms,
         intercepts=spec.intercepts[spec.varying],
         owners=spec.owners[spec.varying],
         varying=list(range(len(spec.varying))),
-        priors=replace(spec.priors, beta=[Normal(0, _HELD * size) for size in sizes], sigma2=of_surfaces),
+        priors=replace(spec.priors, beta=[Normal(0, _HELD * size) for size in sizes], sigma2=spec.variance_priors()[1]),
         penalties=[],
         to_user=structure.to_user,
     )
-    draws = sample(Static(rest), graph)
+    return Static(rest)
+
+
+def sample_trend_first(sample: Callable[[Structure, Graph], Draws], structure: Static, graph: Graph) -> Draws:
+    trend = sample(Static(without_surfaces(structure)), single_site())
+    draws = sample(surfaces_alone(structure, trend.parameters["beta"].mean(axis=0)), graph)
     draws.parameters.update({name: values for name, values in trend.parameters.items() if name in ("beta", "penalty")})
     note = (
         "The trend was fitted first, as if the plots were independent. So the intervals of its coefficients and curves "

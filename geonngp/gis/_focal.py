@@ -13,6 +13,7 @@ from geonngp._errors import InputError
 from geonngp._resources import checkpoint
 from geonngp._types import Array
 from geonngp.gis._crs import move
+from geonngp.gis._grid import Grid
 from geonngp.gis.sources._source import Source
 
 _BLOCK, _CACHED = 256, 8
@@ -30,22 +31,12 @@ class Focal:
             self._side = int(np.clip(_MOST_DEGREES / np.sqrt(abs(grid.transform.determinant)), 8, _BLOCK))
         self._block = lru_cache(_CACHED)(self._smoothed)
 
-    def _cell_size(self, row: float, column: float) -> Array:
-        """From one row to the next, and from one column to the next."""
-        grid, t = self._source.grid, self._source.grid.transform
-        cells = np.array([[column, row], [column, row + 1], [column + 1, row]]) - 0.5
-        places = cells @ np.array([[t.a, t.d], [t.b, t.e]]) + [t.c, t.f]
-        if grid.crs is None or grid.crs.geodetic_crs is None:
-            return np.linalg.norm(places[1:] - places[0], axis=1)
-        places = move(places, grid.crs, CRS(4326))
-        return np.array(Geod(ellps="WGS84").inv(*places[[0, 0]].T, *places[1:].T)[2])
-
     def _smoothed(self, top: int, left: int) -> Array:
         from scipy.signal import fftconvolve
 
         corner, shape = np.array([top, left]), np.array(self._source.grid.shape)
         end = np.minimum(corner + self._side, shape)
-        sds = self._metres / self._cell_size(*(corner + end) / 2)
+        sds = self._metres / cell_size(self._source.grid, *(corner + end) / 2)
         if not (np.minimum(sds, shape) <= _WIDEST).all():
             raise InputError(
                 f"{self._name} reaches over {_WIDEST} cells of its raster. Use fewer metres, or a coarser raster."
@@ -73,3 +64,12 @@ class Focal:
             checkpoint()
             values[inside[own]] = self._block(int(row) * self._side, int(column) * self._side)[*within[own].T]
         return values
+
+
+def cell_size(grid: Grid, row: float, column: float) -> Array:
+    """From one row to the next, and from one column to the next."""
+    places = grid.places(np.array([column, column, column + 1]) - 0.5, np.array([row, row + 1, row]) - 0.5)
+    if grid.crs is None or grid.crs.geodetic_crs is None:
+        return np.linalg.norm(places[1:] - places[0], axis=1)
+    places = move(places, grid.crs, CRS(4326))
+    return np.array(Geod(ellps="WGS84").inv(*places[[0, 0]].T, *places[1:].T)[2])

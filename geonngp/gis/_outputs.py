@@ -1,4 +1,4 @@
-"""Writing points, in the order of their rows."""
+"""Writing points and polygons, in the order of their rows."""
 
 import shutil
 import warnings
@@ -82,7 +82,7 @@ def _inert(points: gpd.GeoDataFrame) -> pd.DataFrame:
 
     table = pd.DataFrame(points.drop(columns=points.geometry.name))
     names = ("lon", "lat") if points.crs and points.crs.is_geographic else ("x", "y")
-    if not set(names) & {str(name).lower() for name in table}:
+    if not (points.geom_type.dropna() != "Point").any() and not set(names) & {str(name).lower() for name in table}:
         table[names[0]], table[names[1]] = points.geometry.x, points.geometry.y
     return table.apply(lambda column: column.map(quoted) if is_text(column) else column).rename(columns=quoted)
 

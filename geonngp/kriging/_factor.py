@@ -17,6 +17,7 @@ from geonngp.process._weights import Neighborhood, neighbor_weights
 _TOLERANCE = 0.003  # root mean square error of interpolated weights, in conditional standard deviations
 _MOST_NODES = 40
 _UNSEEN_NEIGHBORS = 20
+_SLOWEST = 1e-9  # stands in for the pace of a surface that lasts
 
 
 class Interpolation(NamedTuple):
@@ -43,11 +44,19 @@ class Factor:
     values: Array | None
     extra: Array | None = None
     interpolation: Interpolation | None = None
+    along: Array | None = None  # the rate on the last axis, if that is not of space
 
     def correlation(self, draw: int) -> Correlation:
         stretch = (float(self.stretch[draw, 0]), float(self.stretch[draw, 1]))
         nugget = float(self.nugget[draw]) + self.kernel.jitter
-        return Correlation(self.kernel, float(self.rate[draw]), float(self.shape[draw]), stretch, nugget)
+        return Correlation(
+            self.kernel,
+            float(self.rate[draw]),
+            float(self.shape[draw]),
+            stretch,
+            nugget,
+            None if self.along is None else float(self.along[draw]),
+        )
 
     @cached_property
     def _stores(self) -> tuple[Array, Array]:
@@ -136,7 +145,8 @@ class Factor:
         return extra[len(old) :]
 
     def _unseen(self, points: Array, noise: Array) -> Array:
-        graph, position = build_graph(points, _UNSEEN_NEIGHBORS)
+        pace = None if self.along is None else max(float(np.median(self.along / self.rate)), _SLOWEST)
+        graph, position = build_graph(points, _UNSEEN_NEIGHBORS, pace=pace)
         columns = [
             nngp_precision(graph, [self.correlation(draw)]).color(white.astype(float).reshape(-1, 1, 1)).ravel()
             for draw, white in enumerate(noise.T)

@@ -26,6 +26,7 @@ class Linear(NamedTuple):
     noise: Array | None = None
     coefficient: bool = False  # the terms pick one out, and are no values of covariates
     spread: Array | None = None  # h, (points, columns)
+    groups: Array | None = None  # as `Observations` holds them
 
     def known(self) -> Array:
         return np.isfinite(np.column_stack([*self[:3], *([] if self.spread is None else [self.spread])])).all(axis=1)
@@ -46,6 +47,7 @@ class Linear(NamedTuple):
             varying=self.varying[rows],
             offset=self.offset[rows],
             spread=None if self.spread is None else self.spread[rows],
+            groups=None if self.groups is None else self.groups[rows],
         )
 
 
@@ -63,6 +65,7 @@ class Predictor:
     parts: int = 1  # with several, β and the loading hold each in turn, and results have a leading axis of them
     spans: Sequence[Array] = ()  # within which the last part's x and z are held: each (2, terms)
     spread: Array | None = None  # γ, (columns, draws): the surfaces and the noise are exp(h'γ) times as wide
+    groups: Array | None = None  # the effects of those that are not in β, (groups, draws)
 
     @property
     def draws(self) -> int:
@@ -74,17 +77,22 @@ class Predictor:
     def unconditioned(self, count: int) -> "Predictor":
         """Some of the draws of the parameters, with surfaces of which nothing has been seen."""
         some = np.unique(np.linspace(0, self.draws - 1, count).astype(int))
-        factors = [Factor(f.kernel, f.rate[some], f.shape[some], f.stretch[some], 0 * some, None) for f in self.factors]
+        factors = [
+            Factor(
+                f.kernel,
+                f.rate[some],
+                f.shape[some],
+                f.stretch[some],
+                0 * some,
+                None,
+                along=None if f.along is None else f.along[some],
+            )
+            for f in self.factors
+        ]
         loading, beta, drift = (part[..., some].copy() for part in (self.loading, self.beta, self.drift))
+        spread, groups = (None if part is None else part[:, some] for part in (self.spread, self.groups))
         return Predictor(
-            None,
-            factors,
-            loading,
-            beta,
-            drift,
-            parts=self.parts,
-            spans=self.spans,
-            spread=None if self.spread is None else self.spread[:, some],
+            None, factors, loading, beta, drift, parts=self.parts, spans=self.spans, spread=spread, groups=groups
         )
 
     def walk(
@@ -119,6 +127,8 @@ class Predictor:
                 self.widths(quantity.spread),
             )
             out[0], out[1] = trend + widths * (out[0] - trend), widths**2 * out[1]
+        if self.groups is not None and quantity.groups is not None:
+            out[0] += self.groups.reshape(self.parts, -1, self.draws)[:, quantity.groups].sum(axis=2)
         if self.mixing is not None:
             out[1] += np.einsum("ij,jd->id", np.einsum("ik,kj->ij", quantity.fixed, self.mixing) ** 2, self.drift)
         return (out[0], out[1]) if self.parts > 1 else (out[0, 0], out[1, 0])

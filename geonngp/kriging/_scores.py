@@ -1,6 +1,6 @@
 """How well predictions match observations: scores on new data, and information criteria on the fitted data."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -16,8 +16,11 @@ from geonngp.model.observations._counts import Counts
 from geonngp.model.observations._family import Theta
 from geonngp.model.observations._predictive import Simulator
 
-_REPLICATES = 2000  # of each count, from which its predictive distribution is read
+REPLICATES = 2000  # of each count, from which its predictive distribution is read
 _PAIRINGS = 4
+_CHUNK_VALUES = 200_000
+
+Chunks = Iterator[tuple[slice, Observations, Theta, Array, Array]]
 
 
 class Observed(NamedTuple):
@@ -30,7 +33,9 @@ class Observed(NamedTuple):
 
     @property
     def quantity(self) -> Linear:
-        return Linear(self.rows.fixed, self.rows.varying, self.rows.offset, spread=self.rows.spread)
+        return Linear(
+            self.rows.fixed, self.rows.varying, self.rows.offset, spread=self.rows.spread, groups=self.rows.groups
+        )
 
     def theta_at(self, predictor: Predictor, part: slice) -> Theta:
         """Under a spread, each row has a noise of its own."""
@@ -38,24 +43,56 @@ class Observed(NamedTuple):
             return self.theta
         return {**self.theta, "noise": self.theta["noise"] * predictor.widths(self.rows.spread[part]) ** 2}
 
-    def walk(self, predictor: Predictor) -> Iterator[tuple[slice, Observations, Theta, Array, Array]]:
+    def walk(self, predictor: Predictor) -> Chunks:
         """Each chunk, its rows as columns, their θ, and η's means and variances."""
         for part, _, means, variances in predictor.walk(self.points, [self.quantity]):
             yield part, self.rows.take(part).as_columns(), self.theta_at(predictor, part), means, variances
 
 
-def pointwise_scores(predictor: Predictor, data: Observed, level: float, scale: str, rng: Rng) -> dict[str, Array]:
+def pointwise_scores(
+    predictor: Predictor, data: Observed, level: float, scale: str, rng: Rng, replicates: int
+) -> dict[str, Array]:
     """For each observation: its value, mean, lower, upper, crps, log_score, and pit, its predictive distribution
     function.
     """
+    return _scores(data, lambda own: own.walk(predictor), level, scale, rng, predictor.leave_out, replicates)
+
+
+def normal_scores(data: Observed, means: Array, variances: Array, rng: Rng, replicates: int) -> dict[str, Array]:
+    """As `pointwise_scores`, in the user's units, where η is one normal at each row. θ may be given by row."""
+
+    def chunks(own: Observed) -> Chunks:
+        step = max(_CHUNK_VALUES // replicates, 1)
+        for part in (slice(start, start + step) for start in range(0, len(own.points), step)):
+            theta = {name: values[part] if values.ndim > 1 else values for name, values in own.theta.items()}
+            yield (
+                part,
+                own.rows.take(part).as_columns(),
+                theta,
+                means[..., part, None].copy(),
+                variances[..., part, None].copy(),
+            )
+
+    return _scores(data, chunks, 0.95, "response", rng, False, replicates)
+
+
+def _scores(
+    data: Observed,
+    walk: Callable[[Observed], Chunks],
+    level: float,
+    scale: str,
+    rng: Rng,
+    leave_out: bool,
+    replicates: int,
+) -> dict[str, Array]:
     table, levels, family = np.empty((6, len(data.points))), np.array([1 - level, 1 + level]) / 2, data.family
     rescale = family.rescaler(scale, data.theta)
     if rescale is not None and family.transform.name == "sqrt":  # every negative root comes back as zero
         data = data._replace(
             rows=data.rows._replace(censoring=np.where(data.rows.response == 0, -1, data.rows.censoring))
         )
-    for part, rows, theta, means, variances in data.walk(predictor):
-        if predictor.leave_out:
+    for part, rows, theta, means, variances in walk(data):
+        if leave_out:
             picks = _without_own_evidence(family.log_predictive(rows, means, variances, theta))
             places = np.arange(len(picks))[:, None]
             means, variances = means[..., places, picks], variances[..., places, picks]
@@ -66,7 +103,7 @@ def pointwise_scores(predictor: Predictor, data: Observed, level: float, scale: 
             )
         else:
             table[:, part] = _simulated_scores(
-                data._replace(rows=rows, theta=theta), means, variances, levels, scale, rescale, rng
+                data._replace(rows=rows, theta=theta), means, variances, levels, scale, rescale, rng, replicates
             )
     observed = rescale(data.rows.response) if rescale else data.rows.response
     return dict(zip(("mean", "lower", "upper", "crps", "log_score", "pit"), table)) | {"observed": observed}
@@ -95,13 +132,24 @@ def _normal_scores(y: Array, means: Array, variances: Array, levels: Array) -> l
 
 
 def _simulated_scores(
-    data: Observed, means: Array, variances: Array, levels: Array, scale: str, rescale: Simulator | None, rng: Rng
+    data: Observed,
+    means: Array,
+    variances: Array,
+    levels: Array,
+    scale: str,
+    rescale: Simulator | None,
+    rng: Rng,
+    replicates: int,
 ) -> list[Array]:
     """Beyond a row's detection limit all values count alike, so there the prediction is cut off at the limit."""
     _, rows, family, theta = data
-    shape = (*means.shape[:-2], -(-_REPLICATES // means.shape[-1]), *means.shape[-2:])
+    shape = (*means.shape[:-2], -(-replicates // means.shape[-1]), *means.shape[-2:])
     etas = means[..., None, :, :] + np.sqrt(variances)[..., None, :, :] * rng.standard_normal(shape)
-    values, y, limited = np.hstack(list(family.draw(rows, etas, theta, rng))), rows.response, rows.censoring[:, 0] != 0
+    values, y, limited = (
+        family.draw(rows, etas, theta, rng).transpose(1, 0, 2).reshape(len(rows.site), -1),
+        rows.response,
+        rows.censoring[:, 0] != 0,
+    )
     values = np.sort(np.where(rows.censoring * (values - y) > 0, y, values), axis=1)
     pit = (values < y).mean(axis=1) + rng.random(len(y)) * (values == y).mean(axis=1)  # randomised, so uniform
     if rescale:

@@ -9,6 +9,8 @@ from geonngp.process._jit import compiled, inlined
 from geonngp.process._precision import Precision, shape_of
 from geonngp.process._simd import Size, at, load, size, splat, store
 
+_WIDE = 16  # columns, from which BLAS forms their products faster
+
 
 class Rows(NamedTuple):
     site: Array
@@ -35,6 +37,10 @@ class Rows(NamedTuple):
 
     def gram(self, prior: Precision, columns: Array, fields: Array) -> Array:
         """V'QV + (Y - GV)'H(Y - GV): a sum of squares, so that nothing cancels however small the nugget."""
+        if columns.shape[1] >= _WIDE:
+            white = prior.whiten(fields).reshape(-1, columns.shape[1])
+            residuals = (columns - self.gather(fields)) * np.sqrt(self.precisions)[:, None]
+            return white.T @ white + residuals.T @ residuals
         out = np.zeros((columns.shape[1], columns.shape[1]))
         _gram(*self, *prior, columns, fields, out, *shape_of(fields))
         return out

@@ -1,6 +1,6 @@
 """Parameter blocks. θ is a list of them, and each knows all that the rest of the package needs of its parameters."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -27,8 +27,16 @@ class Parameters(dict[str, Array]):
     def correlations(self, kernel: Kernel, nugget: float = 0.0) -> list[Correlation]:
         stretch = (float(self["stretch"][0]), float(self["stretch"][1]))
         return [
-            Correlation(kernel, *pair, stretch, kernel.jitter + nugget) for pair in zip(self["rate"], self["shape"])
+            Correlation(kernel, rate, shape, stretch, kernel.jitter + nugget, self.along_rate(kernel, k))  # type: ignore[arg-type]
+            for k, (rate, shape) in enumerate(zip(self["rate"], self["shape"]))
         ]
+
+    def along_rate(self, kernel: Kernel, factor: int) -> Array | None:
+        """The first factor changes along the further axis, if there is one, and the others last."""
+        if "along" not in self:
+            return None
+        rate = kernel.reach(self["shape"][..., 0]) / self["along"][..., 0]
+        return np.zeros_like(rate) if factor else rate
 
 
 class Variable(NamedTuple):
@@ -51,6 +59,7 @@ class Scales:
     spacing: float
     extent: float
     twofold: bool = False  # the first two terms are the short and the long part of one surface, and independent
+    along: bool = False  # they are rather the part that changes along an axis, and the part that lasts
 
 
 class Block:
@@ -137,3 +146,8 @@ def noise_block(scales: Scales, priors: Priors) -> VarianceBlock:
     block.labels = {"outcome": scales.outcomes} if len(scales.outcomes) > 1 else {}
     block.far = {k: (FAR_NOISE[0] * size**2, FAR_NOISE[1] * size**2) for k, size in enumerate(scales.noise)}
     return block
+
+
+def pace_of(parts: Sequence[Parameters], kernel: Kernel) -> float:
+    """The distance in space over which the changing surface varies as much as over one unit along its axis."""
+    return float(np.exp(np.mean([np.log(each.along_rate(kernel, 0) / each["rate"][..., 0]) for each in parts])))  # type: ignore[operator]

@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from geonngp._types import Array
 from geonngp.model._blocks import Block, Parameters, ScalarBlock, Scales, Variable
-from geonngp.model._priors import Fixed, InverseGamma, LogNormal, Priors, Uniform, per_name
+from geonngp.model._priors import Distribution, Fixed, InverseGamma, LogNormal, Priors, Uniform, per_name
 from geonngp.model._scalar import Scalar, scalar
 from geonngp.process._kernels import RANGE_CORRELATION, Kernel
 
@@ -16,6 +17,7 @@ _SHORT_SHARE = 0.2  # of the extent: that limit instead, where the sites are few
 _SMOOTHNESS = LogNormal(0.0, 0.8)  # from 0.2 to 5
 _TYPICAL_SHAPE, _SHAPE_FLOOR = 0.6, 0.1  # just smoother than the exponential; keeps the log of a shape of 0 finite
 _PHI_TIMES_RANGE = 3.0  # for the exponential kernel, which is near enough for a start
+_ALONG_SD = 1.0  # of the log of the range along an axis that has two values
 _STRETCH_SD = 0.7  # leaves 5% for a ratio of ranges above 5.5
 
 
@@ -95,3 +97,23 @@ class StretchBlock(Block):
         if self.free.all():
             yield Variable("anisotropy_direction", middle + (angles - middle + 90) % 180 - 90, {})
             yield Variable("anisotropy_ratio", np.exp(np.hypot(*stretch.T)), {})
+
+
+class AlongScale(NamedTuple):
+    """The further axis, in its own units."""
+
+    name: str
+    spacing: float
+    extent: float
+
+    @property
+    def typical(self) -> float:
+        return math.sqrt(self.spacing * self.extent)
+
+
+def along_block(axis: AlongScale, prior: Distribution | None) -> ScalarBlock:
+    """The default reaches from a surface that is new at each step to one that hardly changes."""
+    default = LogNormal(math.log(axis.typical), _ALONG_SD + math.log(axis.extent / axis.spacing) / 4)
+    block = ScalarBlock("along", [scalar("range", prior or default, axis.typical)], row="range")
+    block.labels = {"axis": [axis.name]}
+    return block

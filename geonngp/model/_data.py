@@ -6,6 +6,8 @@ import numpy as np
 
 from geonngp._types import Array
 
+_DEPENDENT = 1e-10  # of a column's length: with less apart from the others, it follows from them
+
 
 class Observations(NamedTuple):
     """One row per observed value. Sites are kept apart from rows, so a site may have many rows or none."""
@@ -21,6 +23,7 @@ class Observations(NamedTuple):
     period: Array
     censoring: Array  # -1 where the value lies below the response given, 1 where above it, and else 0
     spread: Array  # h, (rows, columns): the surfaces and the noise are exp(h'γ) times as wide
+    groups: Array  # (rows, terms of many groups): the row's group, counted through all those terms
 
     @classmethod
     def of(cls, response: Array, fixed: Array, **given: Array) -> "Observations":
@@ -29,6 +32,7 @@ class Observations(NamedTuple):
         return cls(
             **dict.fromkeys(cls._fields, zeros)
             | {"response": response, "fixed": fixed, "trials": zeros + 1, "spread": np.empty((len(response), 0))}
+            | {"groups": np.empty((len(response), 0), int)}
             | given
         )
 
@@ -43,7 +47,10 @@ class Observations(NamedTuple):
 def trend_residuals(rows: Observations, response: Array) -> Array:
     """From least squares on the rows' terms."""
     used = rows.fixed[:, rows.fixed.any(axis=0)]
-    basis = np.linalg.qr(used / np.linalg.norm(used, axis=0))[0]
+    basis, triangle = np.linalg.qr(used / np.linalg.norm(used, axis=0))
+    if (np.abs(triangle.diagonal()) < _DEPENDENT).any():
+        axes, sizes, _ = np.linalg.svd(triangle, full_matrices=False)
+        basis = basis @ axes[:, sizes >= _DEPENDENT]
     return response - basis @ (basis.T @ response)
 
 

@@ -30,9 +30,12 @@ class LoadingBlock(Block):
         if scales.twofold:
             if self._wishart or self._marginals:
                 raise InputError(
-                    "With scales=2, the surfaces take no prior on sigma2, and on K only gn.Fixed. Leave it out."
+                    "With scales=2 or along=, the surfaces take no prior on sigma2, and on K only gn.Fixed. Leave it "
+                    "out."
                 )
             self.free[1] = False
+        if scales.along:  # slopes last
+            self.free[1:] &= self._lower[1][1:] > 0
         self.prior_fields = {"sigma2", "K"} if self.q else set()
         self._unit = _START * self._gain(start).mean() / np.sqrt(self.q) if self.q else 1.0
 

@@ -14,10 +14,11 @@ from geonngp.model._blocks import ScalarBlock
 from geonngp.model._data import Observations
 from geonngp.model._priors import Normal, Priors, per_name
 from geonngp.model._scalar import scalar
-from geonngp.model._transforms import LARGEST_LOG_MEAN, Transform, quadrature_moments
+from geonngp.model._transforms import LARGEST_LOG_MEAN, Floored, Transform, Way, quadrature_moments
 
 POWER_LIMITS = (-4.0, 4.0)
 _NEAR_ZERO = 1e-9
+_STEADY, _POWER_NODES = 0.3, 5  # the power's sd times the furthest logarithm; enough to interpolate within that
 _PROFILED_ROWS, _PROFILED_POWERS = 5000, np.linspace(-2.5, 2.5, 51)
 
 
@@ -100,6 +101,39 @@ class Power:
 
     def moments(self, mean: Array, variance: Array) -> tuple[Array, Array]:
         return quadrature_moments(self.backward, mean, variance)
+
+
+class Steady:
+    """Draws of a power that lie close together, as their median and small shifts from it."""
+
+    def __init__(self, power: Power, floor: float) -> None:
+        middle, half = (power.power.max() + power.power.min()) / 2, np.ptp(power.power) / 2 + _NEAR_ZERO
+        nodes = np.cos(np.pi * (np.arange(_POWER_NODES) + 0.5) / _POWER_NODES)
+        self._median, self._nodes, self._floor = (
+            power.at(np.median(power.power)[None]),
+            power.at(middle + half * nodes),
+            floor,
+        )
+        self._shares = np.linalg.solve(np.vander(nodes).T, np.vander((power.power - middle) / half, _POWER_NODES).T)
+
+    @classmethod
+    def of(cls, way: Way) -> "Steady | None":
+        power, floor = way if isinstance(way, Floored) else (way, -np.inf)
+        return (
+            cls(power, floor) if isinstance(power, Power) and power.power.std() * max(power.edges) < _STEADY else None
+        )
+
+    def backward(self, values: Array) -> Array:
+        return np.maximum(self._median.backward(values), self._floor)
+
+    def shifts(self, values: Array) -> Array:
+        """How much higher these values of the median's scale are on each draw's: (values, draws)."""
+        with np.errstate(all="ignore"):
+            amounts = self._median.backward(values[:, None])
+            return (
+                np.nan_to_num(self._nodes.forward(amounts) - self._median.forward(amounts), posinf=0, neginf=0)
+                @ self._shares
+            )
 
 
 def power_block(start: float, priors: Priors) -> ScalarBlock:

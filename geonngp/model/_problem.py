@@ -27,6 +27,10 @@ class Basis(NamedTuple):
     prior_rows: Array  # the prior on γ, as further rows of that least-squares problem
     penalty_rows: tuple[Array, ...] = ()  # more such rows for each penalty, at a variance of 1
 
+    @property
+    def size(self) -> int:
+        return self.transform.shape[1]
+
     def coefficients(self, gamma: Array) -> Array:
         return self.origin + self.transform @ gamma
 
@@ -40,6 +44,11 @@ class Problem:
     beta_mean: Array
     beta_precision: Array  # zero where the prior is flat
     penalties: Sequence[Penalty] = ()
+
+    @property
+    def levels(self) -> Array:
+        """For each penalty, the number of its groups that are not columns."""
+        return np.array([each.levels for each in self.penalties], int)
 
     @cached_property
     def basis(self) -> Basis:

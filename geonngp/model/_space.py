@@ -1,6 +1,6 @@
 """θ as one vector: the free coordinates of the observation model's own blocks, the decays, the stretch, and A."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -58,6 +58,14 @@ class ParameterSpace:
         parameters = self.decode(point[None])
         return parameters.one(0), self.log_prior(point[None], parameters)[0]
 
+    def by_name(self, point: Array) -> dict[str, Array]:
+        """Each block's coordinates, under a name that a like block of another model has too."""
+        return {_name(block): own[0] for block, own in self._by_block(point[None])}
+
+    def start_near(self, known: Mapping[str, Array]) -> Array:
+        """The usual start, but for the blocks that are known `by_name`."""
+        return np.concatenate([known.get(_name(block), block.starts()[0]) for block in self.blocks])[self._free]
+
     def prior_draws(self, rng: Rng) -> Parameters:
         return self.decode(wander(lambda x: self.log_prior(x, self.decode(x)), self.start, rng))
 
@@ -71,3 +79,7 @@ class ParameterSpace:
     def variables(self, parameters: Parameters) -> Iterator[Variable]:
         for block in [*self.own, self.loading, self.decay, self.stretch, *self.trend]:
             yield from block.variables(parameters)
+
+
+def _name(block: Block) -> str:
+    return f"{type(block).__name__} {getattr(block, 'name', '')} {block.free.tolist()}"

@@ -8,6 +8,7 @@ import numpy as np
 
 from geonngp._errors import InputError
 from geonngp._types import Array
+from geonngp.model._correlation import AlongScale
 from geonngp.model._data import Observations
 from geonngp.model._priors import Flat, Normal, Priors, PriorSpec, per_name
 from geonngp.model._trend import Penalty, unpenalised
@@ -35,6 +36,7 @@ class Specification:
     penalties: list[Penalty] = field(default_factory=list)
     scales: int = 1  # of the intercept's surface
     spread_terms: list[str] = field(default_factory=list)
+    along: AlongScale | None = None  # then the two scales are a part that changes along it, and one that lasts
 
     @property
     def varying_terms(self) -> list[str]:

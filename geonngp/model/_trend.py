@@ -22,11 +22,12 @@ class Penalty(NamedTuple):
     weights: Array
     share: float  # of the residual sd, that the root of the variance may be expected to be
     hidden: bool  # they mean little one by one, and are left out of the summary
+    levels: int = 0  # of a term of many groups, which has no columns
 
 
 def unpenalised(rows: Observations, penalties: Sequence[Penalty]) -> Observations:
     """With those columns zero, so that least squares on the rest is well posed."""
-    if not penalties:
+    if not any(len(each.columns) for each in penalties):
         return rows
     fixed = rows.fixed.copy()
     fixed[:, np.concatenate([each.columns for each in penalties])] = 0

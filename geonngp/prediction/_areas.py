@@ -5,21 +5,21 @@ from typing import Any
 import geopandas as gpd
 import numpy as np
 import pandas as pd
-import shapely
 
 from geonngp._errors import InputError, choice, number, warn
 from geonngp._resources import require_memory
 from geonngp._types import Array, Rng
 from geonngp.design._covariates import Places
-from geonngp.gis._regions import points_within, project_polygons
+from geonngp.fitting._sites import with_along
+from geonngp.gis._regions import Region, regions_of
 from geonngp.gis._vectors import read_polygons
 from geonngp.prediction._inputs import Inputs
 from geonngp.prediction._query import Query
+from geonngp.prediction._slices import Slices
 from geonngp.prediction._surfaces import Surfaces
 
 AREA_UNITS = {"m2": 1.0, "ha": 1e4, "km2": 1e6}
 _POINTS = 3000  # per polygon, by default
-_MOST_LATTICE = 4e6
 
 
 class _Default(str):
@@ -36,18 +36,18 @@ class Areas:
         self._outcomes = range(len(model.design.formulas))
         self._inputs = Inputs(model, rasters, set(self._outcomes), Places(np.empty((0, 2)), None))
 
-    def summarise(self, source: Any, resolution: float | None, unit: str, periods: list[int]) -> gpd.GeoDataFrame:
+    def summarise(self, source: Any, resolution: float | None, unit: str, slices: Slices) -> gpd.GeoDataFrame:
         model, polygons = self._model, read_polygons(source)
         if AREA_UNITS[choice(unit, AREA_UNITS, "area_unit")] != 1 and model.projection.crs is None:
             raise InputError("Planar coordinates have no known unit. Leave area_unit out, to get areas in their own.")
-        shapes, tables = project_polygons(polygons, model.data_crs, model.projection), []
-        for period in periods:
-            rows = [self._one(shape, resolution, AREA_UNITS[unit], period) for shape in shapes]
+        regions, tables = regions_of(polygons, model.data_crs, model.projection), []
+        for band in range(len(slices.periods)):
+            rows = [self._one(region, resolution, AREA_UNITS[unit], slices, band) for region in regions]
             tables.append(pd.DataFrame(rows, polygons.index))
-            if model.design.periods is not None:
-                tables[-1].insert(0, str(model.settings.time), model.design.periods.label(period))
+            if slices.labels is not None:
+                tables[-1].insert(0, str(slices.name), slices.cell(band))
         self._inputs.report()
-        geometry = np.tile(np.asarray(polygons.geometry.array), len(periods))
+        geometry = np.tile(np.asarray(polygons.geometry.array), len(slices.periods))
         result = gpd.GeoDataFrame(pd.concat(tables), geometry=gpd.array.from_shapely(geometry, polygons.crs))
         result.attrs["area_unit"] = "planar units squared" if model.projection.crs is None else str(unit)
         result.columns.name = f"area in {result.attrs['area_unit']}"
@@ -58,30 +58,31 @@ class Areas:
             )
         return result
 
-    def _points(self, shape: Any, resolution: float | None) -> Array:
+    def _points(self, region: Region, resolution: float | None) -> Array:
+        model, shape = self._model, region.shape
         if shape is None or not shape.area > 0:
-            return np.empty((0, 2))
-        box = float(np.prod(np.ptp(shapely.bounds(shapely.get_parts(shape)).reshape(-1, 2, 2), axis=1), axis=1).sum())
-        step = np.sqrt(max(shape.area / _POINTS, box / _MOST_LATTICE))
-        step = step if resolution is None else number(resolution, "resolution", 0) * self._model.projection.metres
-        size = (
-            40 * box
-            + 40
-            * shape.area
-            * len(self._model.draws.kept)
-            * (1 + len(self._model.design.varying))
-            * self._model.structure.part_count
-        ) / step**2
-        require_memory(size, "This polygon", "Use a coarser resolution.")
-        return points_within(shape, step)
+            return model.places[:0]
+        step = (
+            region.step_for(_POINTS)
+            if resolution is None
+            else number(resolution, "resolution", 0) * model.projection.metres
+        )
+        values = len(model.draws.kept) * (1 + len(model.design.varying)) * model.structure.part_count
+        require_memory(
+            40 * (region.box_area() + shape.area * values) / step**2, "This polygon", "Use a coarser resolution."
+        )
+        return region.lattice(step)
 
-    def _one(self, shape: Any, resolution: float | None, unit: float, period: int) -> dict[str, float]:
-        model, query, points = self._model, self._query, self._points(shape, resolution)
-        places = Places(points / model.projection.metres, model.projection.crs, None, np.full(len(points), period))
+    def _one(
+        self, region: Region, resolution: float | None, unit: float, slices: Slices, band: int
+    ) -> dict[str, float]:
+        model, query, points, period = self._model, self._query, self._points(region, resolution), slices.periods[band]
+        places = slices.places(model.projection.flat(points), model.projection.crs, band)
+        points = with_along(points, places.along)
         predictives = [query.predictive(model, k, period) for k in self._outcomes]
         quantities = [each._replace(noise=own.noise) for each, own in zip(self._inputs.at(places)[0], predictives)]
         joint = self._surfaces.at(period).joint(points, quantities, self._rng) if len(points) else None
-        area = (shape.area if len(points) else 0.0) / unit
+        area = (region.shape.area if len(points) else 0.0) / unit
         row = {"area": area}
         for k in self._outcomes:
             prefix, means, share = f"{model.design.outcomes[k]}_" * (len(self._outcomes) > 1), np.full(2, np.nan), 0.0

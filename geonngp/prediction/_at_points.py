@@ -22,14 +22,15 @@ def predict_points(
 ) -> gpd.GeoDataFrame:
     model = surfaces.model
     inputs = Inputs(model, rasters, query.outcomes_needed, new.places)
-    quantities, present = inputs.at(new.places)
+    quantities, present, covariates = inputs.at(new.places)
     inputs.report()
     layers = {name: np.full(len(new.points), np.nan) for name in query.layers}
+    layers |= query.measure(new.points, covariates, present)
 
     def work(task: tuple[int, Array]) -> None:
         period, rows = task
         own = query.requests(model, period, [each.take(rows) for each in quantities], [each[rows] for each in present])
-        for name, values in predict_layers(surfaces.at(period), new.points[rows], own).items():
+        for name, values in predict_layers(surfaces.at(period), new.points[rows], own).items() if own else ():
             layers[name][rows] = values
 
     with Pool(thread_count(threads)) as pool:

@@ -1,13 +1,16 @@
-"""Sending tiles to a dask.distributed cluster. Workers get arrays and give back arrays, so they need no shared disk."""
+"""Sending work to a dask.distributed cluster. Tiles and candidates go as arrays, so they need no shared disk."""
 
 import threading
-from collections.abc import Iterator, Sequence
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, closing, contextmanager
 from typing import Any
 
+from threadpoolctl import threadpool_limits
+
 from geonngp._errors import InputError
-from geonngp._resources import checkpoint
+from geonngp._resources import Pool, checkpoint
 from geonngp._types import Array
 from geonngp.kriging._layers import Request, predict_layers
 from geonngp.kriging._predictor import Predictor
@@ -66,13 +69,36 @@ class Cluster:
                 self._require_workers()
         raise InputError("The cluster lost the same tile three times. Give its workers more memory, and map again.")
 
-    def _wait(self, future: Any) -> dict[str, Array]:
+    def stream(self, function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
+        """As a pool's."""
+        from distributed import KilledWorker
+
+        futures = [self._client.submit(_Call(function, item), pure=False) for item in items]
+        try:
+            yield from map(self._wait, futures)
+        except KilledWorker as error:
+            raise InputError(
+                "The cluster's workers died at this work. Give them more memory, and try again."
+            ) from error
+
+    def _wait(self, future: Any) -> Any:
         while True:
             try:
                 return future.result(timeout=0.5)
             except TimeoutError:
                 checkpoint()
                 self._require_workers()
+
+
+class _Call:
+    """As `_Tile`, for any work."""
+
+    def __init__(self, function: Callable[[Any], Any], item: Any) -> None:
+        self._function, self._item = function, item
+
+    def __call__(self) -> Any:
+        with threadpool_limits(1, "blas"), warnings.catch_warnings(action="ignore"):
+            return self._function(self._item)
 
 
 class _Tile:
@@ -107,3 +133,18 @@ def connected(scheduler: Any) -> Iterator[Cluster | None]:
                     f"No dask scheduler answers at {scheduler!r}. Start one with `dask scheduler`."
                 ) from error
         yield stack.enter_context(closing(Cluster(scheduler)))
+
+
+Runner = Callable[[Callable[[Any], Any], Iterable[Any]], Iterator[Any]]
+
+
+@contextmanager
+def workers(threads: int, scheduler: Any) -> Iterator[Runner]:
+    """Something that gives a function's results in turn, from a cluster or else from threads. It shows no warning."""
+    with (
+        connected(scheduler) as cluster,
+        threadpool_limits(1, "blas"),
+        warnings.catch_warnings(action="ignore"),  # around all the threads, since the filters are the process's
+        Pool(threads) as pool,
+    ):
+        yield (cluster or pool).stream

@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-import shapely
 import xarray as xr
 from pyproj import CRS
 
@@ -14,11 +13,12 @@ from geonngp.fitting._fitted import Model
 from geonngp.gis._crs import as_crs, move
 from geonngp.gis._grid import Grid
 from geonngp.gis._rasters import Raster, as_raster, open_source
-from geonngp.gis._regions import Region, project_polygons
+from geonngp.gis._regions import Region, hull_of, region_of
 from geonngp.gis._vectors import read_polygons
 from geonngp.prediction._inputs import Inputs
 
 _DEFAULT_PIXELS = 500
+_ALL_AROUND = 300.0  # degrees of longitude, beyond which a map of the sphere goes all the way
 _COARSER = 1.5  # times the side of another raster's pixels: a smaller difference hardly shows
 
 
@@ -26,16 +26,15 @@ def choose_region(model: Model, mask: Any) -> Region | None:
     if mask is None:
         return None
     if isinstance(mask, str) and mask == "hull":
-        shape = shapely.convex_hull(shapely.linestrings(np.repeat(_observed(model), 2, axis=0)))
-        if not shape.area > 0:
+        region = hull_of(_observed(model), model.projection)
+        if not region.shape.area > 0:
             raise InputError("The sites lie on a line, so their hull has no area. Give polygons as the mask.")
-        return Region(shape)
-    shapes = project_polygons(read_polygons(mask), model.data_crs, model.projection)
-    return Region(shapely.union_all(shapes))
+        return region
+    return region_of(read_polygons(mask), model.data_crs, model.projection)
 
 
 def _observed(model: Model) -> Array:
-    return model.sites[np.unique(model.rows.site)]
+    return model.places[np.unique(model.rows.site)]
 
 
 def choose_grid(
@@ -61,11 +60,7 @@ def choose_grid(
         return (grid if corners is None else grid.around(corners, 0)).checked()
 
     target: CRS | None = model.projection.crs if crs is None else as_crs(crs)
-    outline = (
-        _observed(model)
-        if region is None
-        else shapely.get_coordinates(shapely.segmentize(region.shape, region.shape.length / 200))
-    )
+    outline = _observed(model) if region is None else region.outline()
     names = [
         name
         for name, raster in inputs.source.rasters.items()
@@ -82,10 +77,17 @@ def choose_grid(
 
     points = _unwrapped(model.projection.backward(outline, target), target) if corners is None else corners
     low, high = np.nanmin(points, axis=0), np.nanmax(points, axis=0)
+    globe = model.projection.sphere and target is not None and target.is_geographic
+    if globe and corners is None and high[0] - low[0] > _ALL_AROUND:
+        low[0], high[0] = -180, 180
     if resolution is None:
         resolution = float(f"{(high - low).max() / _DEFAULT_PIXELS:.2g}") or 1.0
     size = number(resolution, "resolution", 0)
-    margin = 1e-6 * size * (corners is None)
+    if globe and size > 90:
+        raise InputError(
+            f"resolution={size:g} is in degrees, as a map of the sphere is. Give one such as 0.5, or a projected crs=."
+        )
+    margin = 1e-6 * size * (corners is None and not globe)
     return Grid.covering((*(low - margin), *(high + margin)), size, target, snap=corners is None)
 
 
@@ -95,7 +97,8 @@ def _name_a_finer_raster(model: Model, grids: dict[str, Grid]) -> None:
         corner, *ends = model.projection.forward(
             grid.places(column + np.array([0, 1, 0]), row + np.array([0, 0, 1])), grid.crs
         )
-        return float(f"{np.sqrt(abs(np.linalg.det(np.array(ends) - corner))):.2g}")
+        sides = np.array(ends) - corner
+        return float(f"{abs(np.linalg.det(sides @ sides.T)) ** 0.25:.2g}")
 
     sides = {name: pixel_side(grid) for name, grid in grids.items()} if len(grids) > 1 else {}
     first, finest = next(iter(grids)), min(sides, key=sides.__getitem__, default="")

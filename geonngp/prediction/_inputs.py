@@ -12,8 +12,10 @@ from geonngp._errors import InputError, Notes, listing, match_name
 from geonngp._types import Array
 from geonngp.design._covariates import Axis, Covariates, Places, swapped
 from geonngp.design._dataset import is_known
+from geonngp.design._expression import Values
 from geonngp.design._syntax import focal_parts
 from geonngp.fitting._fitted import Model
+from geonngp.fitting._sites import with_along
 from geonngp.gis._crs import crs_text
 from geonngp.gis._points import Reading, coordinates, load_points
 from geonngp.kriging._predictor import Linear
@@ -40,15 +42,20 @@ def read_new_points(model: Model, data: Any, reading: dict[str, Any]) -> NewPoin
     if model.design.periods is not None:
         column = match_name(str(model.settings.time), table.columns, "column", "This fit needs each point's period.")
         period = model.design.periods.locate(table[column])
-    places = Places(coordinates(table), table.crs, table, period)
+    along = model.design.along
+    if along is not None:
+        column = match_name(
+            along.column, table.columns, "column", "This fit changes along it, so each point needs one."
+        )
+    places = Places(coordinates(table), table.crs, table, period, along.locate(table[column]) if along else None)
     points = model.projection.forward(places.points, table.crs)
-    reach = np.ptp(model.sites, axis=0).max()
-    away = np.abs(points - model.sites.mean(axis=0)).max(axis=1)
+    reach = np.ptp(model.places, axis=0).max()
+    away = np.abs(points - model.places.mean(axis=0)).max(axis=1)
     if model.design.varying and np.isfinite(away).any() and np.nanmin(away) > 5 * reach:
         Notes().doubt(
             "Every point lies far from the fitted data. Check the points' CRS, and that x and y are not swapped."
         )
-    return NewPoints(table, places, points)
+    return NewPoints(table, places, with_along(points, places.along))
 
 
 class Inputs:
@@ -62,7 +69,7 @@ class Inputs:
             if name in design.spans
         }
         self.source = Covariates(
-            swapped(model.rasters, rasters, design.covariates), design.classes, design.periods, axes
+            swapped(model.rasters, rasters, design.covariates), design.classes, design.periods or design.along, axes
         )
         self._given = [name for name in self.source.rasters if self.source.rasters[name] is not model.rasters.get(name)]
         self._offset = design.extras.get("offset")
@@ -104,8 +111,8 @@ class Inputs:
                 return False
         return self.source.has(name, places)
 
-    def at(self, places: Places) -> tuple[list[Linear], list[Array]]:
-        """Each outcome's linear predictor, and where its covariates have values."""
+    def at(self, places: Places) -> tuple[list[Linear], list[Array], Values]:
+        """Each outcome's linear predictor and where its covariates have values; and those values."""
         design, count, doubts = self._model.design, len(places.points), Counter[str]()
         values = self.source.values(self.names, places, self.notes, self._given)
         for name, (low, high) in design.spans.items():
@@ -144,10 +151,12 @@ class Inputs:
                     f"places have values on which a term of {formula.text!r} is not defined, and get no prediction."
                 ] += undefined
             fixed = design.widened(k, fixed)
-            quantities.append(Linear(fixed, fixed[:, design.varying], offset, spread=spread))
+            quantities.append(
+                Linear(fixed, fixed[:, design.varying], offset, spread=spread, groups=formula.groups(values, count))
+            )
         with self._lock:
             self._counts += doubts
-        return quantities, present
+        return quantities, present, values
 
     def report(self) -> None:
         with self._lock:

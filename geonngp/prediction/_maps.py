@@ -16,8 +16,7 @@ from geonngp._resources import Pool, progress_bar, require_memory, thread_count
 from geonngp._types import Array
 from geonngp._version import __version__
 from geonngp.design._covariates import Places, raster_specs
-from geonngp.design._periods import as_column
-from geonngp.fitting._fitted import Model
+from geonngp.fitting._sites import with_along
 from geonngp.gis._geotiff import BLOCK, Tile, write_layers
 from geonngp.gis._grid import Window
 from geonngp.kriging._layers import predict_layers
@@ -25,33 +24,22 @@ from geonngp.prediction._cluster import Cluster, connected
 from geonngp.prediction._extent import choose_grid, choose_region
 from geonngp.prediction._inputs import Inputs
 from geonngp.prediction._query import Query
+from geonngp.prediction._slices import Slices
 from geonngp.prediction._surfaces import Surfaces
 
 _LARGEST_TILE = 2048
 
 
-def chosen_periods(model: Model, times: Any) -> list[int]:
-    periods = model.design.periods
-    if periods is None:
-        if times is not None:
-            raise InputError("times= needs a fit with time=. Leave it out.")
-        return [0]
-    found = np.arange(periods.count) if times is None else periods.locate(as_column(times))
-    if not len(found) or np.isnan(found).any():
-        raise InputError(f"times= is empty or has a missing value. Name periods, such as {periods.label(0)!r}.")
-    return list(dict.fromkeys(found.astype(int).tolist()))
-
-
 class Mapper:
-    def __init__(self, surfaces: Surfaces, query: Query, rasters: Any, times: Any, mask: Any, **grid: Any) -> None:
+    def __init__(self, surfaces: Surfaces, query: Query, rasters: Any, slices: Slices, mask: Any, **grid: Any) -> None:
         model = surfaces.model
         self._model, self._surfaces, self._query, self._rasters = model, surfaces, query, raster_specs(rasters)
-        self._periods, self._region = chosen_periods(model, times), choose_region(model, mask)
+        self._slices, self._periods, self._region = slices, slices.periods, choose_region(model, mask)
         self._inputs = self._open_inputs()
         self.grid = choose_grid(model, self._inputs, self._region, **grid)
-        for period in self._periods:  # so that a missing raster or band is found before any work is done
+        for band in range(len(self._periods)):  # so that a missing raster or band is found before any work is done
             self._inputs.source.values(
-                self._inputs.names, Places(self.grid.corners(), self.grid.crs, None, np.full(4, period)), Notes()
+                self._inputs.names, slices.places(self.grid.corners(), self.grid.crs, band), Notes()
             )
 
     def __getstate__(self) -> dict[str, Any]:
@@ -72,14 +60,16 @@ class Mapper:
         inside = np.flatnonzero(self._region.holds(points) if self._region else np.isfinite(points).all(axis=1))
         if not len(inside):
             return None
-        quantities, present = self._inputs.at(
-            Places(centers[inside], self.grid.crs, None, np.full(len(inside), period))
-        )
+        places = self._slices.places(centers[inside], self.grid.crs, band)
+        quantities, present, covariates = self._inputs.at(places)
         if not np.any(present):
             return None
-        job = self._surfaces.at(period), points[inside], self._query.requests(model, period, quantities, present)
-        layers = {}
-        for name, values in (cluster.predict(period, *job) if cluster else predict_layers(*job)).items():
+        points, layers = with_along(points[inside], places.along), {}
+        found = self._query.measure(points, covariates, present)
+        if requests := self._query.requests(model, period, quantities, present):
+            job = self._surfaces.at(period), points, requests
+            found |= cluster.predict(period, *job) if cluster else predict_layers(*job)
+        for name, values in found.items():
             layers[name] = np.full([part.stop - part.start for part in window], np.nan, np.float32)
             with np.errstate(over="ignore"):
                 layers[name].ravel()[inside] = values
@@ -128,9 +118,11 @@ class Mapper:
             )
         else:
             stack = self._lazy(shape, chunks)
-        variables = {name: (("time", "y", "x"), stack[k]) for k, name in enumerate(self._query.layers)}
-        dataset, periods = xr.Dataset(variables, attrs=self._tags()), self._model.design.periods
-        dataset = dataset.assign_coords(time=periods.coordinate(self._periods)) if periods else dataset.squeeze("time")
+        first, coordinate = self._slices.dimension, self._slices.coordinate
+        dataset = xr.Dataset(
+            {name: ((first, "y", "x"), stack[k]) for k, name in enumerate(self._query.layers)}, attrs=self._tags()
+        )
+        dataset = dataset.squeeze(first) if coordinate is None else dataset.assign_coords({first: coordinate})
         for variable in dataset.data_vars.values():
             variable.encoding["_FillValue"] = np.nan
         return self.grid.georeference(dataset)
@@ -169,8 +161,7 @@ class Mapper:
         scheduler: Any,
         progress: bool | None,
     ) -> dict[str, Path]:
-        periods, ramps = self._model.design.periods, {name: layer.ramp for name, layer in self._query.layers.items()}
-        bands = [periods.label(period) for period in self._periods] if periods else None
+        bands, ramps = self._slices.labels, {name: layer.ramp for name, layer in self._query.layers.items()}
         tiles = self._tiles(self._tile_size(size), thread_count(threads), scheduler, progress)
         with closing(tiles), Pool(thread_count(threads)) as pool:  # type: ignore[type-var]
             return write_layers(folder, self.grid, ramps, bands, self._tags(), tiles, pool, overwrite)

@@ -1,7 +1,7 @@
 """The layers that a fit can give, by name."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +9,7 @@ import pandas as pd
 
 from geonngp._errors import InputError, choice, match_name, number
 from geonngp._types import Array
+from geonngp.design._expression import Values
 from geonngp.fitting._fitted import Model
 from geonngp.kriging._layers import STATISTICS, Quantile, Request, Statistic
 from geonngp.kriging._predictor import Linear
@@ -16,7 +17,10 @@ from geonngp.model._transforms import Transform
 from geonngp.model.observations._predictive import Monotone, Predictive
 
 PRESENT = "prob_present"
-_SPREAD = -1  # in place of a part
+DISTANCE, NOVELTY = "distance", "novelty"
+_SPREAD, _MEASURED = -1, -2  # in place of a part: the spread, and a layer that needs no draws
+
+Gauge = Callable[[Array, Values], Array]  # of points and their covariates
 
 
 class Layer(NamedTuple):
@@ -31,7 +35,7 @@ class Layer(NamedTuple):
             return "probability"
         return (
             "spread"
-            if self.statistic in ("sd", "ci_width") or self.part == _SPREAD
+            if self.statistic in ("sd", "ci_width") or self.part in (_SPREAD, _MEASURED)
             else "value"
             if self.surface is None
             else "signed"
@@ -46,13 +50,23 @@ class Query:
     level: float
     scale: str
     target: str
+    gauges: dict[str, Gauge] = field(default_factory=dict)
+
+    def measure(self, points: Array, values: Values, present: Sequence[Array]) -> dict[str, Array]:
+        """The layers that need no draws."""
+        rows = np.flatnonzero(np.isfinite(points).all(axis=1) & np.any(present, axis=0))
+        found, own = {name: np.full(len(points), np.nan) for name in self.gauges}, dict[str, Array]()
+        for name, gauge in self.gauges.items():
+            own = own or {key: column[rows] for key, column in values.items()}
+            found[name][rows] = gauge(points[rows], own)
+        return found
 
     @property
     def outcomes_needed(self) -> set[int]:
-        return {layer.outcome for layer in self.layers.values() if layer.surface is None}
+        return {layer.outcome for name, layer in self.layers.items() if layer.surface is None and name != DISTANCE}
 
     def predictive(self, model: Model, outcome: int, period: int, picks: Array | slice = slice(None)) -> Predictive:
-        theta = model.structure.theta(model.kept.one(picks), outcome, period)
+        theta = {name: values[picks] for name, values in model.structure.theta(model.kept, outcome, period).items()}
         return model.spec.families[outcome].predictive(theta, self.scale, self.target)
 
     def requests(
@@ -63,7 +77,8 @@ class Query:
         """
         groups: dict[tuple[int, int | None, int | None], dict[str, Statistic]] = {}
         for name, layer in self.layers.items():
-            groups.setdefault((layer.outcome, layer.surface, layer.part), {})[name] = layer.statistic
+            if layer.part != _MEASURED:
+                groups.setdefault((layer.outcome, layer.surface, layer.part), {})[name] = layer.statistic
         requests = []
         for (outcome, surface, part), layers in groups.items():
             quantity, predictive = quantities[outcome], self.predictive(model, outcome, period)
@@ -97,9 +112,10 @@ def build_query(
     target: str = "observation",
     brief: bool = False,
     quantiles: Any = None,
+    gauge: Callable[[str], Gauge] | None = None,
 ) -> Query:
     """Without ``layers``, that is all of them, or if ``brief`` the medians, the interval widths and any chance of
-    presence. Exceedances and quantiles are always added.
+    presence. Exceedances and quantiles are always added, and the layers that ``gauge`` gives only by name.
     """
     if not isinstance(level, str) and np.isscalar(level) and 1 < level < 100:  # type: ignore[operator]
         raise InputError(f"level={level!r} cannot be used. Give a probability, such as 0.95.")
@@ -123,6 +139,7 @@ def build_query(
         usual = ("median", "ci_width")
         names = [name for name, layer in catalog.items() if not brief or layer.statistic in usual or name == PRESENT]
     else:
+        catalog |= dict.fromkeys((DISTANCE, NOVELTY), Layer(0, None, "mean", _MEASURED))
         names = [match_name(name, catalog, "layer") for name in _listed(layers)]
     if not (names := [*names, *added]):
         raise InputError("layers= is empty. Name at least one, such as 'median'.")
@@ -131,7 +148,8 @@ def build_query(
         raise InputError(
             "target='mean' does not go with spread= under a transform. Use the layer 'mean', or scale='model'."
         )
-    return Query({name: catalog[name] for name in names}, number(level, "level", 1e-4, 1 - 1e-5), scale, target)
+    gauges = {name: gauge(name) for name in names if gauge and catalog[name].part == _MEASURED}
+    return Query({name: catalog[name] for name in names}, number(level, "level", 1e-4, 1 - 1e-5), scale, target, gauges)
 
 
 def _share(value: Any) -> float:

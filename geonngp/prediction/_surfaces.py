@@ -11,9 +11,10 @@ from geonngp.fitting._fitted import Model
 from geonngp.kriging._factor import Factor
 from geonngp.kriging._predictor import Predictor
 from geonngp.kriging._reference import Reference
+from geonngp.model._blocks import pace_of
 from geonngp.model.structures._structure import Surface
 from geonngp.process._graph import MAX_NEIGHBORS
-from geonngp.process._kernels import Exponential
+from geonngp.process._kernels import Correlation, Exponential
 
 PREDICTION_NEIGHBORS = 30
 _WHITE = 1e30  # the decay of a site's own effect, which tells nothing about any other place
@@ -31,7 +32,9 @@ class Surfaces:
 
     def __init__(self, model: Model, neighbors: int, fill: bool) -> None:
         self.model, self._neighbors, self._lock, self._kept = model, neighbors, threading.Lock(), model.kept
-        self._fill = fill and not model.structure.revisited and bool(model.in_reference.all())
+        self._fill = (
+            fill and not model.structure.revisited and not model.design.along and bool(model.in_reference.all())
+        )
         self._factors: dict[int, Factor] = {}
 
     def __reduce__(self) -> tuple[type["Surfaces"], tuple[Model, int, bool]]:
@@ -40,7 +43,9 @@ class Surfaces:
     @cached_property
     def _reference(self) -> Reference:
         model, stretch = self.model, self._kept.get("stretch", np.zeros((1, 2))).reshape(-1, 2).mean(axis=0)
-        return Reference(model.sites, model.in_reference, stretch, self._neighbors, self._fill, model.structure.noisy)
+        pace = pace_of(model.structure.split(self._kept), model.spec.kernel) if model.design.along else None  # type: ignore[attr-defined]
+        metric = Correlation(Exponential(), 1.0, stretch=(stretch[0], stretch[1]), along=pace)
+        return Reference(model.sites, model.in_reference, metric, self._neighbors, self._fill, model.structure.noisy)
 
     def at(self, period: int) -> Predictor:
         now = self.model.structure.snapshot(self._kept, period)
@@ -57,6 +62,7 @@ class Surfaces:
             parts=self.model.structure.part_count,
             spans=now.spans,
             spread=now.spread,
+            groups=now.groups,
         )
 
     def _factor(self, surface: Surface) -> Factor:
@@ -78,4 +84,12 @@ class Surfaces:
             return Factor(Exponential(), zeros[:, 0] + _WHITE, zeros[:, 0], zeros, zeros[:, 0], None)
         nugget = kept["noise"][:, 0] / kept["loading"][:, 0, 0] ** 2 if self.model.structure.noisy else zeros[:, 0]
         rate, shape = kept["rate"][:, column], kept["shape"][:, column]
-        return Factor(self.model.spec.kernel, rate, shape, self.model.structure.stretch(kept, column), nugget, None)
+        return Factor(
+            self.model.spec.kernel,
+            rate,
+            shape,
+            self.model.structure.stretch(kept, column),
+            nugget,
+            None,
+            along=self.model.structure.along_rate(kept, column),
+        )

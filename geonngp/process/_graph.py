@@ -9,7 +9,8 @@ import numpy as np
 from geonngp._errors import InputError, choice, whole
 from geonngp._types import Array, Rng
 from geonngp.process._jit import compiled
-from geonngp.process._tree import build_tree, farthest_first, nearest
+from geonngp.process._search import Search
+from geonngp.process._tree import build_tree, farthest_first
 from geonngp.process._weights import Neighborhood
 
 MAX_NEIGHBORS = 200  # a slot in a row of neighbours is stored in one byte
@@ -54,6 +55,12 @@ class Graph:
     def neighborhood(self) -> Neighborhood:
         return Neighborhood(self.coordinates, self.coordinates, self.neighbors, self.counts)
 
+    def with_loose_sites(self, count: int) -> "Graph":
+        """With more sites at the end, which have no neighbours and are none."""
+        coordinates, neighbors = (np.pad(part, ((0, count), (0, 0))) for part in (self.coordinates, self.neighbors))
+        rank = np.append(self.rank, len(self) + np.arange(count))
+        return Graph(coordinates, neighbors, np.pad(self.counts, (0, count)), rank, self.reference_size)
+
     def prefix(self, count: int) -> tuple["Graph", Array]:
         """The graph on the first sites of the ordering, and each site's number in it, or -1."""
         kept = self.rank < count
@@ -71,8 +78,13 @@ def build_graph(
     *,
     leaves: Array | None = None,
     seed: int = 0,
+    pace: float | None = None,
 ) -> tuple[Graph, Array]:
-    """The graph, and the number in it of each reference point and then each leaf. The input's order has no effect."""
+    """The graph, and the number in it of each reference point and then each leaf. The input's order has no effect.
+
+    With a ``pace``, the last axis is not of space, and one unit on it counts as that distance.
+    """
+    units = np.append(np.ones(reference.shape[1] - 1), pace or 1.0)
     whole(neighbors, "neighbors", 1, MAX_NEIGHBORS)
     choice(rule, NEIGHBOR_RULES, "neighbor_rule")
     size = len(reference)
@@ -82,15 +94,16 @@ def build_graph(
         )
     by_place = np.lexsort(reference.T[::-1])
     order = by_place[
-        ORDERINGS[choice(ordering, ORDERINGS, "ordering")](reference[by_place], np.random.default_rng(seed))
+        ORDERINGS[choice(ordering, ORDERINGS, "ordering")](reference[by_place] * units, np.random.default_rng(seed))
     ]
     points = reference[order]
     if leaves is not None:
         points, order = np.vstack([points, leaves]), np.concatenate([order, size + np.arange(len(leaves))])
     width = max(min(neighbors, size - (len(points) == size)), 1)
-    tree = build_tree(points)
+    search = Search(points * units, pace is not None)
+    tree = search.tree
     table, counts = np.empty((len(points), width), np.uint32), np.empty(len(points), np.int32)
-    table[tree.order], counts[tree.order] = nearest(tree, tree.points, width, np.minimum(tree.order, size))
+    table[tree.order], counts[tree.order] = search(tree.points, width, np.minimum(tree.order, size), thrifty=True)
     if rule == "stein":
         _add_distant_neighbors(points[:size], table)
     rank = _local_order(table, counts, tree.order)

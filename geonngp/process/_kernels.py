@@ -15,6 +15,8 @@ RANGE_CORRELATION = 0.05
 # Tables hold a quintic for each eighth of an octave of t, which is good to about 1e-11. Compiled code finds the
 # piece from the bits of t.
 TABLE_LOW, TABLE_HIGH, TABLE_BITS, TABLE_TERMS = -30, 7, 3, 6
+# A surface that lasts has one value at each place, whose sites then differ by this much of its variance.
+TWIN_JITTER = 1e-6
 _NO_TABLE = np.empty((0, TABLE_TERMS))
 
 
@@ -166,6 +168,16 @@ class Correlation:
     shape: float = 0.0
     stretch: tuple[float, float] = (0.0, 0.0)
     nugget: float = 0.0
+    along: float | None = None  # the rate on the last axis, if that is no direction in space
+
+    @property
+    def diagonal(self) -> float:
+        return 1.0 + self.nugget + (TWIN_JITTER if self.along == 0 else 0.0)
+
+    def further_rates(self, axes: int) -> list[float]:
+        """On the axes after the first two."""
+        last = [] if self.along is None else [float(self.along)]
+        return [float(self.rate)] * (axes - 2 - len(last)) + last
 
     def metric(self) -> tuple[float, float, float]:
         """The symmetric matrix [[a, b], [b, c]] that takes an offset to scaled distance, as (a, b, c)."""
@@ -178,7 +190,10 @@ class Correlation:
 
     def scaled(self, points: Array) -> Array:
         a, b, c = self.metric()
-        return np.stack([a * points[..., 0] + b * points[..., 1], b * points[..., 0] + c * points[..., 1]], axis=-1)
+        further = [rate * points[..., k] for k, rate in enumerate(self.further_rates(points.shape[-1]), 2)]
+        return np.stack(
+            [a * points[..., 0] + b * points[..., 1], b * points[..., 0] + c * points[..., 1], *further], axis=-1
+        )
 
     def dense(self, first: Array, second: Array) -> Array:
         """The parent process's correlation between two sets of points, without the nugget."""

@@ -1,5 +1,6 @@
 """A k-d tree for the two searches that scipy's cannot do: nearest *predecessors*, and the farthest remaining point.
 
+Points have two to four coordinates, and the code is compiled for each number.
 The tree is complete and implicit: node k has children 2k and 2k + 1, and the leaves split the points evenly.
 """
 
@@ -9,24 +10,27 @@ import numpy as np
 
 from geonngp._types import Array
 from geonngp.process._jit import compiled, inlined
-from geonngp.process._simd import at
+from geonngp.process._simd import Size, at, size
 
 _LEAF_SIZE = 16
 _STACK = 128
+
+Point = tuple[float, float, float, float]
 
 
 class Tree(NamedTuple):
     points: Array  # in the tree's order, which keeps near points near in memory
     order: Array  # each one's position in the input
-    boxes: Array  # per node: x low, y low, x high, y high
+    boxes: Array  # per node: each axis's lowest value, and then each one's highest
     lowest: Array  # per node: the least input position below it
 
 
 def build_tree(points: Array) -> Tree:
     depth = int(np.ceil(np.log2(max(len(points) / _LEAF_SIZE, 1))))
     nodes = 2 << depth
-    tree = Tree(np.array(points, float, order="C"), np.arange(len(points)), np.empty((nodes, 4)), np.empty(nodes, int))
-    _build(*tree, depth)
+    boxes = np.empty((nodes, 2 * points.shape[1]))
+    tree = Tree(np.array(points, float, order="C"), np.arange(len(points)), boxes, np.empty(nodes, int))
+    _build(*tree, depth, size(points.shape[1]))
     return tree
 
 
@@ -37,7 +41,14 @@ def nearest(tree: Tree, queries: Array, count: int, before: Array | None = None)
     """
     limits = np.full(len(queries), len(tree.order)) if before is None else before
     neighbors, counts = np.zeros((len(queries), count), np.uint32), np.empty(len(queries), np.int32)
-    _nearest(*tree, np.ascontiguousarray(queries, float), limits.astype(np.int64), neighbors, counts)
+    _nearest(
+        *tree,
+        np.ascontiguousarray(queries, float),
+        limits.astype(np.int64),
+        neighbors,
+        counts,
+        size(tree.points.shape[1]),
+    )
     return neighbors, counts
 
 
@@ -45,29 +56,32 @@ def farthest_first(tree: Tree, distances: Array, most: int, least_distance: floa
     """Take the point farthest from all those taken, again and again. ``distances`` is how far each one starts."""
     squared = distances[tree.order] ** 2
     least = least_distance * abs(least_distance)
-    return tree.order[_farthest_first(tree.points, tree.boxes, squared, most, least)]
+    return tree.order[_farthest_first(tree.points, tree.boxes, squared, most, least, size(tree.points.shape[1]))]
 
 
 @compiled
-def _build(points: Array, index: Array, boxes: Array, lowest: Array, depth: int) -> None:
-    n = len(points)
+def _build(points: Array, index: Array, boxes: Array, lowest: Array, depth: int, axes: Size) -> None:
+    n, d = len(points), len(axes)
     for level in range(depth + 1):
         for j in range(1 << level):
             node, start, stop = (1 << level) + j, (j * n) >> level, ((j + 1) * n) >> level
-            x_low, y_low, x_high, y_high, least = np.inf, np.inf, -np.inf, -np.inf, n
+            widest, least = 0, n
+            for axis in range(d):
+                low, high = np.inf, -np.inf
+                for i in range(start, stop):
+                    low, high = min(low, points[i, axis]), max(high, points[i, axis])
+                boxes[node, axis], boxes[node, d + axis] = low, high
+                if high - low > boxes[node, d + widest] - boxes[node, widest]:
+                    widest = axis
             for i in range(start, stop):
-                x_low, x_high = min(x_low, points[i, 0]), max(x_high, points[i, 0])
-                y_low, y_high = min(y_low, points[i, 1]), max(y_high, points[i, 1])
                 least = min(least, index[i])
-            boxes[node, 0], boxes[node, 1], boxes[node, 2], boxes[node, 3] = x_low, y_low, x_high, y_high
             lowest[node] = least
             if level < depth:
-                axis = 0 if x_high - x_low >= y_high - y_low else 1
-                _partition(points, index, axis, start, stop - 1, ((2 * j + 1) * n) >> (level + 1))
+                _partition(points, index, widest, start, stop - 1, ((2 * j + 1) * n) >> (level + 1), axes)
 
 
 @inlined
-def _partition(points: Array, index: Array, axis: int, low: int, high: int, middle: int) -> None:
+def _partition(points: Array, index: Array, axis: int, low: int, high: int, middle: int, axes: Size) -> None:
     """Quickselect. A scrambled pivot keeps it linear on sorted and folded input."""
     while low < high:
         pivot = points[low + (low * 2654435761 + high * 40503 + 7919) % 1000000007 % (high - low + 1), axis]
@@ -78,8 +92,8 @@ def _partition(points: Array, index: Array, axis: int, low: int, high: int, midd
             while points[j, axis] > pivot:
                 j -= 1
             if i <= j:
-                points[i, 0], points[j, 0] = points[j, 0], points[i, 0]
-                points[i, 1], points[j, 1] = points[j, 1], points[i, 1]
+                for k in range(len(axes)):
+                    points[i, k], points[j, k] = points[j, k], points[i, k]
                 index[i], index[j] = index[j], index[i]
                 i, j = i + 1, j - 1
         if j < middle:
@@ -89,16 +103,40 @@ def _partition(points: Array, index: Array, axis: int, low: int, high: int, midd
 
 
 @inlined
-def _box_distance(boxes: Array, node: int, x: float, y: float) -> float:
-    dx = max(at(boxes, 4 * node) - x, x - at(boxes, 4 * node + 2), 0.0)
-    dy = max(at(boxes, 4 * node + 1) - y, y - at(boxes, 4 * node + 3), 0.0)
-    return (dx * dx + dy * dy) * (1 - 1e-14)  # never above a point's own distance, however that was rounded
+def _point(points: Array, i: int, axes: Size) -> Point:
+    """In registers. An axis that is not there is zero, and the compiler drops it."""
+    d = len(axes)
+    third, fourth = at(points, d * i + 2) if d > 2 else 0.0, at(points, d * i + 3) if d > 3 else 0.0
+    return at(points, d * i), at(points, d * i + 1), third, fourth
 
 
 @inlined
-def _distance(points: Array, i: int, x: float, y: float) -> float:
-    dx, dy = at(points, 2 * i) - x, at(points, 2 * i + 1) - y
-    return dx * dx + dy * dy
+def _squared(x: float, y: float, z: float, t: float, axes: Size) -> float:
+    total = x * x + y * y
+    if len(axes) > 2:
+        total += z * z
+    if len(axes) > 3:
+        total += t * t
+    return total
+
+
+@inlined
+def _gap(value: float, low: float, high: float) -> float:
+    return max(low - value, value - high, 0.0)
+
+
+@inlined
+def _box_distance(boxes: Array, node: int, here: Point, axes: Size) -> float:
+    low, high = _point(boxes, 2 * node, axes), _point(boxes, 2 * node + 1, axes)
+    x, y = _gap(here[0], low[0], high[0]), _gap(here[1], low[1], high[1])
+    z, t = _gap(here[2], low[2], high[2]), _gap(here[3], low[3], high[3])
+    return _squared(x, y, z, t, axes) * (1 - 1e-14)  # never above a point's own distance, however that was rounded
+
+
+@inlined
+def _distance(points: Array, i: int, here: Point, axes: Size) -> float:
+    there = _point(points, i, axes)
+    return _squared(there[0] - here[0], there[1] - here[1], there[2] - here[2], there[3] - here[3], axes)
 
 
 @inlined
@@ -124,47 +162,48 @@ def _nearest(
     limits: Array,
     neighbors: Array,
     counts: Array,
+    axes: Size,
 ) -> None:
     n, m, leaves = len(points), neighbors.shape[1], len(boxes) // 2
     best, slots, stack = np.empty(m), np.empty(m, np.int64), np.empty(_STACK, np.int64)
-    found, old_x, old_y = 0, 0.0, 0.0
+    found, old = 0, (0.0, 0.0, 0.0, 0.0)
     for query in range(len(queries)):
-        x, y, limit = queries[query, 0], queries[query, 1], limits[query]
+        here, limit = _point(queries, query, axes), limits[query]
         # A pixel's neighbours are nearly those of the one before it, so start from these and skip them below.
         old_distance, old_position = -1.0, 0
-        if found == m and limit == limits[query - 1] and 4 * ((x - old_x) ** 2 + (y - old_y) ** 2) < best[m - 1]:
+        if found == m and limit == limits[query - 1] and 4 * _distance(queries, query, old, axes) < best[m - 1]:
             old_distance, old_position = best[m - 1], index[slots[m - 1]]
             for k in range(m):
-                _insert(best, slots, index, k, _distance(points, slots[k], x, y), slots[k])
+                _insert(best, slots, index, k, _distance(points, slots[k], here, axes), slots[k])
         else:
             found = 0
         stack[0], top = 1, 1
         while top:
             top -= 1
             node = stack[top]
-            if lowest[node] >= limit or (found == m and _box_distance(boxes, node, x, y) > best[m - 1]):
+            if lowest[node] >= limit or (found == m and _box_distance(boxes, node, here, axes) > best[m - 1]):
                 continue
             if node < leaves:
-                right = int(_box_distance(boxes, 2 * node + 1, x, y) < _box_distance(boxes, 2 * node, x, y))
+                right = int(_box_distance(boxes, 2 * node + 1, here, axes) < _box_distance(boxes, 2 * node, here, axes))
                 stack[top], stack[top + 1] = 2 * node + 1 - right, 2 * node + right
                 top += 2
                 continue
             for i in range((node - leaves) * n // leaves, (node - leaves + 1) * n // leaves):
-                distance, position = _distance(points, i, x, y), at(index, i)
+                distance, position = _distance(points, i, here, axes), at(index, i)
                 if position >= limit:
                     continue
                 if found == m and not _closer(distance, position, best[m - 1], index[slots[m - 1]]):
                     continue
-                if _closer(old_distance, old_position, _distance(points, i, old_x, old_y), position):
+                if _closer(old_distance, old_position, _distance(points, i, old, axes), position):
                     found = min(found + 1, m)
                     _insert(best, slots, index, found - 1, distance, i)
-        old_x, old_y, counts[query] = x, y, found
+        old, counts[query] = here, found
         for k in range(found):
             neighbors[query, k] = index[slots[k]]
 
 
 @compiled
-def _farthest_first(points: Array, boxes: Array, distances: Array, most: int, least: float) -> Array:
+def _farthest_first(points: Array, boxes: Array, distances: Array, most: int, least: float, axes: Size) -> Array:
     """Every node knows its farthest point, so taking one revisits only the nodes that it brings closer."""
     n, leaves = len(points), len(boxes) // 2
     winner, visited = np.zeros(2 * leaves, np.int64), np.arange(1, 2 * leaves + 1)
@@ -179,8 +218,8 @@ def _farthest_first(points: Array, boxes: Array, distances: Array, most: int, le
             winner[node] = (node - leaves) * n // leaves
             for i in range(winner[node], (node - leaves + 1) * n // leaves):
                 if step:
-                    taken = order[step - 1]
-                    distances[i] = min(distances[i], _distance(points, i, points[taken, 0], points[taken, 1]))
+                    last = _point(points, order[step - 1], axes)
+                    distances[i] = min(distances[i], _distance(points, i, last, axes))
                 if distances[i] > distances[winner[node]]:
                     winner[node] = i
         taken = winner[1]
@@ -191,7 +230,7 @@ def _farthest_first(points: Array, boxes: Array, distances: Array, most: int, le
             node = visited[k]
             k += 1
             for child in range(2 * node, 2 * node + 2 * (node < leaves)):
-                gap = _box_distance(boxes, child, points[taken, 0], points[taken, 1])
+                gap = _box_distance(boxes, child, _point(points, taken, axes), axes)
                 if winner[child] == taken or gap < distances[winner[child]]:
                     visited[count] = child
                     count += 1

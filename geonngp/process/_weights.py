@@ -7,7 +7,7 @@ import numpy as np
 from geonngp._types import Array
 from geonngp.process._jit import compiled, inlined
 from geonngp.process._kernels import TABLE_BITS, TABLE_LOW, TABLE_TERMS, Correlation
-from geonngp.process._simd import at, decay, load, maximum, size, splat, sqrt, store
+from geonngp.process._simd import Size, at, decay, load, maximum, size, splat, sqrt, store
 
 _WIDTH = 16  # sites worked on at once: two or more registers, which hides the latency of each step
 _LANES = size(_WIDTH)
@@ -31,7 +31,9 @@ def neighbor_weights(
     """B = c'(C + nugget·I)⁻¹ and F = 1 + nugget - Bc, with shapes (targets, m) and (targets,)."""
     weights, variances = out or (np.empty(where.neighbors.shape), np.empty(len(where.targets)))
     table = correlation.kernel.table(correlation.shape)
-    _weights(*where, correlation.metric(), table, 1.0 + correlation.nugget, weights, variances)
+    axes = where.sources.shape[1]
+    metric = *correlation.metric(), *correlation.further_rates(axes), *[0.0] * (4 - axes)
+    _weights(*where, metric, table, correlation.diagonal, weights, variances, size(axes))
     return weights, variances
 
 
@@ -41,36 +43,41 @@ def _weights(
     targets: Array,
     neighbors: Array,
     counts: Array,
-    metric: tuple[float, float, float],
+    metric: tuple[float, float, float, float, float],
     table: Array,
     diagonal: float,
     weights: Array,
     variances: Array,
+    axes: Size,
 ) -> None:
     """Each lane holds one target's bordered matrix [[C, c], [c', 1]], as columns below the diagonal."""
-    n, m = neighbors.shape
+    (n, m), d = neighbors.shape, len(axes)
     pairs = m * (m + 1) // 2
-    raw = np.zeros((pairs + 5 * (m + 1) + 1) * _WIDTH)
+    raw = np.zeros((pairs + 7 * (m + 1) + 1) * _WIDTH)
     raw = raw[(-raw.ctypes.data) % 64 // 8 :]  # whole cache lines
     rows = (m + 1) * _WIDTH
-    x, y, inverse, solution = raw[:rows], raw[rows : 2 * rows], raw[2 * rows : 3 * rows], raw[3 * rows : 4 * rows]
-    matrix = raw[5 * rows :]
+    offsets, inverse, solution = raw[: 4 * rows], raw[4 * rows : 5 * rows], raw[5 * rows : 6 * rows]
+    matrix = raw[7 * rows :]
     bits = matrix.view(np.int64)
     for first in range(0, n, _WIDTH):
         for lane in range(_WIDTH):
             i = min(first + lane, n - 1)
             for j in range(m):
-                source = 2 * at(neighbors, i * m + j)
-                store(x, j * _WIDTH + lane, at(sources, source) - at(targets, 2 * i))
-                store(y, j * _WIDTH + lane, at(sources, source + 1) - at(targets, 2 * i + 1))
-        for j in range(m):
-            dx, dy = load(x, j * _WIDTH, _LANES), load(y, j * _WIDTH, _LANES)
-            store(x, j * _WIDTH, dx * metric[0] + dy * metric[1])
-            store(y, j * _WIDTH, dx * metric[1] + dy * metric[2])
+                source = d * at(neighbors, i * m + j)
+                for axis in range(d):
+                    store(
+                        offsets, (d * j + axis) * _WIDTH + lane, at(sources, source + axis) - at(targets, d * i + axis)
+                    )
+        for row in range(0, d * m * _WIDTH, d * _WIDTH):
+            dx, dy = load(offsets, row, _LANES), load(offsets, row + _WIDTH, _LANES)
+            store(offsets, row, dx * metric[0] + dy * metric[1])
+            store(offsets, row + _WIDTH, dx * metric[1] + dy * metric[2])
+            for axis in range(2, d):
+                store(offsets, row + axis * _WIDTH, load(offsets, row + axis * _WIDTH, _LANES) * metric[axis + 1])
         for lane in range(_WIDTH):
             for j in range(at(counts, min(first + lane, n - 1)), m):
-                store(x, j * _WIDTH + lane, _FAR * (j + 1))
-        _correlate(x, y, m, table, matrix, bits)
+                store(offsets, d * j * _WIDTH + lane, _FAR * (j + 1))
+        _correlate(offsets, m, table, matrix, bits, axes)
         _factor(matrix, m, diagonal, inverse, solution)
         _substitute(matrix, m, diagonal, inverse, solution)
         for lane in range(min(_WIDTH, n - first)):
@@ -89,16 +96,18 @@ def _column(j: int, m: int) -> int:
 
 
 @inlined
-def _correlate(x: Array, y: Array, m: int, table: Array, matrix: Array, bits: Array) -> None:
-    end = 0
+def _correlate(offsets: Array, m: int, table: Array, matrix: Array, bits: Array, axes: Size) -> None:
+    end, step = 0, len(axes) * _WIDTH
     for j in range(m):
-        x_j, y_j = load(x, j * _WIDTH, _LANES), load(y, j * _WIDTH, _LANES)
+        x_j, y_j = load(offsets, j * step, _LANES), load(offsets, j * step + _WIDTH, _LANES)
         for i in range(j + 1, m + 1):
-            dx, dy = load(x, i * _WIDTH, _LANES) - x_j, load(y, i * _WIDTH, _LANES) - y_j
-            distance = sqrt(dx * dx + dy * dy)
-            store(
-                matrix, end, distance if len(table) else decay(distance)
-            )  # fused, the two use different units at once
+            dx, dy = load(offsets, i * step, _LANES) - x_j, load(offsets, i * step + _WIDTH, _LANES) - y_j
+            squared = dx * dx + dy * dy
+            for axis in range(2 * _WIDTH, step, _WIDTH):
+                further = load(offsets, i * step + axis, _LANES) - load(offsets, j * step + axis, _LANES)
+                squared += further * further
+            distance = sqrt(squared)  # in one loop with the decay, as the two use different units of the processor
+            store(matrix, end, distance if len(table) else decay(distance))
             end += _WIDTH
     last = len(table) - 1
     for k in range(end if len(table) else 0):

@@ -8,9 +8,11 @@ from scipy.stats import chi2
 
 from geonngp.assessment._assessment import Assessment
 from geonngp.assessment._held_out import are_presences, reliability
+from geonngp.assessment._validation import Validation
 
 _TOLERATED = 0.02  # a coverage this near its level is honest, however many points show that it is not exact
 _CLEAR_SHARE = 0.05  # of the sites: twice what chance gives on one side of a 95% interval
+_MOST_OUTSIDE = 0.05  # of the map
 _SITES = 3000
 _UNLIKELY = 0.01  # the chance of a false alarm, as for the coverage
 
@@ -43,7 +45,7 @@ def interval_findings(assessed: Assessment, checks: pd.DataFrame, held_out: bool
         )
         detail = f"Of {len(own):,} {how} {coverage:.1%} lie inside their 95% interval."
         if not held_out:
-            detail += " This tests places among the data; spatial-block cross-validation tests places far from them."
+            detail += " This tests places among the data; the next answer is for the whole map."
         findings.append(Finding(f"Are the intervals{name} honest?", answer, detail, bool(good)))
     return findings
 
@@ -64,6 +66,25 @@ def _probability_finding(checks: pd.DataFrame, how: str) -> Finding:
     return Finding(
         "Are the probabilities honest?", "Yes." if good else "No: they do not match what was found.", detail, good
     )
+
+
+def map_findings(validation: Validation | str) -> list[Finding]:
+    """``validation`` may be the reason why there is none."""
+    question = "Is the map better than plain regression?"
+    if isinstance(validation, str):
+        return [Finding(question, "That was not measured.", validation, None)]
+    answer = {True: "Yes.", False: "No: it is worse.", None: "No: about the same."}[validation.better]
+    inside = validation.outside <= _MOST_OUTSIDE
+    detail = f"{validation.cover} The layers distance and novelty show where."
+    return [
+        Finding(question, answer, validation.comparison, validation.better),
+        Finding(
+            "Is the map within what was tested?",
+            "Yes, or nearly all." if inside else "No: much of it is not.",
+            detail,
+            inside,
+        ),
+    ]
 
 
 def doubt_findings(assessed: Assessment) -> list[Finding]:

@@ -10,7 +10,8 @@ from matplotlib.figure import Figure
 from geonngp._types import Array
 from geonngp.fitting._fitted import Model
 from geonngp.gis._styles import RAMPS, color_limits
-from geonngp.prediction._query import build_query
+from geonngp.prediction._query import DISTANCE, NOVELTY, build_query
+from geonngp.prediction._slices import typical_along
 from geonngp.report._figures import as_map, panels, title
 
 _PIXELS = 350
@@ -29,8 +30,10 @@ def _draw(figure: Figure, axes: Any, layer: xr.DataArray, name: str, ramp: str, 
 def figure_options(model: Model, layers: Sequence[str] | None, options: dict[str, Any]) -> dict[str, Any]:
     """Those of a map that suits a figure. With periods, it is of the last unless ``times`` says otherwise."""
     usual: dict[str, Any] = {"times": model.spec.periods[-1:] or None}
+    if model.design.along:
+        usual["at"] = model.design.along.coordinate([typical_along(model)])
     if not {"like", "resolution", "crs"} & set(options):
-        usual["resolution"] = np.ptp(model.sites, axis=0).max() / model.projection.metres / _PIXELS
+        usual["resolution"] = np.ptp(model.projection.flat(model.sites), axis=0).max() / _PIXELS
     return (
         usual
         | options
@@ -43,14 +46,17 @@ def figure_options(model: Model, layers: Sequence[str] | None, options: dict[str
 
 
 def plot_layers(model: Model, maps: xr.Dataset) -> Figure:
-    known = build_query(model).layers
+    known = build_query(model).layers | build_query(model, [DISTANCE, NOVELTY]).layers
     catalog = {
         str(name): known[str(name)].ramp if name in known else "probability" if "prob_above_" in str(name) else "value"
         for name in maps.data_vars
     }
     slices = {"": maps}
-    if "time" in maps.dims:
-        slices = {f", {time}".removesuffix("T00:00:00"): maps.sel(time=time) for time in maps["time"].to_numpy()}
+    for axis in set(maps.dims) - {"x", "y"}:
+        slices = {
+            f", {axis} {each}".removesuffix("T00:00:00").removesuffix(".0"): maps.sel({axis: each})
+            for each in maps[axis].to_numpy()
+        }
     height = float(np.clip(4.2 * maps.sizes["y"] / maps.sizes["x"], 1.8, 5)) + 0.4
     figure, axes = panels(len(slices) * len(catalog), 2, 5.2, height)
     items = [(when, each[name], name, ramp) for when, each in slices.items() for name, ramp in catalog.items()]

@@ -15,14 +15,23 @@ from geonngp._version import __version__
 from geonngp.assessment._assessment import Assessment
 from geonngp.assessment._effects import mean_effect_lines
 from geonngp.assessment._held_out import are_presences, scores_of
+from geonngp.assessment._validation import Validation
 from geonngp.assessment._verdict import description
 from geonngp.prediction._maps import Mapper
 from geonngp.prediction._query import build_query
+from geonngp.prediction._slices import choose_slices
 from geonngp.report._accuracy_figures import plot_coverage, plot_observed, plot_residuals, plot_variogram
 from geonngp.report._chain_figures import plot_priors, plot_traces
 from geonngp.report._effect_figures import plot_effects
 from geonngp.report._figures import png
-from geonngp.report._findings import Finding, chains_finding, doubt_findings, interval_findings, variation_findings
+from geonngp.report._findings import (
+    Finding,
+    chains_finding,
+    doubt_findings,
+    interval_findings,
+    map_findings,
+    variation_findings,
+)
 from geonngp.report._map_figures import figure_options, plot_layers
 
 _STYLE = """
@@ -43,10 +52,12 @@ _PRESENCES = "The reliability curve. Where a bar misses the diagonal, those prob
 
 def write_report(assessed: Assessment, path: PathLike, test: Any, rasters: Any, mask: Any, overwrite: bool) -> Path:
     path, model, checks = check_output(path, overwrite), assessed.model, assessed.checks(test, rasters)
+    validation = _validation(assessed, mask, rasters)
     findings = [
         *doubt_findings(assessed),
         chains_finding(assessed),
         *interval_findings(assessed, checks, test is not None),
+        *map_findings(validation),
         *variation_findings(assessed),
     ]
     scores = scores_of(model, checks, 0.95)
@@ -72,6 +83,7 @@ def write_report(assessed: Assessment, path: PathLike, test: Any, rasters: Any, 
         _figure(plot_coverage(model, checks), _PRESENCES if are_presences(model, checks) else _INTERVALS),
         _figure(plot_residuals(model, checks), "Patches of one colour are spatial pattern that the model has missed."),
         _figure(plot_variogram(assessed), "Points outside the band suggest another kernel, or a missing covariate."),
+        _distances(validation),
         f"<h2>The model</h2><p>{'<br>'.join(map(escape, description(model)))}</p>",
         assessed.table(as_html=True),
         _figure(
@@ -84,6 +96,28 @@ def write_report(assessed: Assessment, path: PathLike, test: Any, rasters: Any, 
     with staged_file(path, overwrite) as temporary:
         temporary.write_text("\n".join(parts), encoding="utf-8")
     return path
+
+
+def _validation(assessed: Assessment, mask: Any, rasters: Any) -> Validation | str:
+    """Or why there is none."""
+    try:
+        return (
+            assessed.validate(mask, rasters=rasters)
+            if assessed.model.design.varying
+            else "It has no surface, so it is plain regression."
+        )
+    except InputError as error:
+        return str(error)
+
+
+def _distances(validation: Validation | str) -> str:
+    if isinstance(validation, str):
+        return ""
+    table = validation.table.drop(columns=["from", "to"]).to_html(float_format="{:.3g}".format)
+    return (
+        "<h2>Errors by distance from the nearest plot</h2><p>Lower is better. Plain regression has the same terms, "
+        f"and no surface.</p>{table}"
+    )
 
 
 def _finding(finding: Finding) -> str:
@@ -120,9 +154,8 @@ def _maps(assessed: Assessment, rasters: Any, mask: Any) -> str:
         try:
             if layers:
                 options = figure_options(assessed.model, layers, {"mask": "hull" if mask is None else mask})
-                mapper = Mapper(
-                    assessed.surfaces(), build_query(assessed.model, options.pop("layers")), rasters, **options
-                )
+                slices = choose_slices(assessed.model, options.pop("times"), options.pop("at", None))
+                mapper = Mapper(assessed.surfaces(), assessed.query(options.pop("layers")), rasters, slices, **options)
                 return reason + _figure(
                     plot_layers(assessed.model, mapper.dataset(None, None, None, None, None)), caption
                 )

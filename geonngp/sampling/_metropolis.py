@@ -3,11 +3,12 @@
 from collections import deque
 from collections.abc import Iterator
 from concurrent.futures import Future
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from geonngp._types import Array, Rng
+from geonngp.model._blocks import Parameters
 from geonngp.sampling._runner import (
     Chain,
     Job,
@@ -21,9 +22,16 @@ from geonngp.sampling.proposals._walk import Walk, acceptance
 INDEPENDENT = 0.8  # independent steps accepted this often need no help
 _RELIABLE = 0.5  # and these need no walk beside each
 _FEW_ROWS = 1000  # except with few data, when walks are cheap and the posterior has long tails
-_SPARE = 20  # even so, every so many sweeps take a walk, in case the surrogate has missed a region
+_SPARE, _SPARE_FEW = 20, 4  # even so, every so many sweeps take a walk, in case the surrogate has missed a region
 _MOST_AHEAD = 4  # proposals prepared by spare threads: each holds a factorisation
 _LARGER_POOL = 4  # under a gradient correction, which favours a small part of each pool
+
+
+class _Upcoming(NamedTuple):
+    pool: Candidates
+    pick: int
+    parameters: Parameters
+    stage: Future[Any] | None
 
 
 class MetropolisChain(Chain):
@@ -44,7 +52,8 @@ class MetropolisChain(Chain):
             self._walk = Walk(proposal.spread())
         self._proposal, self._correction, self._uses = proposal, correction, self._uses + 1
         self._independent = rate > INDEPENDENT and correction is None
-        self._walking = rate < _RELIABLE or len(self._target.problem.rows.site) < _FEW_ROWS
+        few = len(self._target.problem.rows.site) < _FEW_ROWS
+        self._walk_every = 1 if rate < _RELIABLE or (few and not self._independent) else _SPARE_FEW if few else _SPARE
         self._current: Candidates | None = None
         self._chances: list[float] = []
         rng = self._job.generator(2, self._number, self._uses)
@@ -54,17 +63,18 @@ class MetropolisChain(Chain):
     def acceptance_rate(self) -> float:
         return float(np.mean(self._chances))
 
-    def _run_ahead(self, pools: Iterator[Candidates], rng: Rng) -> Iterator[tuple[Candidates, int, Future[Any] | None]]:
+    def _run_ahead(self, pools: Iterator[Candidates], rng: Rng) -> Iterator[_Upcoming]:
         """Uncorrected proposals do not depend on the state, so spare threads prepare the next ones.
 
         The draws stay the same.
         """
-        helpers, queue = self._job.helpers, deque[tuple[Candidates, int, Future[Any] | None]]()
+        helpers, queue = self._job.helpers, deque[_Upcoming]()
         depth = min(helpers.threads // self._job.chains, _MOST_AHEAD) if helpers else 0
         for pool in pools:
             pick = int(np.argmax(pool.log_weight + rng.gumbel(size=len(pool.point))))
+            parameters = self._target.augment(pool.parameters.one(pick), rng)
             queue.append(
-                (pool, pick, helpers.submit(self._target.prepare, pool.parameters.one(pick)) if helpers else None)
+                _Upcoming(pool, pick, parameters, helpers.submit(self._target.prepare, parameters) if helpers else None)
             )
             if len(queue) > depth:
                 yield queue.popleft()
@@ -74,7 +84,7 @@ class MetropolisChain(Chain):
         spare = self._sweeps % _SPARE == 0
         if self._proposal is not None:
             self._independent_step(self._proposal)
-            if self._walking or spare:
+            if self._sweeps % self._walk_every == 0:
                 self._walk_step(adapt)
         if self._jumps is not None:
             point = self._jumps.draw(1, self._rng)[0]
@@ -87,7 +97,7 @@ class MetropolisChain(Chain):
     def _independent_step(self, proposal: SurrogateProposal) -> None:
         current = self._current = self._current or proposal.weigh(self._point[None]).take(0)
         if self._correction is None:
-            pool, pick, stage = next(self._upcoming)
+            pool, pick, parameters, stage = next(self._upcoming)
             logs, own = pool.log_weight, current.log_weight
         else:
             pool, stage, gradient = next(self._pools), None, self._correction.gradient(self._state.latent)
@@ -96,8 +106,9 @@ class MetropolisChain(Chain):
                 for each in (pool, current)
             )
             pick = int(np.argmax(logs + self._rng.gumbel(size=len(logs))))
+            parameters = self._target.augment(pool.parameters.one(pick), self._rng)
         new, total = pool.take(pick), np.exp(logs).sum()
-        state = self._target.try_state(new.parameters, self._state.latent, stage)
+        state = self._target.try_state(parameters, self._state.latent, stage)
         log_mixture_ratio = (new.log_surrogate - new.log_weight) - (current.log_surrogate - current.log_weight)
         chance = min(1.0, total / (total - np.exp(logs[pick]) + np.exp(own)))
         chance *= self._chance(state, new.log_prior - (log_mixture_ratio + logs[pick] - own))
@@ -113,7 +124,10 @@ class MetropolisChain(Chain):
     def _try(self, point: Array, log_proposal_ratio: float) -> float:
         """One Metropolis-Hastings test. Returns its chance of passing."""
         parameters, log_prior = self._target.space.at(point)
-        state = self._target.try_state(parameters, self._state.latent) if log_prior > -np.inf else None
+        if log_prior == -np.inf:
+            state = None
+        else:
+            state = self._target.try_state(self._target.augment(parameters, self._rng), self._state.latent)
         chance = self._chance(state, log_prior + log_proposal_ratio)
         if self._rng.random() < chance and state is not None:
             self._point, self._state, self._log_prior, self._current = point, state, log_prior, None
@@ -128,10 +142,10 @@ class MetropolisChain(Chain):
         return np.concatenate([self._point, self._target.gamma(self._state, self._rng)])
 
     def record(self, with_fields: bool) -> tuple[dict[str, Array], Array | None]:
-        if with_fields and self._independent:
+        if (with_fields or self._target.grouped) and self._independent:
             self._state = self._target.refresh(self._state, self._rng)
         state = self._state
-        record = {"beta": self._target.basis.coefficients(self._target.gamma(state, self._rng)), "point": self._point}
         self.unsolved += self._target.unsolved(state)
-        fields = state.field.T[: self._target.space.q] if with_fields and state.field is not None else None
-        return record | {name: part.copy() for name, part in state.parameters.items()}, fields
+        shape = slice(self._target.space.q), slice(len(self._target.problem.graph))
+        fields = state.field.T[shape] if with_fields and state.field is not None else None
+        return self._target.record(state, self._rng) | {"point": self._point}, fields

@@ -1,7 +1,7 @@
 """Running chains on threads: a pilot run sets the sweeps per draw, and then the draws are collected."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from time import perf_counter
 from typing import Any
 
@@ -66,6 +66,11 @@ class Draws:
     seconds: dict[str, float] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)  # how the run went, where that is worth knowing
     faults: list[str] = field(default_factory=list)  # why its draws are not to be trusted
+
+    def thinned(self, count: int) -> "Draws":
+        """With the surfaces of about so many draws, for a quick check."""
+        step = max(len(self.kept) // count, 1)
+        return replace(self, kept=self.kept[::step], fields=np.ascontiguousarray(self.fields[..., ::step]))
 
 
 def collect_draws(chains: Sequence[Chain], job: Job, sweeps: int, field_shape: tuple[int, int]) -> Draws:

@@ -46,7 +46,7 @@ def sample_metropolis(kind: Callable[[Problem], Target], structure: Static, grap
     problem = structure.problem(graph)
     schedule = _Schedule(kind, problem, job)
     sweeps, shape = schedule.warm_up(), (problem.space.q, len(problem.graph))
-    if problem.space.dimension >= MANY_PARAMETERS:  # the worst of many R-hats needs a margin
+    if problem.space.dimension >= MANY_PARAMETERS and schedule.cost < _DEAR:  # the worst of many R-hats needs a margin
         sweeps = max(sweeps, 2)
     draws, dear = collect_draws(schedule.chains, job, sweeps, shape), schedule.cost > _DEAR / 2
     points = draws.parameters.pop("point").reshape(job.chains, job.draws, -1)
@@ -81,11 +81,16 @@ class _Schedule:
         if not problem.family.gaussian:
             self.most_sweeps = _MOST_LATENT_SWEEPS
         self._correction: GradientCorrection | None = None
-        self._target, peak, state, self.rivals = find_start(kind, problem, job, self._rng)
+        self._whole, peak, state, self.rivals = find_start(kind, problem, job, self._rng)
         self._start_at(peak, state)
 
     def _start_at(self, peak: Peak, state: State) -> None:
-        job, self._peak, self._around = self._job, peak, self._target.space.decode(peak.point + peak.frame.T)
+        job, self._peak, self._around = self._job, peak, self._whole.space.decode(peak.point + peak.frame.T)
+        self._target = self._whole  # the coefficients of one mode say little about those of another
+        if not self.rivals:
+            self._target = job.pool.call(self._whole.reduced, state.parameters, self._around, self._rng)
+        if self._target is not self._whole:
+            state = job.pool.call(self._target.state, state.parameters, state.latent)
         state = job.pool.call(self._target.freeze, state, self._around, self._rng)
         self._parameters, self._latent = state.parameters, state.latent
         start, jumps = Start(self._target, peak, state, self.rivals), jumps_between([peak, *self.rivals])
@@ -101,14 +106,15 @@ class _Schedule:
             self._learn(1.0)
             if (peak := self._proposal.higher_peak()) is not None:
                 parameters = target.space.at(peak.point)[0]
-                self._start_at(peak, job.pool.call(target.state, parameters, self._latent))
+                self._start_at(peak, job.pool.call(self._whole.state, parameters, self._latent))
         else:
             self._try_correction()
         self._use(1.0)
         length = int(np.clip(min(_FIRST_PILOT_COST / self.cost, job.draws / 2), *_FIRST_PILOT))
         traces = run_pilot(self.chains, job, length)
-        if not self._independent() and (length < _SECOND_PILOT[0] or target.space.kernel.jitter):
-            if target.marginal and target.space.kernel.jitter and self._latent is not None:  # a smooth kernel
+        entangled = target.space.kernel.jitter or target.grouped  # θ may then depend on the latent part
+        if not self._independent() and (length < _SECOND_PILOT[0] or entangled):
+            if target.marginal and entangled and self._latent is not None:
                 self._try_correction()
             self._use(1.0 if self._frugal else self._rate())
             traces = run_pilot(self.chains, job, int(np.clip(0 if self._frugal else job.draws, *_SECOND_PILOT)))

@@ -7,6 +7,7 @@ import numpy as np
 
 from geonngp._errors import InputError
 from geonngp._types import Array, Rng
+from geonngp.model._blocks import Parameters
 from geonngp.model._problem import Problem
 from geonngp.sampling._newton import Peak, newton_step
 from geonngp.sampling._rivals import find_modes
@@ -16,6 +17,7 @@ from geonngp.sampling._target import State, Target
 _MOST_NEWTON_STEPS = 40  # a handful is usual, so this only ends a climb that is lost
 MANY_PARAMETERS = 8  # three varying terms have 10, and two have 6
 _FEW_NEWTON_STEPS = 2  # with many parameters steps are dear, so the surrogate climbs the last ridges
+_MODE_STEPS = 10  # where only predictions are wanted, which the last small steps do not change
 _COARSE_SITES = 3000  # a prefix of this size finds the neighbourhood of the mode
 _COARSENING = 8  # so that all the coarse levels together cost a seventh of the last
 _FIRST_WIDTH = 0.05  # of θ's coordinates, for the first finite differences
@@ -60,6 +62,14 @@ def find_start(kind: Callable[[Problem], Target], problem: Problem, job: Job, rn
     if best is not peak:
         peak, state = _climb(target, best, _FEW_NEWTON_STEPS, job, rng)
     return Start(target, peak, state, rivals)
+
+
+def find_mode(kind: Callable[[Problem], Target], problem: Problem, job: Job, near: Array | None = None) -> Parameters:
+    """The one that is reached from ``near``, or else from the usual start. Its coordinates are its "point"."""
+    space = problem.space
+    start = Peak(space.start if near is None else near, _FIRST_WIDTH * np.eye(space.dimension))
+    peak, state = _climb(kind(problem), start, _MODE_STEPS, job, job.generator(0))
+    return Parameters(state.parameters | {"point": peak.point})
 
 
 def _climb(target: Target, peak: Peak, most: int, job: Job, rng: Rng) -> tuple[Peak, State]:

@@ -31,6 +31,7 @@ class Target:
 
     def __init__(self, problem: Problem, basis: Basis | None = None) -> None:
         self.problem, self.space, self.basis = problem, problem.space, basis or problem.basis
+        self.grouped = bool(problem.levels.any())  # then the latent part holds groups, on which θ may depend
         self._prior_gram = self.basis.prior_rows.T @ self.basis.prior_rows
         self._penalty_grams = [rows.T @ rows for rows in self.basis.penalty_rows]
 
@@ -53,6 +54,19 @@ class Target:
     def freeze(self, state: State, around: Parameters, rng: Rng) -> State:
         """Adapt for the last time. ``around`` holds a step of one standard deviation along each axis of θ."""
         return state
+
+    def reduced(self, center: Parameters, around: Parameters, rng: Rng) -> "Target":
+        """The same posterior in a form that is cheaper near this θ, if there is one."""
+        return self
+
+    def augment(self, parameters: Parameters, rng: Rng) -> Parameters:
+        """A proposed θ, with whatever is proposed along with it."""
+        return parameters
+
+    def record(self, state: State, rng: Rng) -> dict[str, Array]:
+        """One draw of all that is saved, but the surfaces."""
+        beta = self.basis.coefficients(self.gamma(state, rng))
+        return {"beta": beta} | {name: part.copy() for name, part in state.parameters.items()}
 
     def state(self, parameters: Parameters, latent: Any) -> State:
         return self.evaluate(parameters, self.prepare(parameters), latent)
@@ -86,8 +100,8 @@ class Target:
 
     def factor_gram(self, gram: Array, parameters: Parameters | None = None) -> tuple[Array, float]:
         """The factor of a Gram matrix of [X, y] with γ's prior added, and log ∫ exp(-|y - Xγ|²/2) dγ."""
-        p = len(self._prior_gram) - 1
         prior, normaliser = self.prior_gram(parameters)
+        p = len(prior) - 1
         gram = gram[: p + 1, : p + 1] + prior
         gram[p, p] += 1  # a perfect fit must not make it singular
         root = np.linalg.cholesky(gram)

@@ -14,8 +14,10 @@ from geonngp._types import Array
 from geonngp.design._design import Design
 from geonngp.design._expression import Expression
 from geonngp.design._formula import Formula
-from geonngp.design._periods import Periods
 from geonngp.design._spread import Spread
+from geonngp.design.axes._along import Along
+from geonngp.design.axes._periods import Periods
+from geonngp.design.terms._group import listed_groups
 from geonngp.design.terms._trees import are_trees
 from geonngp.fitting._fitted import Model, specify
 from geonngp.fitting._posterior import posterior_dataset
@@ -30,7 +32,7 @@ from geonngp.process._kernels import KERNELS
 from geonngp.sampling._runner import Draws
 from geonngp.storage._container import read_container
 from geonngp.storage._migrations import FORMAT_VERSION, migrate
-from geonngp.storage._stored_arrays import with_arrays
+from geonngp.storage._stored_arrays import decoded, with_arrays
 from geonngp.storage._stored_rasters import restored_raster
 
 
@@ -57,10 +59,12 @@ def _model(attributes: dict[str, Any], arrays: dict[str, Array], folder: Path) -
         "extras": {name: Expression(**each) for name, each in saved["extras"].items()},
         "spread": spread and Spread(**spread | {"formula": spread["formula"] and Formula(**spread["formula"])}),
         "periods": saved["periods"] and Periods(**saved["periods"]),
+        "along": saved.get("along") and Along(**saved["along"]),
     }
     design, settings = Design(**saved | parts), check_settings(Settings(**header["settings"]))
     rows = Observations(*(arrays[f"observations/{name}"] for name in Observations._fields))
     rows = rows._replace(varying=rows.varying.astype(float), fixed=rows.fixed.astype(float))
+    rows = rows if rows.groups.size else rows._replace(groups=rows.groups.astype(int))
     sites, q = np.ascontiguousarray(arrays["sites/coordinates"], float), len(header["to_user"])
     _check_design(design, settings, rows, len(sites))
     process = KERNELS[kernel.pop("name")](**kernel), decode_priors(header["priors"])
@@ -76,12 +80,14 @@ def _model(attributes: dict[str, Any], arrays: dict[str, Array], folder: Path) -
         structure=settings.structure(replace(spec, to_user=np.array(header["to_user"], float).reshape(q, q))),
         data_crs=as_crs(header["data_crs"]),
         data_columns=list(map(str, header["data_columns"])),
-        projection=Projection(as_crs(attributes["crs"])),
+        projection=Projection(as_crs(attributes["crs"]), bool(header["sphere"])),
         rasters={name: restored_raster(entry, folder, arrays) for name, entry in header["rasters"].items()},
         sites=sites,
         in_reference=arrays["sites/in_reference"] > 0,
         draws=replace(draws, faults=list(map(str, header["faults"]))),
         notes=Notes(map(str, header["notes"]), map(str, header["doubts"])),
+        covariates={name: decoded(each) for name, each in with_arrays(header["covariates"], arrays).items()},
+        candidates=list(map(dict, header["candidates"])),
     )
     _check_draws(model)
     return model
@@ -106,11 +112,14 @@ def _is_whole(formula: Formula) -> bool:
 def _check_design(design: Design, settings: Settings, rows: Observations, sites: int) -> None:
     count, widths = len(rows.site), {"fixed": (len(design.terms),), "varying": (len(design.varying),)}
     widths["spread"] = (len(design.spread.names) if design.spread else 0,)
+    levels = [listed_groups(state) for state in design.formulas[0].learnt if listed_groups(state)]
+    widths["groups"] = (len(levels),)
     names = [*design.classes, *design.covariates, *design.terms, settings.time or ""]
     names += [label for f in design.formulas for labels in [f.inputs, *f.levels.values()] for label in labels]
     _require(
         all(part.shape == (count, *widths.get(name, ())) for name, part in rows._asdict().items()),
         _are_indices(rows.site, sites) and _are_indices(rows.outcome, len(design.formulas)),
+        _are_indices(rows.groups.ravel(), sum(levels)),
         _are_indices(rows.period, design.periods.count if design.periods else 1),
         _are_indices(np.array(design.varying, int), len(design.terms)),
         np.isin(rows.censoring, (-1, 0, 1)).all() and isinstance(design.censored, str | None),
@@ -130,10 +139,12 @@ def _check_draws(model: Model) -> None:
         {name: values.shape for name, values in raw.items()}
         == {name: (total, *shape) for name, shape in structure.shapes().items()},
         all(np.isfinite(values).all() for values in [*raw.values(), model.sites, structure.to_user]),
-        all((raw[name] > 0).all() for name in ("noise", "rate") if name in raw),
         draws.fields.shape == (structure.field_count, n, len(draws.kept)),
         _are_indices(draws.kept, total) and len(draws.kept) > 1 and total % draws.chains == 0,
-        model.sites.shape == (n, 2) and model.in_reference.shape == (n,) and model.in_reference.sum() > (q > 0),
+        model.sites.shape == (n, model.projection.axes + (model.design.along is not None)),
+        all(each.shape == model.rows.site.shape for each in model.covariates.values()),
+        all((raw[name] > 0).all() for name in ("noise", "rate", "along") if name in raw),
+        model.in_reference.shape == (n,) and model.in_reference.sum() > (q > 0),
     )
     _require(len(structure.snapshot(raw, 0).loading) == q * structure.part_count)
     posterior_dataset(model)

@@ -6,14 +6,15 @@ import numpy as np
 
 from geonngp._types import Array
 from geonngp.design._formula import Formula
+from geonngp.storage._stored_arrays import coded
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 Header = dict[str, Any]
 
 
 def migrate(version: int, header: Header, arrays: dict[str, Array]) -> None:
-    for step in [_from_1][version - 1 :]:
+    for step in [_from_1, _from_2][version - 1 :]:
         step(header, arrays)
 
 
@@ -32,3 +33,13 @@ def _from_1(header: Header, arrays: dict[str, Array]) -> None:
         for key in list(prior.get("by_name", ())):
             outcome, colon, term = key.partition(":")
             prior["by_name"][names.get(outcome, outcome) + colon + term] = prior["by_name"].pop(key)
+
+
+def _from_2(header: Header, arrays: dict[str, Array]) -> None:
+    """All its groups were columns, it was planar, and of the covariates it kept only those that are columns of X."""
+    formulas, fixed = header["design"]["formulas"], arrays["observations/fixed"]
+    plain = {
+        name: k for k, name in enumerate(formulas[0]["names"]) if name in header["design"]["spans"] and not formulas[1:]
+    }
+    header |= {"sphere": False, "candidates": [], "covariates": {name: coded(fixed[:, k]) for name, k in plain.items()}}
+    arrays["observations/groups"] = np.empty((len(arrays["observations/site"]), 0), int)

@@ -15,7 +15,7 @@ from geonngp.gis._crs import crs_text
 from geonngp.model._priors import encode_priors
 from geonngp.storage._container import write_container
 from geonngp.storage._migrations import FORMAT_VERSION
-from geonngp.storage._stored_arrays import as_group, without_arrays
+from geonngp.storage._stored_arrays import as_group, coded, without_arrays
 from geonngp.storage._stored_rasters import raster_entry
 
 
@@ -68,6 +68,9 @@ def save_model(model: Model, path: PathLike, overwrite: bool) -> None:
             "notes": model.notes,
             "doubts": model.notes.doubts,
             "faults": draws.faults,
+            "sphere": model.projection.sphere,
+            "covariates": without_arrays({name: coded(each) for name, each in model.covariates.items()}, learnt),
+            "candidates": model.candidates,
         }
         attributes = {"format": "geonngp fit", "format_version": FORMAT_VERSION, "geonngp_version": __version__}
         attributes |= {"crs": crs_text(model.projection.crs), "seed": model.settings.seed}

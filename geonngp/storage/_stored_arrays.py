@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from geonngp._types import Array
@@ -29,3 +30,17 @@ def with_arrays(value: Any, arrays: dict[str, Array]) -> Any:
             return arrays[f"{_GROUP}/{value['stored_as']}"]
         return {key: with_arrays(item, arrays) for key, item in value.items()}
     return [with_arrays(item, arrays) for item in value] if isinstance(value, list) else value
+
+
+def coded(values: Array) -> dict[str, Any]:
+    """A covariate, whose classes may be text."""
+    codes, levels = pd.factorize(values) if values.dtype == object else (values, None)
+    return {"values": codes, "levels": None if levels is None else list(map(str, levels))}
+
+
+def decoded(entry: dict[str, Any]) -> Array:
+    return (
+        entry["values"].astype(float)
+        if entry["levels"] is None
+        else np.array([*entry["levels"], None], object)[entry["values"]]
+    )

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import geonngp as gn
-from geonngp.design._periods import find_periods
+from geonngp.design.axes._periods import find_periods
 
 unconverged = pytest.mark.filterwarnings("ignore::geonngp.ConvergenceWarning")
 

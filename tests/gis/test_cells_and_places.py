@@ -17,7 +17,7 @@ from pyproj import CRS
 
 import geonngp as gn
 from geonngp._errors import Notes
-from geonngp.design._periods import find_periods
+from geonngp.design.axes._periods import find_periods
 from geonngp.gis._projection import choose_projection
 from geonngp.gis.tables._cells import as_numbers, holds_classes
 

@@ -65,11 +65,12 @@ def test_a_chosen_crs_in_feet_still_gives_metres():
     assert fit.predict_raster(resolution=10_000, layers="median").rio.resolution() == (10_000, -10_000)
 
 
-def test_a_large_distortion_is_a_warning_and_over_a_hemisphere_an_error():
+def test_a_large_distortion_is_a_warning_and_over_a_hemisphere_needs_the_sphere():
     with pytest.warns(gn.DataWarning, match=r"off by at most \d+\.\d+%"):
         quick("z ~ 1", cloud(20, 10, 5e6))
     with pytest.raises(gn.InputError, match="hemisphere"):
-        quick("z ~ 1", cloud(20, 10, 1.9e7, n=200))
+        quick("z ~ 1", cloud(20, 10, 1.9e7, n=200), project_to=3857)
+    assert quick("z ~ 1", cloud(20, 10, 1.9e7, n=200)).recipe["project_to"] == "sphere"
 
 
 def test_impossible_degrees_name_the_likely_cause(plots, tmp_path):

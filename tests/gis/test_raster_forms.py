@@ -19,7 +19,7 @@ from rasterio.enums import ColorInterp
 import geonngp as gn
 from geonngp._errors import Notes
 from geonngp.design._covariates import Covariates, Places
-from geonngp.design._periods import find_periods
+from geonngp.design.axes._periods import find_periods
 from geonngp.gis._rasters import as_raster
 
 pytestmark = pytest.mark.filterwarnings("ignore:.* differ across bands")

@@ -8,9 +8,12 @@ import shapely
 from helpers import SIDE, SOUTH, UTM, WEST, green, quick
 from scipy import optimize, special, stats
 from scipy.spatial import distance
+from scipy.special import ndtr
 
 import geonngp as gn
+from geonngp.kriging._layers import _steady_quantiles
 from geonngp.kriging._normal_mixture import summarise
+from geonngp.model._power import Power, Steady
 from geonngp.model._transforms import TRANSFORMS
 
 
@@ -186,3 +189,14 @@ def test_fillers_bring_a_gap_close_to_the_full_process():
     filled = fit.predict(gap)["mean"]
     fit._assessment.cache[30, True] = fit._assessment.surfaces(fill=False)
     assert np.abs(filled - exact).mean() < 0.5 * np.abs(fit.predict(gap)["mean"] - exact).mean()
+
+
+@pytest.mark.parametrize("power", [-0.3, 0.0, 0.5])
+def test_quantiles_under_a_steady_power_are_those_of_the_mixture(power):
+    rng, levels = np.random.default_rng(0), np.array([0.025, 0.5, 0.975])
+    curve = Power(False, 0.0, 1.0, (4.0, 4.0), power=rng.normal(power, 0.06, 200))
+    means = np.linspace(-1, 2, 7)[:, None] + rng.normal(0, 0.2, (7, 200)) + 3 * (curve.power - power)
+    found = _steady_quantiles(Steady.of(curve), means, np.full((7, 200), 0.09), levels)
+    chances = ndtr((curve.forward(found[..., None]) - means[:, None]) / 0.3).mean(axis=2)
+    np.testing.assert_allclose(chances, np.tile(levels, (7, 1)), atol=0.002)
+    assert Steady.of(curve.at(4 * curve.power)) is None

@@ -33,7 +33,7 @@ def test_a_loaded_fit_is_the_same_to_the_bit(svc, saved, plots):
     )
     assert (str(loaded), loaded.criteria()) == (str(svc), svc.criteria())
     with xr.open_datatree(saved, engine="h5netcdf") as tree:
-        assert tree.attrs["format_version"] == 2
+        assert tree.attrs["format_version"] == 3
         np.testing.assert_array_equal(tree["posterior"]["sigma2"], svc.posterior["sigma2"])
 
 

@@ -13,12 +13,16 @@ Learnt = dict[str, Any]  # what a term has learnt, with the "names" of its colum
 Columns = dict[str, Array]  # its arguments by name: floats, or for classes objects
 
 
+TREES = 300
+
+
 class Lesson(NamedTuple):
     """What a term may learn from the response."""
 
     target: Array
     places: Array  # rows at one place have one number, and are left out together
     rng: Rng
+    trees: int = TREES
 
 
 @dataclass

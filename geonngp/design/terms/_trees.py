@@ -11,7 +11,7 @@ from geonngp._types import Array
 from geonngp.design._classes import level_codes, levels_of
 from geonngp.design.terms._term import Columns, Learnt, Lesson, Term
 
-_TREES, _MOST_PLACES = 300, 10_000  # each tree sees a bootstrap of the places, or so many of them
+_MOST_PLACES = 10_000  # each tree sees a bootstrap of the places, or so many of them
 _FEATURE_SHARE, _LEAST_FEATURES = 1 / 3, 3  # among which each split is chosen
 _ARRAYS = ("roots", "feature", "threshold", "right")
 
@@ -29,7 +29,10 @@ def _walk(features: Array, roots: Array, feature: Array, threshold: Array, right
 def _compiled_walk() -> Callable[..., None]:
     import numba
 
-    return numba.njit(nogil=True)(_walk)
+    try:
+        return numba.njit(nogil=True, cache=True)(_walk)
+    except RuntimeError:  # there is no folder to write to
+        return numba.njit(nogil=True)(_walk)
 
 
 def _features(columns: Columns, state: Learnt) -> Array:
@@ -50,6 +53,7 @@ def grow(columns: Columns, lesson: Lesson, leaf: int) -> tuple[Array, Learnt]:
 
     A node's left child follows it. A leaf has a negative feature, and its value in place of a threshold.
     """
+    from sklearn import config_context
     from sklearn.tree import ExtraTreeRegressor
 
     inputs = {
@@ -59,15 +63,16 @@ def grow(columns: Columns, lesson: Lesson, leaf: int) -> tuple[Array, Learnt]:
     features, places, trees = _features(columns, state), int(lesson.places.max()) + 1, []
     tried = min(max(int(_FEATURE_SHARE * features.shape[1]), _LEAST_FEATURES), features.shape[1])
     totals, counts = np.zeros((2, len(features)))
-    for _ in range(_TREES):
+    for _ in range(lesson.trees):
         checkpoint()
         weights = np.bincount(lesson.rng.integers(places, size=min(places, _MOST_PLACES)), minlength=places)[
             lesson.places
         ]
         seen, seed = weights > 0, int(lesson.rng.integers(2**31))
         tree = ExtraTreeRegressor(min_samples_leaf=leaf, max_features=tried, random_state=seed)
-        tree.fit(features[seen], lesson.target[seen], weights[seen].astype(float), check_input=False)
-        totals += ~seen * tree.predict(features, check_input=False)
+        with config_context(skip_parameter_validation=True):
+            tree.fit(features[seen], lesson.target[seen], weights[seen].astype(float), check_input=False)
+        totals[~seen] += tree.tree_.predict(features[~seen]).ravel()
         counts += ~seen
         trees.append(tree.tree_)
     roots = np.cumsum([0, *(tree.node_count for tree in trees)])[:-1]

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.special import expit
 
 from geonngp._types import Array
+from geonngp.model._power import Steady
 from geonngp.model._transforms import Transform, Way, normal_average, quick_expit
 
 Simulator = Callable[[Array], Array]
@@ -20,6 +21,7 @@ class Predictive:
 
     noise: Array | None = None  # the variance of normal noise that is added to η first
     through: Transform | None = None  # if the quantity is just that, transformed back, its quantiles are exact
+    steady: Steady | None = None  # or if it is that under a learnt power, they may be nearly so
     part: int | None = None  # of a family that has several, if this is of one alone
 
     def select(self, values: Array) -> Array:
@@ -36,6 +38,7 @@ class Predictive:
 class Monotone(Predictive):
     def __init__(self, way: Way, noise: Array | None = None, part: int | None = None) -> None:
         self._way, self.through, self.noise, self.part = way, way if isinstance(way, Transform) else None, noise, part
+        self.steady = Steady.of(way)
 
     def mean(self, means: Array, variances: Array) -> Array:
         return self._way.moments(means, variances)[0]

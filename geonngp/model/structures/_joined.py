@@ -20,7 +20,7 @@ from geonngp.model.observations._hurdle import Hurdle
 from geonngp.model.structures._static import Static
 from geonngp.model.structures._structure import Snapshot, Structure, Surface
 
-_SIDE_BY_SIDE, _STACKED = ("beta", "rate", "shape", "penalty"), ("loading", "stretch")
+_SIDE_BY_SIDE, _STACKED = ("beta", "rate", "shape", "penalty", "groups", "along"), ("loading", "stretch")
 _MARGIN = 0.1  # of the span of each term among the amounts
 _UNSEEN_SLOPE = 2.5  # in sds of the response per sd of the covariate
 
@@ -79,6 +79,12 @@ class Joined(Structure):
             own |= {key: np.hsplit(draws[key], len(self.parts))[k] for key in _SIDE_BY_SIDE if key in draws}
             yield name, part, Parameters(own)
 
+    def split(self, draws: Parameters) -> list[Parameters]:
+        return [own for _, _, own in self._split(draws)]
+
+    def along_rate(self, draws: Parameters, column: int) -> Array | None:
+        return self.split(draws)[column // self._each].along_rate(self.spec.kernel, column % self._each)
+
     def describe(self, time: str | None) -> str:
         return f"{self.parts[0].describe(time)}, for {' and for '.join(self.part_names)}"
 
@@ -113,19 +119,24 @@ class Joined(Structure):
             loading[k * q : (k + 1) * q, k * f : (k + 1) * f] = part.snapshot(own, period).loading
         surfaces, spans = (
             [Surface(b, b) for b in range(self.field_count)],
-            (self._span, self._span[:, self.spec.varying]),
+            (self.span, self.span[:, self.spec.varying]),
         )
-        return Snapshot(surfaces, loading, beta, np.zeros(beta.shape), spans=spans)
+        return Snapshot(
+            surfaces,
+            loading,
+            beta,
+            np.zeros(beta.shape),
+            spans=spans,
+            groups=draws["groups"].T if "groups" in draws else None,
+        )
 
     @cached_property
-    def _span(self) -> Array:
+    def span(self) -> Array:
         """Where nothing was present, amounts are unknown, and a trend carried on there can swamp every total."""
         fixed = self.parts[-1].spec.rows.fixed
         span = np.array([fixed.min(axis=0), fixed.max(axis=0)]) + np.outer([-_MARGIN, _MARGIN], np.ptp(fixed, axis=0))
-        span[:, np.setdiff1d(np.arange(span.shape[1]), self.spec.shown)] = [
-            [-np.inf],
-            [np.inf],
-        ]  # their prior holds them
+        hidden = np.setdiff1d(np.arange(span.shape[1]), self.spec.shown)
+        span[:, hidden[np.isin(fixed[:, hidden], (0, 1)).all(axis=0)]] = [[0], [1]]  # a group may have no amounts
         return span
 
     def named_surfaces(self, draws: Parameters, fields: Array) -> dict[str, Array]:

@@ -1,6 +1,6 @@
 """One NNGP factor for each varying term, mixed by A; and the response model, which puts the NNGP on y itself."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import ClassVar
@@ -9,6 +9,8 @@ import numpy as np
 
 from geonngp._types import Array, Rng
 from geonngp.model._blocks import Block, Parameters, Scales, Variable
+from geonngp.model._correlation import along_block
+from geonngp.model._data import Observations
 from geonngp.model._priors import refuse_unused
 from geonngp.model._problem import Problem
 from geonngp.model._space import ParameterSpace
@@ -46,36 +48,59 @@ class Static(Structure):
         self._labels, self._owners = spec.varying_terms, spec.owners[spec.varying][self._terms]
         if spec.scales > 1:
             self._to_user[0, 1:] = self._to_user[1, 0] = 0
-            self._labels = [f"{self._labels[0]},short", f"{self._labels[0]},long", *self._labels[1:]]
+            kinds = ("changing", "lasting") if spec.along else ("short", "long")
+            self._labels = [*(f"{self._labels[0]},{kind}" for kind in kinds), *self._labels[1:]]
 
     @cached_property
     def space(self) -> ParameterSpace:
         spec, rows, family = self.spec, self.spec.plain_rows, self.spec.families[0]
         sizes = np.array([each.scale(rows.take(rows.outcome == k)) for k, each in enumerate(spec.families)])
-        columns = self._standardised().T
+        columns = self.standardised(spec.rows).varying.T
         typical = np.array([np.sqrt(np.mean(z[rows.outcome == k] ** 2)) or 1.0 for z, k in zip(columns, self._owners)])
         noise, surfaces = sizes if family.additive else np.ones(1), sizes[self._owners] / typical
         scales = Scales(
-            spec.outcomes, noise, self._labels, surfaces, self._to_user, spec.spacing, spec.extent, spec.scales > 1
+            spec.outcomes,
+            noise,
+            self._labels,
+            surfaces,
+            self._to_user,
+            spec.spacing,
+            spec.extent,
+            spec.scales > 1,
+            spec.along is not None,
         )
         of_terms, of_surfaces = spec.variance_priors()
         priors, trend = replace(spec.priors, sigma2=of_surfaces), list[Block]()
         trend += [penalty_block(spec.penalties, of_terms, sizes[0])] if spec.penalties else []
         trend += [SpreadBlock(spec.spread_terms, rows.spread, priors)] if spec.spread_terms else []
+        if spec.along:
+            ranges = dict(priors.range) if isinstance(priors.range, Mapping) else {}
+            trend.append(along_block(spec.along, ranges.pop(spec.along.name, None)))
+            priors = replace(priors, range=ranges or None) if isinstance(priors.range, Mapping) else priors
         space = ParameterSpace(scales, priors, spec.kernel, family.blocks(scales, priors), spec.anisotropic, trend)
         refuse_unused(priors, space.prior_fields | {"beta"})
         return space
 
-    def _standardised(self) -> Array:
-        return self.spec.rows.varying @ (self._fold @ self._to_user)
+    def standardised(self, rows: Observations) -> Observations:
+        return rows._replace(varying=rows.varying @ (self._fold @ self._to_user))
 
     def problem(self, graph: Graph) -> Problem:
-        rows = self.spec.rows._replace(varying=self._standardised())
+        rows = self.standardised(self.spec.rows)
         return Problem(graph, rows, self.space, self.spec.families[0], *self.spec.beta_prior(), self.spec.penalties)
+
+    @property
+    def parts(self) -> list["Static"]:
+        return [self]
+
+    def split(self, draws: Parameters) -> list[Parameters]:
+        return [draws]
+
+    def along_rate(self, draws: Parameters, column: int) -> Array | None:
+        return draws.along_rate(self.spec.kernel, column)
 
     def sort_scales(self, draws: Parameters, fields: Array | None = None, kept: Array | None = None) -> None:
         """The two scales have one prior, so they may trade places in a chain. This puts the shorter first, in place."""
-        if self.spec.scales > 1:
+        if self.spec.scales > 1 and not self.spec.along:
             swapped, order = draws["rate"][:, 0] < draws["rate"][:, 1], np.r_[1, 0, 2 : self.field_count]
             for name in ("rate", "shape"):
                 draws[name][swapped] = draws[name][swapped][:, order]
@@ -84,24 +109,31 @@ class Static(Structure):
                 fields[:2, :, swapped[kept]] = fields[1::-1, :, swapped[kept]]
 
     def describe(self, time: str | None) -> str:
+        along = f", changing along {self.spec.along.name}" if self.spec.along else ""
         if not self.spec.intercepts[self.spec.varying].all():
-            return f"spatially varying coefficients (SVC) of {', '.join(self.spec.varying_terms)}"
-        return "spatially varying intercept (SVI)" if self.spec.varying else "non-spatial"
+            return f"spatially varying coefficients (SVC) of {', '.join(self.spec.varying_terms)}{along}"
+        return f"spatially varying intercept (SVI){along}" if self.spec.varying else "non-spatial"
 
     def shapes(self) -> dict[str, tuple[int, ...]]:
         one = self.space.at(self.space.start)[0]
-        return {"beta": (len(self.spec.terms),)} | {name: values.shape for name, values in one.items()}
+        levels = sum(each.levels for each in self.spec.penalties)
+        effects = {"beta": (len(self.spec.terms),)} | ({"groups": (levels,)} if levels else {})
+        return effects | {name: values.shape for name, values in one.items()}
 
     def variables(self, draws: Parameters) -> Iterator[Variable]:
         if "beta" in draws:
             shown = self.spec.shown
             yield Variable("beta", draws["beta"][:, shown], {"coefficient": [self.spec.terms[k] for k in shown]})
-        for each in self.space.variables(draws):
-            if each.name != "sigma2" or not self.spec.penalties:
-                yield each
-            elif "term" in each.labels:  # one variable holds the variances of the surfaces and of the trend
-                labels = self._labels + [penalty.label for penalty in self.spec.penalties]
-                yield Variable("sigma2", np.hstack([each.values, draws["penalty"]]), {"component": labels})
+        merged: dict[str, Variable] = {}
+        for each in self.space.variables(draws):  # sigma2 also has the trend's variances, and range that along an axis
+            if first := merged.get(each.name):
+                own = (
+                    [penalty.label for penalty in self.spec.penalties] if each.name == "sigma2" else each.labels["axis"]
+                )
+                labels = {"component" if each.name == "sigma2" else "direction": self._labels + own}
+                each = Variable(each.name, np.hstack([first.values, each.values]), labels)
+            merged[each.name] = each
+        yield from merged.values()
 
     def prior_draws(self, rng: Rng) -> Parameters | None:
         self.sort_scales(draws := self.space.prior_draws(rng))
@@ -112,11 +144,9 @@ class Static(Structure):
 
     def snapshot(self, draws: Parameters, period: int) -> Snapshot:
         loading, beta = (self._fold @ self._to_user @ draws["loading"]).transpose(1, 2, 0), draws["beta"].T
-        surfaces, spread = (
-            [Surface(b, b) for b in range(self.field_count)],
-            draws["spread"].T if "spread" in draws else None,
-        )
-        return Snapshot(surfaces, loading, beta, np.zeros(beta.shape), spread=spread)
+        spread, groups = (draws[name].T if name in draws else None for name in ("spread", "groups"))
+        surfaces = [Surface(b, b) for b in range(self.field_count)]
+        return Snapshot(surfaces, loading, beta, np.zeros(beta.shape), spread=spread, groups=groups)
 
     def _effects(self, draws: Parameters, fields: Array, matrix: Array) -> Iterator[tuple[str, Array, Array]]:
         local = np.einsum("dab,bnd->and", matrix @ self._fold @ self._to_user @ draws["loading"], fields)

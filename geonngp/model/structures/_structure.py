@@ -14,8 +14,10 @@ from geonngp.model.observations._family import Theta
 NOT_GAUSSIAN, NON_SPATIAL = "a family other than the Gaussian", "varying=[]"
 LEARNT_POWER = "boxcox() or yeojohnson()"
 PENALISED, TWO_SCALES = "s(), (1 | group) or shrink=True", "scales=2"
+MANY_GROUPS = "a term of many groups"
 SPREAD, TREND_FIRST = "spread=", "trend='first'"
-BLOCK_ONLY = (LEARNT_POWER, PENALISED, TWO_SCALES, SPREAD, TREND_FIRST)
+ALONG = "along="
+BLOCK_ONLY = (ALONG, LEARNT_POWER, PENALISED, TWO_SCALES, SPREAD, TREND_FIRST)
 OTHER_TERMS, FREE_SHAPE = "varying terms other than the intercept alone", "a kernel whose shape is estimated"
 
 
@@ -37,6 +39,7 @@ class Snapshot(NamedTuple):
     mixing: Array | None = None  # from those steps to β
     spans: tuple[Array, ...] = ()  # the least and greatest x and z at which the last part is predicted
     spread: Array | None = None  # γ
+    groups: Array | None = None  # the effects of those that are not in β
 
 
 class Structure:
@@ -84,6 +87,10 @@ class Structure:
     def stretch(self, draws: Parameters, column: int) -> Array:
         """The anisotropy that goes with this column of the rates."""
         return draws.get("stretch", np.zeros((len(draws["rate"]), 2)))
+
+    def along_rate(self, draws: Parameters, column: int) -> Array | None:
+        """Likewise, the rate along a further axis."""
+        return None
 
     def snapshot(self, draws: Parameters, period: int) -> Snapshot:
         raise NotImplementedError

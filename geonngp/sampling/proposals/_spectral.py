@@ -10,6 +10,7 @@ import numpy as np
 from geonngp._types import Array
 from geonngp.model._blocks import Parameters
 from geonngp.model._problem import Problem
+from geonngp.process._search import unique_rows
 
 _FINEST = 5.0  # in site spacings: all that is finer than cells of this side makes one band
 _WIDENING = 4.0  # from each band to the next: few bands, each with enough waves for its log to be nearly normal
@@ -24,8 +25,9 @@ class SpectralFeatures:
         self._space, rows, scales = problem.space, problem.rows, problem.space.scales
         count = 1 + max(int(np.log(scales.extent / (_FINEST * scales.spacing)) / np.log(_WIDENING) + 0.5), 0)
         sides = _FINEST * scales.spacing * _WIDENING ** np.arange(count)
-        places = problem.graph.coordinates - problem.graph.coordinates.min(axis=0)
-        cells = [len(np.unique(np.floor(places / side) @ [1, 1j])) for side in sides]
+        places = problem.graph.coordinates[:, :-1] if scales.along else problem.graph.coordinates
+        places = places - places.min(axis=0)
+        cells = [len(unique_rows(np.floor(places / side))[0]) for side in sides]
         self._wave_numbers, self._waves = _CELL / sides, np.maximum(-np.diff([len(places), *cells]), 1)
         self._owners = np.eye(rows.outcome.max() + 1)[rows.outcome[np.abs(rows.varying).argmax(axis=0)]]
         self._rows = np.bincount(rows.outcome)

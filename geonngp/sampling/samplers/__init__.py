@@ -7,16 +7,16 @@ from typing import Any, NamedTuple
 
 from geonngp.model._problem import Problem
 from geonngp.model.observations._family import LIMITS
-from geonngp.model.structures._structure import BLOCK_ONLY, NON_SPATIAL, NOT_GAUSSIAN
+from geonngp.model.structures._structure import BLOCK_ONLY, MANY_GROUPS, NON_SPATIAL, NOT_GAUSSIAN
 from geonngp.process._graph import Graph
 from geonngp.sampling._runner import Draws, Job
 from geonngp.sampling._schedule import sample_metropolis
-from geonngp.sampling._target import Target
 from geonngp.sampling.samplers._block import BlockTarget
 from geonngp.sampling.samplers._collapsed import CollapsedTarget
 from geonngp.sampling.samplers._conjugate import sample_conjugate
 from geonngp.sampling.samplers._glm import GlmTarget
 from geonngp.sampling.samplers._joined import sample_joined
+from geonngp.sampling.samplers._reduced import ReducibleTarget
 from geonngp.sampling.samplers._response import ResponseTarget
 from geonngp.sampling.samplers._sequential import sample_sequential
 from geonngp.sampling.samplers.dynamic._autoregressive_chain import AutoregressiveChain
@@ -32,15 +32,17 @@ class Sampler(NamedTuple):
     most_values: float = math.inf  # sites × varying terms
 
 
-def _block_target(problem: Problem) -> Target:
-    return BlockTarget(problem) if problem.family.gaussian else GlmTarget(problem)
+def block_target(problem: Problem) -> BlockTarget:
+    return ReducibleTarget(problem) if problem.family.gaussian else GlmTarget(problem)
 
 
 SAMPLERS = {
-    "block": Sampler(partial(sample_metropolis, _block_target)),
+    "block": Sampler(partial(sample_metropolis, block_target)),
     "sequential": Sampler(sample_sequential, (NOT_GAUSSIAN, LIMITS, *BLOCK_ONLY, NON_SPATIAL)),
-    "joined": Sampler(partial(sample_joined, partial(sample_metropolis, _block_target))),
-    "collapsed": Sampler(partial(sample_metropolis, CollapsedTarget), (NOT_GAUSSIAN, LIMITS, NON_SPATIAL), _FILLS_IN),
+    "joined": Sampler(partial(sample_joined, partial(sample_metropolis, block_target))),
+    "collapsed": Sampler(
+        partial(sample_metropolis, CollapsedTarget), (NOT_GAUSSIAN, LIMITS, NON_SPATIAL, MANY_GROUPS), _FILLS_IN
+    ),
     "response": Sampler(partial(sample_metropolis, ResponseTarget)),
     "conjugate": Sampler(sample_conjugate),
     "autoregressive": Sampler(partial(sample_dynamic, AutoregressiveChain)),

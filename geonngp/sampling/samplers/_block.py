@@ -11,9 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from geonngp._types import Array, Rng
+from geonngp.linalg._groups import GroupedRows, GroupedSystem, Membership
 from geonngp.linalg._rows import Rows, row_loadings
 from geonngp.linalg._solver import System, find_pattern
 from geonngp.model._blocks import Parameters
+from geonngp.model._data import Observations
 from geonngp.model._problem import Basis, Problem
 from geonngp.process._kernels import Correlation, Exponential
 from geonngp.process._precision import Precision, nngp_precision
@@ -27,7 +29,7 @@ DRAW_TOLERANCE = np.array([1e-3])
 
 class Stage(NamedTuple):
     prior: Precision
-    rows: Rows
+    rows: Rows | GroupedRows
     system: Any
     means: Array  # M, (sites, q, columns)
     log_determinants: float  # with any terms of the likelihood that are free of η
@@ -46,7 +48,9 @@ class _Guess(NamedTuple):
 class BlockTarget(Target):
     def __init__(self, problem: Problem, basis: Basis | None = None) -> None:
         super().__init__(problem, basis)
-        self._pattern = find_pattern(problem.graph)
+        self._graph = problem.graph.with_loose_sites(problem.levels.sum()) if self.grouped else problem.graph
+        self._terms = self._memberships(problem.rows)
+        self._pattern = find_pattern(self._graph)
         self._columns = self.basis.columns
         self._tolerances = np.full(self._columns.shape[1], _SEARCH_TOLERANCE)
         self._guess: _Guess | None = None
@@ -62,35 +66,43 @@ class BlockTarget(Target):
             return np.full(len(rows.site), 1 / parameters["noise"][0]), -0.5 * len(rows.site) * np.log(
                 parameters["noise"][0]
             )
-        precisions = 1 / (parameters["noise"][rows.outcome] * self._widths(parameters) ** 2 + rows.error_variance)
+        precisions = 1 / (parameters["noise"][rows.outcome] * _widths(rows, parameters) ** 2 + rows.error_variance)
         return precisions, 0.5 * float(np.log(precisions).sum())
-
-    def _widths(self, parameters: Parameters) -> Array | float:
-        return np.exp(self.problem.rows.spread @ parameters["spread"]) if "spread" in parameters else 1.0
 
     def _columns_at(self, parameters: Parameters) -> Array:
         if self._anchor is None:
             return self._columns
         columns = self._columns.copy()
-        columns[:, len(self.basis.origin)] += self.problem.family.warp(self.problem.rows, parameters) - self._anchor
+        columns[:, self.basis.size] += self.problem.family.warp(self.problem.rows, parameters) - self._anchor
         return columns
 
     def _data(self, parameters: Parameters) -> tuple[Array, Array, float]:
         """[X, y], and what `_row_precisions` gives."""
         return self._columns_at(parameters), *self._row_precisions(parameters)
 
-    def _system(self, prior: Precision, data: Array) -> Any:
-        return System(self._pattern, prior, data)
+    def _memberships(self, rows: Observations) -> list[Membership]:
+        return [Membership.of(rows.site, len(self.problem.graph) + each) for each in rows.groups.T]
 
-    def prepare(self, parameters: Parameters) -> Stage:
-        graph, observed = self.problem.graph, self.problem.rows
-        prior = nngp_precision(graph, parameters.correlations(self.space.kernel) or [Correlation(Exponential(), 1.0)])
-        columns, precisions, log_noise = self._data(parameters)
+    def _rows(
+        self, observed: Observations, terms: list[Membership], parameters: Parameters, precisions: Array
+    ) -> Rows | GroupedRows:
         loadings = row_loadings(observed.varying, parameters["loading"])
         if "spread" in parameters:
-            loadings *= np.reshape(self._widths(parameters), (-1, 1))
+            loadings *= np.reshape(_widths(observed, parameters), (-1, 1))
         rows = Rows(observed.site, loadings, precisions)
-        system = self._system(prior, rows.site_precision(len(graph)))
+        return GroupedRows(rows, terms, np.sqrt(parameters["penalty"][self.problem.levels > 0])) if terms else rows
+
+    def _system(self, prior: Precision, rows: Any) -> Any:
+        if self.grouped:
+            return GroupedSystem(self._pattern, prior, rows)
+        return System(self._pattern, prior, rows.site_precision(len(self._graph)))
+
+    def prepare(self, parameters: Parameters) -> Stage:
+        graph, observed = self._graph, self.problem.rows
+        prior = nngp_precision(graph, parameters.correlations(self.space.kernel) or [Correlation(Exponential(), 1.0)])
+        columns, precisions, log_noise = self._data(parameters)
+        rows = self._rows(observed, self._terms, parameters, precisions)
+        system = self._system(prior, rows)
         right = rows.scatter(columns, np.zeros((len(graph), len(prior.weights), columns.shape[1])))
         means = system.solve(right, self._tolerances, self._first_guess(parameters))
         log_determinants = prior.half_log_determinant() + log_noise - system.half_log_determinant
@@ -101,12 +113,12 @@ class BlockTarget(Target):
         fields = stage.means
         if latent is not None:
             fields = fields.copy()
-            fields[..., len(self.basis.origin)] += stage.system.color(latent)[..., 0]
+            fields[..., self.basis.size] += stage.system.color(latent)[..., 0]
         root, integral = self.factor_gram(stage.rows.gram(stage.prior, stage.columns, fields), parameters)
         return State(parameters, stage, latent, stage.log_determinants + integral, root)
 
     def refresh(self, state: State, rng: Rng) -> State:
-        gamma = color_gamma(state.root, rng.standard_normal(len(self.basis.origin)))
+        gamma = color_gamma(state.root, rng.standard_normal(self.basis.size))
         field, mean = self._draw_field(state.stage, gamma, rng)
         state = self.evaluate(state.parameters, state.stage, state.stage.system.whiten(field - mean))
         return replace(state, gamma=gamma, field=field[..., 0])
@@ -120,6 +132,20 @@ class BlockTarget(Target):
         stage.rows.scatter(stage.columns @ weights + noise, right)
         return stage.system.solve(right, DRAW_TOLERANCE, mean.copy()), mean
 
+    def record(self, state: State, rng: Rng) -> dict[str, Array]:
+        if not self.grouped or state.field is None:
+            return super().record(state, rng)
+        sds = np.repeat(np.sqrt(state.parameters["penalty"]), self.problem.levels)
+        return super().record(state, rng) | {"groups": sds * state.field[len(self.problem.graph) :, 0]}
+
+    def approximate(self, state: State, rng: Rng) -> State:
+        """A state whose stage is the posterior of v and γ as a normal, or as near to that as a normal comes."""
+        return state
+
+    def gather(self, rows: Observations, parameters: Parameters, fields: Array) -> Array:
+        """What the fields add to η at other rows."""
+        return self._rows(rows, self._memberships(rows), parameters, np.ones(len(rows.site))).gather(fields)
+
     def unsolved(self, state: State) -> bool:
         return state.stage.system.gave_up
 
@@ -131,18 +157,22 @@ class BlockTarget(Target):
         self._guess = _Guess(np.empty(0), np.empty(0), means)
 
     def freeze(self, state: State, around: Parameters, rng: Rng) -> State:
-        center, value = self._features(state.parameters), state.stage.means
+        center, value = self._features(state.parameters), self._guessed(state.stage, state.parameters)
         changes = np.empty((len(around["rate"]), value.size), np.float32)
         for k, change in enumerate(changes):
-            change[:] = (self.prepare(around.one(k)).means - value).ravel()
+            change[:] = (self._guessed(self.prepare(around.one(k)), around.one(k)) - value).ravel()
         per_feature = np.linalg.pinv(self.space.features(around) - center).astype(np.float32)
         self._guess = _Guess(center, per_feature @ changes, value)
         # An error in a column of X counts in proportion to its coefficient.
-        p = len(self.basis.origin)
+        p = self.basis.size
         sizes = color_gamma(state.root, np.zeros(p)) ** 2 + (np.linalg.inv(state.root[:p, :p]) ** 2).sum(axis=0)
         self._tolerances = np.full(len(self._tolerances), _MEAN_TOLERANCE)
         self._tolerances[:p] /= sizes
         return self.state(state.parameters, state.latent)
+
+    def _guessed(self, stage: Stage, parameters: Parameters) -> Array:
+        """The part of M that the first guess is of."""
+        return stage.means
 
     def _features(self, parameters: Parameters) -> Array:
         return self.space.features(parameters.stacked())[0]
@@ -154,6 +184,10 @@ class BlockTarget(Target):
         if not len(center):
             return value.copy()
         return value + ((self._features(parameters) - center).astype(np.float32) @ slopes).reshape(value.shape)
+
+
+def _widths(rows: Observations, parameters: Parameters) -> Array | float:
+    return np.exp(rows.spread @ parameters["spread"]) if "spread" in parameters else 1.0
 
 
 def combine(fields: Array, weights: Array) -> Array:

@@ -7,6 +7,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from geonngp._types import Array, Rng
+from geonngp.linalg._rows import Rows
 from geonngp.model._blocks import Parameters
 from geonngp.process._precision import Precision
 from geonngp.sampling._target import State, color_gamma
@@ -27,8 +28,8 @@ class _ExactSystem:
 
 
 class CollapsedTarget(BlockTarget):
-    def _system(self, prior: Precision, data: Array) -> _ExactSystem:
-        return _ExactSystem(prior, data)
+    def _system(self, prior: Precision, rows: Rows) -> _ExactSystem:
+        return _ExactSystem(prior, rows.site_precision(len(self._graph)))
 
     def refresh(self, state: State, rng: Rng) -> State:
         gamma = color_gamma(state.root, rng.standard_normal(len(self.basis.origin)))

@@ -122,6 +122,9 @@ class GlmTarget(BlockTarget):
         """Some steps are halved: the size was tuned at the mode, and in the tails of θ it may be too long to pass."""
         return self._trajectory(state, rng, self._step / 2 if rng.random() < _CAREFUL else self._step)[0]
 
+    def approximate(self, state: State, rng: Rng) -> State:
+        return self._match_moments(state, rng, _FIRST_ROUNDS, _SEARCH_DRAWS)
+
     def settle(self, state: State, rng: Rng) -> State:
         rounds, self._fresh = (_FIRST_ROUNDS if self._fresh else _SEARCH_ROUNDS), False
         return self._tune(self._match_moments(state, rng, rounds, _SEARCH_DRAWS), rng, *_SEARCH_TUNING)

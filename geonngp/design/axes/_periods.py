@@ -14,7 +14,7 @@ from geonngp.gis.tables._cells import Cells, clean_text, is_text, row_name
 from geonngp.gis.tables._dates import dates_in_labels, months_in_labels, parse_dates
 
 MAX_PERIODS = 5000
-_DAY = 86_400
+DAY = 86_400
 _SERIAL_DAYS = (20_000, 60_000)  # as spreadsheets count them: 1954 to 2064
 _LEAST_DAYS = {"Y": 360, "M": 28, "D": 1}  # between bands that each stand for a year, a month or a day
 _UNLABELLED = re.compile(r"|(band|b|layer|lyr|x)[ ._]?\d{1,3}", re.IGNORECASE)  # as programs name bands by default
@@ -40,7 +40,7 @@ class Periods:
 
     @property
     def _whole_days(self) -> bool:
-        return self.start % _DAY == 0 and self.step % _DAY == 0
+        return self.start % DAY == 0 and self.step % DAY == 0
 
     @property
     def look_like_serial_dates(self) -> bool:
@@ -59,7 +59,7 @@ class Periods:
         return np.array([self._date(period) for period in periods], "M8[s]")
 
     def _positions(self, column: pd.Series) -> Array:
-        values = _parse(column, self.unit != "number")
+        values = parse_times(column, self.unit != "number")
         if (values.dtype.kind == "M") == (self.unit == "number"):
             raise InputError(f"The fit's periods look like {self.label(0)}, and {column.name!r} does not. Write it so.")
         return (_in_unit(values, self.unit) - self.start) / self.step
@@ -100,18 +100,24 @@ class Periods:
             return None
         return int(matches.argmax()) if matches.sum() == 1 else None
 
+    def no_band(self, period: int) -> tuple[str, str]:
+        """What a raster lacks a band for, and the remedy."""
+        return f"the period {self.label(period)}", (
+            f"Label one with each period's date or number, or give {self.count} unlabelled bands in the periods' order."
+        )
+
     def _same_time(self, dates: Array, period: int) -> Array:
         """Times are compared as coarsely as either is given: a year's band serves all its months."""
         if self.unit == "number":
             return dates.astype("M8[Y]").astype(int) + 1970 == self.start + period * self.step
-        when, gap = self._date(period), np.diff(np.sort(dates)).astype(int).min() / _DAY
+        when, gap = self._date(period), np.diff(np.sort(dates)).astype(int).min() / DAY
         matches = dates.astype(when.dtype) == when
         unit = next((unit for unit, days in _LEAST_DAYS.items() if gap >= days), None)
         return matches if matches.any() or unit is None else dates.astype(f"M8[{unit}]") == when.astype(f"M8[{unit}]")
 
 
 def find_periods(column: pd.Series) -> Periods:
-    values = _parse(column, None)
+    values = parse_times(column, None)
     values = np.unique(values[~np.isnan(values)])
     if len(values) < 2:
         raise InputError(f"The column {column.name!r} has fewer than two periods. Leave time= out.")
@@ -121,7 +127,7 @@ def find_periods(column: pd.Series) -> Periods:
         steady = np.ptp(gaps) == 0 and np.ptp(np.diff(_in_unit(values, "month"))) > 0
         unit = (
             "month"
-            if gaps.min() >= 20 * _DAY and np.diff(_in_unit(values, "month")).min() > 0 and not steady
+            if gaps.min() >= 20 * DAY and np.diff(_in_unit(values, "month")).min() > 0 and not steady
             else "second"
         )
     numbers = _in_unit(values, unit)
@@ -138,8 +144,8 @@ def find_periods(column: pd.Series) -> Periods:
     return Periods(unit, float(numbers[0]), float(step), int(positions[-1].round()) + 1)
 
 
-def as_column(times: Any) -> pd.Series:
-    return pd.Series(list(times) if pd.api.types.is_list_like(times) else [times], name="times")
+def as_column(times: Any, name: str = "times") -> pd.Series:
+    return pd.Series(list(times) if pd.api.types.is_list_like(times) else [times], name=name)
 
 
 def _in_unit(values: Array, unit: str) -> Array:
@@ -148,7 +154,7 @@ def _in_unit(values: Array, unit: str) -> Array:
     return np.where(np.isnat(values), np.nan, values.astype("M8[M]" if unit == "month" else "M8[s]").astype(np.int64))
 
 
-def _parse(column: pd.Series, dates: bool | None) -> Array:
+def parse_times(column: pd.Series, dates: bool | None) -> Array:
     """Floats, or datetimes. ``dates`` tells whether 200301 is January 2003; None leaves that to the values."""
     if isinstance(column.dtype, pd.PeriodDtype):
         column = column.dt.to_timestamp()

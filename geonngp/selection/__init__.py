@@ -1,0 +1,1 @@
+"""Private: auto=True. The candidates, and the choice among them."""
