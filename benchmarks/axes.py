@@ -81,7 +81,7 @@ def cod_totals(options: Namespace) -> dict[str, Any]:
     ways: dict[str, tuple[Any, str, dict[str, Any]]] = {
         "plain": (tows, "", {}),
         "grid": (on_a_grid(tows), "", smooth),
-        "grid and depth": (
+        "grid-depth": (
             on_a_grid(tows),
             " + poly(log(depth), 2)",
             smooth | {"rasters": {"depth": DATA / "pcod/depth.tif"}},

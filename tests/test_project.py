@@ -1,21 +1,19 @@
 """The package as it is shipped, and the manual's code."""
 
+import doctest
 import hashlib
+import inspect
 import re
-import shlex
 import subprocess
 import sys
 import tomllib
-from pathlib import Path
 
+import pandas as pd
 import pytest
-from helpers import run
+from manual import BLOCK, MARK, PAGES, ROOT, public_functions, reference, run_page
 
 import geonngp as gn
-
-ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-BLOCK = re.compile(r"^```(python|sh)\n(.*?)^```", re.M | re.S)
+from geonngp._docstrings import own_parameters
 
 
 def test_the_manifest_describes_the_data(data):
@@ -27,46 +25,39 @@ def test_the_manifest_describes_the_data(data):
         }
 
 
+QUICK = ("README", "counts", "large-maps", "maps", "models", "qgis")  # the others have many whole fits
+
+
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(
-            page, id=page.stem, marks=[pytest.mark.slow] * (page.stem in ("responses", "trends", "time", "tutorial"))
-        )  # many whole fits
+        pytest.param(page, id=page.stem, marks=[pytest.mark.slow] * (page.stem not in QUICK))
         for page in PAGES
         if BLOCK.search(page.read_text())
     ],
 )
-def test_the_manuals_code_runs(page, data, tmp_path, monkeypatch, capsys):
-    """Blocks marked python or sh run in turn, beside the mongon files and a link to the data. Others are not run."""
+def test_the_manuals_code_runs_and_its_output_is_shown(page, data, tmp_path):
+    """Digits and notes depend on the machine, so only the places of the output are compared."""
+    ran = run_page(page, data, tmp_path)
+    assert re.findall("^```.*", ran, re.M) == re.findall("^```.*", page.read_text(), re.M)
+
+
+def test_every_public_function_describes_its_arguments_and_its_example_runs(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    for path in [data, *(data / "mongon").iterdir()]:
-        (tmp_path / ("data" if path == data else path.name)).symlink_to(path)
-    names = {}
-    for language, code in BLOCK.findall(page.read_text()):
-        if language == "python":
-            exec(compile(code, page.name, "exec"), names)
-        for line in code.replace("\\\n", " ").splitlines() if language == "sh" else []:
-            program, *arguments = shlex.split(line, comments=True)
-            assert (program, run(capsys, *arguments)[0]) == ("geonngp", 0), line
+    names, runner = {"gn": gn, "pd": pd}, doctest.DocTestRunner()
+    for name, function in public_functions().items():
+        assert set(inspect.signature(function).parameters) - {"self"} == set(own_parameters(function.__doc__)), name
+        example = doctest.DocTestParser().get_doctest(inspect.getdoc(function), names, name, None, None)
+        assert example.examples and not runner.run(example, clear_globs=False).failed, name
+        names = example.globs
 
 
-def test_the_manual_names_everything_public_and_its_links_lead_somewhere():
-    import inspect
-
+def test_the_reference_is_that_of_the_docstrings_and_names_every_command():
     from geonngp.cli._main import command_line
 
-    members = [name for kind in (gn.Fit, gn.NNGP) for name in vars(kind) if not name.startswith("_")]
-    arguments = [
-        name
-        for each in (gn.fit, gn.Fit.write_maps, gn.Fit.predict_raster)
-        for name in inspect.signature(each).parameters
-    ]
-    words = set(re.findall(r"[\w-]+", (ROOT / "docs/reference.md").read_text()))
-    assert {*gn.__all__, *members, *arguments, *command_line.commands} - words == {"self"}
-    for page in PAGES:
-        for link in re.findall(r"\]\(([^)#]+)", page.read_text()):
-            assert (page.parent / link).exists(), (page.name, link)
+    own, _, written = (ROOT / "docs/reference.md").read_text().partition(MARK)
+    assert written == f"\n{reference()}", "Run: python .ci/manual.py reference"
+    assert set(re.findall(r"^geonngp ([\w-]+)", own, re.M)) == set(command_line.commands)
 
 
 @pytest.mark.slow

@@ -6,14 +6,31 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from geonngp._docstrings import documented
 from geonngp._errors import InputError, warn
 from geonngp.api._result import Fit
 
 
+@documented
 def compare(*fits: Fit | Sequence[Fit] | Mapping[str, Fit], points: Any = None, scale: str = "model") -> pd.DataFrame:
-    """A row of criteria per fit, and with held-out ``points`` their scores too.
+    """Fits side by side.
 
-    Give fits, a list, or a dict by name.
+    Parameters
+    ----------
+    fits
+        Several fits, a list of them, or a dict by name.
+    points
+        Held-out points, whose scores are added.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row of criteria for each fit.
+
+    Examples
+    --------
+    >>> list(gn.compare({"one": fit}).index)
+    ['one']
     """
     given: Any = fits[0] if len(fits) == 1 and not isinstance(fits[0], Fit) else fits
     named = dict(given) if isinstance(given, Mapping) else dict(enumerate(given)) if isinstance(given, Sequence) else {}

@@ -10,6 +10,7 @@ from typing import Any, ParamSpec
 import geopandas as gpd
 from threadpoolctl import threadpool_limits
 
+from geonngp._docstrings import documented
 from geonngp._errors import InputError, Notes, match_name, whole
 from geonngp._resources import thread_count
 from geonngp.api._result import Fit
@@ -40,6 +41,7 @@ def _naming_given(function: Callable[Arguments, Fit]) -> Callable[Arguments, Fit
     return call
 
 
+@documented
 @_naming_given
 def fit(
     formula: str | Sequence[str],
@@ -83,12 +85,83 @@ def fit(
     seed: int | None = None,
     progress: bool | None = None,
 ) -> Fit:
-    """Fit a Bayesian regression whose intercept, and any other ``varying`` terms, change from place to place.
+    """Fit a Bayesian regression whose level, and any other ``varying`` terms, change from place to place.
 
-    ``formula`` is like ``"sqrt(biomass) ~ ndvi"``, or a list for several outcomes. ``data`` is a GeoDataFrame, a
-    DataFrame or a file, read as by `read_points`. ``rasters`` gives covariates by name, as paths, DataArrays or
-    `Raster`. There is nothing to tune, and the same ``seed`` gives the same draws on any number of ``threads``.
-    The reference page of the manual describes every argument.
+    Give ``auto=True`` unless you know which model you want.
+
+    Parameters
+    ----------
+    auto
+        Choose the response's form, the trend and the surface, by how well each predicts plots that it has not seen.
+        Any argument that you give stays as it is.
+    varying
+        The terms whose coefficient is a surface, as ["Intercept", "ndvi"]. With [] the model is not spatial.
+    project_to
+        The CRS in which distances are taken, or "sphere". By default it is chosen.
+    kernel
+        How the correlation falls with distance: "exponential", "matern", Matern(nu), "gaussian", "spherical" or
+        "damped_cosine".
+    anisotropic
+        Let the range depend on the direction.
+    neighbors
+        The earlier sites on which each site depends. More are nearer to the full Gaussian process, and slower.
+    ordering
+        Of the sites: "maximin", "x", "y", "x+y" or "random".
+    neighbor_rule
+        "nearest", or "stein" for a quarter of them further off.
+    reference
+        Points, or ReferenceGrid(n), on which the surface is built in place of the observed sites.
+    family
+        "gaussian", "student_t", "gamma", "beta", "tweedie", "hurdle", "binomial", "poisson" or "negative_binomial".
+    trials
+        The binomial's number of trials: a column, an expression or a number.
+    offset
+        Added to the linear predictor, as "log(area)". Given likewise.
+    error_sd
+        Known measurement errors, on the model's scale. Given likewise.
+    censored
+        A column that is true where the response is only an upper bound.
+    time
+        A column of periods, for Gaussian data whose sites are revisited.
+    dynamics
+        With time: "autoregressive" or "random_walk".
+    along
+        A column of numbers or dates, such as depth, along which the surface changes. Sites need not be revisited.
+    shrink
+        Pull the slopes toward zero by as much as the data suggest, so that they may be many.
+    scales
+        2 makes the level a short-range plus a long-range surface.
+    spread
+        What the size of the surface and of the noise changes with: "local", or terms as "~ elev".
+    trend
+        "first" fits the trend before the surface, which suits maps far from clustered plots.
+    priors
+        A Priors. Whatever it leaves out is scaled to the data.
+    standardize
+        Build varying coefficients on centred and scaled covariates.
+    sampler
+        "block", "sequential", "collapsed", "response" or "conjugate".
+    draws
+        Per chain, after warm-up.
+    chains
+        Independent runs, whose agreement shows convergence. Threads beyond these cost memory, and are used only while
+        the fit stays within half of it.
+    scheduler
+        A dask address, cluster or client, on which auto tries its candidates.
+    seed
+        The same seed gives the same draws, on any number of threads. By default it is random, and recorded.
+
+    Returns
+    -------
+    Fit
+        Print it for a summary and a verdict on convergence.
+
+    Examples
+    --------
+    >>> plots, ndvi, truth = gn.simulate_landscape(200, seed=1)
+    >>> fit = gn.fit("sqrt(biomass) ~ ndvi", plots, rasters={"ndvi": ndvi}, seed=1)
+    >>> fit.converged
+    True
     """
     effort = Effort(whole(draws, "draws", 8, 10**7), whole(chains, "chains", 1, 64), thread_count(threads), progress)
     arguments, notes = dict(locals()), Notes()

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 from pyproj import CRS
 
+from geonngp._docstrings import documented
 from geonngp._errors import whole
 from geonngp.gis._grid import Grid
 from geonngp.process._nngp import NNGP
@@ -24,8 +25,25 @@ class Landscape(NamedTuple):
     truth: xr.Dataset
 
 
+@documented
 def simulate_landscape(n: int = 3000, *, seed: int | None = None) -> Landscape:
-    """Simulate sqrt(biomass) = intercept(s) + slope(s) · ndvi(s) + noise at ``n`` plots, with a gap where none lie."""
+    """Simulate sqrt(biomass) = intercept(s) + slope(s) · ndvi(s) + noise at ``n`` plots, with a gap where none lie.
+
+    Parameters
+    ----------
+    n
+        The number of plots.
+
+    Returns
+    -------
+    plots, ndvi, truth
+        A GeoDataFrame in longitude and latitude, a DataArray, and a Dataset on its grid. All are simulated.
+
+    Examples
+    --------
+    >>> len(gn.simulate_landscape(50, seed=1).plots)
+    50
+    """
     n = whole(n, "n", 10, 10**7)
     rng = np.random.default_rng(None if seed is None else whole(seed, "seed", 0, 2**63 - 1))
     grid = Grid.covering((_WEST, _SOUTH, _WEST + _WIDTH, _SOUTH + _HEIGHT), _PIXEL, CRS(_CRS), snap=False)

@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 from pyproj import CRS
 
+from geonngp._docstrings import documented
 from geonngp._files import PathLike
 from geonngp.assessment._assessment import Assessment
 from geonngp.assessment._diagnostics import surface_diagnostics
@@ -37,8 +38,7 @@ Names = Sequence[str] | None
 class Fit:
     """A fitted model, from `fit` or `load`.
 
-    Methods that take ``points`` read them as `read_points` does, and take its ``crs``, ``x``, ``y``, ``layer``,
-    ``encoding`` and ``decimal``. Points without a CRS are taken to be in that of the fitted data.
+    The examples of its methods use the ``plots`` and the ``fit`` of `fit`'s own example.
     """
 
     def __init__(self, model: Model) -> None:
@@ -83,12 +83,36 @@ class Fit:
         columns = ["step", "candidate", "formula", "family", "crps", "coverage", "chosen", "problem"]
         return pd.DataFrame(self._model.candidates, columns=columns).astype({"crps": float, "coverage": float})
 
+    @documented
     def surface_diagnostics(self) -> pd.DataFrame:
-        """R-hat and the effective sample size of each surface, at a sample of the sites."""
+        """R-hat and the effective sample size of each surface, at 30 sites. They count toward ``converged``.
+
+        Returns
+        -------
+        pandas.DataFrame
+            surface, x, y, ess_bulk, ess_tail and r_hat.
+
+        Examples
+        --------
+        >>> len(fit.surface_diagnostics())
+        30
+        """
         return surface_diagnostics(self._model)
 
+    @documented
     def summary(self) -> pd.DataFrame:
-        """A row per parameter, in the user's units, with its quantiles and diagnostics."""
+        """A row per parameter, in the user's units, with its quantiles and diagnostics.
+
+        Returns
+        -------
+        pandas.DataFrame
+            mean, sd, q2.5, q50, q97.5, ess_bulk, ess_tail and r_hat.
+
+        Examples
+        --------
+        >>> list(fit.summary().index[:3])
+        ['Intercept', 'ndvi', 'tau2']
+        """
         return self._assessment.summary.copy()
 
     def _lines(self) -> list[str]:
@@ -107,6 +131,7 @@ class Fit:
         lines = map(html.escape, [*self._lines(), self._assessment.convergence[1]])
         return f"<p>{'<br>'.join(lines)}</p>{self._assessment.table(as_html=True)}"
 
+    @documented
     def predict(
         self,
         points: Any,
@@ -122,14 +147,23 @@ class Fit:
         threads: int | None = None,
         **reading: Any,
     ) -> gpd.GeoDataFrame:
-        """The layers at each point, in the rows' order and index. A row with a missing value gets NaN.
+        """The layers at each point. A row with a missing value gets NaN.
 
-        ``scale="model"`` skips the back-transform, and ``target="mean"`` leaves out the nugget.
+        Returns
+        -------
+        geopandas.GeoDataFrame
+            A column for each layer, in the points' order and index. By default all but distance and novelty.
+
+        Examples
+        --------
+        >>> list(fit.predict(plots, layers=["median"], quantiles=[0.9]))
+        ['median', 'q90', 'geometry']
         """
         query = self._assessment.query(layers, exceed, level, scale, target, quantiles=quantiles)
         new = read_new_points(self._model, points, reading)
         return predict_points(self._assessment.surfaces(neighbors), new, query, rasters, threads)
 
+    @documented
     def predict_raster(
         self,
         *,
@@ -154,7 +188,25 @@ class Fit:
         scheduler: Any = None,
         progress: bool | None = None,
     ) -> xr.Dataset:
-        """The layers on a grid, each pixel as `predict` at its centre. With ``chunks`` they are computed when used."""
+        """The layers on a grid, each pixel as `predict` at its centre.
+
+        Parameters
+        ----------
+        crs
+            The map's CRS. By default, the model's.
+        chunks
+            The side of a dask chunk. The map is then computed when it is used.
+
+        Returns
+        -------
+        xarray.Dataset
+            A variable for each layer, over (y, x), after any axis of periods or of at.
+
+        Examples
+        --------
+        >>> fit.predict_raster(resolution=5000, layers=["median"])["median"].dims
+        ('y', 'x')
+        """
         query = self._assessment.query(layers, exceed, level, scale, target, quantiles=quantiles)
         grid = {"like": like, "resolution": resolution, "bounds": bounds, "crs": crs}
         mapper = Mapper(
@@ -162,6 +214,7 @@ class Fit:
         )
         return mapper.dataset(chunks, tile_size, threads, scheduler, progress)
 
+    @documented
     def write_maps(
         self,
         folder: PathLike,
@@ -187,9 +240,26 @@ class Fit:
         scheduler: Any = None,
         progress: bool | None = None,
     ) -> dict[str, Path]:
-        """Write `predict_raster`'s layers as styled GeoTIFFs, in bounded memory. Returns each layer's file.
+        """Write `predict_raster`'s layers as GeoTIFFs that QGIS opens styled, in bounded memory.
 
         By default these are the median and the interval width of the outcome and of each varying coefficient.
+
+        Parameters
+        ----------
+        crs
+            The map's CRS. By default, the model's.
+        folder
+            Where the files go.
+
+        Returns
+        -------
+        dict
+            Each layer's file.
+
+        Examples
+        --------
+        >>> fit.write_maps("maps", resolution=5000, mask="hull")["median"].name
+        'median.tif'
         """
         query = self._assessment.query(layers, exceed, level, scale, target, brief=True, quantiles=quantiles)
         grid = {"like": like, "resolution": resolution, "bounds": bounds, "crs": crs}
@@ -198,6 +268,7 @@ class Fit:
         )
         return mapper.write(Path(folder).expanduser(), overwrite, tile_size, threads, scheduler, progress)
 
+    @documented
     def sample(
         self,
         points: Any,
@@ -210,8 +281,22 @@ class Fit:
         seed: int | None = None,
         **reading: Any,
     ) -> xr.DataArray:
-        """``n`` joint draws that keep the spatial correlation, over ``(draw, point)``, or with ``outcome`` before
-        those.
+        """Joint draws at points, which keep the spatial correlation.
+
+        Parameters
+        ----------
+        n
+            The number of draws.
+
+        Returns
+        -------
+        xarray.DataArray
+            Over (draw, point), after an axis of outcomes if there are several.
+
+        Examples
+        --------
+        >>> fit.sample(plots[:5], 20).shape
+        (20, 5)
         """
         query = self._assessment.query(None, None, 0.95, scale, target)
         new = read_new_points(self._model, points, reading)
@@ -219,6 +304,7 @@ class Fit:
             self._assessment.surfaces(neighbors), new, query, rasters, n, self._model.generator(seed, 4)
         )
 
+    @documented
     def area_summary(
         self,
         polygons: Any,
@@ -233,11 +319,33 @@ class Fit:
         neighbors: int | None = None,
         seed: int | None = None,
     ) -> gpd.GeoDataFrame:
-        """The mean and the total over each polygon, with intervals. The total is the mean times the mapped area."""
+        """The mean and the total over each polygon, with intervals. The total is the mean times the mapped area.
+
+        Parameters
+        ----------
+        polygons
+            A vector file, a GeoDataFrame or shapely geometry.
+        resolution
+            The spacing of the points that are averaged. By default each polygon gets about 3,000.
+        area_unit
+            "m2", "ha" or "km2": the area that the outcome is per. For Mg/ha give "ha".
+
+        Returns
+        -------
+        geopandas.GeoDataFrame
+            area, mapped_area, and mean and total, each with _sd, _median, _lower and _upper.
+
+        Examples
+        --------
+        >>> around = plots[:2].to_crs(fit.crs).buffer(1000)
+        >>> fit.area_summary(around, area_unit="ha", resolution=200)["area"].round().tolist()
+        [314.0, 314.0]
+        """
         query = self._assessment.query(None, None, level, scale, "observation")
         areas = Areas(self._assessment.surfaces(neighbors), query, rasters, self._model.generator(seed, 4))
         return areas.summarise(polygons, resolution, area_unit, choose_slices(self._model, times, at))
 
+    @documented
     def score(
         self,
         points: Any = None,
@@ -248,15 +356,29 @@ class Fit:
         neighbors: int | None = None,
         **reading: Any,
     ) -> dict[str, Any]:
-        """How well held-out observations are predicted: on the model's scale, or with ``scale="response"`` in your
-        units.
+        """How well observations that were not fitted are predicted.
 
-        Without ``points``, each fitted site is left out in turn. With several outcomes, a dict for each.
+        Parameters
+        ----------
+        points
+            Held-out points. Without them, each fitted site is left out in turn.
+
+        Returns
+        -------
+        dict
+            n, rmse, mae, crps, interval_score, coverage, ci_width and log_score. For presences: n, auc, brier and
+            log_score. With several outcomes, such a dict for each.
+
+        Examples
+        --------
+        >>> 0.9 < fit.score()["coverage"] < 1
+        True
         """
         return scores_of(
             self._model, self._assessment.checks(points, rasters, level, neighbors, scale, **reading), level
         )
 
+    @documented
     def validate(
         self,
         mask: Any = None,
@@ -266,7 +388,23 @@ class Fit:
         threads: int | None = None,
         scheduler: Any = None,
     ) -> pd.DataFrame:
-        """This fit's scores beside plain regression's, by distance from the data."""
+        """This fit's scores beside plain regression's, at the distances from the data that the map has.
+
+        It is fitted again without each of several folds, with its covariance parameters held and any forest grown
+        anew. Without ``mask`` or ``like``, the map is the hull of the plots.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each band of distance and one for the "whole map", with its map_share, and the rmse, crps and
+            coverage of the fit and of regression, in your units. Its attrs have a "verdict" in words, "better", and
+            the share of the map "outside" what was covered.
+
+        Examples
+        --------
+        >>> fit.validate().attrs["better"]
+        True
+        """
         found = self._assessment.validate(mask, like, rasters, threads, scheduler)
         found.table.attrs |= {
             "better": found.better,
@@ -275,69 +413,266 @@ class Fit:
         }
         return found.table
 
+    @documented
     def criteria(self) -> dict[str, float]:
-        """DIC and p_D, Gelfand and Ghosh's G, P and D, and WAIC. Lower DIC, D and WAIC are better."""
+        """DIC and p_D, Gelfand and Ghosh's G, P and D, and WAIC. Lower DIC, D and WAIC are better.
+
+        Returns
+        -------
+        dict
+            dic, p_d, g, p, d and waic.
+
+        Examples
+        --------
+        >>> list(fit.criteria())
+        ['dic', 'p_d', 'g', 'p', 'd', 'waic']
+        """
         return criteria(self._assessment.surfaces(1, fill=False))
 
+    @documented
     def variogram(self, bins: int = 15) -> pd.DataFrame:
-        """The semivariance of the residuals from the trend by distance, with the 95% band that the fit expects."""
+        """The semivariance of the residuals from the trend by distance, with the 95% band that the fit expects.
+
+        Parameters
+        ----------
+        bins
+            The most bands of distance.
+
+        Returns
+        -------
+        pandas.DataFrame
+            outcome, distance, pairs and semivariance; and model, lower and upper from 60 data sets simulated from the
+            fit.
+
+        Examples
+        --------
+        >>> len(fit.variogram(bins=5))
+        5
+        """
         return self._assessment.variogram(bins)
 
+    @documented
     def effects(self, term: str | None = None) -> pd.DataFrame:
-        """A covariate's curve on the model's scale: the ``effect`` at each ``value``, with its 95% interval.
+        """A covariate's curve on the model's scale.
 
-        Without ``term``, each varying coefficient's mean over the plots.
+        Parameters
+        ----------
+        term
+            The covariate. Without one, each varying coefficient's mean over the plots.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The effect at each value, with the lower and upper end of its 95% interval.
+
+        Examples
+        --------
+        >>> list(fit.effects("ndvi"))
+        ['value', 'effect', 'lower', 'upper']
         """
         if term is None:
             return mean_effects(self._model)
         return self._assessment.effects.curve(self._assessment.effects.find(term))
 
+    @documented
     def importance(self) -> pd.DataFrame:
-        """The covariates, ranked by the standard deviation of the trend that each accounts for."""
+        """The covariates, ranked by the standard deviation of the trend that each accounts for.
+
+        Returns
+        -------
+        pandas.DataFrame
+            importance, lower and upper.
+
+        Examples
+        --------
+        >>> fit.importance().index[0]
+        'ndvi'
+        """
         return self._assessment.effects.importance()
 
+    @documented
     def plot_effects(self, terms: Names = None) -> "Figure":
-        """`effects` as a figure: of these covariates, or else of the nine most important."""
+        """`effects` as a figure.
+
+        Parameters
+        ----------
+        terms
+            The covariates. By default, the nine most important.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            It shows itself in a notebook, and has savefig.
+
+        Examples
+        --------
+        >>> fit.plot_effects().savefig("effects.png")
+        """
         return _report().plot_effects(self._assessment.effects, [terms] if isinstance(terms, str) else terms)
 
+    @documented
     def plot_traces(self) -> "Figure":
-        """Each parameter's draws, chain by chain."""
+        """Each parameter's draws, chain by chain.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            It shows itself in a notebook, and has savefig.
+
+        Examples
+        --------
+        >>> fit.plot_traces().savefig("traces.png")
+        """
         return _report().plot_traces(self._assessment)
 
+    @documented
     def plot_priors(self) -> "Figure":
-        """Each covariance parameter's prior beside its posterior."""
+        """Each covariance parameter's prior beside its posterior.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            It shows itself in a notebook, and has savefig.
+
+        Examples
+        --------
+        >>> fit.plot_priors().savefig("priors.png")
+        """
         return _report().plot_priors(self._assessment)
 
+    @documented
     def plot_observed(self, points: Any = None) -> "Figure":
-        """Observed against predicted: at held-out ``points``, or else leaving each fitted site out."""
+        """Observed against predicted.
+
+        Parameters
+        ----------
+        points
+            Held-out points. Without them, each fitted site is left out in turn.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            It shows itself in a notebook, and has savefig.
+
+        Examples
+        --------
+        >>> fit.plot_observed().savefig("observed.png")
+        """
         return _report().plot_observed(self._model, self._assessment.checks(points))
 
+    @documented
     def plot_coverage(self, points: Any = None) -> "Figure":
-        """The share of observations inside their interval, against the interval's level."""
+        """The share of observations inside their interval, against the interval's level.
+
+        Parameters
+        ----------
+        points
+            Held-out points. Without them, each fitted site is left out in turn.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            It shows itself in a notebook, and has savefig.
+
+        Examples
+        --------
+        >>> fit.plot_coverage().savefig("coverage.png")
+        """
         return _report().plot_coverage(self._model, self._assessment.checks(points))
 
+    @documented
     def plot_residuals(self, points: Any = None) -> "Figure":
-        """Standardised prediction errors on the map."""
+        """Standardised prediction errors on the map.
+
+        Parameters
+        ----------
+        points
+            Held-out points. Without them, each fitted site is left out in turn.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            It shows itself in a notebook, and has savefig.
+
+        Examples
+        --------
+        >>> fit.plot_residuals().savefig("residuals.png")
+        """
         return _report().plot_residuals(self._model, self._assessment.checks(points))
 
+    @documented
     def plot_variogram(self) -> "Figure":
-        """`variogram` as a figure."""
+        """`variogram` as a figure.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            It shows itself in a notebook, and has savefig.
+
+        Examples
+        --------
+        >>> fit.plot_variogram().savefig("variogram.png")
+        """
         return _report().plot_variogram(self._assessment)
 
+    @documented
     def plot_layers(self, layers: Names = None, **options: Any) -> "Figure":
-        """Maps of the layers, by default those that `write_maps` writes. ``options`` are `predict_raster`'s."""
+        """Maps of the layers, by default those that `write_maps` writes, with the plots and a scale bar.
+
+        Parameters
+        ----------
+        options
+            Those of predict_raster.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+            It shows itself in a notebook, and has savefig.
+
+        Examples
+        --------
+        >>> fit.plot_layers(["median"], resolution=2000).savefig("median.png")
+        """
         return _report().plot_layers(
             self._model, self.predict_raster(**_report().figure_options(self._model, layers, options))
         )
 
+    @documented
     def report(
         self, path: PathLike, *, test: Any = None, rasters: Rasters = None, mask: Any = None, overwrite: bool = False
     ) -> Path:
-        """Write one self-contained HTML page: a verdict, the maps and the checks. ``test`` are held-out points."""
+        """Write one HTML page that needs no network: a verdict, the maps and the checks.
+
+        Parameters
+        ----------
+        test
+            Held-out points. Without them, each fitted site is left out in turn.
+
+        Returns
+        -------
+        pathlib.Path
+            The page.
+
+        Examples
+        --------
+        >>> fit.report("report.html").name
+        'report.html'
+        """
         return _report().write_report(self._assessment, path, test, rasters, mask, overwrite)
 
+    @documented
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
-        """Write the fit to one NetCDF file, from which `load` predicts the same bits."""
+        """Write the fit to one NetCDF file, from which `load` predicts the same bits.
+
+        Returns
+        -------
+        None
+            The file holds the plots' locations and values.
+
+        Examples
+        --------
+        >>> fit.save("fit.nc", overwrite=True)
+        """
         save_model(self._model, path, overwrite)
 
 
@@ -347,6 +682,19 @@ def _report() -> Any:
     return report
 
 
+@documented
 def load(path: PathLike) -> Fit:
-    """Open a saved fit. This runs no code from the file, and opens no URL."""
+    """Open a saved fit. This runs no code from the file, and opens no URL.
+
+    Returns
+    -------
+    Fit
+        As it was saved.
+
+    Examples
+    --------
+    >>> fit.save("fit.nc", overwrite=True)
+    >>> gn.load("fit.nc").seed
+    1
+    """
     return Fit(load_model(path))

@@ -10,6 +10,7 @@ import geopandas as gpd
 import numpy as np
 import pandas as pd
 
+from geonngp._docstrings import documented
 from geonngp._errors import ConvergenceWarning, InputError, Notes, choice, number, warn, whole
 from geonngp._resources import progress_bar, thread_count
 from geonngp._types import Array, Rng
@@ -35,6 +36,7 @@ class CrossValidation(NamedTuple):
     predictions: gpd.GeoDataFrame
 
 
+@documented
 def cross_validate(
     formula: str | Sequence[str],
     data: Any,
@@ -50,7 +52,32 @@ def cross_validate(
     seed: int | None = None,
     **options: Any,
 ) -> CrossValidation:
-    """Fit without each fold in turn, and predict it."""
+    """Fit without each fold in turn, and predict it. Rows at one location always share a fold.
+
+    Parameters
+    ----------
+    folds
+        Their number.
+    method
+        "random" tests predictions among the plots, "blocks" holds out squares, and "map" makes folds as far from the
+        other plots as the map's pixels are. That map is given by mask or like, and is by default the hull.
+    block_size
+        The side of a square, in metres. By default there are about 8 for each fold.
+    options
+        Those of fit. With auto, each fold chooses for itself, and scores are in your own units.
+
+    Returns
+    -------
+    scores, predictions
+        As Fit.score gives them, and each row's layers with its fold. With method="map", the scores have those of
+        plain "regression" among them, and each row has its distance.
+
+    Examples
+    --------
+    >>> scores, _ = gn.cross_validate("sqrt(biomass) ~ 1", plots, folds=2, draws=150, seed=1)
+    >>> scores["n"]
+    200
+    """
     notes, level, folds = Notes(), number(level, "level", 1e-4, 1 - 1e-5), whole(folds, "folds", 2, 1000)
     choice(scale, ("response", "model"), "scale")
     if choice(method, ("random", "blocks", "map"), "method") != "map" and not (mask is None and like is None):

@@ -11,6 +11,7 @@ import pandas as pd
 import shapely
 from pyproj import CRS
 
+from geonngp._docstrings import documented
 from geonngp._errors import InputError, Notes, choice, find_name, listing, match_name
 from geonngp._types import Array
 from geonngp.gis._crs import PLANAR, as_crs, check_coordinates, crs_name, is_defined, same_crs
@@ -41,6 +42,7 @@ class Reading:
     usual_columns: tuple[str, ...] = ()
 
 
+@documented
 def read_points(
     data: Any,
     *,
@@ -51,11 +53,17 @@ def read_points(
     encoding: str | None = None,
     decimal: str | None = None,
 ) -> gpd.GeoDataFrame:
-    """Read points as `fit` does, from a GeoDataFrame, a DataFrame, or a vector, GeoParquet, CSV or Excel file.
+    """Read points as `fit` does.
 
-    ``crs`` is for data that carry none, and may be ``"planar"``. ``x`` and ``y`` name the coordinate columns,
-    ``layer`` a layer or sheet, ``encoding`` a code page and ``decimal`` the decimal mark. Every row is kept; one
-    without a location has no geometry. What was assumed is listed in ``attrs["notes"]``.
+    Returns
+    -------
+    geopandas.GeoDataFrame
+        Every row, and no geometry for one without a location. What was assumed is in attrs["notes"].
+
+    Examples
+    --------
+    >>> gn.read_points(pd.DataFrame({"lon": [15.0], "lat": [48.0]})).crs.to_epsg()
+    4326
     """
     notes = Notes()
     points = load_points(data, Reading(crs, x, y, layer, encoding, decimal), notes)

@@ -7,7 +7,7 @@ import numpy as np
 from geonngp._types import Array
 
 # matplotlib's names for the ramps, so that the report shows what QGIS will.
-RAMPS = {"value": "viridis", "spread": "magma_r", "signed": "RdBu_r", "probability": "PuOr_r"}
+RAMPS = {"value": "viridis", "spread": "magma_r", "signed": "RdBu_r", "probability": "PuOr_r", "novelty": "BrBG_r"}
 _STOPS = 9
 
 
@@ -16,6 +16,8 @@ def color_limits(values: Array, ramp: str) -> tuple[float, float]:
     values = values[np.isfinite(values)]
     if ramp == "probability" or not len(values):
         return 0.0, 1.0
+    if ramp == "novelty":  # about 1, the limit of what validation covered
+        return 0.0, 2.0
     low, high = (float(limit) for limit in np.quantile(values, [0.005, 0.995]))
     if ramp == "signed":
         high = max(abs(low), abs(high)) or 1.0

@@ -169,7 +169,8 @@ class Priors:
     Each takes one distribution for all its terms (``tau2``: outcomes), a list, or a dict by name. ``K`` is the
     covariance of the varying coefficients and replaces ``sigma2``; ``range`` replaces ``phi``. ``dispersion`` belongs
     to the families that have one, ``lambda_`` to a learnt power, ``df`` to student_t and ``power`` to tweedie. ``rho``,
-    ``site`` and ``drift`` belong to dynamic models.
+    ``site`` and ``drift`` belong to dynamic models, ``nu`` to the Matérn kernel and ``spread`` to that option.
+    ``beta`` takes Flat or Normal, and ``K`` InverseWishart or Fixed.
     """
 
     beta: PriorSpec = None

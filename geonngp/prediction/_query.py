@@ -10,6 +10,7 @@ import pandas as pd
 from geonngp._errors import InputError, choice, match_name, number
 from geonngp._types import Array
 from geonngp.design._expression import Values
+from geonngp.design._formula import INTERCEPT
 from geonngp.fitting._fitted import Model
 from geonngp.kriging._layers import STATISTICS, Quantile, Request, Statistic
 from geonngp.kriging._predictor import Linear
@@ -18,7 +19,7 @@ from geonngp.model.observations._predictive import Monotone, Predictive
 
 PRESENT = "prob_present"
 DISTANCE, NOVELTY = "distance", "novelty"
-_SPREAD, _MEASURED = -1, -2  # in place of a part: the spread, and a layer that needs no draws
+_SPREAD, _DISTANT, _NOVEL = -1, -2, -3  # in place of a part
 
 Gauge = Callable[[Array, Values], Array]  # of points and their covariates
 
@@ -29,17 +30,17 @@ class Layer(NamedTuple):
     statistic: Statistic
     part: int | None = None  # of a family that has several. With no surface, the first gives the chance of presence.
 
+    level: bool = False  # it is an intercept, for which zero means nothing
+
     @property
     def ramp(self) -> str:
         if isinstance(self.statistic, float) or (self.surface, self.part) == (None, 0):
             return "probability"
-        return (
-            "spread"
-            if self.statistic in ("sd", "ci_width") or self.part in (_SPREAD, _MEASURED)
-            else "value"
-            if self.surface is None
-            else "signed"
-        )
+        if self.part == _NOVEL:
+            return "novelty"
+        if self.statistic in ("sd", "ci_width") or self.part in (_SPREAD, _DISTANT):
+            return "spread"
+        return "value" if self.surface is None or self.level else "signed"
 
 
 @dataclass(frozen=True)
@@ -77,7 +78,7 @@ class Query:
         """
         groups: dict[tuple[int, int | None, int | None], dict[str, Statistic]] = {}
         for name, layer in self.layers.items():
-            if layer.part != _MEASURED:
+            if name not in (DISTANCE, NOVELTY):
                 groups.setdefault((layer.outcome, layer.surface, layer.part), {})[name] = layer.statistic
         requests = []
         for (outcome, surface, part), layers in groups.items():
@@ -133,13 +134,15 @@ def build_query(
             for surface in np.flatnonzero(design.owners[design.varying] == outcome):
                 term = formula.names[design.varying[surface] - list(design.owners).index(outcome)]
                 stem = f"{label}{'_' * bool(label)}{prefix}coef_{term}_"
-                catalog |= {stem + name: Layer(outcome, int(surface), name, part) for name in STATISTICS}
+                catalog |= {
+                    stem + name: Layer(outcome, int(surface), name, part, term == INTERCEPT) for name in STATISTICS
+                }
                 catalog[stem + "prob_positive"] = Layer(outcome, int(surface), 0.0, part)
     if layers is None:
         usual = ("median", "ci_width")
         names = [name for name, layer in catalog.items() if not brief or layer.statistic in usual or name == PRESENT]
     else:
-        catalog |= dict.fromkeys((DISTANCE, NOVELTY), Layer(0, None, "mean", _MEASURED))
+        catalog |= {DISTANCE: Layer(0, None, "mean", _DISTANT), NOVELTY: Layer(0, None, "mean", _NOVEL)}
         names = [match_name(name, catalog, "layer") for name in _listed(layers)]
     if not (names := [*names, *added]):
         raise InputError("layers= is empty. Name at least one, such as 'median'.")
@@ -148,7 +151,7 @@ def build_query(
         raise InputError(
             "target='mean' does not go with spread= under a transform. Use the layer 'mean', or scale='model'."
         )
-    gauges = {name: gauge(name) for name in names if gauge and catalog[name].part == _MEASURED}
+    gauges = {name: gauge(name) for name in names if gauge and name in (DISTANCE, NOVELTY)}
     return Query({name: catalog[name] for name in names}, number(level, "level", 1e-4, 1 - 1e-5), scale, target, gauges)
 
 

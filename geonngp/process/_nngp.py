@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import spsolve_triangular
 
+from geonngp._docstrings import documented
 from geonngp._errors import InputError, number, whole
 from geonngp._resources import require_memory
 from geonngp._types import Array
@@ -48,20 +49,66 @@ class NNGP:
         self._graph, self._position = build_graph(self._points, neighbors, ordering, neighbor_rule, seed=seed)
         self._width, self._prior = min(neighbors, len(self._points)), nngp_precision(self._graph, self._correlations)
 
+    @documented
     def log_density(self, values: Any) -> float:
-        """The log-density of values at the reference points."""
+        """The log-density of values at the reference points.
+
+        Returns
+        -------
+        float
+            With all its constants.
+
+        Examples
+        --------
+        >>> process = gn.NNGP([[0, 0], [1, 0]], phi=1.0)
+        >>> round(process.log_density([0, 0]), 3)
+        -1.765
+        """
         white = self._prior.whiten(self._factors(values))
         return float(self._half_log_determinant() - 0.5 * (white.size * np.log(2 * np.pi) + (white**2).sum()))
 
+    @documented
     def precision(self) -> sparse.csr_array:
-        """The sparse inverse of the covariance at the reference points."""
+        """The sparse inverse of the covariance at the reference points.
+
+        Returns
+        -------
+        scipy.sparse.csr_array
+            In the order of the points.
+
+        Examples
+        --------
+        >>> process = gn.NNGP([[0, 0], [1, 0]], phi=1.0)
+        >>> process.precision().shape
+        (2, 2)
+        """
         n, q = len(self._points), len(self._loading)
         reorder = sparse.csr_array((np.ones(n), (self._position, np.arange(n))))
         root = self._prior.root() @ sparse.kron(reorder, np.linalg.inv(self._loading) * np.tri(q))
         return sparse.csr_array(root.T @ root)
 
+    @documented
     def simulate(self, n: int | None = None, *, points: Any = None, seed: int | None = None) -> Array:
-        """One draw at the reference points, or at ``points``. With ``n``, that many along a first axis."""
+        """Draws of the process.
+
+        Parameters
+        ----------
+        n
+            Their number, along a first axis. By default one, without that axis.
+        points
+            An (n, 2) array. By default, the reference points.
+
+        Returns
+        -------
+        numpy.ndarray
+            The values.
+
+        Examples
+        --------
+        >>> process = gn.NNGP([[0, 0], [1, 0]], phi=1.0)
+        >>> process.simulate(5, seed=1).shape
+        (5, 2)
+        """
         count, rng = 1 if n is None else whole(n, "n", 1, 10**9), np.random.default_rng(seed)
         shape = (len(self._points), len(self._loading), 1 if count == 1 else padded(count))
         require_memory(32 * np.prod(shape, dtype=float), "This simulation", "Ask for fewer draws.")
@@ -75,15 +122,53 @@ class NNGP:
         draws = draws[..., 0] if self._single else draws
         return draws[0] if n is None else draws
 
+    @documented
     def krige(self, values: Any, points: Any) -> tuple[Array, Array]:
-        """The mean and the variance (with ``K``: q × q) at each point, given the values at the reference points."""
+        """Predict at points, given the values at the reference points.
+
+        Parameters
+        ----------
+        points
+            An (n, 2) array.
+
+        Returns
+        -------
+        mean, variance
+            At each point. With K, a variance is q × q.
+
+        Examples
+        --------
+        >>> process = gn.NNGP([[0, 0], [1, 0]], phi=1.0)
+        >>> process.krige([1, 1], [[0.5, 0]])[0].round(3).tolist()
+        [0.887]
+        """
         field, pairs = self._factors(values)[..., 0], self._links(_as_points(points))
         mean = np.column_stack([weights @ field[:, b] for b, (weights, _) in enumerate(pairs)]) @ self._loading.T
         variance = np.einsum("ab,bn,cb->nac", self._loading, np.array([f for _, f in pairs]), self._loading)
         return (mean[:, 0], variance[:, 0, 0]) if self._single else (mean, variance)
 
+    @documented
     def covariance(self, first: Any = None, second: Any = None) -> Array:
-        """The process's covariance between two sets of points. They default to the reference set and to the first."""
+        """The process's covariance between two sets of points.
+
+        Parameters
+        ----------
+        first
+            An (n, 2) array. By default, the reference points.
+        second
+            Likewise. By default, the first.
+
+        Returns
+        -------
+        numpy.ndarray
+            Dense.
+
+        Examples
+        --------
+        >>> process = gn.NNGP([[0, 0], [1, 0]], phi=1.0)
+        >>> process.covariance()[0].round(3).tolist()
+        [1.0, 0.368]
+        """
         first = self._points if first is None else _as_points(first)
         second = first if second is None else _as_points(second)
         n, q = len(self._points), len(self._loading)
@@ -95,8 +180,21 @@ class NNGP:
             blocks.append(left @ spsolve_triangular(root, half) + same * variances[:, None])
         return self._mixed(blocks)
 
+    @documented
     def kl_divergence(self) -> float:
-        """KL(parent ‖ NNGP) at the reference points. It takes dense algebra, so suits a few thousand of them."""
+        """KL(parent ‖ NNGP) at the reference points. It takes dense algebra, so suits a few thousand of them.
+
+        Returns
+        -------
+        float
+            Zero, if every earlier point is a neighbour.
+
+        Examples
+        --------
+        >>> process = gn.NNGP([[0, 0], [1, 0]], phi=1.0)
+        >>> abs(process.kl_divergence()) < 1e-12
+        True
+        """
         n, points = len(self._points), self._graph.coordinates
         require_memory(64.0 * n * n, "The parent process's covariance", "Use a smaller reference set.")
         # Each conditional is exact under the parent, so the trace term cancels and only determinants are left.

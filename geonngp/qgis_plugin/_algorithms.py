@@ -1,4 +1,4 @@
-"""The Processing algorithms and their widgets."""
+"""The Processing algorithms."""
 
 import tempfile
 from pathlib import Path
@@ -6,10 +6,8 @@ from typing import Any
 
 from qgis import core
 
-from ._job import FAMILIES, TRANSFORMS, Job
-
-_POINTS, _POLYGONS = [core.QgsProcessing.TypeVectorPoint], [core.QgsProcessing.TypeVectorPolygon]
-_Field, _Number = core.QgsProcessingParameterField, core.QgsProcessingParameterNumber
+from . import _widgets as widgets
+from ._job import Job
 
 
 class _Algorithm(core.QgsProcessingAlgorithm):
@@ -42,48 +40,27 @@ class _Algorithm(core.QgsProcessingAlgorithm):
             return self._work(Job(self, parameters, context, feedback, Path(scratch)))
 
 
-def _rasters(label: str) -> Any:
-    return core.QgsProcessingParameterMultipleLayers("RASTERS", label, core.QgsProcessing.TypeRaster, optional=True)
+class AutomaticMap(_Algorithm):
+    """Start here. Choose your plots, the field to map and any rasters, and press Run. It tries several models, and
+    maps the one that best predicts plots that it has not seen. You get the median (the best single value), the width
+    of its 95% interval, and the novelty, which is above 1 where a place is unlike every plot. Read the report's
+    verdict before you use the map."""
 
+    label = "Automatic map"
 
-def _saved_fit() -> list[Any]:
-    return [
-        core.QgsProcessingParameterFile("MODEL", "Saved fit", extension="nc"),
-        _rasters("Rasters to use in place of the fit's (matched by layer name)"),
-    ]
+    def _widgets(self) -> list[Any]:
+        *extent, _, folder = widgets.map_()
+        return [
+            *widgets.plots(),
+            widgets.covariate_rasters(),
+            *widgets.advanced(*extent, widgets.seed()),
+            *widgets.fit_outputs(),
+            folder,
+        ]
 
-
-def _fit_widgets() -> list[Any]:
-    def field(name: str, label: str, **options: Any) -> Any:
-        return _Field(name, label, parentLayerParameterName="POINTS", **options)
-
-    return [
-        core.QgsProcessingParameterFeatureSource("POINTS", "Plots", _POINTS),
-        field("RESPONSE", "Response"),
-        core.QgsProcessingParameterEnum("TRANSFORM", "Transform of the response", list(TRANSFORMS), defaultValue=0),
-        field("COVARIATES", "Covariate fields", allowMultiple=True, optional=True),
-        field("CLASSES", "Fields of classes, such as land cover", allowMultiple=True, optional=True),
-        _rasters("Covariate rasters (named by their layers)"),
-        core.QgsProcessingParameterString(
-            "VARYING", "Covariates whose effect varies (names, with commas)", optional=True
-        ),
-        core.QgsProcessingParameterEnum("FAMILY", "Family", FAMILIES, defaultValue=0),
-        field("TRIALS", "Trials (binomial)", optional=True),
-        field("EXPOSURE", "Area or effort (counts)", optional=True),
-        _Number("SEED", "Seed", _Number.Integer, defaultValue=1, minValue=0),
-        core.QgsProcessingParameterFileDestination("MODEL", "Saved fit", "NetCDF (*.nc)"),
-        core.QgsProcessingParameterFileDestination("REPORT", "Report", "HTML files (*.html)", optional=True),
-    ]
-
-
-def _map_widgets() -> list[Any]:
-    return [
-        core.QgsProcessingParameterExtent("EXTENT", "Extent", optional=True),
-        _Number("PIXEL_SIZE", "Pixel size in metres", _Number.Double, optional=True, minValue=0),
-        core.QgsProcessingParameterFeatureSource("MASK", "Mask", _POLYGONS, optional=True),
-        core.QgsProcessingParameterString("LAYERS", "Layers (with commas; default: medians and widths)", optional=True),
-        core.QgsProcessingParameterFolderDestination("MAPS", "Folder for the maps"),
-    ]
+    def _work(self, job: Job) -> dict[str, Any]:
+        results = job.fit((0, 70), automatic=True)
+        return results | job.map(results["MODEL"], (70, 100), ["median", "ci_width", "novelty"])
 
 
 class Fit(_Algorithm):
@@ -92,7 +69,7 @@ class Fit(_Algorithm):
     label = "Fit"
 
     def _widgets(self) -> list[Any]:
-        return _fit_widgets()
+        return widgets.fit()
 
     def _work(self, job: Job) -> dict[str, Any]:
         return job.fit((0, 100))
@@ -104,7 +81,7 @@ class Map(_Algorithm):
     label = "Map"
 
     def _widgets(self) -> list[Any]:
-        return _saved_fit() + _map_widgets()
+        return widgets.saved_fit() + widgets.map_() + widgets.map_options()
 
     def _work(self, job: Job) -> dict[str, Any]:
         return job.map(job.saved(), (0, 100))
@@ -116,8 +93,11 @@ class Predict(_Algorithm):
     label = "Predict"
 
     def _widgets(self) -> list[Any]:
-        points = core.QgsProcessingParameterFeatureSource("POINTS", "Points", _POINTS)
-        return [*_saved_fit(), points, core.QgsProcessingParameterFeatureSink("OUTPUT", "Predictions")]
+        return [
+            *widgets.saved_fit(),
+            widgets.points("Points"),
+            core.QgsProcessingParameterFeatureSink("OUTPUT", "Predictions"),
+        ]
 
     def _work(self, job: Job) -> dict[str, Any]:
         return job.predict()
@@ -129,8 +109,40 @@ class FitAndMap(_Algorithm):
     label = "Fit and map"
 
     def _widgets(self) -> list[Any]:
-        return _fit_widgets() + _map_widgets()
+        return widgets.fit() + widgets.map_() + widgets.map_options()
 
     def _work(self, job: Job) -> dict[str, Any]:
         results = job.fit((0, 70))
         return results | job.map(results["MODEL"], (70, 100))
+
+
+class TotalsByPolygon(_Algorithm):
+    """Adds the mean and the total over each polygon, with their 95% intervals, from a saved fit. Say what area the
+    outcome is per: for tonnes per hectare choose ha, and the totals are in tonnes. Intervals of pixels cannot be added
+    up, so use this and not zonal statistics."""
+
+    label = "Totals by polygon"
+
+    def _widgets(self) -> list[Any]:
+        return widgets.saved_fit() + widgets.totals()
+
+    def _work(self, job: Job) -> dict[str, Any]:
+        return job.totals()
+
+
+class Validate(_Algorithm):
+    """Tests a saved fit on plots that it has not seen, as far from the others as the map's pixels are, beside plain
+    regression. The log says whether the map is better, and up to what distance. Without a mask, the map is the hull of
+    the plots."""
+
+    label = "Validate"
+
+    def _widgets(self) -> list[Any]:
+        return [
+            *widgets.saved_fit(),
+            widgets.mask(),
+            core.QgsProcessingParameterFileDestination("OUTPUT", "Scores", "HTML files (*.html)"),
+        ]
+
+    def _work(self, job: Job) -> dict[str, Any]:
+        return job.validate()

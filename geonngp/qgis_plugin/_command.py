@@ -21,7 +21,7 @@ _REMEDY = (
     "or run `geonngp qgis-plugin` again and install the new zip."
 )
 _DROPPED = ("PYTHONHOME", "PYTHONPATH", "PROJ_", "GDAL_")
-_BAR = re.compile(r"^(warming up|sampling|mapping):\s*(?:(\d+)%)?")
+_BAR = re.compile(r"^(choosing|warming up|sampling|mapping):\s*(?:(\d+)%)?")
 _GRACE_SECONDS = 5
 _WAYS = {
     r"--(raster-)?crs\b": "set the layer's CRS under Properties > Source.",
@@ -31,6 +31,8 @@ _WAYS = {
     r"--decimal|--encoding|--x\b": "add the file again with Add Delimited Text Layer, which asks for that.",
     r"--raster[ .,](?!NAME=PATH:)": "choose it among the rasters, with the covariate's name as its layer's name.",
     r"--like|--resolution": "set Pixel size in metres.",
+    r"--at\b": "fill in Depths or dates.",
+    r"--auto\b": "run Automatic map.",
     r"write C\(": "choose the field under Fields of classes.",
 }
 

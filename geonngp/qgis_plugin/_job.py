@@ -2,6 +2,8 @@
 
 import json
 import re
+from collections.abc import Sequence
+from html import escape
 from pathlib import Path
 from typing import Any
 
@@ -9,10 +11,7 @@ from qgis import core
 
 from ._command import run
 from ._project import export, load_styled, raster_flags, term_name
-
-FAMILIES = ["gaussian", "binomial", "poisson", "negative_binomial", "student_t", "gamma", "beta", "tweedie", "hurdle"]
-TRANSFORMS = {"none": "{}", "square root": "sqrt({})", "log": "log({})", "log(1 + y)": "log1p({})"}
-TRANSFORMS |= {"Box-Cox (learnt)": "boxcox({})", "Yeo-Johnson (learnt)": "yeojohnson({})", "logit": "logit({})"}
+from ._widgets import AREA_UNITS, FAMILIES, FIELDS, SWITCHES, TRANSFORMS
 
 
 class Job:
@@ -21,54 +20,80 @@ class Job:
         self._feedback, self._scratch = feedback, scratch
 
     def _get(self, kind: str, name: str) -> Any:
+        """Empty, where this algorithm has no such parameter."""
+        if self._algorithm.parameterDefinition(name) is None:
+            return []
+        kind = "Strings" if kind == "Fields" and hasattr(self._algorithm, "parameterAsStrings") else kind  # from 3.32
         return getattr(self._algorithm, f"parameterAs{kind}")(self._parameters, name, self._context)
+
+    def _listed(self, name: str) -> list[str]:
+        return [each.strip() for each in re.split("[,;]", self._get("String", name) or "") if each.strip()]
+
+    def _raster_flags(self) -> list[str]:
+        return raster_flags(self._get("LayerList", "RASTERS"))
+
+    def _mask_flags(self) -> list[str]:
+        return [f"--mask={mask}"] if (mask := self._exported("MASK")) else []
 
     def _exported(self, name: str) -> str | None:
         source = self._get("Source", name)
-        return None if source is None else export(source, self._scratch / f"{name.lower()}.gpkg", self._context)
+        if source is None or isinstance(source, list):
+            return None
+        path = self._scratch / f"{name.lower()}.gpkg"
+        return str(path) if path.exists() else export(source, path, self._context)
 
-    def _points(self) -> str:
-        path = self._exported("POINTS")
+    def _required(self, name: str) -> str:
+        path = self._exported(name)
         if path is None:
-            raise core.QgsProcessingException(self._algorithm.invalidSourceError(self._parameters, "POINTS"))
+            raise core.QgsProcessingException(self._algorithm.invalidSourceError(self._parameters, name))
         return path
 
     def saved(self) -> str:
         return self._get("File", "MODEL")
 
-    def fit(self, span: tuple[float, float]) -> dict[str, Any]:
-        rasters, classes = self._get("LayerList", "RASTERS"), self._get("Fields", "CLASSES")
-        names = [name for name in [*self._get("Fields", "COVARIATES"), *map(term_name, rasters)] if name not in classes]
-        terms = [f"`{name}`" for name in dict.fromkeys(names)] + [f"C(`{name}`)" for name in classes]
-        response = list(TRANSFORMS.values())[self._get("Enum", "TRANSFORM")].format(
-            f"`{self._get('String', 'RESPONSE')}`"
+    def _formula(self) -> str:
+        classes, curves = self._get("Fields", "CLASSES"), self._listed("CURVES")
+        names = [*self._get("Fields", "COVARIATES"), *map(term_name, self._get("LayerList", "RASTERS"))]
+        terms = [f"`{name}`" for name in dict.fromkeys(names) if name not in [*classes, *curves]]
+        terms += [f"C(`{name}`)" for name in classes] + [f"s(`{name}`)" for name in curves]
+        terms += [f"(1 | `{name}`)" for name in self._get("Fields", "GROUPS")] + [self._get("String", "TERMS")]
+        transform = list(TRANSFORMS.values())[self._get("Enum", "TRANSFORM") or 0]
+        return (
+            f"{transform.format('`' + self._get('String', 'RESPONSE') + '`')} ~ {' + '.join(filter(None, terms)) or 1}"
         )
+
+    def fit(self, span: tuple[float, float], automatic: bool = False) -> dict[str, Any]:
         flags = [
-            f"--formula={response} ~ {' + '.join(terms) or 1}",
-            f"--family={FAMILIES[self._get('Enum', 'FAMILY')]}",
+            f"--formula={self._formula()}",
+            *["--auto"] * automatic,
+            *(f"--varying={name}" for name in self._listed("VARYING")),
         ]
-        flags += [
-            f"--varying={name.strip()}" for name in re.split("[,;]", self._get("String", "VARYING")) if name.strip()
-        ]
-        flags += [f"--trials={trials}"] if (trials := self._get("String", "TRIALS")) else []
-        flags += [f"--offset=log(`{effort}`)"] if (effort := self._get("String", "EXPOSURE")) else []
+        flags += [f"--family={FAMILIES[family]}"] if (family := self._get("Enum", "FAMILY")) else []
+        flags += [flag.format(field) for name, (flag, _) in FIELDS.items() if (field := self._get("String", name))]
+        flags += [flag for name, (flag, _) in SWITCHES.items() if self._get("Boolean", name)]
         model, report = self._get("FileOutput", "MODEL"), self._get("FileOutput", "REPORT")
         flags += [
-            *raster_flags(rasters),
+            *self._raster_flags(),
             f"--seed={self._get('Int', 'SEED')}",
             f"--out={model}",
             "--overwrite",
             "--progress",
         ]
-        self._feedback.pushConsoleInfo(run(["fit", self._points(), *flags], self._feedback, (span[0], 0.85 * span[1])))
+        self._feedback.pushConsoleInfo(
+            run(["fit", self._required("POINTS"), *flags], self._feedback, (span[0], 0.85 * span[1]))
+        )
         if not report:
             return {"MODEL": model}
         self._feedback.setProgressText("Writing the report")
-        run(["report", f"--out={report}", "--overwrite", "--", model], self._feedback, (0.85 * span[1], span[1]))
+        run(
+            ["report", *self._mask_flags(), f"--out={report}", "--overwrite", "--", model],
+            self._feedback,
+            (0.85 * span[1], span[1]),
+        )
         return {"MODEL": model, "REPORT": report}
 
-    def map(self, model: str, span: tuple[float, float]) -> dict[str, Any]:
-        folder, flags = self._get("String", "MAPS"), raster_flags(self._get("LayerList", "RASTERS"))
+    def map(self, model: str, span: tuple[float, float], layers: Sequence[str] = ()) -> dict[str, Any]:
+        folder, flags = self._get("String", "MAPS"), self._raster_flags() + self._mask_flags()
         if size := self._get("Double", "PIXEL_SIZE"):
             flags.append(f"--resolution={size!r}")
         if not self._get("Extent", "EXTENT").isNull():
@@ -79,16 +104,39 @@ class Job:
                 "--bounds",
                 *map(repr, (extent.xMinimum(), extent.yMinimum(), extent.xMaximum(), extent.yMaximum())),
             ]
-        flags += [f"--mask={mask}"] if (mask := self._exported("MASK")) else []
-        flags += [f"--layer={name.strip()}" for name in self._get("String", "LAYERS").split(",") if name.strip()]
+        flags += [f"--layer={name}" for name in [*layers, *self._listed("LAYERS")]]
+        flags += [f"--{name.lower()}={value}" for name in ("AT", "QUANTILES", "EXCEED") for value in self._listed(name)]
         output = run(["map", *flags, f"--out={folder}", "--overwrite", "--progress", "--", model], self._feedback, span)
         load_styled(output.splitlines(), self._context)
         return {"MAPS": folder}
 
     def predict(self) -> dict[str, Any]:
-        written, flags = self._scratch / "predictions.gpkg", raster_flags(self._get("LayerList", "RASTERS"))
-        run(["predict", *flags, f"--out={written}", "--", self.saved(), self._points()], self._feedback, (0, 90))
-        layer = core.QgsVectorLayer(str(written), "predictions", "ogr")
+        return self._features("predict", "POINTS", [])
+
+    def totals(self) -> dict[str, Any]:
+        units = AREA_UNITS[:-1][self._get("Enum", "AREA_UNIT") :][:1]
+        return self._features(
+            "totals",
+            "POLYGONS",
+            [*(f"--area-unit={each}" for each in units), *(f"--at={each}" for each in self._listed("AT"))],
+        )
+
+    def validate(self) -> dict[str, Any]:
+        text = run(
+            ["validate", *self._raster_flags(), *self._mask_flags(), "--", self.saved()], self._feedback, (0, 100)
+        )
+        (table, _, verdict), path = text.strip().rpartition("\n\n"), self._get("FileOutput", "OUTPUT")
+        self._feedback.pushInfo(verdict)
+        Path(path).write_text(
+            f"<meta charset='utf-8'><p>{escape(verdict)}</p><pre>{escape(table)}</pre>", encoding="utf-8"
+        )
+        return {"OUTPUT": path}
+
+    def _features(self, command: str, source: str, flags: list[str]) -> dict[str, Any]:
+        """A copy of the source, with the columns that this command adds."""
+        written, inputs = self._scratch / "output.gpkg", [self.saved(), self._required(source)]
+        run([command, *flags, *self._raster_flags(), f"--out={written}", "--", *inputs], self._feedback, (0, 90))
+        layer = core.QgsVectorLayer(str(written), command, "ogr")
         kept, fields = [k for k in layer.attributeList() if k not in layer.primaryKeyAttributes()], core.QgsFields()
         for k in kept:
             fields.append(layer.fields().at(k))
@@ -96,5 +144,5 @@ class Job:
         sink, destination = self._algorithm.parameterAsSink(*arguments)
         for feature in layer.getFeatures():
             feature.setAttributes([feature[k] for k in kept])
-            sink.addFeature(feature, core.QgsFeatureSink.FastInsert)
+            sink.addFeature(feature, core.QgsFeatureSink.Flag.FastInsert)
         return {"OUTPUT": destination}

@@ -46,7 +46,7 @@ def _raster_flags(layer: Any) -> list[str]:
     name, provider = term_name(layer), layer.dataProvider()
     flags = [f"--raster={name}={layer.source()}"]
     if layer.crs().isValid() and layer.crs() != provider.crs():
-        flags.append(f"--raster-crs={name}={layer.crs().toWkt(QgsCoordinateReferenceSystem.WKT_PREFERRED)}")
+        flags.append(f"--raster-crs={name}={layer.crs().toWkt(QgsCoordinateReferenceSystem.WktVariant.WKT_PREFERRED)}")
     spans = {
         # QGIS compares them with scaled values, and an open end is NaN.
         tuple(sorted((limit - provider.bandOffset(band)) / provider.bandScale(band) for limit in _limits(span)))

@@ -1,28 +1,34 @@
 """Maps as figures, in the colours that their QGIS styles have."""
 
+import textwrap
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
+from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 
 from geonngp._types import Array
 from geonngp.fitting._fitted import Model
+from geonngp.gis._grid import Grid
 from geonngp.gis._styles import RAMPS, color_limits
-from geonngp.prediction._query import DISTANCE, NOVELTY, build_query
+from geonngp.prediction._query import build_query
 from geonngp.prediction._slices import typical_along
 from geonngp.report._figures import as_map, panels, title
+from geonngp.report._legends import grid_of, legend_of, plot_cells, scale_bar
 
 _PIXELS = 350
 
 
-def _draw(figure: Figure, axes: Any, layer: xr.DataArray, name: str, ramp: str, limits: tuple[float, float]) -> None:
+def _draw(
+    figure: Figure, axes: Any, layer: xr.DataArray, name: str, ramp: str, limits: tuple[float, float], unit: str = ""
+) -> None:
     (height, width), t = layer.shape, layer.rio.transform()
     columns, rows = np.meshgrid(np.arange(width + 1), np.arange(height + 1))
     x, y = t.c + t.a * columns + t.b * rows, t.f + t.d * columns + t.e * rows
     mesh = axes.pcolormesh(x, y, layer.to_numpy(), cmap=RAMPS[ramp], vmin=limits[0], vmax=limits[1], rasterized=True)
-    figure.colorbar(mesh, ax=axes, shrink=0.8)
+    figure.colorbar(mesh, ax=axes, shrink=0.8).set_label(textwrap.fill(unit, 32), fontsize=8, parse_math=False)
     as_map(axes)
     title(axes, name)
 
@@ -46,23 +52,33 @@ def figure_options(model: Model, layers: Sequence[str] | None, options: dict[str
 
 
 def plot_layers(model: Model, maps: xr.Dataset) -> Figure:
-    known = build_query(model).layers | build_query(model, [DISTANCE, NOVELTY]).layers
-    catalog = {
-        str(name): known[str(name)].ramp if name in known else "probability" if "prob_above_" in str(name) else "value"
-        for name in maps.data_vars
-    }
+    catalog = {str(name): legend_of(model, str(name), maps.attrs["scale"]) for name in maps.data_vars}
     slices = {"": maps}
     for axis in set(maps.dims) - {"x", "y"}:
         slices = {
             f", {axis} {each}".removesuffix("T00:00:00").removesuffix(".0"): maps.sel({axis: each})
             for each in maps[axis].to_numpy()
         }
+    count = len(slices) * len(catalog)
     height = float(np.clip(4.2 * maps.sizes["y"] / maps.sizes["x"], 1.8, 5)) + 0.4
-    figure, axes = panels(len(slices) * len(catalog), 2, 5.2, height)
-    items = [(when, each[name], name, ramp) for when, each in slices.items() for name, ramp in catalog.items()]
-    for each, (when, values, name, ramp) in zip(axes, items):
-        _draw(figure, each, values, name + when, ramp, color_limits(values.to_numpy(), ramp))
+    figure, axes = panels(count, 3 if count == 3 else 2, 5.2, height + 0.3)
+    items, grid = [(when, each[name], name) for when, each in slices.items() for name in catalog], grid_of(maps)
+    plots = grid.places(*plot_cells(model, grid).T)
+    for each, (when, values, name) in zip(axes, items):
+        ramp, unit = catalog[name]
+        _draw(figure, each, values, name + when, ramp, color_limits(maps[name].to_numpy(), ramp), unit)
+        each.scatter(
+            *plots.T, s=float(np.clip(300 / max(len(plots), 1), 0.15, 4)), color="black", alpha=0.6, linewidths=0
+        )
+        _add_scale_bar(each, grid)
     return figure
+
+
+def _add_scale_bar(axes: Any, grid: Grid) -> None:
+    pixels, words = scale_bar(grid)
+    length = pixels * np.hypot(grid.transform.a, grid.transform.d)
+    place = {"bbox_to_anchor": (0, 0), "bbox_transform": axes.transAxes, "fontproperties": {"size": 8}}
+    axes.add_artist(AnchoredSizeBar(axes.transData, length, words, "upper left", frameon=False, sep=3, **place))
 
 
 def plot_truth(truth: xr.Dataset, maps: xr.Dataset, plots: Array) -> Figure:

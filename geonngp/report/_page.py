@@ -1,4 +1,4 @@
-"""The report: one HTML page with no script and no link out. All text passes through `escape`."""
+"""The report: one HTML page that needs no other file and no network. All text passes through `escape`."""
 
 import base64
 import warnings
@@ -18,7 +18,7 @@ from geonngp.assessment._held_out import are_presences, scores_of
 from geonngp.assessment._validation import Validation
 from geonngp.assessment._verdict import description
 from geonngp.prediction._maps import Mapper
-from geonngp.prediction._query import build_query
+from geonngp.prediction._query import DISTANCE, NOVELTY, build_query
 from geonngp.prediction._slices import choose_slices
 from geonngp.report._accuracy_figures import plot_coverage, plot_observed, plot_residuals, plot_variogram
 from geonngp.report._chain_figures import plot_priors, plot_traces
@@ -33,18 +33,32 @@ from geonngp.report._findings import (
     variation_findings,
 )
 from geonngp.report._map_figures import figure_options, plot_layers
+from geonngp.report._viewer import POLICY, STYLE, viewer
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1d232a; max-width: 66rem; margin: 2rem auto; padding: 0 1rem }
+p, li { overflow-wrap: anywhere }
 h1 { font-size: 1.6rem; overflow-wrap: anywhere } h2 { margin-top: 2.2rem; border-bottom: 1px solid #d5dae0 }
 .finding { border-left: 5px solid #8a8a8a; background: #f4f6f8; padding: .5rem 1rem; margin: .6rem 0 }
 .good { border-color: #2e8540 } .bad { border-color: #c0392b; background: #fdf1ef }
 .finding p, .finding ul { margin: .2rem 0 } small, figcaption { color: #56606b; font-size: .9rem }
-figure { display: inline-table; margin: .6rem 1rem .6rem 0; vertical-align: top } img { max-width: 100% }
+figure { display: inline-table; margin: .6rem 0; vertical-align: top } img { max-width: 100% }
 figcaption { display: table-caption; caption-side: bottom }
 table { border-collapse: collapse; font-size: .9rem; border: 0; display: block; overflow: auto; max-height: 40rem }
 td, th { padding: .2rem .7rem; text-align: right; border: 0; border-bottom: 1px solid #e3e7eb }
 """
+_LAYERS = (
+    "The median is the best single value, and ci_width the width of the interval that holds 95% of new plots. "
+    "Layers with coef_ show the level, and each effect, from place to place."
+)
+_WORDS = (
+    "rmse and mae are the typical error. crps is an error that also counts the intervals. Lower is better for these. "
+    "coverage is the share of plots inside their 95% interval."
+)
+_CHAINS = (
+    "q2.5 and q97.5 bound each parameter's 95% interval. r_hat is near 1 if the chains agree, and ess is the number "
+    "of independent draws that they are worth."
+)
 _EFFECTS = 6
 _INTERVALS = "Below the band, intervals are too narrow; above it, too wide."
 _PRESENCES = "The reliability curve. Where a bar misses the diagonal, those probabilities are too high or too low."
@@ -70,8 +84,8 @@ def write_report(assessed: Assessment, path: PathLike, test: Any, rasters: Any, 
         '<!DOCTYPE html><html lang="en"><head><meta charset="utf-8"><meta name="viewport" '
         'content="width=device-width">',
         '<meta http-equiv="Content-Security-Policy" content="default-src \'none\'; img-src data:; '
-        "style-src 'unsafe-inline'\">",
-        f"<title>{heading}</title><style>{_STYLE}</style></head><body><h1>{heading}</h1><h2>Verdict</h2>",
+        f"style-src 'unsafe-inline'; {POLICY}\">",
+        f"<title>{heading}</title><style>{_STYLE}{STYLE}</style></head><body><h1>{heading}</h1><h2>Verdict</h2>",
         *map(_finding, findings),
         f'<div class="finding"><p><b>What was dropped or assumed?</b></p><ul>{notes}</ul></div>',
         "<h2>Maps</h2>",
@@ -79,6 +93,7 @@ def write_report(assessed: Assessment, path: PathLike, test: Any, rasters: Any, 
         _effects(assessed),
         f"<h2>Predictions {'with each site left out' if test is None else 'of the held-out points'}</h2>",
         table.to_html(float_format="{:.4g}".format),
+        f"<p><small>{_WORDS}</small></p>" * (not are_presences(model, checks)),
         _figure(plot_observed(model, checks), "The group means should follow the diagonal."),
         _figure(plot_coverage(model, checks), _PRESENCES if are_presences(model, checks) else _INTERVALS),
         _figure(plot_residuals(model, checks), "Patches of one colour are spatial pattern that the model has missed."),
@@ -86,6 +101,7 @@ def write_report(assessed: Assessment, path: PathLike, test: Any, rasters: Any, 
         _distances(validation),
         f"<h2>The model</h2><p>{'<br>'.join(map(escape, description(model)))}</p>",
         assessed.table(as_html=True),
+        f"<p><small>{_CHAINS}</small></p>",
         _figure(
             plot_priors(assessed),
             "Where the posterior looks like the prior, the data say little. Heights are rescaled.",
@@ -147,18 +163,19 @@ def _effects(assessed: Assessment) -> str:
 
 def _maps(assessed: Assessment, rasters: Any, mask: Any) -> str:
     """Every default layer; or the coefficients, if a covariate has no raster; or else why there are none."""
-    catalog = build_query(assessed.model, brief=True).layers
-    caption = "Medians, and the widths of their 95% intervals. coef_ layers show each effect from place to place."
-    reason = ""
-    for layers in (list(catalog), [name for name, layer in catalog.items() if layer.surface is not None]):
+    model, catalog, reason = assessed.model, build_query(assessed.model, brief=True).layers, ""
+    caption = "The median, and the width of its 95% interval. With scripts on, this map has more layers."
+    coefficients = [name for name, layer in catalog.items() if layer.surface is not None]
+    whole = [*catalog, *["mean"] * bool(model.structure.part_names), DISTANCE]
+    for layers in ([*whole, NOVELTY], whole, [*coefficients, DISTANCE]):
         try:
-            if layers:
-                options = figure_options(assessed.model, layers, {"mask": "hull" if mask is None else mask})
-                slices = choose_slices(assessed.model, options.pop("times"), options.pop("at", None))
-                mapper = Mapper(assessed.surfaces(), assessed.query(options.pop("layers")), rasters, slices, **options)
-                return reason + _figure(
-                    plot_layers(assessed.model, mapper.dataset(None, None, None, None, None)), caption
-                )
+            options = figure_options(model, layers, {"mask": "hull" if mask is None else mask})
+            slices = choose_slices(model, options.pop("times"), options.pop("at", None))
+            mapper = Mapper(assessed.surfaces(), assessed.query(options.pop("layers")), rasters, slices, **options)
+            maps = mapper.dataset(None, None, None, None, None)
         except InputError as error:
             reason = f"<p>{escape(str(error))}</p>"
+            continue
+        still = _figure(plot_layers(model, maps[list(maps.data_vars)[:2]]), caption)
+        return f"{reason}{viewer(model, maps)}<noscript>{still}</noscript><p><small>{_LAYERS}</small></p>"
     return reason

@@ -9,8 +9,10 @@ from pathlib import Path
 
 import geopandas as gpd
 import numpy as np
+import pandas as pd
 import pytest
 import rasterio
+import shapely
 from helpers import write_raster
 from matplotlib.image import imread
 
@@ -124,3 +126,43 @@ def test_selections_styles_progress_cancel_and_the_setting(qgis, data, tmp_path)
     assert np.abs(shown - usual).max() == 0
     assert "moved does not exist. In Settings" in seen["missing"]
     assert "geonngp is not installed in" in seen["wrong"]
+
+
+@pytest.mark.slow
+def test_from_a_csv_of_many_zeros_and_two_rasters_to_styled_maps_totals_and_a_report(qgis, data, tmp_path):
+    """Cod, with the depth and a simulated raster that says nothing."""
+    with rasterio.open(depth := data / "pcod/depth.tif") as file:
+        noise = np.random.default_rng(0).normal(size=file.shape)
+        (west, south, east, north), other = (
+            file.bounds,
+            write_raster(tmp_path / "noise.tif", noise, file.transform, 32609),
+        )
+    middle = (west + east) / 2
+    halves = [shapely.box(west, south, middle, north), shapely.box(middle, south, east, north)]
+    gpd.GeoDataFrame({"name": ["west", "east"]}, geometry=halves, crs=32609).to_file(tmp_path / "halves.gpkg")
+    pd.read_csv(data / "pcod/train.csv").drop(columns="depth").to_csv(tmp_path / "tows.csv", index=False)
+    tows = f"delimitedtext://file://{tmp_path}/tows.csv?xField=x&yField=y&crs=EPSG:32609"
+    qgis(QGIS_PROCESS, "plugins", "enable", "geonngp_qgis")
+
+    def algorithm(name, *arguments):
+        return qgis(QGIS_PROCESS, "run", f"geonngp:{name}", "--", f"MODEL={tmp_path / 'fit.nc'}", *arguments)
+
+    outputs = [f"MAPS={tmp_path / 'maps'}", f"REPORT={tmp_path / 'report.html'}"]
+    algorithm("automaticmap", f"POINTS={tows}", "RESPONSE=density", f"RASTERS={depth}", f"RASTERS={other}", *outputs)
+    assert gn.load(tmp_path / "fit.nc").recipe["family"] == "hurdle"
+    assert {path.stem for path in (tmp_path / "maps").glob("*.qml")} == {"median", "ci_width", "novelty"}
+    assert "auto=True chose a hurdle" in (tmp_path / "report.html").read_text()
+    algorithm(
+        "totalsbypolygon", f"POLYGONS={tmp_path / 'halves.gpkg'}", "AREA_UNIT=2", f"OUTPUT={tmp_path / 'totals.gpkg'}"
+    )
+    totals = gpd.read_file(tmp_path / "totals.gpkg").set_index("name")
+    assert totals["total"].sum() / totals["mapped_area"].sum() == pytest.approx(40, rel=0.25)  # the tows' mean
+    algorithm("validate", f"OUTPUT={tmp_path / 'scores.html'}")
+    assert "plain regression" in (tmp_path / "scores.html").read_text()
+    options = ["CURVES=depth", "GROUPS=year", "LOCAL_SPREAD=true", "TRANSFORM=1", "LAYERS=spread", "QUANTILES=0.9"]
+    algorithm("fitandmap", f"POINTS={tows}", "RESPONSE=density", f"RASTERS={depth}", *options, outputs[0])
+    assert gn.load(tmp_path / "fit.nc").recipe == {
+        "formula": "sqrt(`density`) ~ s(`depth`) + (1 | `year`)",
+        "spread": "local",
+    }
+    assert (tmp_path / "maps/q90.tif").exists()

@@ -9,6 +9,15 @@ import pytest
 from helpers import make_plots, quick
 
 import geonngp as gn
+from geonngp.report._viewer import SCRIPT, STYLE, viewer
+
+
+def in_chromium(page):
+    """The page once its script has run."""
+    flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking".split()
+    flags += ["--disable-component-update", "--disable-sync", *["--no-sandbox"] * (os.geteuid() == 0)]
+    command = ["chromium", *flags, f"--user-data-dir={page.parent / 'profile'}", "--dump-dom", page.as_uri()]
+    return subprocess.run(command, capture_output=True, text=True, timeout=120).stdout
 
 
 def text_of(path):
@@ -21,6 +30,8 @@ def test_the_verdict_comes_first_and_the_page_needs_nothing_else(svc, tmp_path):
     order = [
         "Did the chains converge? Yes.",
         "Are the intervals honest? Yes.",
+        "Is the map better than plain regression? Yes.",
+        "Is the map within what was tested?",
         "Which effects vary in space? These do: the level",
         "What was dropped or assumed?",
         "Maps",
@@ -61,19 +72,37 @@ def test_a_column_named_script_stays_text_in_a_browser(plots, tmp_path):
     plots.loc[0, "a"] = np.nan
     with pytest.warns(gn.DataWarning):
         fit = quick(f"response ~ `{name}`", plots.rename(columns={"a": name}), varying=["Intercept", name])
-    flags = [
-        "--headless",
-        "--disable-gpu",
-        "--disable-quic",
-        "--no-first-run",
-        "--disable-background-networking",
-        "--disable-component-update",
-        "--disable-sync",
-    ]
-    flags += ["--no-sandbox"] * (os.geteuid() == 0) + [f"--user-data-dir={tmp_path / 'profile'}", "--dump-dom"]
-    dom = subprocess.run(
-        ["chromium", *flags, fit.report(tmp_path / "r.html").as_uri()], capture_output=True, text=True, timeout=120
-    ).stdout
-    for page in (dom, fit._repr_html_()):
+    dom = in_chromium(fit.report(tmp_path / "r.html"))
+    assert "<option>coef_&lt;script&gt;" in dom and "<title>ran" not in dom
+    for page in (dom.replace(f"<script>{SCRIPT}</script>", ""), fit._repr_html_()):
         assert "<script" not in page
         assert page.count("&lt;script&gt;document.title=") >= 4
+
+
+@pytest.mark.skipif(not shutil.which("chromium"), reason="chromium is not installed")
+def test_a_reader_can_switch_layers_zoom_and_read_a_pixel(svc, tmp_path):
+    maps = svc.predict_raster(
+        layers=["median", "coef_ndvi_median"], resolution=1000, bounds=(500_000, 5_000_000, 509_000, 5_009_000)
+    )
+    reader = """
+    part("layer").selectedIndex = 1; part("layer").dispatchEvent(new Event("change")); part("in").click();
+    const box = canvas.getBoundingClientRect(), shift = 2 * box.height / 9;
+    const place = {clientX: box.left + box.width / 2 + shift, clientY: box.top + box.height / 2};
+    canvas.dispatchEvent(new PointerEvent("pointermove", place));
+    """
+    (page := tmp_path / "map.html").write_text(
+        f"<meta charset=utf-8><style>{STYLE}</style>{viewer(svc._model, maps)}<script>{reader}</script>"
+    )
+    dom = in_chromium(page)
+    value = re.search(r"coef_ndvi_median: (\S+) at x 505,500, y 5,004,500", dom)[1]
+    assert float(value) == pytest.approx(float(maps["coef_ndvi_median"][4, 5]), rel=0.006)
+    assert '"legend">median, sqrt(biomass) per unit of ndvi' in dom
+
+
+def test_maps_have_plots_a_scale_bar_units_and_no_intercept_centred_on_zero(svc):
+    figure = svc.plot_layers(["coef_Intercept_median", "coef_ndvi_median"], resolution=500)
+    level, slope = (axes.collections[0] for axes in figure.axes[:2])
+    assert level.cmap.name == "viridis" and slope.norm.vmin == -slope.norm.vmax
+    assert len(figure.axes[0].collections[1].get_offsets()) == 120
+    assert figure.axes[0].artists[0].txt_label.get_text() == "2 km"
+    assert "sqrt(biomass)" in level.colorbar.ax.get_ylabel()

@@ -1,0 +1,137 @@
+"""The algorithms' parameters. Saved Processing models hold their names, and each choice's place in its list."""
+
+from typing import Any
+
+from qgis import core
+
+FAMILIES = ["gaussian", "binomial", "poisson", "negative_binomial", "student_t", "gamma", "beta", "tweedie", "hurdle"]
+TRANSFORMS = {"none": "{}", "square root": "sqrt({})", "log": "log({})", "log(1 + y)": "log1p({})"}
+TRANSFORMS |= {"Box-Cox (learnt)": "boxcox({})", "Yeo-Johnson (learnt)": "yeojohnson({})", "logit": "logit({})"}
+AREA_UNITS = ["ha", "m2", "km2", "the coordinates' own unit"]
+# Each is a flag of the command line: those of boxes to tick, and those that take a field or text.
+SWITCHES = {
+    "AUTO": ("--auto", "Choose whatever is left at its default"),
+    "SHRINK": ("--shrink", "Shrink the slopes (for many covariates)"),
+    "TWO_SCALES": ("--scales=2", "A short and a long range"),
+    "LOCAL_SPREAD": ("--spread=local", "An uncertainty that changes from place to place"),
+    "TREND_FIRST": ("--trend=first", "Fit the trend first (for maps far from the plots)"),
+    "ANISOTROPIC": ("--anisotropic", "A range that depends on the direction"),
+    "SPHERE": ("--project-to=sphere", "Measure distances on the sphere"),
+}
+FIELDS = {
+    "TRIALS": ("--trials={}", "Trials (binomial)"),
+    "EXPOSURE": ("--offset=log(`{}`)", "Area or effort (counts)"),
+    "CENSORED": ("--censored={}", "Field that marks values below a detection limit"),
+    "ALONG": ("--along={}", "Depth or date along which the surface changes"),
+}
+_Number, _Source = core.QgsProcessingParameterNumber, core.QgsProcessing.SourceType
+
+
+def advanced(*widgets: Any) -> list[Any]:
+    for widget in widgets:
+        widget.setFlags(widget.flags() | core.QgsProcessingParameterDefinition.Flag.FlagAdvanced)
+    return list(widgets)
+
+
+def _field(name: str, label: str, **options: Any) -> Any:
+    return core.QgsProcessingParameterField(name, label, parentLayerParameterName="POINTS", **options)
+
+
+def _text(name: str, label: str) -> Any:
+    return core.QgsProcessingParameterString(name, label, optional=True)
+
+
+def _rasters(label: str) -> Any:
+    return core.QgsProcessingParameterMultipleLayers("RASTERS", label, _Source.TypeRaster, optional=True)
+
+
+def _at() -> Any:
+    return _text("AT", "Depths or dates, for a fit along one (with commas)")
+
+
+def points(label: str) -> Any:
+    return core.QgsProcessingParameterFeatureSource("POINTS", label, [_Source.TypeVectorPoint])
+
+
+def plots() -> list[Any]:
+    return [points("Plots"), _field("RESPONSE", "Response")]
+
+
+def covariate_rasters() -> Any:
+    return _rasters("Covariate rasters (named by their layers)")
+
+
+def seed() -> Any:
+    return _Number("SEED", "Seed", _Number.Type.Integer, defaultValue=1, minValue=0)
+
+
+def mask() -> Any:
+    return core.QgsProcessingParameterFeatureSource("MASK", "Mask", [_Source.TypeVectorPolygon], optional=True)
+
+
+def fit_outputs() -> list[Any]:
+    return [
+        core.QgsProcessingParameterFileDestination("MODEL", "Saved fit", "NetCDF (*.nc)"),
+        core.QgsProcessingParameterFileDestination("REPORT", "Report", "HTML files (*.html)", optional=True),
+    ]
+
+
+def saved_fit() -> list[Any]:
+    return [
+        core.QgsProcessingParameterFile("MODEL", "Saved fit", extension="nc"),
+        _rasters("Rasters to use in place of the fit's (matched by layer name)"),
+    ]
+
+
+def fit() -> list[Any]:
+    many = {"allowMultiple": True, "optional": True}
+    return [
+        *plots(),
+        core.QgsProcessingParameterEnum("TRANSFORM", "Transform of the response", list(TRANSFORMS), defaultValue=0),
+        _field("COVARIATES", "Covariate fields", **many),
+        _field("CLASSES", "Fields of classes, such as land cover", **many),
+        covariate_rasters(),
+        _text("VARYING", "Covariates whose effect varies (names, with commas)"),
+        core.QgsProcessingParameterEnum("FAMILY", "Family", FAMILIES, defaultValue=0),
+        *advanced(
+            _text("CURVES", "Covariates whose effect may be curved (names, with commas)"),
+            _field("GROUPS", "Fields of groups, such as crews or villages", **many),
+            _text("TERMS", "Further terms, as forest(ndvi, dem) + focal(ndvi, 500)"),
+            *(_field(name, label, optional=True) for name, (_, label) in FIELDS.items()),
+            *(
+                core.QgsProcessingParameterBoolean(name, label, False, optional=True)
+                for name, (_, label) in SWITCHES.items()
+            ),
+            seed(),
+        ),
+        *fit_outputs(),
+    ]
+
+
+def map_() -> list[Any]:
+    return [
+        core.QgsProcessingParameterExtent("EXTENT", "Extent", optional=True),
+        _Number(
+            "PIXEL_SIZE", "Pixel size in metres (degrees for the globe)", _Number.Type.Double, optional=True, minValue=0
+        ),
+        mask(),
+        _text("LAYERS", "Layers (with commas; default: medians and widths)"),
+        core.QgsProcessingParameterFolderDestination("MAPS", "Folder for the maps"),
+    ]
+
+
+def map_options() -> list[Any]:
+    return advanced(
+        _at(),
+        _text("QUANTILES", "Quantiles, as 0.1, 0.9"),
+        _text("EXCEED", "Map the chance above these values (with commas)"),
+    )
+
+
+def totals() -> list[Any]:
+    return [
+        core.QgsProcessingParameterFeatureSource("POLYGONS", "Polygons", [_Source.TypeVectorPolygon]),
+        core.QgsProcessingParameterEnum("AREA_UNIT", "The outcome is per", AREA_UNITS, defaultValue=0),
+        *advanced(_at()),
+        core.QgsProcessingParameterFeatureSink("OUTPUT", "Totals"),
+    ]
