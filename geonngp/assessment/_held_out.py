@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from geonngp.design._response import read_response, split_limits
 from geonngp.fitting._fitted import Model
 from geonngp.kriging._scores import REPLICATES, Observed, criteria_sums, pointwise_scores, summarise_scores
 from geonngp.model._data import Observations
+from geonngp.model.observations._counts import Counts
 from geonngp.prediction._at_points import batches
 from geonngp.prediction._inputs import Inputs, NewPoints
 from geonngp.prediction._surfaces import Surfaces
@@ -66,7 +68,7 @@ def _pointwise(
 def score_points(surfaces: Surfaces, new: NewPoints, rasters: Any, level: float, scale: str) -> pd.DataFrame:
     """One line per point and outcome that can be scored. ``row`` is the point's position."""
     model = surfaces.model
-    design, notes, parts = model.design, Notes(), []
+    design, notes, parts, beyond = model.design, Notes(), [], []
     inputs = Inputs(model, rasters, set(range(len(design.formulas))), new.places)
     quantities = inputs.at(new.places)[0]
     inputs.report()
@@ -109,12 +111,48 @@ def score_points(surfaces: Surfaces, new: NewPoints, rasters: Any, level: float,
         }
         given |= {name: part for name, part in (("spread", own.spread), ("groups", own.groups)) if part is not None}
         given |= {"fixed": own.fixed} | evaluate_extras(extras, values, len(kept), namer)
-        parts.append(read_response(formula, type(model.spec.families[k]), values, limits[k].take(kept), namer, **given))
+        within = partial(_within_reach, model, k) if model.candidates else None
+        parts.append(
+            read_response(formula, type(model.spec.families[k]), values, limits[k].take(kept), namer, within, **given)
+        )
+        amounts = formula.in_units(values, len(kept))
+        beyond.append(amounts - (within(amounts) if within else amounts))
     if not parts:
         raise InputError("No point has a location, a response and every covariate, so none can be scored. Check them.")
     rows = Observations(*map(np.concatenate, zip(*parts)))
     _doubt_fitted_rows(model, rows, new.points[rows.site], notes)
-    return _pointwise(surfaces, rows, new.points[rows.site], level, scale, leave_out=False)
+    checks, gaps = (
+        _pointwise(surfaces, rows, new.points[rows.site], level, scale, leave_out=False),
+        np.concatenate(beyond),
+    )
+    if gaps.any():
+        notes.doubt(
+            f"{np.count_nonzero(gaps):,} of these values lie beyond a bound that every fitted value kept, and that "
+            "auto=True therefore chose to keep. Such values are never predicted. If they are real, fit again with "
+            "some among the data."
+        )
+        checks[["observed", "crps"]] += np.column_stack([gaps, np.abs(gaps)]) * (scale == "response")
+    return checks
+
+
+def _within_reach(model: Model, outcome: int, amounts: Array) -> Array:
+    """A value that the chosen form cannot take, as one between the fitted values and their bound."""
+    family, transform = model.spec.families[outcome], model.design.formulas[outcome].way_back
+    if isinstance(family, Counts):
+        return amounts
+    fitted, rows = (
+        family.in_units(model.rows.response[model.rows.outcome == outcome]),
+        Observations.of(amounts, amounts),
+    )
+    outside = np.any(
+        [
+            family.transformed(rows) & ~np.isfinite(transform.forward(amounts)),
+            *(each.rows for each in family.faults("", rows)),
+        ],
+        axis=0,
+    )
+    nearest = np.where(amounts > fitted.max(), (fitted.max() + 1) / 2, fitted.min() / 2)
+    return np.where(outside, nearest, amounts)
 
 
 def _doubt_fitted_rows(model: Model, rows: Observations, points: Array, notes: Notes) -> None:

@@ -226,7 +226,7 @@ def _outcome_rows(
 
     coded = [name for name in names if doubt_nodata(name, own[name], namer, notes)]
     given = evaluate_extras(extras, own, len(kept), namer) | {"period": period[kept].astype(int)}
-    rows = read_response(formula, kind, own, limits.take(kept), namer, **given)
+    rows = read_response(formula, kind, own, limits.take(kept), namer, None, **given)
     rows = rows._replace(fixed=strictly(lambda: formula.learn(own, len(kept)), formula, namer))
     rows = rows._replace(groups=formula.groups(own, len(kept)))
     plain = unpenalised(rows, penalties := find_penalties(formula, rows.fixed, wishes.shrink))

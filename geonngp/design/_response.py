@@ -1,6 +1,6 @@
 """The response of each row: its value, whether that is only a detection limit, and whether the family can take it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -73,13 +73,20 @@ def _flags(column: pd.Series, notes: Notes) -> Array:
 
 
 def read_response(
-    formula: Formula, kind: type[Family], values: Values, limits: Limits, namer: RowNamer, **given: Array
+    formula: Formula,
+    kind: type[Family],
+    values: Values,
+    limits: Limits,
+    namer: RowNamer,
+    within: Callable[[Array], Array] | None = None,
+    **given: Array,
 ) -> Observations:
-    """``given`` are further fields of the rows."""
+    """``given`` are further fields of the rows. ``within`` moves values that the model cannot take."""
     count, transform = len(limits.sides), formula.way_back
     if transform != Transform() and TRANSFORMED not in kind.takes:
         raise InputError(f"family={kind.name!r} does not go with {TRANSFORMED}. Drop one of the two.")
     amounts = strictly(partial(formula.in_units, values, count, strict=True), formula, namer)
+    amounts = within(amounts) if within else amounts
     rows = Observations.of(
         amounts, censoring=_sides(formula, values, amounts, limits, namer), **{"fixed": amounts} | given
     )
@@ -96,6 +103,8 @@ def read_response(
         refuse(outside, namer, f"In {formula.text!r}, {problem}", remedy)
     if transform == Transform() or kind.holds_units(transform):
         return rows
+    if within:
+        return rows._replace(response=transform.forward(amounts))
     return rows._replace(response=strictly(partial(formula.evaluate, values, count, strict=True), formula, namer))
 
 

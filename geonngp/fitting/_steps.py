@@ -37,7 +37,7 @@ from geonngp.sampling._runner import Draws, Job
 from geonngp.sampling._start import find_mode
 from geonngp.sampling.samplers import block_target
 
-_PACE_SITES = 30_000  # the first of the ordering, which are enough for a ratio of ranges
+_PACE_SITES = 6000  # the first of the ordering, which are enough for a ratio of ranges
 _THREADED_ROWS = 1500  # below this a sweep is mostly Python, and threads only get in each other's way
 
 

@@ -112,7 +112,7 @@ class _Schedule:
         self._use(1.0)
         length = int(np.clip(min(_FIRST_PILOT_COST / self.cost, job.draws / 2), *_FIRST_PILOT))
         traces = run_pilot(self.chains, job, length)
-        entangled = target.space.kernel.jitter or target.grouped  # θ may then depend on the latent part
+        entangled = target.space.kernel.jitter or target.grouped or target.space.scales.along  # V may then be rough
         if not self._independent() and (length < _SECOND_PILOT[0] or entangled):
             if target.marginal and entangled and self._latent is not None:
                 self._try_correction()

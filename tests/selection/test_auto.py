@@ -111,3 +111,11 @@ def test_overdispersed_counts_get_the_warning():
     counts = RNG.negative_binomial(0.3, 0.03, 300)
     with pytest.warns(gn.DataWarning, match="far from the distribution.*auto=True"):
         gn.fit("z ~ a", TRAIN.assign(z=counts), family="poisson", varying=[], **SHORT)
+
+
+def test_a_new_value_that_the_chosen_form_cannot_take_is_scored_as_a_miss(chosen):
+    with pytest.warns(gn.DataWarning, match="1 of these values lie beyond a bound"):
+        scores = chosen.score(TEST[:1].assign(amount=-5.0), scale="response")
+    found = chosen.predict(TEST[:1]).iloc[0]
+    assert scores["coverage"] == 0 and scores["mae"] == pytest.approx(found["mean"] + 5, rel=0.01)
+    assert found["lower"] + 5 < scores["crps"] < scores["mae"]
