@@ -22,9 +22,6 @@ def demo(out: str, seed: int, data_only: bool, progress: bool | None, overwrite:
     """Simulate a landscape, fit it, and write maps and a picture of the truth beside the estimate."""
     folder = Path(out).expanduser()
     plots, ndvi, districts, picture, saved = (check_output(folder / name, overwrite) for name in _NAMES)
-    click.echo(
-        "Simulating a landscape and fitting it. A first run also compiles, which takes up to a minute.", err=True
-    )
     from geonngp.report import plot_truth
 
     landscape = gn.simulate_landscape(seed=seed)
@@ -37,6 +34,7 @@ def demo(out: str, seed: int, data_only: bool, progress: bool | None, overwrite:
         _districts(landscape.ndvi).to_file(scratch / districts.name)
     if data_only:
         return
+    click.echo("Fitting a simulated landscape. A first run also compiles, which takes up to a minute.", err=True)
     fitted = gn.fit(
         "sqrt(biomass) ~ ndvi",
         plots,

@@ -131,7 +131,7 @@ def test_selections_styles_progress_cancel_and_the_setting(qgis, data, tmp_path)
 @pytest.mark.slow
 def test_from_a_csv_of_many_zeros_and_two_rasters_to_styled_maps_totals_and_a_report(qgis, data, tmp_path):
     """Cod, with the depth and a simulated raster that says nothing."""
-    with rasterio.open(depth := data / "pcod/depth.tif") as file:
+    with rasterio.open(depth := shutil.copy(data / "pcod/depth.tif", tmp_path)) as file:  # QGIS writes beside it
         noise = np.random.default_rng(0).normal(size=file.shape)
         (west, south, east, north), other = (
             file.bounds,
