@@ -24,7 +24,7 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```(python|sh)\n(.*?)^```\n(?:\n```text\n.*?^```\n)?", re.M | re.S)
 MARK = "<!-- From here on, .ci/manual.py writes this page from the docstrings. -->\n"
-_COLORS = 128  # of a picture in the gallery, which keeps it small
+_COLORS = 256  # of a picture in the gallery, which keeps it small
 
 
 def _command(*arguments: str) -> None:
@@ -120,7 +120,7 @@ def main(names: list[str]) -> None:
         with tempfile.TemporaryDirectory() as folder:
             page.write_text(run_page(page, data, Path(folder)))
             for picture in Path(folder).glob("*.png") if page.stem == "gallery" else ():
-                Image.open(picture).convert("RGB").quantize(_COLORS).save(
+                Image.open(picture).convert("RGB").quantize(_COLORS, Image.Quantize.MAXCOVERAGE).save(
                     ROOT / "docs/gallery" / picture.name, optimize=True
                 )
 

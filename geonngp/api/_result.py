@@ -74,7 +74,10 @@ class Fit:
 
     @property
     def recipe(self) -> dict[str, Any]:
-        """The arguments with which `fit` gives this model again, from the same data, rasters and seed."""
+        """The arguments with which `fit` gives this model again, from the same data, rasters and seed.
+
+        Any ``reference``, and any projection that you chose, must be given again too.
+        """
         return arguments_of(self._model)
 
     @property

@@ -13,7 +13,7 @@ from geonngp._errors import InputError, Notes, choice, find_name, number
 from geonngp._resources import Pool, thread_count
 from geonngp._types import Array
 from geonngp.design._checks import RowNamer, evaluate_extras
-from geonngp.design._dataset import is_known
+from geonngp.design._outcome import is_known
 from geonngp.design._outliers import doubt_nodata
 from geonngp.design._response import read_response, split_limits
 from geonngp.fitting._fitted import Model

@@ -12,6 +12,7 @@ from geonngp.design._expression import Values
 from geonngp.fitting._fitted import Model
 
 _MOST_COVARIATES = 10  # the most important: a search in more is too slow for a map
+_LEAST_IMPORTANCE = 1e-100  # whose square is still above zero
 _MOST_ROWS = 20_000
 _COVERED = 0.999  # of validation's distances, so that one stray value in thousands does not set the limit
 _LEAST_LIMIT = 0.05  # in standard deviations: with few distinct values, most distances are zero
@@ -30,10 +31,9 @@ class Novelty:
             raise InputError(
                 f"This fit was saved without the values of {listing(absent)}, which novelty needs. Fit it again."
             )
-        sizes = (
-            effects.importance()["importance"].groupby(level=0).max().reindex(names).nlargest(_MOST_COVARIATES) + 1e-300
-        )
-        self._weights, self._levels = sizes / np.linalg.norm(sizes / sizes.max()) / sizes.max(), formula.class_levels
+        sizes = effects.importance()["importance"].astype(float).groupby(level=0).max().reindex(names)
+        sizes = sizes.nlargest(_MOST_COVARIATES).clip(_LEAST_IMPORTANCE)
+        self._weights, self._levels = sizes / np.linalg.norm(sizes), formula.class_levels
         self._levels |= {name: levels_of(model.covariates[name]) for name in names if name in model.design.classes}
         values = {name: model.covariates[name][rows] for name in self._weights.index}
         self._sds = {name: np.sqrt(self._columns(name, each).var(axis=0).sum()) or 1.0 for name, each in values.items()}

@@ -1,26 +1,18 @@
 """A fit beside plain regression, at the distances from the data that its map has."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from geonngp._errors import InputError, Notes
+from geonngp._errors import InputError
 from geonngp._types import Array
-from geonngp.assessment._folds import unseen_rows
-from geonngp.assessment._map_folds import distances_to, error_units, fold_sets, map_pixels, mean_and_error
+from geonngp.assessment._map_folds import distances_to, map_pixels, mean_and_error
+from geonngp.assessment._refits import refitted_scores
 from geonngp.design._covariates import Places
 from geonngp.design._expression import Values
 from geonngp.fitting._fitted import Model
-from geonngp.fitting._rehearsal import Rehearsal
-from geonngp.fitting._relearning import relearn_forests, relearn_spread
-from geonngp.fitting._sites import lay_out, single_site
-from geonngp.fitting._trend_first import at_one_site, without_surfaces
-from geonngp.model._blocks import Parameters, pace_of
-from geonngp.model.structures._static import Static
-from geonngp.prediction._cluster import workers
 from geonngp.prediction._inputs import Inputs
 from geonngp.prediction._query import Gauge
 from geonngp.prediction._slices import typical_along
@@ -28,7 +20,6 @@ from geonngp.process._search import unique_rows
 
 LEAST_SITES = 30
 WHOLE = "whole map"
-_MOST_SITES = 150_000
 _BAND_ROWS, _MOST_BANDS = 100, 8
 _WORTH = 0.01  # of the error: a smaller gain counts as none
 
@@ -47,14 +38,13 @@ def validate_map(
     _require_validity(model)
     pixels, values = _pixels(model, mask, like, rasters)
     wanted = distances_to(model.places[np.unique(model.rows.site)], pixels)
-    checks = _held_out(model, wanted, threads, scheduler)
+    checks = refitted_scores(model, wanted, threads, scheduler)
     table = _by_distance(model, checks, wanted)
-    beyond, how = wanted > checks["distance"].max(), "further from the plots than any that was tested"
-    if values is None:
-        how += ". Without rasters, its covariates could not be checked"
-    elif values:
-        beyond, how = beyond | (novelty()(pixels, values) > 1), f"{how}, or has covariates unlike theirs"
-    cover = f"{beyond.mean():.0%} of the map lies outside what validation covered: it is {how}."
+    beyond, how = wanted > checks["distance"].max(), "further from the plots than was tested"
+    if values:
+        beyond, how = beyond | (novelty()(pixels, values) > 1), f"{how}, or unlike them in its covariates"
+    cover = f"{beyond.mean():.0%} of the map lies outside what validation covered, being {how}."
+    cover += " Without rasters, its covariates could not be checked." * (values is None)
     return Validation(table, *_comparison(model, checks, table), float(beyond.mean()), cover)
 
 
@@ -85,71 +75,6 @@ def _pixels(model: Model, mask: Any, like: Any, rasters: Any) -> tuple[Array, Va
     if not present[0].any() or set(values) - set(model.covariates):
         return pixels, None
     return pixels[present[0]], {name: each[present[0]] for name, each in values.items()}
-
-
-def _central(part: Static, draws: Parameters) -> Parameters:
-    """The draw nearest to the middle of the posterior. The median of each parameter may lie off its ridges."""
-    features = part.space.features(draws)
-    ranks = np.argsort(np.argsort(features, axis=0), axis=0) - len(features) / 2
-    return draws.one(int((ranks**2).sum(axis=1).argmin()))
-
-
-class _Folds:
-    """Picklable, so that folds can run on a cluster."""
-
-    def __init__(self, model: Model) -> None:
-        kept = np.isin(model.rows.site, model.generator(None, 15).permutation(np.unique(model.rows.site))[:_MOST_SITES])
-        rows, settings, self._design = model.rows.take(kept), replace(model.settings, sampler="block"), model.design
-        self.points, self._values = (
-            model.places[rows.site],
-            {name: each[kept] for name, each in model.covariates.items()},
-        )
-        kind: Any = settings.structure
-        draws = kind(model.spec).split(model.kept)
-        pace = pace_of(draws, model.spec.kernel) if model.design.along else None
-        layout = lay_out(
-            model.sites[rows.site], None, settings, model.data_crs is None, bool(model.design.varying), Notes(), pace
-        )
-        structure = kind(replace(model.spec, rows=rows._replace(site=layout.site), to_user=model.structure.to_user))
-        modes = [_central(part, own) for part, own in zip(structure.parts, draws)]
-        self.ours = Rehearsal(structure, layout.graph, settings.trend == "first", settings.seed, modes)
-        self._plain = Rehearsal(kind(without_surfaces(structure)), single_site(), False, settings.seed)
-        self._seed = settings.seed
-
-    def __call__(self, held: Array) -> pd.DataFrame:
-        rng, learnt = np.random.default_rng([self._seed, 16]), (self._values, self.points, ~held)
-        rows = relearn_forests(self._design, self.ours.structure.spec, *learnt, rng)
-        ours, plain = (
-            self.ours.scores(relearn_spread(self._design, rows, *learnt, rng), held),
-            self._plain.scores(at_one_site(rows), held),
-        )
-        both = pd.concat([_losses(ours), _losses(plain).add_prefix("regression_")], axis=1)
-        return both.assign(outcome=ours["outcome"], distance=distances_to(self.points[~held], self.points[both.index]))
-
-
-def _losses(scores: pd.DataFrame) -> pd.DataFrame:
-    inside = scores["observed"].between(scores["lower"], scores["upper"])
-    return pd.DataFrame(
-        {"rmse": (scores["observed"] - scores["mean"]) ** 2, "crps": scores["crps"], "coverage": inside}
-    )
-
-
-def held_rows(fixed: Array, sets: list[Array]) -> list[Array]:
-    """Each fold's. A row that the other folds cannot predict is never held out."""
-    masks = [(fold == k) & ~unseen for fold in sets for unseen in [unseen_rows(fixed, fold)] for k in np.unique(fold)]
-    return [held for held in masks if held.any()]
-
-
-def _held_out(model: Model, wanted: Array, threads: int, scheduler: Any) -> pd.DataFrame:
-    folds = _Folds(model)
-    masks = held_rows(
-        folds.ours.structure.spec.plain_rows.fixed, fold_sets(folds.points, wanted, model.generator(None, 13))
-    )
-    if not masks:
-        raise InputError("No fold can be predicted from the others: each has classes of its own. Merge the classes.")
-    with workers(threads, scheduler) as run:
-        checks = pd.concat(list(run(folds, masks)))
-    return checks.assign(unit=error_units(folds.points)[checks.index]).reset_index(drop=True)
 
 
 def _by_distance(model: Model, checks: pd.DataFrame, wanted: Array) -> pd.DataFrame:

@@ -1,6 +1,5 @@
-"""From points to the rows that are fitted: finding the variables, dropping and counting what is missing."""
+"""From points to the rows that are fitted: finding the variables, and putting the outcomes together."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import geopandas as gpd
@@ -9,26 +8,22 @@ import pandas as pd
 
 from geonngp._errors import InputError, Notes, find_name, listing, match_name
 from geonngp._types import Array
-from geonngp.design._checks import RowNamer, check_design, evaluate_extras, strictly
+from geonngp.design._checks import RowNamer, strictly
 from geonngp.design._covariates import Covariates, Places, RasterSpecs, raster_specs
-from geonngp.design._design import Design, find_penalties
+from geonngp.design._design import Design
 from geonngp.design._everything import find_everything
 from geonngp.design._expression import Expression, Values, parse_extras
 from geonngp.design._formula import INTERCEPT, Formula
-from geonngp.design._outliers import doubt_nodata, doubt_outliers
-from geonngp.design._response import Limits, read_response, require_learnable, split_limits
+from geonngp.design._outcome import Wishes, is_known, outcome_rows
+from geonngp.design._response import split_limits
 from geonngp.design._spread import SPREAD_SIDE, Spread, parse_spread
 from geonngp.design._syntax import focal_parts
 from geonngp.design._varying import varying_columns
 from geonngp.design.axes._along import find_along
 from geonngp.design.axes._periods import find_periods
-from geonngp.design.terms._term import TREES, Lesson
 from geonngp.gis._points import coordinates
 from geonngp.gis.tables._cells import holds_classes, row_name
-from geonngp.model._data import Observations, trend_residuals
-from geonngp.model._trend import unpenalised
-from geonngp.model.observations import Family
-from geonngp.model.observations._counts import Counts
+from geonngp.model._data import Observations
 from geonngp.model.observations._family import is_constant
 
 _FAR = 5.0  # times the spread of the other points
@@ -43,22 +38,6 @@ class Dataset(NamedTuple):
     positions: Array  # of each row in the table
     values: dict[str, Array]  # of each row's variables
     along: Array | None
-
-
-class Wishes(NamedTuple):
-    """The arguments of `fit` that shape the rows, beside the formulas."""
-
-    extras: dict[str, Any]  # trials, offset and error_sd
-    kind: type[Family]
-    rasters: Any = None
-    varying: Any = ()
-    time: str | None = None
-    censored: Any = None
-    shrink: bool = False
-    spread: Any = None
-    seed: int | None = None  # without one, the terms that learn from the response are left out
-    along: str | None = None
-    trees: int = TREES
 
 
 def read_dataset(table: gpd.GeoDataFrame, formulas: list[Formula], wishes: Wishes, notes: Notes) -> Dataset:
@@ -88,7 +67,7 @@ def read_dataset(table: gpd.GeoDataFrame, formulas: list[Formula], wishes: Wishe
     usable = {"no location": _usable_locations(places.points, table.index, notes)}
     usable |= {} if position is None else {f"no {wishes.along}": np.isfinite(position)}
     parts = [
-        _outcome_rows(formula, extras, values, own, places, usable, wishes, widths, notes, several=len(formulas) > 1)
+        outcome_rows(formula, extras, values, own, places, usable, wishes, widths, notes, several=len(formulas) > 1)
         for formula, own in zip(formulas, limits)
     ]
     used = np.concatenate([rows for rows, _ in parts])
@@ -193,80 +172,3 @@ def _usable_locations(points: Array, index: pd.Index, notes: Notes) -> Array:
         where = row_name(index, int(far.argmax()))
         notes.doubt(f"{far.sum():,} points lie far from the rest, first {where}. Check their coordinates.")
     return located
-
-
-def is_known(values: Array) -> Array:
-    return pd.notna(values) if values.dtype == object else np.isfinite(values)
-
-
-def _outcome_rows(
-    formula: Formula,
-    extras: dict[str, Expression],
-    values: dict[str, Array],
-    limits: Limits,
-    places: Places,
-    usable: dict[str, Array],
-    wishes: Wishes,
-    widths: list[Formula],
-    notes: Notes,
-    several: bool,
-) -> tuple[Array, Observations]:
-    """The positions of one outcome's rows, in an order that does not depend on the table's, and those rows."""
-    assert places.table is not None
-    names = list(dict.fromkeys(formula.inputs + formula.covariates + [n for e in extras.values() for n in e.inputs]))
-    names, kind = list(dict.fromkeys(names + [name for each in widths for name in each.covariates])), wishes.kind
-    causes = usable | {f"no finite {name}": is_known(values[name]) for name in names}
-    period = np.zeros(len(places.points)) if places.period is None else places.period
-    kept = _count_dropped(causes | {"no period": np.isfinite(period)}, f" for {formula.outcome}" * several, notes)
-    keys = [pd.factorize(values[name][kept], sort=True)[0] for name in names]
-    keys += [] if places.along is None else [places.along[kept]]
-    kept = kept[np.lexsort([limits.sides[kept], limits.flagged[kept], *keys, period[kept], *places.points[kept].T])]
-    own = {name: values[name][kept] for name in names}
-    namer = RowNamer(places.table.index, kept)
-
-    coded = [name for name in names if doubt_nodata(name, own[name], namer, notes)]
-    given = evaluate_extras(extras, own, len(kept), namer) | {"period": period[kept].astype(int)}
-    rows = read_response(formula, kind, own, limits.take(kept), namer, None, **given)
-    rows = rows._replace(fixed=strictly(lambda: formula.learn(own, len(kept)), formula, namer))
-    rows = rows._replace(groups=formula.groups(own, len(kept)))
-    plain = unpenalised(rows, penalties := find_penalties(formula, rows.fixed, wishes.shrink))
-    require_learnable(formula, plain, kind, namer, notes)
-    check_design(formula, rows, [k for each in penalties for k in each.columns], kind, notes)
-    family = kind(formula.way_back, plain)
-    if not coded:
-        numeric = {name: own[name] for name in names if name not in formula.declared_classes}
-        doubt_outliers(formula, numeric, family, plain, namer, notes)
-    if wishes.seed is not None and any(term.needs_response for term in formula.special):
-        place = np.unique(places.points[kept] @ [1, 1j], return_inverse=True)[1]
-        lesson = Lesson(
-            trend_residuals(plain, family.rough_eta(plain) - rows.offset),
-            place,
-            np.random.default_rng([wishes.seed, 11]),
-            wishes.trees,
-        )
-        learnt = strictly(lambda: formula.learn_special(own, len(kept), lesson), formula, namer)
-        rows = rows._replace(fixed=np.hstack([rows.fixed, learnt]))
-        notes.note(
-            "A forest enters as one column, from the trees that did not see each plot. Its own uncertainty is not in "
-            "the intervals, so check their coverage with score() or the report."
-        )
-    if not issubclass(kind, Counts) and (unit := formula.unit_note()):
-        notes.note(unit)
-    return kept, rows
-
-
-def _count_dropped(causes: dict[str, Array], which: str, notes: Notes) -> Array:
-    kept, counts = np.ones(len(causes["no location"]), bool), []
-    for cause, fine in causes.items():
-        if lost := (kept & ~fine).sum():
-            counts.append(f"{lost:,} with {cause}")
-        kept &= fine
-    message = f"{(~kept).sum():,} of {len(kept):,} rows were dropped{which}: {', '.join(counts)}."
-    if kept.sum() < 3:
-        raise InputError(
-            f"{message if counts else ''} A fit needs at least 3 complete rows, and has {kept.sum()}.".strip()
-        )
-    if counts:
-        say: Callable[[str], None] = notes.note if which and len(counts) == 1 else notes.doubt  # as co-kriging expects
-        say(message)
-    return np.flatnonzero(kept)

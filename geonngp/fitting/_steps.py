@@ -12,8 +12,9 @@ from geonngp._errors import InputError, Notes
 from geonngp._resources import Pool, progress_bar
 from geonngp._types import Array
 from geonngp.design._checks import RowNamer
-from geonngp.design._dataset import Dataset, Wishes, read_dataset
+from geonngp.design._dataset import Dataset, read_dataset
 from geonngp.design._formula import parse_formulas
+from geonngp.design._outcome import Wishes
 from geonngp.design.terms._term import TREES
 from geonngp.fitting._fitted import Model, specify
 from geonngp.fitting._innovations import with_local_spread

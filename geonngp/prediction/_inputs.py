@@ -11,8 +11,8 @@ import numpy as np
 from geonngp._errors import InputError, Notes, listing, match_name
 from geonngp._types import Array
 from geonngp.design._covariates import Axis, Covariates, Places, swapped
-from geonngp.design._dataset import is_known
 from geonngp.design._expression import Values
+from geonngp.design._outcome import is_known
 from geonngp.design._syntax import focal_parts
 from geonngp.fitting._fitted import Model
 from geonngp.fitting._sites import with_along

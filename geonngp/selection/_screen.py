@@ -10,7 +10,8 @@ import pandas as pd
 from geonngp._errors import InputError, Notes
 from geonngp._types import Array
 from geonngp.assessment._map_folds import distances_to, error_units, fold_sets, map_pixels
-from geonngp.assessment._validation import LEAST_SITES, held_rows
+from geonngp.assessment._refits import held_rows
+from geonngp.assessment._validation import LEAST_SITES
 from geonngp.design._dataset import Dataset
 from geonngp.design._syntax import focal_parts
 from geonngp.fitting._innovations import with_local_spread

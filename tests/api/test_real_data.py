@@ -187,3 +187,29 @@ def test_village_effects_agree_with_inla(data):
         "sd of village": (0.51, 0.72),
     }.items():
         assert found[name][0] < high and low < found[name][-1], name
+
+
+@pytest.mark.slow
+def test_auto_beats_a_plain_fit_on_real_skewed_and_zero_heavy_data(data):
+    from benchmarks.league import league
+
+    found = league(Namespace(only=["joker", "zinc", "pcod"], threads=2))
+    for name, plain in {"joker": 35, "zinc": 48, "pcod": 63}.items():  # the CRPS of the same formula without auto
+        assert found[name]["crps"] < 0.7 * plain and found[name]["coverage"] >= 0.9
+        assert found[name]["converged"] and found[name]["least lower bound"] >= 0
+
+
+@pytest.mark.slow
+def test_validation_finds_that_the_plain_map_of_bcef_loses_to_regression(data):
+    from benchmarks.league import far_from_the_data
+
+    found = far_from_the_data(Namespace())
+    assert found["better"] is False and found["rmse"] == pytest.approx(9.3, rel=0.1)  # as on the test lines
+
+
+@pytest.mark.slow
+def test_the_ocean_on_the_sphere(data):
+    from benchmarks.axes import ocean
+
+    found = ocean(Namespace(only=["plain"]))
+    assert found["plain"]["converged"] and 0.93 <= found["plain"]["coverage"] <= 0.97 and found["plain"]["rmse"] < 1.25

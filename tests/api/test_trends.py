@@ -41,6 +41,26 @@ def test_all_terms_go_together_in_tiles_in_a_file_and_in_another_process(whole, 
     assert "<h2>Effects</h2>" in loaded.report(tmp_path / "report.html").read_text()
 
 
+def test_a_cluster_gives_the_same_map_with_these_terms_and_many_groups(ndvi):
+    from distributed import Client
+
+    table, options = (
+        PLOTS.assign(crew=np.arange(150) % 50),
+        {"rasters": {"a": 0.0}, "layers": ["median", "spread", "novelty"], "resolution": 500},
+    )
+    fit = quick(
+        "response ~ s(focal(ndvi, 400)) + forest(ndvi, a) + (1 | crew)",
+        table,
+        rasters={"ndvi": ndvi},
+        spread="local",
+        chains=1,
+    )
+    with Client(processes=False, n_workers=1, threads_per_worker=2, dashboard_address=None) as client:
+        np.testing.assert_array_equal(
+            fit.predict_raster(scheduler=client, **options).to_array(), fit.predict_raster(**options).to_array()
+        )
+
+
 def test_trees_in_a_file_that_lead_nowhere_are_refused(whole, tmp_path):
     whole.save(tmp_path / "fit.nc")
     with h5py.File(shutil.copy(tmp_path / "fit.nc", tmp_path / "edited.nc"), "r+") as file:

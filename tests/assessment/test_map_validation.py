@@ -102,3 +102,8 @@ def test_distance_and_novelty(fit):
     maps = fit.predict_raster(layers=["median", "novelty", "distance"], rasters={"a": 9.0}, resolution=2)
     np.testing.assert_allclose(maps["novelty"], found["novelty"][48], rtol=1e-6)
     assert fit.predict_raster(layers="distance", resolution=2)["distance"].equals(maps["distance"])
+
+
+def test_without_covariates_nothing_is_novel():
+    table = clustered(60)
+    assert (quick("response ~ 1", table, crs="planar").predict(table, layers="novelty")["novelty"] == 0).all()
