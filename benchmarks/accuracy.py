@@ -20,6 +20,9 @@ def test_sets(options: Namespace) -> dict[str, Any]:
         formula, crs, _, family = CASES[name]
         fit, found = measure(formula, DATA / name / "train.csv", crs=crs, family=family, anisotropic=bool(anisotropic))
         results[label] = found | fit.score(DATA / name / "test.csv")
+        if name == "hemlock":
+            plain = measure(formula, DATA / name / "train.csv", crs=crs, family=family, varying=[])[0]
+            results["hemlock, with no surface"] = plain.score(DATA / name / "test.csv")
         for neighbors in (60, 120) if label == "heaton_satellite" else ():
             results[f"{label}, from {neighbors} neighbours"] = fit.score(DATA / name / "test.csv", neighbors=neighbors)
     return results

@@ -90,11 +90,11 @@ def spnngp_chain(
 
 
 def mixing(options: Namespace) -> dict[str, Any]:
-    """The worst parameter's bulk ESS per second, on one thread. Our warm-up counts, and spNNGP is given its end."""
+    """The worst parameter's bulk ESS per second on one thread: after our warm-up, and counting it."""
     results = {}
     for name in chosen(options, PRIORS):
         table, fit, found = ours(name, draws=250 if name == "hemlock" else 1500)
-        rate = found["bulk ess"] / found["seconds"]
+        rate, whole = (found["bulk ess"] / found[key] for key in ("sampling seconds", "seconds"))
         results[name] = {"geonngp": found | {"ess per second": rate}} | ({} if has_spnngp() else NO_SPNNGP)
         for method in (["latent"] if name == "hemlock" else ["latent", "response"]) if has_spnngp() else []:
             seconds, draws = spnngp_chain(
@@ -102,7 +102,10 @@ def mixing(options: Namespace) -> dict[str, Any]:
             )
             ess = min(float(array_stats.ess(column.to_numpy()[None])) for _, column in draws.items())
             peer = {"iterations": len(draws), "seconds": seconds, "ess": ess, "ess per second": ess / seconds}
-            results[name][f"spNNGP {method}"] = peer | {"geonngp over it": rate / peer["ess per second"]}
+            results[name][f"spNNGP {method}"] = peer | {
+                "geonngp over it": rate / peer["ess per second"],
+                "with our warm-up": whole / peer["ess per second"],
+            }
     return results
 
 
