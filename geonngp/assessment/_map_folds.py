@@ -20,6 +20,7 @@ _PIXELS, _MOST_SITES, _PROBES = 3000, 30_000, 2000  # enough for a distribution 
 _TRIES = 12  # sizes of cell, from a few to a quarter of the sites
 _CLEARLY = 0.7  # clusters must match the map this much better than random folds do
 _LARGEST_FOLD = 0.5  # of the sites
+_GAP, _GAP_SHARE = 1.5, 0.05  # in the widest spacings of the sites, and of the map
 _LEVELS = (np.arange(100) + 0.5) / 100
 _UNITS, _UNIT_SITES = 50, 4
 
@@ -105,9 +106,18 @@ def clustered_folds(points: Array, wanted: Array, folds: int, rng: Rng) -> Array
     return None if best is None else best[1][best[0].query(points)[1]]
 
 
-def fold_sets(points: Array, wanted: Array, rng: Rng) -> list[Array]:
-    """Random folds, and clustered ones too if the map needs them. Together they span its distances."""
+def fold_sets(points: Array, wanted: Array, rng: Rng, gaps: bool = False) -> list[Array]:
+    """Random folds, and clustered ones too if the map needs them. Together they span its distances.
+
+    With ``gaps``, a few wide gaps are enough: models differ most there, and the best between close plots can be the
+    worst.
+    """
     clustered = clustered_folds(points, wanted, 4, rng)
+    if clustered is None and gaps:
+        sites = unique_rows(points)[0]
+        spacing = cKDTree(sites).query(sites[:: max(len(sites) // _PROBES, 1)], k=[2])[0]
+        if (in_gaps := wanted > _GAP * np.quantile(spacing, 0.95)).mean() > _GAP_SHARE:
+            clustered = clustered_folds(points, wanted[in_gaps], 4, rng)
     return [random_folds(points, 5, rng)] if clustered is None else [random_folds(points, 4, rng), clustered]
 
 

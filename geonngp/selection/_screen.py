@@ -65,7 +65,7 @@ class Screen:
         if self.place_count >= LEAST_SITES:
             wanted = distances_to(places, map_pixels(places, self._projection, None))
             plain = data.design.plain(data.rows)
-            self._held = held_rows(plain.fixed[kept], fold_sets(self.points, wanted, rng))
+            self._held = held_rows(plain.fixed[kept], fold_sets(self.points, wanted, rng, gaps=True))
             self.units = error_units(self.points)
         self._data: dict[tuple[Any, ...], Dataset] = {}
         self._forests: dict[tuple[Any, ...], Array] = {}

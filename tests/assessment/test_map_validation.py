@@ -8,7 +8,7 @@ from helpers import quick, run
 from scipy.spatial.distance import cdist
 
 import geonngp as gn
-from geonngp.assessment._map_folds import clustered_folds, held_out_distances
+from geonngp.assessment._map_folds import clustered_folds, fold_sets, held_out_distances
 from geonngp.fitting._rehearsal import Rehearsal
 from geonngp.process._graph import build_graph
 
@@ -54,6 +54,15 @@ def test_folds_match_the_maps_distances_and_stay_random_where_the_plots_are_even
     found = held_out_distances(points, clustered_folds(points, wanted, 5, RNG))
     assert np.median(found) == pytest.approx(np.median(wanted), rel=0.4)
     assert clustered_folds(even, cdist(pixels, even).min(axis=1), 5, RNG) is None
+
+
+def test_a_gap_among_dense_plots_adds_folds_that_reach_as_far():
+    rng, pixels = np.random.default_rng(3), np.indices((60, 60)).reshape(2, -1).T.astype(float)
+    points = pixels[np.hypot(*(pixels - 30).T) > 13]
+    wanted = cdist(pixels, points).min(axis=1)
+    assert len(fold_sets(points, wanted, rng)) == len(fold_sets(pixels, 0 * wanted + 0.4, rng, gaps=True)) == 1
+    found = held_out_distances(points, fold_sets(points, wanted, rng, gaps=True)[1])
+    assert np.median(found) == pytest.approx(np.median(wanted[wanted > 1.5]), rel=0.4)
 
 
 def test_the_gain_over_regression_fades_with_distance(fit, tmp_path, capsys):
