@@ -106,19 +106,17 @@ def clustered_folds(points: Array, wanted: Array, folds: int, rng: Rng) -> Array
     return None if best is None else best[1][best[0].query(points)[1]]
 
 
-def fold_sets(points: Array, wanted: Array, rng: Rng, gaps: bool = False) -> list[Array]:
-    """Random folds, and clustered ones too if the map needs them. Together they span its distances.
-
-    With ``gaps``, a few wide gaps are enough: models differ most there, and the best between close plots can be the
-    worst.
-    """
+def fold_sets(points: Array, wanted: Array, rng: Rng) -> list[Array]:
+    """Random folds, and clustered ones too if the map needs them. Together they span its distances."""
     clustered = clustered_folds(points, wanted, 4, rng)
-    if clustered is None and gaps:
-        sites = unique_rows(points)[0]
-        spacing = cKDTree(sites).query(sites[:: max(len(sites) // _PROBES, 1)], k=[2])[0]
-        if (in_gaps := wanted > _GAP * np.quantile(spacing, 0.95)).mean() > _GAP_SHARE:
-            clustered = clustered_folds(points, wanted[in_gaps], 4, rng)
     return [random_folds(points, 5, rng)] if clustered is None else [random_folds(points, 4, rng), clustered]
+
+
+def has_gaps(points: Array, wanted: Array) -> bool:
+    """Whether a fair part of the map lies further from the points than random folds reach."""
+    sites = unique_rows(points)[0]
+    spacing = cKDTree(sites).query(sites[:: max(len(sites) // _PROBES, 1)], k=[2])[0]
+    return bool((wanted > _GAP * np.quantile(spacing, 0.95)).mean() > _GAP_SHARE)
 
 
 def error_units(points: Array) -> Array:

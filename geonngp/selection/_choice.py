@@ -118,6 +118,8 @@ def _choose(
         if not own_scale or form.family == "hurdle"
         else "auto=True kept the response as written.",
     )
+    if screen.untested_gaps:  # a smoother surface that wins a little between close plots can lose much across a gap
+        given = {*given, "kernel"}
     for step in ("trend", "surface") if alone else ():
         assert contest.best is not None
         best = contest.best.recipe

@@ -9,7 +9,7 @@ import pandas as pd
 
 from geonngp._errors import InputError, Notes
 from geonngp._types import Array
-from geonngp.assessment._map_folds import distances_to, error_units, fold_sets, map_pixels
+from geonngp.assessment._map_folds import distances_to, error_units, fold_sets, has_gaps, map_pixels
 from geonngp.assessment._refits import held_rows
 from geonngp.assessment._validation import LEAST_SITES
 from geonngp.design._dataset import Dataset
@@ -65,7 +65,8 @@ class Screen:
         if self.place_count >= LEAST_SITES:
             wanted = distances_to(places, map_pixels(places, self._projection, None))
             plain = data.design.plain(data.rows)
-            self._held = held_rows(plain.fixed[kept], fold_sets(self.points, wanted, rng, gaps=True))
+            self._held = held_rows(plain.fixed[kept], sets := fold_sets(self.points, wanted, rng))
+            self.untested_gaps = len(sets) == 1 and has_gaps(self.points, wanted)
             self.units = error_units(self.points)
         self._data: dict[tuple[Any, ...], Dataset] = {}
         self._forests: dict[tuple[Any, ...], Array] = {}

@@ -8,7 +8,7 @@ from helpers import quick, run
 from scipy.spatial.distance import cdist
 
 import geonngp as gn
-from geonngp.assessment._map_folds import clustered_folds, fold_sets, held_out_distances
+from geonngp.assessment._map_folds import clustered_folds, has_gaps, held_out_distances
 from geonngp.fitting._rehearsal import Rehearsal
 from geonngp.process._graph import build_graph
 
@@ -56,13 +56,11 @@ def test_folds_match_the_maps_distances_and_stay_random_where_the_plots_are_even
     assert clustered_folds(even, cdist(pixels, even).min(axis=1), 5, RNG) is None
 
 
-def test_a_gap_among_dense_plots_adds_folds_that_reach_as_far():
-    rng, pixels = np.random.default_rng(3), np.indices((60, 60)).reshape(2, -1).T.astype(float)
-    points = pixels[np.hypot(*(pixels - 30).T) > 13]
-    wanted = cdist(pixels, points).min(axis=1)
-    assert len(fold_sets(points, wanted, rng)) == len(fold_sets(pixels, 0 * wanted + 0.4, rng, gaps=True)) == 1
-    found = held_out_distances(points, fold_sets(points, wanted, rng, gaps=True)[1])
-    assert np.median(found) == pytest.approx(np.median(wanted[wanted > 1.5]), rel=0.4)
+def test_a_hole_among_dense_plots_is_a_gap_and_random_spacing_is_not():
+    pixels, even = np.indices((60, 60)).reshape(2, -1).T.astype(float), 60 * np.random.default_rng(3).random((900, 2))
+    holed = pixels[np.hypot(*(pixels - 30).T) > 13]
+    assert has_gaps(holed, cdist(pixels, holed).min(axis=1))
+    assert not has_gaps(even, cdist(pixels, even).min(axis=1))
 
 
 def test_the_gain_over_regression_fades_with_distance(fit, tmp_path, capsys):
