@@ -37,9 +37,12 @@ function draw() {
   pen.imageSmoothingEnabled = false;
   pen.drawImage(picture, left, top, columns * cell, rows * cell);
   if (part("plots").checked) {
-    const dot = Math.min(Math.max(0.05 * width * view.zoom / Math.sqrt(data.plots.length), 1), 5);
-    pen.fillStyle = "#000a";
-    for (const [column, row] of data.plots) pen.fillRect(left + column * cell - dot / 2, top + row * cell - dot / 2, dot, dot);
+    const dot = Math.min(Math.max(0.1 * width * view.zoom / Math.sqrt(data.plots.length), 1), 5);
+    // A white rim shows a plot on dark colours too. Among very many plots it would hide the map.
+    for (const [color, size] of dot < 2 ? [["#000", dot]] : [["#fff", dot + 2], ["#000", dot]]) {
+      pen.fillStyle = color;
+      for (const [column, row] of data.plots) pen.fillRect(left + column * cell - size / 2, top + row * cell - size / 2, size, size);
+    }
   }
   drawScaleBar(data.pixel / cell);
 }
