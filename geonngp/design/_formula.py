@@ -233,14 +233,13 @@ class Formula(Expression):
         return [self._parser.with_repeats(name) for name in matrix.model_spec.column_names]
 
     def _frame(self, values: Values, count: int) -> pd.DataFrame:
-        frame = pd.DataFrame(index=range(count))
-        for alias, column in self._used(self._terms).items():
-            frame[alias] = values[column]
-            if alias in self.levels:
-                frame[alias] = pd.Categorical.from_codes(
-                    level_codes(values[column], self.levels[alias]), self.levels[alias]
-                )
-        return frame
+        columns = {
+            alias: pd.Categorical.from_codes(level_codes(values[column], self.levels[alias]), self.levels[alias])
+            if alias in self.levels
+            else values[column]
+            for alias, column in self._used(self._terms).items()
+        }
+        return pd.DataFrame(columns, index=range(count))
 
     @cached_property
     def _learnt(self) -> dict[str, Any]:

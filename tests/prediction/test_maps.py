@@ -104,7 +104,7 @@ def test_written_maps_are_valid_styled_and_read_back_the_same(plots, ndvi, tmp_p
             assert dataset.tags()["formula"] == "sqrt(biomass) ~ ndvi"
             assert float(dataset.tags(1)["STATISTICS_STDDEV"]) == pytest.approx(float(expected[name].std()), rel=1e-4)
         stops = [float(item.get("value")) for item in ElementTree.parse(path.with_suffix(".qml")).iter("item")]
-        assert (stops[0] == -stops[-1]) == (name.startswith("coef") and name.endswith("median"))
+        assert (stops[0] == -stops[-1]) == (name == "coef_ndvi_median")  # zero means something for a slope alone
 
 
 def test_an_old_map_is_replaced_only_on_request_and_loses_its_sidecar(svc, tmp_path):
