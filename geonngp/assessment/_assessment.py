@@ -9,6 +9,7 @@ from threadpoolctl import threadpool_limits
 
 from geonngp._errors import ConvergenceWarning, warn
 from geonngp._resources import thread_count
+from geonngp._types import Array
 from geonngp.assessment._diagnostics import convergence, surface_diagnostics
 from geonngp.assessment._effects import Effects
 from geonngp.assessment._held_out import leave_one_out, score_points
@@ -46,15 +47,19 @@ class Assessment:
         return Effects(self.model)
 
     @cached_property
+    def _observed_places(self) -> Array:
+        return self.model.places[np.unique(self.model.rows.site)]
+
+    @cached_property
     def _novelty(self) -> Novelty:
         model, rng = self.model, self.model.generator(None, 13)
-        points, observed = model.places[model.rows.site], model.places[np.unique(model.rows.site)]
+        points, observed = model.places[model.rows.site], self._observed_places
         wanted = distances_to(observed, map_pixels(observed, model.projection, None))
         return Novelty(model, self.effects, fold_sets(points, wanted, rng)[-1])
 
     def gauge(self, name: str) -> Gauge:
         """What gives the layer of novelty or of distance."""
-        return self._novelty if name == NOVELTY else Distance(self.model.places[np.unique(self.model.rows.site)])
+        return self._novelty if name == NOVELTY else Distance(self._observed_places)
 
     def query(self, *arguments: Any, **options: Any) -> Query:
         return partial(build_query, gauge=self.gauge)(self.model, *arguments, **options)

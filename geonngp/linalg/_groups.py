@@ -11,12 +11,9 @@ import numpy as np
 
 from geonngp._types import Array
 from geonngp.linalg._rows import Rows
-from geonngp.linalg._solver import Pattern, System
+from geonngp.linalg._solver import MAX_ITERATIONS, ROUNDING, Pattern, System
 from geonngp.process._precision import Precision
 from geonngp.process._search import unique_rows
-
-_MAX_ITERATIONS = 1000
-_ROUNDING = 1e-24  # of a residual's first energy
 
 
 class Membership(NamedTuple):
@@ -98,10 +95,10 @@ class GroupedSystem:
     def solve(self, right: Array, tolerances: Array, guess: Array | None = None) -> Array:
         solution, residual = (np.zeros_like(right), right) if guess is None else (guess, right - self.multiply(guess))
         direction, previous = np.zeros_like(right), np.zeros(right.shape[2])
-        for self.iterations in range(_MAX_ITERATIONS):
+        for self.iterations in range(MAX_ITERATIONS):
             white = self.color_transposed(residual)
             energy = np.einsum("iqk,iqk->k", white, white)
-            tolerances = tolerances if self.iterations else np.maximum(tolerances, _ROUNDING * energy)
+            tolerances = tolerances if self.iterations else np.maximum(tolerances, ROUNDING * energy)
             if not (energy > tolerances).any():
                 return solution
             direction, previous = self.color(white) + _ratio(energy, previous) * direction, energy

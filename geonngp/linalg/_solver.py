@@ -15,9 +15,9 @@ from geonngp.process._precision import Precision, shape_of
 from geonngp.process._simd import Size, at, less_product, load, load_square, prefetch, size, splat, store
 
 _LEAST_PIVOT = 0.5  # of 1/F: an exact pivot is never below 1/F, but dropped fill can push it there
-_MAX_ITERATIONS = 1000
+MAX_ITERATIONS = 1000
 _AHEAD = 24  # pairs: about as many as are done while a block comes from memory
-_ROUNDING = 1e-24  # of a residual's first energy: as far as double precision can go
+ROUNDING = 1e-24  # of a residual's first energy: as far as double precision can go
 
 
 class Pattern(NamedTuple):
@@ -84,10 +84,10 @@ class System:
             work[0],
             work[1],
             tolerances,
-            _MAX_ITERATIONS,
+            MAX_ITERATIONS,
             *shape_of(right),
         )
-        self.gave_up |= self.iterations == _MAX_ITERATIONS
+        self.gave_up |= self.iterations == MAX_ITERATIONS
         return solution
 
 
@@ -304,7 +304,7 @@ def _iterate(
         unfinished = False
         for c in range(k):
             if iteration == 0:
-                floor[c] = max(tolerances[c], _ROUNDING * energy[c])
+                floor[c] = max(tolerances[c], ROUNDING * energy[c])
             unfinished |= energy[c] > floor[c]
             step[c] = energy[c] / previous[c] if iteration and previous[c] > 0 else 0.0
             previous[c] = energy[c]
