@@ -7,13 +7,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import rasterio.warp
 from threadpoolctl import threadpool_limits
 
-from benchmarks.common import CASES, DATA, chosen, measure, plain_table, timed, until_converged
+from benchmarks.common import CASES, DATA, NDVI, chosen, measure, plain_table, timed, until_converged
 
 
 class Race(NamedTuple):
-    target: float
+    target: float | None
     data: str = "fia_south"
     extra: int = 0  # simulated covariates
     varying: tuple[str, ...] = ()  # beside the intercept
@@ -25,6 +26,7 @@ RACES = {
     "30-covariates": Race(1.5, extra=30),
     "two-terms": Race(0.7, varying=("c0",)),
     "three-terms": Race(1.5, varying=("c0", "c1")),
+    "four-terms": Race(None, varying=("c0", "c1", "c2")),
     "binomial": Race(0.6, "hemlock"),
     "300-plots": Race(5, rows=300),
 }
@@ -35,6 +37,14 @@ def _table(race: Race) -> pd.DataFrame:
     if "c1" in race.varying:
         elevation = pd.read_csv(DATA / race.data / "train.csv")["elev"]
         table["c1"] = elevation - elevation.mean()
+    if "c2" in race.varying:
+        plots = pd.read_csv(DATA / race.data / "train.csv")
+        with rasterio.open(NDVI["ndvi"]) as raster:
+            places = rasterio.warp.transform(4326, raster.crs, plots["lon"], plots["lat"])
+            ndvi = pd.Series(
+                [value.astype(float).filled(np.nan)[0] for value in raster.sample(zip(*places), masked=True)]
+            )
+        table["c2"] = ((ndvi - ndvi.mean()) / ndvi.std()).fillna(0)
     table = table.assign(**{f"c{k + 2}": rng.normal(size=len(table)) for k in range(race.extra)})
     return table.sample(race.rows, random_state=0) if race.rows else table
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from geonngp._types import Array
 from geonngp.linalg._rows import Rows
-from geonngp.linalg._solver import MAX_ITERATIONS, ROUNDING, Pattern, System
+from geonngp.linalg._solver import MAX_ITERATIONS, ROUNDING, System
 from geonngp.process._precision import Precision
 from geonngp.process._search import unique_rows
 
@@ -60,7 +60,7 @@ class GroupedRows:
 class GroupedSystem:
     """As `System`."""
 
-    def __init__(self, pattern: Pattern, prior: Precision, rows: GroupedRows) -> None:
+    def __init__(self, pattern: Array, prior: Precision, rows: GroupedRows) -> None:
         (q, count), self._prior, self._rows, self.gave_up = prior.precisions.shape, prior, rows, False
         data = rows.sites.site_precision(count) + sum(each.site_precision(count) for each in rows.groups)
         self._pivots = (prior.precisions[0] + data[:, 0, 0])[:, None, None]  # only those of groups are used
@@ -92,7 +92,7 @@ class GroupedSystem:
         pull = self._rows.gather_groups(field / self._pivots)
         return self._apart.color_transposed(self._rows.sites.scatter(-pull, field.copy()))
 
-    def solve(self, right: Array, tolerances: Array, guess: Array | None = None) -> Array:
+    def solve(self, right: Array, tolerances: Array, guess: Array | None = None, polish: bool = False) -> Array:
         solution, residual = (np.zeros_like(right), right) if guess is None else (guess, right - self.multiply(guess))
         direction, previous = np.zeros_like(right), np.zeros(right.shape[2])
         for self.iterations in range(MAX_ITERATIONS):
@@ -100,7 +100,7 @@ class GroupedSystem:
             energy = np.einsum("iqk,iqk->k", white, white)
             tolerances = tolerances if self.iterations else np.maximum(tolerances, ROUNDING * energy)
             if not (energy > tolerances).any():
-                return solution
+                return solution + self.color(white) if polish else solution
             direction, previous = self.color(white) + _ratio(energy, previous) * direction, energy
             image = self.multiply(direction)
             step = _ratio(energy, np.einsum("iqk,iqk->k", direction, image))

@@ -6,7 +6,7 @@ import numpy as np
 
 from geonngp._types import Array
 from geonngp.process._jit import compiled, inlined
-from geonngp.process._precision import Precision, shape_of
+from geonngp.process._precision import Precision, dimensions, form_of, shape_of
 from geonngp.process._simd import Size, at, load, size, splat, store
 
 _WIDE = 16  # columns, from which BLAS forms their products faster
@@ -42,7 +42,7 @@ class Rows(NamedTuple):
             residuals = (columns - self.gather(fields)) * np.sqrt(self.precisions)[:, None]
             return white.T @ white + residuals.T @ residuals
         out = np.zeros((columns.shape[1], columns.shape[1]))
-        _gram(*self, *prior, columns, fields, out, *shape_of(fields))
+        _gram(*self, *prior, columns, fields, out, *form_of(prior.neighbors, fields))
         return out
 
 
@@ -120,8 +120,9 @@ def _gram(
     out: Array,
     qs: Size,
     lanes: Size,
+    ms: Size,
 ) -> None:
-    (n, m), q, k = neighbors.shape, len(qs), x.shape[2]
+    n, m, q, k = dimensions(neighbors, x, qs, lanes, ms)
     residuals = np.empty((_BATCH, k))
     for first in range(0, n, _BATCH):
         count = min(_BATCH, n - first)

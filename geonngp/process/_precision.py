@@ -12,10 +12,10 @@ from scipy import sparse
 
 from geonngp._types import Array
 from geonngp.process._graph import Graph
-from geonngp.process._jit import compiled
+from geonngp.process._jit import compiled, inlined
 from geonngp.process._kernels import Correlation
 from geonngp.process._simd import Size, at, load, size, splat, store
-from geonngp.process._weights import neighbor_weights
+from geonngp.process._weights import fixed_width, neighbor_weights
 
 COLUMN_LANES = 4
 
@@ -29,6 +29,19 @@ def shape_of(field: Array) -> tuple[Size, Size]:
     return size(field.shape[1]), size(math.gcd(field.shape[2], 2 * COLUMN_LANES))
 
 
+def form_of(neighbors: Array, field: Array) -> tuple[Size, Size, Size]:
+    """As `shape_of`, and the number of neighbours, if the columns fill just one vector."""
+    qs, lanes = shape_of(field)
+    return qs, lanes, fixed_width(neighbors) if len(lanes) == field.shape[2] else size(0)
+
+
+@inlined
+def dimensions(neighbors: Array, field: Array, qs: Size, lanes: Size, ms: Size) -> tuple[int, int, int, int]:
+    """The numbers of sites, neighbours, factors and columns."""
+    k = len(lanes) if len(ms) or len(lanes) == 1 else field.shape[2]
+    return len(neighbors), len(ms) or neighbors.shape[1], len(qs), k
+
+
 class Precision(NamedTuple):
     neighbors: Array  # (sites, m)
     weights: Array  # B, (q, sites, m)
@@ -40,13 +53,13 @@ class Precision(NamedTuple):
     def whiten(self, field: Array) -> Array:
         """F^(-1/2) (I-B) field."""
         out = np.empty_like(field)
-        _whiten(*self, field, out, *shape_of(field))
+        _whiten(*self, field, out, *form_of(self.neighbors, field))
         return out
 
     def whiten_transposed(self, field: Array) -> Array:
         """(I-B)' F^(-1/2) field, which has the covariance Q if the field is white."""
         out = np.empty_like(field)
-        _whiten_transposed(*self, field, out, *shape_of(field))
+        _whiten_transposed(*self, field, out, *form_of(self.neighbors, field))
         return out
 
     def multiply(self, field: Array) -> Array:
@@ -55,7 +68,7 @@ class Precision(NamedTuple):
     def color(self, field: Array) -> Array:
         """The inverse of `whiten`: white noise becomes a draw of the process."""
         out = np.zeros_like(field)
-        _color(*self, field, out, *shape_of(field))
+        _color(*self, field, out, *form_of(self.neighbors, field))
         return out
 
     def root(self) -> sparse.csr_array:
@@ -78,8 +91,10 @@ def nngp_precision(graph: Graph, correlations: Sequence[Correlation]) -> Precisi
 
 
 @compiled
-def _whiten(neighbors: Array, weights: Array, precisions: Array, x: Array, out: Array, qs: Size, lanes: Size) -> None:
-    (n, m), q, k = neighbors.shape, len(qs), 1 if len(lanes) == 1 else x.shape[2]
+def _whiten(
+    neighbors: Array, weights: Array, precisions: Array, x: Array, out: Array, qs: Size, lanes: Size, ms: Size
+) -> None:
+    n, m, q, k = dimensions(neighbors, x, qs, lanes, ms)
     for column in range(0, k, len(lanes)):
         for i in range(n):
             for b in range(q):
@@ -92,9 +107,9 @@ def _whiten(neighbors: Array, weights: Array, precisions: Array, x: Array, out: 
 
 @compiled
 def _whiten_transposed(
-    neighbors: Array, weights: Array, precisions: Array, x: Array, out: Array, qs: Size, lanes: Size
+    neighbors: Array, weights: Array, precisions: Array, x: Array, out: Array, qs: Size, lanes: Size, ms: Size
 ) -> None:
-    (n, m), q, k = neighbors.shape, len(qs), 1 if len(lanes) == 1 else x.shape[2]
+    n, m, q, k = dimensions(neighbors, x, qs, lanes, ms)
     for column in range(0, k, len(lanes)):
         for i in range(n):
             for b in range(q):
@@ -106,8 +121,10 @@ def _whiten_transposed(
 
 
 @compiled
-def _color(neighbors: Array, weights: Array, precisions: Array, x: Array, out: Array, qs: Size, lanes: Size) -> None:
-    (n, m), q, k = neighbors.shape, len(qs), x.shape[2]
+def _color(
+    neighbors: Array, weights: Array, precisions: Array, x: Array, out: Array, qs: Size, lanes: Size, ms: Size
+) -> None:
+    n, m, q, k = dimensions(neighbors, x, qs, lanes, ms)
     for column in range(0, k, len(lanes)):
         for i in range(n):
             for b in range(q):

@@ -12,13 +12,14 @@ from typing import Any
 
 from llvmlite import ir
 from numba.core import cgutils, types
-from numba.core.types.containers import UniTuple
+from numba.core.types.containers import StarArgTuple, UniTuple
 from numba.extending import intrinsic, models, overload, register_model
 
 from geonngp.process._jit import inlined
 
 Size = tuple[int, ...]
 Vector = Any
+_LINE = 64  # bytes
 
 
 def size(count: int) -> Size:
@@ -44,9 +45,16 @@ def _address(context: Any, builder: Any, signature: Any, args: Any, kind: Any) -
     return builder.bitcast(builder.gep(data, [offset], inbounds=True), context.get_value_type(kind).as_pointer())
 
 
+def _cast(context: Any, builder: Any, value: Any, kind: Any, wanted: Any) -> Any:
+    if not isinstance(kind, _VectorType) or kind == wanted:
+        return context.cast(builder, value, kind, wanted)
+    change = builder.fpext if wanted.dtype.bitwidth > kind.dtype.bitwidth else builder.fptrunc
+    return change(value, context.get_value_type(wanted))
+
+
 def _as_vector(context: Any, builder: Any, value: Any, kind: Any, wanted: _VectorType) -> Any:
     if isinstance(kind, _VectorType):
-        return value
+        return _cast(context, builder, value, kind, wanted)
     empty = ir.Constant(context.get_value_type(wanted), ir.Undefined)
     first = builder.insert_element(empty, context.cast(builder, value, kind, wanted.dtype), ir.IntType(32)(0))
     return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(ir.IntType(32), wanted.width), None))
@@ -74,10 +82,34 @@ def load(_: Any, array: Any, index: Any, lanes: Any) -> Any:
 
 
 @intrinsic
-def load_square(_: Any, array: Any, index: Any, side: Any) -> Any:
-    """A square matrix with ``len(side)`` rows, as one vector."""
-    kind = _VectorType(array.dtype, len(side) ** 2)
-    return _reader(array, index, kind, kind, side)
+def load_strided(_: Any, array: Any, index: Any, stride: Any, lanes: Any) -> Any:
+    """``len(lanes)`` elements that lie ``len(stride)`` apart. The gap after the last is read too."""
+    kind, whole = _VectorType(array.dtype, len(lanes)), _VectorType(array.dtype, len(lanes) * len(stride))
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        value = builder.load(_address(context, builder, signature, args, whole), align=array.dtype.bitwidth // 8)
+        wanted = ir.Constant(ir.VectorType(ir.IntType(32), kind.width), list(range(0, whole.width, len(stride))))
+        return builder.shuffle_vector(value, value, wanted)
+
+    return kind(array, index, stride, lanes), generate
+
+
+@intrinsic
+def load_first(_: Any, array: Any, index: Any, count: Any, lanes: Any) -> Any:
+    """As `load`, but only the first ``count`` floats are read. The other lanes are zero."""
+    kind = _VectorType(array.dtype, len(lanes))
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        counts, floats = _VectorType(types.int32, kind.width), context.get_value_type(kind)
+        numbers = ir.Constant(context.get_value_type(counts), list(range(kind.width)))
+        mask = builder.icmp_signed("<", numbers, _as_vector(context, builder, args[2], count, counts))
+        address, alignment = _address(context, builder, signature, args, kind), ir.IntType(32)(1)
+        form = ir.FunctionType(floats, [address.type, alignment.type, mask.type, floats])
+        name = f"llvm.masked.load.v{kind.width}f{array.dtype.bitwidth}.p0"
+        function = cgutils.get_or_insert_function(builder.module, form, name)
+        return builder.call(function, [address, alignment, mask, ir.Constant(floats, None)])
+
+    return kind(array, index, count, lanes), generate
 
 
 @intrinsic
@@ -87,16 +119,28 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         address = _address(context, builder, signature, args, kind)
-        builder.store(context.cast(builder, args[2], value, kind), address, align=array.dtype.bitwidth // 8)
+        builder.store(_cast(context, builder, args[2], value, kind), address, align=array.dtype.bitwidth // 8)
         return context.get_dummy_value()
 
     return (types.none(array, index, value), generate) if array.layout == "C" else None
 
 
 @intrinsic
-def prefetch(_: Any, array: Any, index: Any) -> Any:
-    """Start to bring an element's cache line in, to be written."""
+def scratch(_: Any, model: Any, *sizes: Any) -> Any:
+    """Room of this shape and of the ``model``'s precision, which stays in registers. It must not be returned."""
+    kind, count = types.Array(model.dtype, 1, "C"), math.prod(map(len, sizes))
 
+    def generate(context: Any, builder: Any, *_: Any) -> Any:
+        array = context.make_array(kind)(context, builder)
+        room = cgutils.alloca_once(builder, ir.ArrayType(context.get_value_type(model.dtype), count))
+        array.data = builder.bitcast(room, array.data.type)
+        return array._getvalue()
+
+    return kind(model, StarArgTuple.from_types(sizes)), generate
+
+
+@intrinsic
+def _prefetch(_: Any, array: Any, index: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         address, number = _address(context, builder, signature, args, types.uint8), ir.IntType(32)
         kind = ir.FunctionType(ir.VoidType(), [address.type, number, number, number])
@@ -107,6 +151,13 @@ def prefetch(_: Any, array: Any, index: Any) -> Any:
     return types.none(array, index), generate
 
 
+@inlined
+def prefetch(array: Any, start: int, count: int) -> None:
+    """Start to bring these elements in. The processor does not foresee them when rows are taken last to first."""
+    for line in range(0, count, _LINE // array.itemsize):
+        _prefetch(array, max(start, 0) + line)
+
+
 @intrinsic
 def splat(_: Any, value: Any, lanes: Any) -> Any:
     """A float in every lane."""
@@ -115,7 +166,7 @@ def splat(_: Any, value: Any, lanes: Any) -> Any:
 
 
 def _binary(emit: Callable[[Any, Any, Any], Any], *operators: Any) -> Any:
-    """A lane-wise operation, in which a scalar operand takes the vector's type."""
+    """A lane-wise operation, whose result has the type of the first operand that is a vector."""
 
     @intrinsic
     def operation(_: Any, left: Any, right: Any) -> Any:
@@ -170,23 +221,6 @@ def total(_: Any, value: Any) -> Any:
         return parts[0]
 
     return value.dtype(value), generate
-
-
-@intrinsic
-def less_product(_: Any, start: Any, left: Any, right: Any) -> Any:
-    """start - left' right, for matrices from `load_square`."""
-    side = math.isqrt(start.width)
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        result, mask = args[0], ir.VectorType(ir.IntType(32), start.width)
-        for row in range(0, start.width, side):
-            down, across = zip(*((row + r, row + c) for r in range(side) for c in range(side)))
-            first = builder.shuffle_vector(args[1], args[1], ir.Constant(mask, down))
-            second = builder.shuffle_vector(args[2], args[2], ir.Constant(mask, across))
-            result = builder.fsub(result, builder.fmul(first, second, flags=_FUSE), flags=_FUSE)
-        return result
-
-    return start(start, left, right), generate
 
 
 @intrinsic

@@ -7,11 +7,13 @@ import numpy as np
 from geonngp._types import Array
 from geonngp.process._jit import compiled, inlined
 from geonngp.process._kernels import TABLE_BITS, TABLE_LOW, TABLE_TERMS, Correlation
-from geonngp.process._simd import Size, at, decay, load, maximum, size, splat, sqrt, store
+from geonngp.process._simd import Size, at, decay, load, load_strided, maximum, size, splat, sqrt, store
 
 _WIDTH = 16  # sites worked on at once: two or more registers, which hides the latency of each step
 _LANES = size(_WIDTH)
 _SMALLEST_PIVOT = 1e-13
+MANY_SITES = 2000  # from which arrays outgrow the cache, and kernels outweigh Python
+_MOST_UNROLLED = 16  # neighbours
 _FAR = 1e4  # in scaled distance, where an absent neighbour is put
 _FRACTION_BITS = 52 - TABLE_BITS
 
@@ -25,6 +27,11 @@ class Neighborhood(NamedTuple):
     counts: Array
 
 
+def fixed_width(neighbors: Array) -> Size:
+    """The number of neighbours as a constant for compiled code, or none where that would not repay the compiling."""
+    return size(neighbors.shape[1] if len(neighbors) >= MANY_SITES and neighbors.shape[1] <= _MOST_UNROLLED else 0)
+
+
 def neighbor_weights(
     where: Neighborhood, correlation: Correlation, out: tuple[Array, Array] | None = None
 ) -> tuple[Array, Array]:
@@ -33,7 +40,7 @@ def neighbor_weights(
     table = correlation.kernel.table(correlation.shape)
     axes = where.sources.shape[1]
     metric = *correlation.metric(), *correlation.further_rates(axes), *[0.0] * (4 - axes)
-    _weights(*where, metric, table, correlation.diagonal, weights, variances, size(axes))
+    _weights(*where, metric, table, correlation.diagonal, weights, variances, size(axes), fixed_width(where.neighbors))
     return weights, variances
 
 
@@ -49,10 +56,11 @@ def _weights(
     weights: Array,
     variances: Array,
     axes: Size,
+    ms: Size,
 ) -> None:
     """Each lane holds one target's bordered matrix [[C, c], [c', 1]], as columns below the diagonal."""
-    (n, m), d = neighbors.shape, len(axes)
-    pairs = m * (m + 1) // 2
+    n, m, d = len(neighbors), len(ms) or neighbors.shape[1], len(axes)
+    pairs = max(m * (m + 1) // 2, d * m + 1)  # the matrix first holds the offsets, as they are fetched
     raw = np.zeros((pairs + 7 * (m + 1) + 1) * _WIDTH)
     raw = raw[(-raw.ctypes.data) % 64 // 8 :]  # whole cache lines
     rows = (m + 1) * _WIDTH
@@ -62,18 +70,15 @@ def _weights(
     for first in range(0, n, _WIDTH):
         for lane in range(_WIDTH):
             i = min(first + lane, n - 1)
+            target = load(targets, d * i, axes)
             for j in range(m):
-                source = d * at(neighbors, i * m + j)
-                for axis in range(d):
-                    store(
-                        offsets, (d * j + axis) * _WIDTH + lane, at(sources, source + axis) - at(targets, d * i + axis)
-                    )
+                store(matrix, (j * _WIDTH + lane) * d, load(sources, d * at(neighbors, i * m + j), axes) - target)
         for row in range(0, d * m * _WIDTH, d * _WIDTH):
-            dx, dy = load(offsets, row, _LANES), load(offsets, row + _WIDTH, _LANES)
+            dx, dy = load_strided(matrix, row, axes, _LANES), load_strided(matrix, row + 1, axes, _LANES)
             store(offsets, row, dx * metric[0] + dy * metric[1])
             store(offsets, row + _WIDTH, dx * metric[1] + dy * metric[2])
             for axis in range(2, d):
-                store(offsets, row + axis * _WIDTH, load(offsets, row + axis * _WIDTH, _LANES) * metric[axis + 1])
+                store(offsets, row + axis * _WIDTH, load_strided(matrix, row + axis, axes, _LANES) * metric[axis + 1])
         for lane in range(_WIDTH):
             for j in range(at(counts, min(first + lane, n - 1)), m):
                 store(offsets, d * j * _WIDTH + lane, _FAR * (j + 1))

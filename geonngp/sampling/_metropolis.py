@@ -55,13 +55,14 @@ class MetropolisChain(Chain):
         few = len(self._target.problem.rows.site) < _FEW_ROWS
         self._walk_every = 1 if rate < _RELIABLE or (few and not self._independent) else _SPARE_FEW if few else _SPARE
         self._current: Candidates | None = None
-        self._chances: list[float] = []
+        self._first_chances: list[float] = []
+        self._chances: list[float] = []  # of the second test, where the first was passed
         rng = self._job.generator(2, self._number, self._uses)
         self._pools = proposal.pools(rng, enlarge=_LARGER_POOL if correction else 1)
         self._upcoming = self._run_ahead(self._pools, rng)
 
     def acceptance_rate(self) -> float:
-        return float(np.mean(self._chances))
+        return float(np.mean(self._first_chances) * np.mean(self._chances or [0.0]))
 
     def _run_ahead(self, pools: Iterator[Candidates], rng: Rng) -> Iterator[_Upcoming]:
         """Uncorrected proposals do not depend on the state, so spare threads prepare the next ones.
@@ -108,10 +109,13 @@ class MetropolisChain(Chain):
             pick = int(np.argmax(logs + self._rng.gumbel(size=len(logs))))
             parameters = self._target.augment(pool.parameters.one(pick), self._rng)
         new, total = pool.take(pick), np.exp(logs).sum()
+        first = min(1.0, total / (total - np.exp(logs[pick]) + np.exp(own)))
+        self._first_chances.append(first)
+        if self._rng.random() >= first:  # this test needs no algebra
+            return
         state = self._target.try_state(parameters, self._state.latent, stage)
         log_mixture_ratio = (new.log_surrogate - new.log_weight) - (current.log_surrogate - current.log_weight)
-        chance = min(1.0, total / (total - np.exp(logs[pick]) + np.exp(own)))
-        chance *= self._chance(state, new.log_prior - (log_mixture_ratio + logs[pick] - own))
+        chance = self._chance(state, new.log_prior - (log_mixture_ratio + logs[pick] - own))
         self._chances.append(chance)
         if self._rng.random() < chance and state is not None:
             self._point, self._state, self._log_prior, self._current = new.point, state, float(new.log_prior), new

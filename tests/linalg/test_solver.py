@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 from scipy.linalg import block_diag
 
+from geonngp.linalg._factor import find_pattern
 from geonngp.linalg._rows import Rows
-from geonngp.linalg._solver import System, find_pattern
+from geonngp.linalg._solver import System
 from geonngp.process._graph import build_graph
 from geonngp.process._kernels import Correlation, Exponential
 from geonngp.process._precision import nngp_precision

@@ -9,9 +9,9 @@ import pytest
 from scipy import special
 
 import geonngp as gn
+from geonngp.linalg._factor import find_pattern
 from geonngp.linalg._groups import GroupedRows, GroupedSystem, Membership
 from geonngp.linalg._rows import Rows
-from geonngp.linalg._solver import find_pattern
 from geonngp.process._graph import build_graph
 from geonngp.process._kernels import Correlation, Exponential
 from geonngp.process._precision import nngp_precision

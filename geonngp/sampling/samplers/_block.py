@@ -11,9 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from geonngp._types import Array, Rng
+from geonngp.linalg._factor import find_pattern
 from geonngp.linalg._groups import GroupedRows, GroupedSystem, Membership
 from geonngp.linalg._rows import Rows, row_loadings
-from geonngp.linalg._solver import System, find_pattern
+from geonngp.linalg._solver import System
 from geonngp.model._blocks import Parameters
 from geonngp.model._data import Observations
 from geonngp.model._problem import Basis, Problem
@@ -24,6 +25,7 @@ from geonngp.sampling._target import State, Target, color_gamma, contrast
 # Squared errors, in posterior standard deviations and summed over all sites.
 _SEARCH_TOLERANCE = 1e-5  # of M while finite differences are taken
 _MEAN_TOLERANCE = 2e-2  # of M afterwards, where an error costs acceptance but not exactness
+_POLISHED = (1e-3, 0.05)  # the least share that is believed, and the most at which such a step is taken
 DRAW_TOLERANCE = np.array([1e-3])
 
 
@@ -54,6 +56,7 @@ class BlockTarget(Target):
         self._columns = self.basis.columns
         self._tolerances = np.full(self._columns.shape[1], _SEARCH_TOLERANCE)
         self._guess: _Guess | None = None
+        self._polished = 1.0  # the share of M's squared error that an unchecked last step is trusted to leave
         self._anchor = problem.family.rough_eta(problem.rows) if problem.family.learnt else None  # the y of the columns
         self._same_noise = len(self.space.scales.noise) == 1 and not (
             problem.rows.error_variance.any() or problem.rows.spread.size
@@ -104,7 +107,9 @@ class BlockTarget(Target):
         rows = self._rows(observed, self._terms, parameters, precisions)
         system = self._system(prior, rows)
         right = rows.scatter(columns, np.zeros((len(graph), len(prior.weights), columns.shape[1])))
-        means = system.solve(right, self._tolerances, self._first_guess(parameters))
+        means = system.solve(
+            right, self._tolerances / self._polished, self._first_guess(parameters), self._polished < 1
+        )
         log_determinants = prior.half_log_determinant() + log_noise - system.half_log_determinant
         log_determinants += float(self.problem.family.log_normaliser(observed, parameters).sum())
         return Stage(prior, rows, system, means, log_determinants, columns)
@@ -151,12 +156,24 @@ class BlockTarget(Target):
 
     def settle(self, state: State, rng: Rng) -> State:
         self._start_from(state.stage.means)
+        self._try_polish(state.stage)
         return self.refresh(state, rng)
+
+    def _try_polish(self, stage: Stage) -> None:
+        """Two such steps on an error that is as smooth as M. The second shows how the stubborn part of it shrinks."""
+        error, energies = stage.means[..., self.basis.size, None].copy(), []
+        for _ in range(3):
+            white = stage.system.color_transposed(stage.system.multiply(error))
+            error -= stage.system.color(white)
+            energies.append(np.sum(white**2))
+        share = energies[2] / energies[1] if energies[1] > 0 else 1.0
+        self._polished = max(share, _POLISHED[0]) if share < _POLISHED[1] else 1.0
 
     def _start_from(self, means: Array) -> None:
         self._guess = _Guess(np.empty(0), np.empty(0), means)
 
     def freeze(self, state: State, around: Parameters, rng: Rng) -> State:
+        self._try_polish(state.stage)
         center, value = self._features(state.parameters), self._guessed(state.stage, state.parameters)
         changes = np.empty((len(around["rate"]), value.size), np.float32)
         for k, change in enumerate(changes):

@@ -11,7 +11,7 @@ from geonngp.linalg._rows import Rows
 from geonngp.model._blocks import Parameters
 from geonngp.process._precision import Precision
 from geonngp.sampling._target import State, color_gamma
-from geonngp.sampling.samplers._block import BlockTarget
+from geonngp.sampling.samplers._block import BlockTarget, Stage
 
 
 class _ExactSystem:
@@ -34,6 +34,9 @@ class CollapsedTarget(BlockTarget):
     def refresh(self, state: State, rng: Rng) -> State:
         gamma = color_gamma(state.root, rng.standard_normal(len(self.basis.origin)))
         return replace(state, gamma=gamma, field=self._draw_field(state.stage, gamma, rng)[0][..., 0])
+
+    def _try_polish(self, stage: Stage) -> None:
+        """Its solves are exact."""
 
     def freeze(self, state: State, around: Parameters, rng: Rng) -> State:
         return state

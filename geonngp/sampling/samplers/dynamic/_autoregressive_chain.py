@@ -3,7 +3,8 @@
 import numpy as np
 
 from geonngp._types import Array, Rng
-from geonngp.linalg._solver import System, find_pattern
+from geonngp.linalg._factor import find_pattern
+from geonngp.linalg._solver import System
 from geonngp.model._data import Observations
 from geonngp.model._problem import Basis, Problem
 from geonngp.model.structures._autoregressive import Autoregressive
