@@ -25,6 +25,7 @@ _FEW_ROWS = 1000  # except with few data, when walks are cheap and the posterior
 _SPARE, _SPARE_FEW = 20, 4  # even so, every so many sweeps take a walk, in case the surrogate has missed a region
 _MOST_AHEAD = 4  # proposals prepared by spare threads: each holds a factorisation
 _LARGER_POOL = 4  # under a gradient correction, which favours a small part of each pool
+_MANY_ROWS = 10_000  # and from here on, when candidates cost nothing beside an evaluation
 
 
 class _Upcoming(NamedTuple):
@@ -52,13 +53,14 @@ class MetropolisChain(Chain):
             self._walk = Walk(proposal.spread())
         self._proposal, self._correction, self._uses = proposal, correction, self._uses + 1
         self._independent = rate > INDEPENDENT and correction is None
-        few = len(self._target.problem.rows.site) < _FEW_ROWS
+        rows = len(self._target.problem.rows.site)
+        few = rows < _FEW_ROWS
         self._walk_every = 1 if rate < _RELIABLE or (few and not self._independent) else _SPARE_FEW if few else _SPARE
         self._current: Candidates | None = None
         self._first_chances: list[float] = []
         self._chances: list[float] = []  # of the second test, where the first was passed
         rng = self._job.generator(2, self._number, self._uses)
-        self._pools = proposal.pools(rng, enlarge=_LARGER_POOL if correction else 1)
+        self._pools = proposal.pools(rng, enlarge=_LARGER_POOL if correction or rows >= _MANY_ROWS else 1)
         self._upcoming = self._run_ahead(self._pools, rng)
 
     def acceptance_rate(self) -> float:

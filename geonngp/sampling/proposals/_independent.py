@@ -50,6 +50,7 @@ _MOST_HOPE, _WILD_ERROR, _UNSURE = (
 _FLOOR = 0.015  # s is never below this share of g, so it has heavy tails and the chain cannot stick in them
 _CEILING = 100.0  # nor above this multiple of it
 _TRUSTED_ERROR = 1.0  # where the surrogate is less sure than this, it is lowered: a trust region of its own shape
+_HOPE, _HOPED_ERROR = 0.75, 2.5  # the chains raise it by this share of its error, up to an error of this
 _HEADROOM_EACH = 0.25  # per parameter, and 1 more: how far it may rise above the best evaluation
 _UNTEMPERED = (-1e3, 5.0)  # limits on the part of the log-likelihood that a power below 1 leaves out
 _POPULATION, _POPULATION_EACH = 1000, 250  # draws to which g is fitted
@@ -147,7 +148,7 @@ class SurrogateProposal:
         first, second, third = good[rng.integers(len(good), size=(3, _SCOUTS + _SCOUTS_EACH * d))]
         strides = np.where(rng.random((len(first), 1)) < 0.5, first - second, second - third)
         strides *= np.where(rng.random((len(first), 1)) < _ONE_AXIS, rng.random(first.shape) < 2 / d, 1)
-        far = self.weigh(first + strides * rng.uniform(*_STRIDES, (len(first), 1)))
+        far = self._weigh(first + strides * rng.uniform(*_STRIDES, (len(first), 1)), _doubt)
         error = np.nan_to_num(far.error, posinf=0)
         hopes = far.fitted + np.minimum(error, _MOST_HOPE) - np.maximum(error - _WILD_ERROR, 0)
         hopeful = np.flatnonzero((hopes > floor) & (error > _UNSURE * _TRUSTED_ERROR))
@@ -156,7 +157,7 @@ class SurrogateProposal:
             return False
         values = self._evaluate(far.point[chosen])
         self._fit_surrogate()
-        return bool(((values > far.fitted[chosen] - _doubt(error[chosen]) + 1) & (values > floor + _CLIMB)).any())
+        return bool(((values > far.fitted[chosen] + _doubt(error[chosen]) + 1) & (values > floor + _CLIMB)).any())
 
     def _evaluate(self, points: Array) -> Array:
         values = self._density(points)
@@ -180,14 +181,18 @@ class SurrogateProposal:
         power, count = 1 - 1 / np.sqrt(d + 1), _POPULATION + _POPULATION_EACH * d
         for attempt in range(_FITS + 1):
             checkpoint()
-            self._population = known = self.weigh(self._mixture.draw(count, self._rng), normalise=True)
+            self._population = known = self._weigh(self._mixture.draw(count, self._rng), _doubt, normalise=True)
             if attempt == _FITS or (attempt and _efficiency(np.exp(known.log_weight)) > _GOOD_EFFICIENCY):
                 break
-            fitted = known.fitted - _doubt(known.error)
+            fitted = known.fitted + _doubt(known.error)
             weights = softmax(power * fitted - (known.log_surrogate - known.log_weight))
             self._mixture = fit_mixture(known.point, np.minimum(weights, _HEAVIEST / count) + 1e-12, self._rng)
 
-    def weigh(self, points: Array, normalise: bool = False) -> Candidates:
+    def weigh(self, points: Array) -> Candidates:
+        """For the chains, which stick where the surrogate is too low, and lose just one step where it is too high."""
+        return self._weigh(points, _hope)
+
+    def _weigh(self, points: Array, allowance: Callable[[Array], Array], normalise: bool = False) -> Candidates:
         with np.errstate(all="ignore"):
             parameters = self._space.decode(points)
             log_prior, features = self._space.log_prior(points, parameters), self._space.features(parameters)
@@ -196,7 +201,7 @@ class SurrogateProposal:
             rest = (1 / self._power - 1) * (likelihood - self._surrogate.level)
             rest = np.clip(np.nan_to_num(rest, nan=_UNTEMPERED[0]), *_UNTEMPERED)
         log_mixture = self._mixture.log_density(points)
-        ratios = plain - _doubt(error) - log_mixture
+        ratios = plain + allowance(error) - log_mixture
         if normalise:
             self._log_total = logsumexp(ratios) - np.log(len(points))
             self._log_whole_total = logsumexp(ratios + rest) - np.log(len(points))
@@ -221,7 +226,12 @@ def bounded(log_ratio: Array) -> Array:
 
 
 def _doubt(error: Array) -> Array:
-    return 2 * np.maximum(np.nan_to_num(error, nan=1e30, posinf=1e30) - _TRUSTED_ERROR, 0)
+    return -2 * np.maximum(np.nan_to_num(error, nan=1e30, posinf=1e30) - _TRUSTED_ERROR, 0)
+
+
+def _hope(error: Array) -> Array:
+    error = np.nan_to_num(error, nan=1e30, posinf=1e30)
+    return _HOPE * np.minimum(error, _HOPED_ERROR) - 2 * np.maximum(error - _HOPED_ERROR, 0)
 
 
 def _efficiency(weights: Array) -> float:

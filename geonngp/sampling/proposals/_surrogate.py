@@ -9,7 +9,9 @@ import itertools
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import cho_solve, solve_triangular
+from scipy.linalg import cho_solve
+from scipy.linalg.blas import dtrmm
+from scipy.linalg.lapack import dtrtri
 
 from geonngp._types import Array
 from geonngp.model._blocks import Parameters
@@ -72,7 +74,7 @@ class Surrogate:
                 if evidence > best:
                     best, best_root, self._weights = evidence, root, weights
                     self._banded, self._known_white, self._settings = banded, white, settings
-        self._inverse_root = solve_triangular(best_root, np.eye(len(values)), lower=True)
+        self._inverse_root = dtrtri(best_root, lower=True)[0]
 
     def _with_bands(self, parameters: Parameters, features: Array) -> Array:
         return np.hstack([self._bands(parameters), _FEATURES_IN_BANDS * (features - self._center) @ self._whitener])
@@ -93,8 +95,9 @@ class Surrogate:
         for start in range(0, len(features), _CHUNK):
             part = slice(start, start + _CHUNK)
             covariance = _covariance(white[part] @ self._known_white.T, self._distances(features[part]), self._settings)
-            values[part], solved = covariance @ self._weights, covariance @ self._inverse_root.T
-            explained[part] = np.einsum("ij,ij->i", solved, solved)
+            values[part] = covariance @ self._weights
+            solved = dtrmm(1.0, self._inverse_root, covariance.T, lower=True, overwrite_b=True)
+            explained[part] = np.einsum("ij,ij->j", solved, solved)
         prior = _covariance((white**2).sum(axis=1), np.zeros(len(white)), self._settings)
         return self.level + values, np.sqrt(np.maximum(prior - explained, 0))
 

@@ -115,17 +115,21 @@ class BlockTarget(Target):
         return Stage(prior, rows, system, means, log_determinants, columns)
 
     def evaluate(self, parameters: Parameters, stage: Stage, latent: Array | None) -> State:
+        return self._scored(parameters, stage, latent, None if latent is None else stage.system.color(latent))
+
+    def _scored(self, parameters: Parameters, stage: Stage, latent: Array | None, colored: Array | None) -> State:
         fields = stage.means
-        if latent is not None:
+        if colored is not None:
             fields = fields.copy()
-            fields[..., self.basis.size] += stage.system.color(latent)[..., 0]
+            fields[..., self.basis.size] += colored[..., 0]
         root, integral = self.factor_gram(stage.rows.gram(stage.prior, stage.columns, fields), parameters)
         return State(parameters, stage, latent, stage.log_determinants + integral, root)
 
     def refresh(self, state: State, rng: Rng) -> State:
         gamma = color_gamma(state.root, rng.standard_normal(self.basis.size))
         field, mean = self._draw_field(state.stage, gamma, rng)
-        state = self.evaluate(state.parameters, state.stage, state.stage.system.whiten(field - mean))
+        colored = np.subtract(field, mean, out=mean)
+        state = self._scored(state.parameters, state.stage, state.stage.system.whiten(colored), colored)
         return replace(state, gamma=gamma, field=field[..., 0])
 
     def _draw_field(self, stage: Stage, gamma: Array, rng: Rng) -> tuple[Array, Array]:

@@ -5,6 +5,8 @@ whiten (v, γ): the density is the true one, so the chain is exact. The whitened
 and Hamiltonian Monte Carlo rotates them exactly and kicks them with the remainder.
 """
 
+from copy import copy
+
 import numpy as np
 
 from geonngp._resources import checkpoint
@@ -14,6 +16,7 @@ from geonngp.model._problem import Problem
 from geonngp.model.observations._family import Theta
 from geonngp.sampling._target import State, color_gamma, contrast, triangular_solve
 from geonngp.sampling.samplers._block import BlockTarget, Stage, combine
+from geonngp.sampling.samplers._drift import Drift, PseudoData
 
 _TRAJECTORY = np.pi / 2  # a quarter turn gives an independent draw of a standard normal
 _ACCEPTANCE, _CAREFUL = 0.8, 0.35  # the rate that the step is tuned to; the share of trajectories with half that step
@@ -22,6 +25,7 @@ _JITTER = (0.7, 1.2)  # of a step, so that no direction resonates with it
 _LEAST_CURVATURE = 1e-8  # keeps a pseudo-observation finite where the likelihood is flat
 # Rounds of moment matching: from the rough start, after a step of the search, and at its end.
 _FIRST_ROUNDS, _SEARCH_ROUNDS, _LAST_ROUNDS = 12, 2, 4
+_DRIFT_ROUNDS = 5  # at each step from the mode: each goes half of the way
 _SEARCH_DRAWS, _LAST_DRAWS = 12, 64  # for the variances of η, whose error is frozen in at the end
 _SEARCH_TUNING, _LAST_TUNING = (4, 0.6), (30, 0.25)  # trajectories, and how fast each changes the step
 _FIRST_LATENT = 0.5  # in standard deviations: nearer the mode than a draw, so that the first trajectory is safe
@@ -41,6 +45,7 @@ class GlmTarget(BlockTarget):
         rough = self._base + self._columns[:, self._p]
         self._matched_at: Theta = problem.family.rough_theta(self.space.at(self.space.start)[0])
         self._curvature = problem.family.working(rows, rough, self._matched_at)[1] + _LEAST_CURVATURE
+        self._drift: Drift | None = None
         self._step, self._fresh = _FIRST_STEP, True
         self._followed: tuple[Array, Array, Array] | None = None
 
@@ -48,6 +53,13 @@ class GlmTarget(BlockTarget):
         return self.problem.family.reweighted(self.problem.rows, self._curvature, self._matched_at, parameters), 0.0
 
     def _data(self, parameters: Parameters) -> tuple[Array, Array, float]:
+        columns, precisions, _ = self._carried(parameters)
+        if self._drift is not None:
+            columns, data = columns.copy(), PseudoData(columns[:, self._p], precisions)
+            columns[:, self._p], precisions = self._drift.moved(data, self._features(parameters))
+        return columns, precisions, 0.0
+
+    def _carried(self, parameters: Parameters) -> tuple[Array, Array, float]:
         """Where rows respond to θ each in their own way, the pseudo-data move as their averaged derivatives do."""
         if self._followed is None:
             return super()._data(parameters)
@@ -131,7 +143,26 @@ class GlmTarget(BlockTarget):
 
     def freeze(self, state: State, around: Parameters, rng: Rng) -> State:
         state = self._tune(self._match_moments(state, rng, _LAST_ROUNDS, _LAST_DRAWS), rng, *_LAST_TUNING)
+        if self.space.dimension:
+            self._drift = self._learn_drift(state, around, int(rng.integers(2**63)))
         return super().freeze(state, around, rng)
+
+    def _learn_drift(self, state: State, around: Parameters, seed: int) -> Drift:
+        """Each match takes the same random numbers, so that their noise cancels."""
+        mean = self._unwhiten(state.stage, np.zeros(len(state.latent)))[2] - self._base
+
+        def change(parameters: Parameters) -> Array:
+            start = self.state(parameters, state.latent)
+            end = copy(self)._match_moments(start, np.random.default_rng(seed), _DRIFT_ROUNDS, _SEARCH_DRAWS)
+            before, after = (
+                PseudoData(each.stage.columns[:, self._p], each.stage.rows.precisions) for each in (start, end)
+            )
+            return after.about(mean) - before.about(mean)
+
+        center, still = self._features(state.parameters), change(state.parameters)
+        changes = np.array([change(around.one(k)) - still for k in range(self.space.dimension)])
+        per_feature = np.linalg.pinv(self.space.features(around) - center)
+        return Drift(center, per_feature, mean, np.nan_to_num(changes, posinf=0, neginf=0))
 
     def _tune(self, state: State, rng: Rng, count: int, gain: float) -> State:
         for _ in range(count):
