@@ -1,13 +1,16 @@
 """auto=True on real tasks, from the formula that a user would write first, beside a quantile forest and GPBoost."""
 
+import itertools
 import sys
 from argparse import Namespace
+from functools import partial
 from importlib.util import find_spec
 from typing import Any
 
 import geopandas as gpd
 import numpy as np
 import pandas as pd
+from scipy.spatial import KDTree
 from scipy.special import ndtri
 
 import geonngp as gn
@@ -30,6 +33,7 @@ TASKS: dict[str, tuple[str, Any, str]] = {
     "loblolly": ("loblolly", 4326, f"biomass ~ {CLIMATE}"),
     "bcef": ("bcef", 32606, "fch ~ ptc"),
 }
+_GRID = 200  # places along each side
 _ALWAYS_QUICK = 30.0  # seconds
 _MOST_TESTED, _FOREST_ROWS = 6000, 30_000
 
@@ -63,6 +67,29 @@ def league(options: Namespace) -> dict[str, Any]:
     return results | (
         {"all": {"geometric mean": np.exp(np.mean(np.log(ratios))), "worst": max(ratios)}} if ratios else {}
     )
+
+
+def map_cost(options: Namespace) -> dict[str, Any]:
+    """The median and the interval's width on a grid, on one thread, by turns with a plain fit of the same plots.
+
+    Each place takes the covariates of the nearest plot.
+    """
+    results = {}
+    for name in chosen(options, TASKS):
+        train, _, formula, settings = task(name)
+        auto = measure(formula, train, auto=True, draws=250, **settings)[0]
+        plain = measure(formula, train, draws=250, **settings | ({"shrink": True} if name == "berne" else {}))[0]
+        plots, (west, south, east, north) = train.get_coordinates().to_numpy(), train.total_bounds
+        places = np.array(list(itertools.product(np.linspace(west, east, _GRID), np.linspace(south, north, _GRID))))
+        grid = train.iloc[KDTree(plots).query(places)[1]].set_geometry(gpd.points_from_xy(*places.T, crs=train.crs))
+        runs = [
+            [timed(partial(fit.predict, grid, layers=["median", "ci_width"], threads=1))[1] for fit in (auto, plain)]
+            for _ in range(3)
+        ]
+        own, usual = 1e6 * np.median(runs, axis=0) / len(grid)
+        results[name] = {"µs per pixel": own, "the plain fit's": usual, "ratio": own / usual}
+        print(name, results[name], file=sys.stderr)
+    return results
 
 
 def _scores(fit: gn.Fit, train: gpd.GeoDataFrame, test: gpd.GeoDataFrame) -> dict[str, Any]:

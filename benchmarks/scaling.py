@@ -63,13 +63,6 @@ def paper_size(options: Namespace) -> dict[str, Any]:
     }
 
 
-def four_terms(options: Namespace) -> dict[str, Any]:
-    varying = ["Intercept", "ndvi", "tcc", "elev"]
-    return measure("sqrt(biomass) ~ ndvi + tcc + elev", FOREST, rasters=NDVI, varying=varying, threads=options.threads)[
-        1
-    ]
-
-
 def start_up(options: Namespace) -> dict[str, Any]:
     """A second `geonngp fit` of 100 plots, over importing its dependencies. The better of three runs each."""
     imports = "import numba, scipy.linalg, geopandas, pyogrio, rasterio, xarray"

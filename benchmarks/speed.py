@@ -10,15 +10,17 @@ import pandas as pd
 import rasterio.warp
 from threadpoolctl import threadpool_limits
 
-from benchmarks.common import CASES, DATA, NDVI, chosen, measure, plain_table, timed, until_converged
+import geonngp as gn
+from benchmarks.common import DATA, NDVI, chosen, measure, plain_table, timed, until_converged
 
 
 class Race(NamedTuple):
-    target: float | None
+    target: float
     data: str = "fia_south"
     extra: int = 0  # simulated covariates
     varying: tuple[str, ...] = ()  # beside the intercept
     rows: int | None = None
+    against: "Race | None" = None  # a smaller model of ours, in GPBoost's place
 
 
 RACES = {
@@ -26,13 +28,16 @@ RACES = {
     "30-covariates": Race(1.5, extra=30),
     "two-terms": Race(0.7, varying=("c0",)),
     "three-terms": Race(1.5, varying=("c0", "c1")),
-    "four-terms": Race(None, varying=("c0", "c1", "c2")),
     "binomial": Race(0.6, "hemlock"),
     "300-plots": Race(5, rows=300),
+    "four-terms": Race(2, varying=("c0", "c1", "c2"), against=Race(0, varying=("c0", "c1"))),
+    "small-svc": Race(10, "svc_simulated", varying=("c0", "c1"), against=Race(0, "svc_simulated")),
 }
 
 
 def _table(race: Race) -> pd.DataFrame:
+    if race.data == "svc_simulated":
+        return pd.read_csv(DATA / race.data / "sites.csv").rename(columns={"response": "z", "a": "c0", "b": "c1"})
     table, rng = plain_table(race.data)[0], np.random.default_rng(0)
     if "c1" in race.varying:
         elevation = pd.read_csv(DATA / race.data / "train.csv")["elev"]
@@ -71,37 +76,48 @@ def _gpboost_seconds(table: pd.DataFrame, race: Race, threads: int, seed: int) -
         )[1]
 
 
+def _our_seconds(table: pd.DataFrame, race: Race, threads: int, seed: int) -> dict[str, float]:
+    formula = f"z ~ {' + '.join(table.filter(regex='^c'))}"
+    settings = {"crs": "planar", "threads": threads, "varying": ["Intercept", *race.varying], "seed": seed}
+    settings |= {"family": "binomial" if race.data == "hemlock" else "gaussian"}
+    settings |= {} if race.data == "svc_simulated" else {"neighbors": 10}
+    if not seed:  # only to compile
+        return measure(formula, table, draws=8, priors=gn.Priors(K=gn.Fixed(1), phi=gn.Fixed(0.1)), **settings)[1]
+    return until_converged(formula, table, **settings)
+
+
+def _rival_seconds(table: pd.DataFrame, race: Race, threads: int, seed: int) -> float:
+    if race.against is None:
+        return _gpboost_seconds(table if seed else table[:300], race, threads, seed)
+    return _our_seconds(_table(race.against), race.against, threads, seed)["seconds"]
+
+
 def races(options: Namespace) -> dict[str, Any]:
-    """The two take turns, once for each seed. Each side runs once on a few rows first, so that neither compiles."""
-    if not find_spec("gpboost"):
-        return {"skipped": "gpboost is not installed"}
-    results = {}
+    """The two take turns, once for each seed. Each side runs briefly first, so that neither compiles or loads."""
+    results: dict[str, Any] = {}
     for name in chosen(options, RACES):
         race, table, runs = RACES[name], _table(RACES[name]), []
-        formula = f"z ~ {' + '.join(table.filter(regex='^c'))}"
-        settings = {
-            "crs": "planar",
-            "neighbors": 10,
-            "threads": options.threads,
-            "varying": ["Intercept", *race.varying],
-        }
-        settings["family"] = CASES[race.data].family
-        measure(formula, table[:: len(table) // 300], draws=8, **settings)
-        _gpboost_seconds(table[:: len(table) // 300], race, options.threads, 0)
-        for seed in range(1, options.seeds + 1):
-            ours = until_converged(formula, table, seed=seed, **settings)
-            runs.append([ours["seconds"], _gpboost_seconds(table, race, options.threads, seed), ours["ess"]])
-        ours, peer, ess = np.array(runs).T
-        ratios = {
-            "ratio": np.median(ours / peer),
-            "least": (ours / peer).min(),
-            "most": (ours / peer).max(),
-            "target": race.target,
-        }
+        if race.against is None and not find_spec("gpboost"):
+            results[name] = {"skipped": "gpboost is not installed"}
+            continue
+        for seed in range(options.seeds + 1):
+            ours = _our_seconds(table, race, options.threads, seed)
+            runs.append([ours["seconds"], _rival_seconds(table, race, options.threads, seed), ours["ess"]])
+        ours, rival, ess = np.array(runs[1:]).T
         results[name] = {
-            "geonngp seconds": np.median(ours),
-            "GPBoost seconds": np.median(peer),
+            "seconds": np.median(ours),
+            "GPBoost's" if race.against is None else "with fewer terms": np.median(rival),
+            "ratio": np.median(ours / rival),
+            "least": (ours / rival).min(),
+            "most": (ours / rival).max(),
+            "target": race.target,
             "least ess": ess.min(),
-        } | ratios
-        print(name, {key: round(float(value), 2) for key, value in results[name].items()}, file=sys.stderr)
+        }
+        print(
+            name,
+            {key: round(float(value), 2) for key, value in results[name].items()},
+            np.round(runs[1:], 2).tolist(),
+            file=sys.stderr,
+        )
+    print(pd.DataFrame.from_dict(results, orient="index").round(2).to_string(na_rep=""), file=sys.stderr)
     return results

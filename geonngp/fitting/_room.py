@@ -6,6 +6,7 @@ from geonngp.design._design import Design
 from geonngp.design.terms._group import listed_groups
 from geonngp.fitting._settings import Settings
 from geonngp.fitting._sites import MAX_SITES
+from geonngp.linalg._factor import slots_for
 from geonngp.model.observations._family import FAMILIES
 from geonngp.process._precision import padded
 from geonngp.sampling._runner import KEPT_SURFACES
@@ -26,8 +27,8 @@ def require_room(settings: Settings, design: Design, rows: int, sites: int, draw
     if sites * q > (most := settings.method.most_values):
         raise InputError(f"sampler={settings.sampler!r} takes up to {most:,} sites × varying terms. Use the default.")
     periods, parameters = design.periods.count if design.periods else 1, q * (q + 5) // 2 + 1
-    stage = 8 * (q * m + q * q * (m + 1) + 5 * q * columns)
-    graph = 4 * m + 3 * m * m + 4 * parameters * q * columns
+    stage = 8 * (q * m + 5 * q * columns) + 4 * q * q * slots_for(m)
+    graph = 4 * m + m * slots_for(m) + 4 * parameters * q * columns
     surfaces = 4 * q * min(draws * chains, KEPT_SURFACES) * periods
     surfaces *= 2 * len(FAMILIES[settings.family].part_names) or 1  # those of parts are copied once
     working = settings.structure.working_bytes(stage, m, periods, chains)

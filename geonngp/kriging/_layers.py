@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from geonngp._types import Array
+from geonngp.kriging._mixture_quantiles import has_mixture_quantiles, mixture_quantiles
 from geonngp.kriging._normal_mixture import summarise
 from geonngp.kriging._predictor import Linear, Predictor
 from geonngp.kriging._replicates import Replicates
-from geonngp.model._power import Steady
 from geonngp.model._transforms import Transform
 from geonngp.model.observations._predictive import Predictive
 
@@ -59,8 +59,8 @@ class _Summary:
         self._levels = {name: level for name, level in levels.items() if name in wanted}
         self._limits, self._wanted = [limit for limit in wanted if isinstance(limit, float)], wanted
         self._table = np.empty((count, 2 + len(self._levels) + len(self._limits)))
-        self._steady = request.predictive.steady
-        exact = {"mean", *(["ci_width", *self._levels] if self._steady else [])}
+        self._by_mixture = has_mixture_quantiles(request.predictive)
+        exact = {"mean", *(["ci_width", *self._levels] if self._by_mixture else [])}
         self._replicates = Replicates(request.predictive, draws) if self._through is None and wanted - exact else None
 
     def add(self, rows: slice, means: Array, variances: Array) -> None:
@@ -72,8 +72,10 @@ class _Summary:
             if self._through is None:
                 if self._replicates is not None:
                     table[:] = self._replicates.summarise(means, variances, levels, limits)
-                if self._steady is not None:
-                    table[:, 2 : 2 + len(levels)] = _steady_quantiles(self._steady, means, variances, levels)
+                if self._by_mixture and len(levels):
+                    table[:, 2 : 2 + len(levels)] = mixture_quantiles(
+                        self._request.predictive, means, variances, levels
+                    )
                 if "mean" in self._wanted:
                     table[:, 0] = self._request.predictive.mean(means, variances).mean(axis=1)
                 return
@@ -90,12 +92,3 @@ class _Summary:
             with np.errstate(invalid="ignore"):
                 values["ci_width"] = values["upper"] - values["lower"]
         return {name: values[statistic] for name, statistic in self._request.layers.items()}
-
-
-def _steady_quantiles(steady: Steady, means: Array, variances: Array, levels: Array) -> Array:
-    """As if every draw had the median power, and then once more with each draw moved to that scale at that value."""
-    none = np.empty((len(means), 0))
-    found = summarise(means, variances, levels, none)[:, 2:]
-    for k in range(len(levels)):
-        found[:, k] = summarise(means - steady.shifts(found[:, k]), variances, levels[k : k + 1], none)[:, 2]
-    return steady.backward(found)

@@ -17,9 +17,13 @@ _STEP = 0.03  # in standard deviations: after a Newton step this short, the erro
 
 
 def summarise(means: Array, variances: Array, levels: Array, thresholds: Array) -> Array:
-    """Columns: mean, sd, the quantile at each level, and the probability above each (points, k) threshold."""
-    out = np.empty((len(means), 2 + len(levels) + thresholds.shape[1]))
-    _summarise(means, variances, levels, ndtri(levels), np.ascontiguousarray(thresholds, float), out)
+    """Columns: mean, sd, the quantile at each level, and the probability above each (points, k) threshold.
+
+    The levels are the same for all points, or each has a row of its own.
+    """
+    levels, normal = (np.tile(each, (len(means) if levels.ndim == 1 else 1, 1)) for each in (levels, ndtri(levels)))
+    out = np.empty((len(means), 2 + levels.shape[1] + thresholds.shape[1]))
+    _summarise(means, variances, levels, normal, np.ascontiguousarray(thresholds, float), out)
     return out
 
 
@@ -79,7 +83,7 @@ def _summarise(means: Array, variances: Array, levels: Array, normal: Array, thr
     for i in range(n):
         # Single precision is safe once the level and the unit are taken out.
         origin, last = at(means, i * draws), (i + 1) * draws - 1
-        unit = np.sqrt(at(variances, i * draws)) + abs(at(means, last) - origin) + 1e-9 * abs(origin) + 1e-150
+        unit = max(np.sqrt(at(variances, i * draws)) + abs(at(means, last) - origin), 1e-9 * abs(origin), 1e-150)
         inverse = 1 / unit
         centers[draws:], spreads[draws:] = 0, 0
         for d in range(draws):
@@ -97,11 +101,11 @@ def _summarise(means: Array, variances: Array, levels: Array, normal: Array, thr
         for d in range(0, stride if out.shape[1] > 2 else 0, _WIDTH):
             store(centers, d, (load(centers, d, _LANES) - center) * (1 / scale))
             store(spreads, d, 1.0 / sqrt(maximum(load(spreads, d, _LANES) * (1 / scale**2), _NARROWEST**2)))
-        for k in range(len(levels)):
-            z = normal[k]
+        for k in range(levels.shape[1]):
+            z = normal[i, k]
             guess = z + skew * (z * z - 1) / 6 + excess * z * (z * z - 3) / 24  # Cornish and Fisher
             guess = guess if abs(guess - z) < 1 else z
-            out[i, 2 + k] = mean + sd * _quantile(centers, spreads, shares, levels[k], guess)
+            out[i, 2 + k] = mean + sd * _quantile(centers, spreads, shares, levels[i, k], guess)
         for k in range(thresholds.shape[1]):
             x = min(max((thresholds[i, k] - mean) / sd, -1e6), 1e6)
-            out[i, 2 + len(levels) + k] = min(max(1 - _distribution(centers, spreads, shares, x)[0], 0.0), 1.0)
+            out[i, 2 + levels.shape[1] + k] = min(max(1 - _distribution(centers, spreads, shares, x)[0], 0.0), 1.0)

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from geonngp._types import Array
+from geonngp.kriging._mixture_quantiles import levels_among_amounts
 from geonngp.model.observations._predictive import Predictive, WithZeros
 
 _REPLICATES = 2000  # in all: a 95% limit is then within about a twentieth of a standard deviation
@@ -41,7 +42,7 @@ class Replicates:
             scores = self._scores if mean.ndim == 3 else self._scores[0]
             values = self._value(mean[..., None, :] + np.sqrt(variance[..., None, :]) * scores).reshape(len(chance), -1)
             values.sort(axis=1)
-            among = 1 - (1 - levels) / np.maximum(chance[:, None], np.finfo(float).tiny ** 0.5)
+            among = levels_among_amounts(levels, chance)
             above = [chance * (values > limit).mean(axis=1) + (1 - chance) * (limit < 0) for limit in limits]
             typical = values.mean(axis=1)
             sd = np.sqrt(chance * (values.var(axis=1) + (1 - chance) * typical**2))

@@ -7,11 +7,13 @@ import numpy as np
 from scipy.special import expit, logit, ndtr
 
 from geonngp._types import Array
+from geonngp.model._logistic import logistic_moments
 
 LEARNT = ("boxcox", "yeojohnson")
 LARGEST_LOG_MEAN = 200.0  # keeps exp finite on wild proposals
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(24)
 _WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
+_NODES, _WEIGHTS = _NODES[_WEIGHTS > 1e-9], _WEIGHTS[_WEIGHTS > 1e-9]  # the outermost add nothing
 
 
 class Curve(NamedTuple):
@@ -103,7 +105,7 @@ def normal_average(function: Callable[[Array], Array], mean: Array, variance: Ar
     if not np.any(variance):
         return function(mean)
     sd = np.sqrt(variance)
-    return sum(weight * function(mean + node * sd) for node, weight in zip(_NODES, _WEIGHTS) if weight > 1e-9)  # type: ignore[return-value]
+    return sum(weight * function(mean + node * sd) for node, weight in zip(_NODES, _WEIGHTS))  # type: ignore[return-value]
 
 
 def quadrature_moments(function: Callable[[Array], Array], mean: Array, variance: Array) -> tuple[Array, Array]:
@@ -121,7 +123,8 @@ def quick_expit(eta: Array) -> Array:
 
 
 def _expit_moments(mean: Array, variance: Array) -> tuple[Array, Array]:
-    return quadrature_moments(quick_expit, mean, variance)
+    nodes, weights = (_NODES, _WEIGHTS) if np.any(variance) else (np.zeros(1), np.ones(1))
+    return logistic_moments(mean, variance, nodes, weights)
 
 
 def bounded_exp(eta: Array) -> Array:

@@ -10,10 +10,10 @@ import numpy as np
 from geonngp._resources import Pool, checkpoint
 from geonngp._types import Array, Rng
 from geonngp.model._blocks import Parameters
+from geonngp.sampling._fields import FieldWriter, Spool
 
 _SHORTEST_PILOT = 80  # sweeps: fewer say little about an autocorrelation time
 _TIMES_SEEN = 50  # a pilot that spans this many autocorrelation times has measured it
-_CACHE_LINE = 16  # numbers in single precision
 KEPT_SURFACES = 500  # enough for a map's 95% interval to within a tenth of a standard deviation
 _SWEEPS_PER_EFFECTIVE_DRAW = 1.5  # so that the default 1,000 draws are worth about 650
 
@@ -73,7 +73,10 @@ class Draws:
         return replace(self, kept=self.kept[::step], fields=np.ascontiguousarray(self.fields[..., ::step]))
 
 
-def collect_draws(chains: Sequence[Chain], job: Job, sweeps: int, field_shape: tuple[int, int]) -> Draws:
+def collect_draws(
+    chains: Sequence[Chain], job: Job, sweeps: int, field_shape: tuple[int, int], spool: Spool | None = None
+) -> Draws:
+    """With a ``spool``, the fields are whole only once it has been unloaded into them."""
     started, kept = perf_counter(), job.kept()
     fields = np.empty((*field_shape, len(kept)), np.float32)
     job.bar.set_description("sampling")
@@ -81,7 +84,7 @@ def collect_draws(chains: Sequence[Chain], job: Job, sweeps: int, field_shape: t
 
     def sample(number: int) -> list[dict[str, Array]]:
         first, chains[number].unsolved = number * job.draws, 0
-        writer, records = _FieldWriter(fields, int(np.searchsorted(kept, first))), []
+        writer, records = FieldWriter(fields, int(np.searchsorted(kept, first)), spool), []
         for keep in np.isin(first + np.arange(job.draws), kept):
             for _ in range(sweeps):
                 checkpoint()
@@ -103,24 +106,6 @@ def collect_draws(chains: Sequence[Chain], job: Job, sweeps: int, field_shape: t
             "so their surfaces are inexact. Use the exponential kernel, more neighbors, or sampler='collapsed'."
         )
     return draws
-
-
-class _FieldWriter:
-    """The draw is the last index of the store, so a cache line's worth of draws is written at a time."""
-
-    def __init__(self, store: Array, column: int) -> None:
-        self._store, self._column, self._count = store, column, 0
-        self._buffer = np.empty((_CACHE_LINE, *store.shape[:2]), np.float32)
-
-    def add(self, values: Array) -> None:
-        self._buffer[self._count] = values
-        self._count += 1
-        if self._count == len(self._buffer):
-            self.flush()
-
-    def flush(self) -> None:
-        self._store[..., self._column : self._column + self._count] = self._buffer[: self._count].transpose(1, 2, 0)
-        self._column, self._count = self._column + self._count, 0
 
 
 def run_pilot(chains: Sequence[Chain], job: Job, length: int) -> Array:

@@ -1,5 +1,6 @@
 """The warm-up schedule of the Metropolis chains: pilot runs decide how much help the proposals need."""
 
+import gc
 from collections.abc import Callable
 
 import numpy as np
@@ -8,6 +9,7 @@ from geonngp._types import Array
 from geonngp.model._problem import Problem
 from geonngp.model.structures._static import Static
 from geonngp.process._graph import Graph
+from geonngp.sampling._fields import Spool
 from geonngp.sampling._metropolis import INDEPENDENT, MetropolisChain
 from geonngp.sampling._newton import Peak
 from geonngp.sampling._rivals import jumps_between
@@ -19,19 +21,14 @@ from geonngp.sampling.proposals._independent import SurrogateProposal
 
 _DEAR = 3e5  # the cost of a sweep from which long pilots are not worth it: about 150,000 sites with one surface
 _COST_POWER = 1.5  # of the number of varying terms, in that cost
-_MOST_SWEEPS, _MOST_DEAR_SWEEPS, _MOST_LATENT_SWEEPS = (
-    8,
-    4,
-    12,
-)  # per draw: beyond these a warning is better than a wait
+# Per draw: beyond these a warning is better than a wait.
+_MOST_SWEEPS, _MOST_DEAR_SWEEPS, _MOST_LATENT_SWEEPS = 8, 4, 12
 _FIRST_PILOT_COST, _FIRST_PILOT = 8e5, (12, 150)  # just enough sweeps to see whether nearly all steps are accepted
 _SECOND_PILOT = (40, 100)  # enough to measure a lower rate
 _MIXING_PILOTS, _LATENT_PILOT = (150, 300), (200,)  # for an autocorrelation time; the latter where all of θ is fixed
 _SELDOM = 0.55  # steps accepted less often than this need two sweeps per draw
-_GRADIENTS, _NEGLIGIBLE_GRADIENT = (
-    12,
-    0.35,
-)  # latent states tried; a shift of θ, in standard deviations, not worth correcting
+# Latent states tried; a shift of θ, in standard deviations, not worth correcting.
+_GRADIENTS, _NEGLIGIBLE_GRADIENT = 12, 0.35
 _WIDENING, _MOST_SHIFT = 1.5, 6.0  # the surrogate is learnt over so many times the squared shift more, up to this shift
 _VISITED_SHARE, _VISITED_SHARE_CORRECTED = 0.25, 0.4  # of the proposals, given to where the chains have been
 _SLOW, _DEAR_PATIENCE = 3.2, 3  # a run is redone at this autocorrelation time per sweep, or so many times it if dear
@@ -39,30 +36,39 @@ _LEAST_JUDGED, _SETTLING = 100, 20  # draws from which that time can be told; sw
 
 
 def sample_metropolis(kind: Callable[[Problem], Target], structure: Static, graph: Graph, job: Job) -> Draws:
+    with Spool() as spool:
+        draws = _run(kind, structure.problem(graph), job, spool)
+        if spool.used:
+            gc.collect()  # a chain and its proposals refer to each other
+            spool.unload(draws.fields)
+    structure.sort_scales(draws.parameters, draws.fields, draws.kept)
+    return draws
+
+
+def _run(kind: Callable[[Problem], Target], problem: Problem, job: Job, spool: Spool) -> Draws:
     """A run that stuck counts as more warm-up.
 
     The next one is kept however it turns out, so it is not picked for passing.
     """
-    problem = structure.problem(graph)
     schedule = _Schedule(kind, problem, job)
     sweeps, shape = schedule.warm_up(), (problem.space.q, len(problem.graph))
     if problem.space.dimension >= MANY_PARAMETERS and schedule.cost < _DEAR:  # the worst of many R-hats needs a margin
         sweeps = max(sweeps, 2)
-    draws, dear = collect_draws(schedule.chains, job, sweeps, shape), schedule.cost > _DEAR / 2
+    draws, dear = collect_draws(schedule.chains, job, sweeps, shape, spool), schedule.cost > _DEAR / 2
     points = draws.parameters.pop("point").reshape(job.chains, job.draws, -1)
     time = tail_autocorrelation_time(points) if job.draws >= _LEAST_JUDGED else 1.0
     if time >= _SLOW * (_DEAR_PATIENCE if dear else min(sweeps, 2)) and sweeps < schedule.most_sweeps:
         del draws  # its surfaces may be gigabytes
+        spool.clear()
         schedule.relearn(points, 0.0)
         run_pilot(schedule.chains, job, _SETTLING)
         sweeps = sweeps if dear and sweeps == 1 else min(2 * sweeps, schedule.most_sweeps)
-        draws = collect_draws(schedule.chains, job, sweeps, shape)
+        draws = collect_draws(schedule.chains, job, sweeps, shape, spool)
         del draws.parameters["point"]
         draws.notes.append(
             f"A first run stuck, with one effective draw in {time:.0f}, so it served as warm-up and the chains were "
             "run again. That second run is the one reported, and it was not chosen for how it turned out."
         )
-    structure.sort_scales(draws.parameters, draws.fields, draws.kept)
     if schedule.rivals:
         draws.notes.append(
             f"The data allow {len(schedule.rivals) + 1} distinct readings of the spatial pattern (modes), such as a "

@@ -11,10 +11,11 @@ from scipy.spatial import distance
 from scipy.special import ndtr
 
 import geonngp as gn
-from geonngp.kriging._layers import _steady_quantiles
+from geonngp.kriging._mixture_quantiles import mixture_quantiles
 from geonngp.kriging._normal_mixture import summarise
 from geonngp.model._power import Power, Steady
-from geonngp.model._transforms import TRANSFORMS
+from geonngp.model._transforms import TRANSFORMS, Floored, Transform
+from geonngp.model.observations._predictive import Monotone, WithZeros
 
 
 def mixture_quantile(means, sds, level):
@@ -196,7 +197,23 @@ def test_quantiles_under_a_steady_power_are_those_of_the_mixture(power):
     rng, levels = np.random.default_rng(0), np.array([0.025, 0.5, 0.975])
     curve = Power(False, 0.0, 1.0, (4.0, 4.0), power=rng.normal(power, 0.06, 200))
     means = np.linspace(-1, 2, 7)[:, None] + rng.normal(0, 0.2, (7, 200)) + 3 * (curve.power - power)
-    found = _steady_quantiles(Steady.of(curve), means, np.full((7, 200), 0.09), levels)
+    found = mixture_quantiles(Monotone(curve), means, np.full((7, 200), 0.09), levels)
     chances = ndtr((curve.forward(found[..., None]) - means[:, None]) / 0.3).mean(axis=2)
     np.testing.assert_allclose(chances, np.tile(levels, (7, 1)), atol=0.002)
     assert Steady.of(curve.at(4 * curve.power)) is None
+
+
+@pytest.mark.parametrize("way", [Transform("log"), Floored(Transform("sqrt"), 0.3)])
+def test_a_hurdles_quantiles_invert_its_distribution_function(way):
+    rng, levels = np.random.default_rng(0), np.array([0.025, 0.5, 0.975])
+    means = np.array([np.linspace(-5, 6, 40), np.full(40, 3.0)])[..., None] + 0.3 * rng.normal(size=(2, 40, 100))
+    variances, predictive = rng.uniform(0.1, 0.3, means.shape), WithZeros(Monotone(way))
+    found, chance = (
+        mixture_quantiles(predictive, means, variances, levels),
+        predictive.chance(means, variances).mean(axis=1),
+    )
+    inner = getattr(way, "way", way).forward(found)
+    below = ndtr((inner[..., None] - means[1][:, None]) / np.sqrt(variances[1][:, None])).mean(axis=2)
+    zero = levels <= 1 - chance[:, None]
+    assert 10 < zero.sum() < 110 and not found[zero].any()
+    np.testing.assert_allclose((1 - chance[:, None] * (1 - below))[~zero], np.tile(levels, (40, 1))[~zero], atol=3e-4)

@@ -1,6 +1,13 @@
+import os
+import subprocess
+import sys
+
 import numpy as np
 import pytest
+from llvmlite import binding
+from scipy import sparse
 from scipy.linalg import block_diag
+from scipy.sparse.linalg import spsolve
 
 from geonngp.linalg._factor import find_pattern
 from geonngp.linalg._rows import Rows
@@ -61,3 +68,60 @@ def test_the_incomplete_factor_matches_the_precision_on_the_graph(q, m):
     np.testing.assert_allclose((upper.T @ upper)[on_graph], dense[on_graph], atol=1e-8)
     np.testing.assert_allclose(flat(system.color_transposed(identity))[:, : 45 * q], np.linalg.inv(upper.T), atol=1e-9)
     assert system.half_log_determinant == pytest.approx(np.linalg.slogdet(upper)[1])
+
+
+@pytest.mark.parametrize(("q", "m"), [(1, 10), (2, 15)])
+def test_a_large_factor_in_single_precision_is_consistent_and_as_good(q, m, monkeypatch):
+    """Large graphs also take the kernels that are compiled for their number of neighbours."""
+    rng, n = np.random.default_rng(q), 2100
+    points = rng.random((n, 2))
+    points[1::7] = points[::7] + 1e-8  # so that 1/F is huge
+    graph, data = build_graph(points, m)[0], np.tile(np.eye(q) + 0.5, (n, 1, 1))
+    prior = nngp_precision(graph, [Correlation(Exponential(), 2.0 + 3 * b) for b in range(q)])
+    single = System(find_pattern(graph), prior, data)
+    monkeypatch.setattr("geonngp.process._weights.MANY_SITES", n + 1)
+    monkeypatch.setattr("geonngp.linalg._factor.MANY_SITES", n + 1)
+    plain = nngp_precision(graph, [Correlation(Exponential(), 2.0 + 3 * b) for b in range(q)])
+    double = System(find_pattern(graph), prior, data)
+    monkeypatch.undo()
+    assert (single.factor.dtype, double.factor.dtype) == (np.float32, float)
+    np.testing.assert_allclose(prior.weights, plain.weights, atol=1e-7)
+    np.testing.assert_allclose(single.factor[..., : m + 1], double.factor[..., : m + 1], atol=1e-5)
+
+    # The sampler is exact if these agree with one another, whatever V is.
+    x, diagonal = rng.normal(size=(n, q, 1)), np.einsum("ibb->ib", single.factor[..., m]).astype(float)
+    np.testing.assert_allclose(single.whiten(single.color(x)), x, atol=1e-9)
+    assert np.vdot(single.color(x), x[::-1]) == pytest.approx(np.vdot(x, single.color_transposed(x[::-1])), rel=1e-9)
+    assert single.half_log_determinant == pytest.approx(-np.log(diagonal).sum(), rel=1e-13)
+
+    root, right = prior.root(), rng.normal(size=(n, q, 4))
+    exact = spsolve((root.T @ root + sparse.block_diag(data)).tocsc(), flat(right))
+    np.testing.assert_allclose(flat(single.solve(right.copy(), np.full(4, 1e-16))), exact, atol=1e-6)
+
+
+def test_polishing_adds_one_step_of_the_preconditioner():
+    rng, *_, system, dense = problem(2, 6)
+    right, guess = rng.normal(size=(2, 45, 2, 4))
+    residual = right - (dense @ flat(guess)).reshape(right.shape)
+    polished = system.solve(right.copy(), np.full(4, np.inf), guess.copy(), polish=True)
+    np.testing.assert_allclose(polished, guess + system.color(system.color_transposed(residual)), atol=1e-9)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("features", ["", "+avx,+avx2,+fma"])
+def test_the_factor_is_the_same_on_processors_with_fewer_instructions(features, tmp_path):
+    if features and "+avx2" not in binding.get_host_cpu_features().flatten().split(","):
+        pytest.skip("this processor has no AVX2")
+    settings = {"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": features, "NUMBA_CACHE_DIR": str(tmp_path)}
+    command = [
+        sys.executable,
+        "-m",
+        "pytest",
+        __file__,
+        "-k",
+        "single_precision or on_the_graph",
+        "-p",
+        "no:cacheprovider",
+    ]
+    done = subprocess.run(command, env=os.environ | settings, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout

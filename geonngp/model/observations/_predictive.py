@@ -11,7 +11,7 @@ from scipy.special import expit
 
 from geonngp._types import Array
 from geonngp.model._power import Steady
-from geonngp.model._transforms import Transform, Way, normal_average, quick_expit
+from geonngp.model._transforms import Floored, Transform, Way
 
 Simulator = Callable[[Array], Array]
 
@@ -21,7 +21,8 @@ class Predictive:
 
     noise: Array | None = None  # the variance of normal noise that is added to η first
     through: Transform | None = None  # if the quantity is just that, transformed back, its quantiles are exact
-    steady: Steady | None = None  # or if it is that under a learnt power, they may be nearly so
+    rising: Way | None = None  # as they are if that has a floor
+    steady: Steady | None = None  # under a learnt power, they may be nearly so
     part: int | None = None  # of a family that has several, if this is of one alone
 
     def select(self, values: Array) -> Array:
@@ -39,6 +40,9 @@ class Monotone(Predictive):
     def __init__(self, way: Way, noise: Array | None = None, part: int | None = None) -> None:
         self._way, self.through, self.noise, self.part = way, way if isinstance(way, Transform) else None, noise, part
         self.steady = Steady.of(way)
+        self.rising = (
+            way if isinstance(way, Transform) or (isinstance(way, Floored) and isinstance(way.way, Transform)) else None
+        )
 
     def mean(self, means: Array, variances: Array) -> Array:
         return self._way.moments(means, variances)[0]
@@ -54,7 +58,7 @@ class WithZeros(Predictive):
         self.amounts, self.noise = amounts, amounts.noise
 
     def chance(self, means: Array, variances: Array) -> Array:
-        return normal_average(quick_expit, means[0], variances[0])
+        return Transform("logit").moments(means[0], variances[0])[0]
 
     def mean(self, means: Array, variances: Array) -> Array:
         return self.chance(means, variances) * self.amounts.mean(means[1], variances[1])

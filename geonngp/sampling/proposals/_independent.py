@@ -26,25 +26,18 @@ _FIRST_SPREAD = 1.1  # in standard deviations: a little wider than the curvature
 _GOOD_ACCEPTANCE, _MOST_ROUNDS = 0.85, 6  # either ends it
 _CLIMB, _CLIMBING_ROUND = 2.0, 0.25  # a rise this large shows that the mode had not been found: that round counts less
 _PLAUSIBLE = 5.0  # a region this far below the best log-posterior, less d/2, may still be visited
-_USELESS, _USELESS_EACH = (
-    100,
-    10,
-)  # an evaluation this far down, and so much more per parameter, would only distort the fit
-_TOWARD_TAILS, _INTEREST = (
-    0.6,
-    (0.05, 2.0),
-)  # points are tried at this power of their weight, times their error so clipped
+# An evaluation this far down, and so much more per parameter, would only distort the fit.
+_USELESS, _USELESS_EACH = 100, 10
+# Points are tried at this power of their weight, times their error so clipped.
+_TOWARD_TAILS, _INTEREST = 0.6, (0.05, 2.0)
 _POINTS_EACH = 4  # per parameter, the fewest to which a mixture is fitted
 
 # Scouting for ridges.
 _SCOUTINGS, _MANY = 4, 8  # in each round, or just one with this many parameters
 _SCOUTS, _SCOUTS_EACH = 400, 60  # cheap guesses, and so many more per parameter
 _ONE_AXIS, _STRIDES = 0.3, (0.1, 0.8)  # the share that move along few axes; lengths, in gaps between good points
-_MOST_HOPE, _WILD_ERROR, _UNSURE = (
-    2.0,
-    3.0,
-    0.7,
-)  # an error counts as hope up to this, against it beyond this, from this
+# An error counts as hope up to this, against it beyond this, from this.
+_MOST_HOPE, _WILD_ERROR, _UNSURE = 2.0, 3.0, 0.7
 
 # The proposal.
 _FLOOR = 0.015  # s is never below this share of g, so it has heavy tails and the chain cannot stick in them

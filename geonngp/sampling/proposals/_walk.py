@@ -8,10 +8,8 @@ from geonngp._types import Array, Rng
 
 _BEST_RATE, _BEST_RATE_ALONE = 0.234, 0.44  # of acceptance, in many dimensions and in one (Roberts and Rosenthal)
 _FEW_DIMENSIONS = 0.2  # over the dimension, added to the first of those
-_VISITS_EACH, _OLD_SHAPE = (
-    32,
-    0.1,
-)  # per dimension before the shape is learnt; the old one's share, so it cannot collapse
+# Per dimension before the shape is learnt; the old one's share, so it cannot collapse.
+_VISITS_EACH, _OLD_SHAPE = 32, 0.1
 _FIRST_SIZE, _LARGEST_SIZE = 0.3, 5.0  # in coordinates, whose priors are about 1 wide
 
 
