@@ -9,10 +9,7 @@ import numpy as np
 
 from geonngp._types import Array, Rng
 from geonngp.model._blocks import Parameters
-from geonngp.sampling._runner import (
-    Chain,
-    Job,
-)
+from geonngp.sampling._runner import Chain, Job
 from geonngp.sampling._target import State, Target
 from geonngp.sampling.proposals._gradient import GradientCorrection
 from geonngp.sampling.proposals._independent import Candidates, SurrogateProposal, bounded
@@ -46,6 +43,7 @@ class MetropolisChain(Chain):
         self._log_prior = target.space.at(point)[1]
         self._proposal: SurrogateProposal | None = None
         self._sweeps, self._uses, self._independent = 0, 0, False
+        self._refreshed = 0  # at this sweep
 
     def use(self, proposal: SurrogateProposal, correction: GradientCorrection | None, rate: float) -> None:
         """Take up these proposals, of which about ``rate`` are accepted."""
@@ -84,7 +82,6 @@ class MetropolisChain(Chain):
 
     def sweep(self, adapt: bool) -> None:
         self._sweeps += 1
-        spare = self._sweeps % _SPARE == 0
         if self._proposal is not None:
             self._independent_step(self._proposal)
             if self._sweeps % self._walk_every == 0:
@@ -94,8 +91,11 @@ class MetropolisChain(Chain):
             there, here = self._jumps.log_density(np.array([point, self._point]))
             self._try(point, here - there)
         # Where θ hardly depends on the latent part, that is mostly refreshed only when its surface is kept.
-        if not self._independent or spare or (adapt and self._sweeps % 2):
-            self._state = self._target.refresh(self._state, self._rng)
+        if not self._independent or self._sweeps - self._refreshed >= _SPARE or (adapt and self._sweeps % 2):
+            self._refresh()
+
+    def _refresh(self) -> None:
+        self._state, self._refreshed = self._target.refresh(self._state, self._rng), self._sweeps
 
     def _independent_step(self, proposal: SurrogateProposal) -> None:
         current = self._current = self._current or proposal.weigh(self._point[None]).take(0)
@@ -149,7 +149,7 @@ class MetropolisChain(Chain):
 
     def record(self, with_fields: bool) -> tuple[dict[str, Array], Array | None]:
         if (with_fields or self._target.grouped) and self._independent:
-            self._state = self._target.refresh(self._state, self._rng)
+            self._refresh()
         state = self._state
         self.unsolved += self._target.unsolved(state)
         shape = slice(self._target.space.q), slice(len(self._target.problem.graph))
