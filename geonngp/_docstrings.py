@@ -60,14 +60,10 @@ def documented(function: Function) -> Function:
     """Completes the docstring's Parameters from `SHARED`, in the order of the signature."""
     if not (text := inspect.getdoc(function)):  # Python was run with -OO
         return function
-    known, names = (
-        SHARED | own_parameters(text),
-        [name for name in inspect.signature(function).parameters if name != "self"],
-    )
+    known = SHARED | own_parameters(text)
+    names = [name for name in inspect.signature(function).parameters if name != "self"]
     entries = "".join(f"{name}\n{textwrap.indent(textwrap.fill(known[name], 100), '    ')}\n" for name in names)
-    summary, rest = (
-        text.partition("\n\nReturns\n")[0].partition(f"\n\n{_HEADING}")[0],
-        text[text.index("Returns\n-------") :],
-    )
+    summary = text.partition("\n\nReturns\n")[0].partition(f"\n\n{_HEADING}")[0]
+    rest = text[text.index("Returns\n-------") :]
     function.__doc__ = f"{summary}\n\n{_HEADING}{entries}\n{rest}" if names else text
     return function

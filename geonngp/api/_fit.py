@@ -187,10 +187,8 @@ def checked_recipe(arguments: dict[str, Any]) -> Recipe:
     seed, priors = secrets.randbits(32) if arguments["seed"] is None else arguments["seed"], arguments["priors"]
     settings = Settings(**{each.name: arguments[each.name] for each in fields(Settings)})
     settings = check_settings(replace(settings, seed=seed))
-    kernel, extras = (
-        as_kernel(arguments["kernel"]),
-        {name: arguments[name] for name in ("trials", "offset", "error_sd")},
-    )
+    kernel = as_kernel(arguments["kernel"])
+    extras = {name: arguments[name] for name in ("trials", "offset", "error_sd")}
     parse_formulas(arguments["formula"])
     if not isinstance(priors, Priors | None):
         raise InputError("priors= must be a gn.Priors, as gn.Priors(tau2=gn.InverseGamma(2, 0.1)).")

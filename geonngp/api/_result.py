@@ -13,9 +13,10 @@ from pyproj import CRS
 from geonngp._docstrings import documented
 from geonngp._files import PathLike
 from geonngp.assessment._assessment import Assessment
+from geonngp.assessment._criteria import criteria
 from geonngp.assessment._diagnostics import surface_diagnostics
-from geonngp.assessment._effects import mean_effect_lines, mean_effects
-from geonngp.assessment._held_out import criteria, scores_of
+from geonngp.assessment._held_out import scores_of
+from geonngp.assessment._mean_effects import mean_effect_lines, mean_effects
 from geonngp.assessment._verdict import description
 from geonngp.fitting._fitted import Model
 from geonngp.fitting._posterior import posterior_dataset

@@ -3,7 +3,6 @@
 import inspect
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import geopandas as gpd
@@ -15,10 +14,10 @@ from geonngp._errors import ConvergenceWarning, InputError, Notes, choice, numbe
 from geonngp._resources import progress_bar, thread_count
 from geonngp._types import Array, Rng
 from geonngp.api._fit import checked_recipe, fit, with_columns_of
-from geonngp.api._result import Fit
-from geonngp.assessment._folds import assign_folds, needed_in_training
-from geonngp.assessment._held_out import are_presences, scores_by_outcome
-from geonngp.assessment._map_folds import held_out_distances, map_pixels
+from geonngp.api._fold_fit import FoldFit, FoldResult
+from geonngp.assessment._held_out import scores_by_outcome
+from geonngp.assessment.validation._folds import assign_folds, needed_in_training
+from geonngp.assessment.validation._map_folds import held_out_distances, map_pixels
 from geonngp.design._dataset import Dataset
 from geonngp.gis._outputs import with_columns
 from geonngp.gis._points import Reading, coordinates, load_points
@@ -92,7 +91,7 @@ def cross_validate(
     threads = thread_count(options.get("threads"))
     at_once = 1 if len(table) > _ONE_AT_A_TIME else min(threads, folds)
     own = options | {"threads": threads // at_once, "progress": False if at_once > 1 else options.get("progress")}
-    work, results = _Fold(formula, table, own, level, scale, folds, method == "map"), []
+    work, results = FoldFit(formula, table, own, level, scale, folds, method == "map"), []
     with workers(at_once, scheduler) as run, progress_bar(options.get("progress"), "folds", folds, "fold") as bar:
         for result in run(work, [task for task in tasks if task[1].any()]):
             results.append(result)
@@ -117,11 +116,9 @@ def _folds(
         raise InputError("No row has a location. Check the coordinates.")
     with warnings.catch_warnings(action="ignore"):
         projection = choose_projection(points[located], table.crs, project_to, Notes())
-    points, fold, distances = (
-        projection.forward(points[located], table.crs),
-        np.full(len(table), -1),
-        np.full(len(table), np.nan),
-    )
+    points = projection.forward(points[located], table.crs)
+    fold = np.full(len(table), -1)
+    distances = np.full(len(table), np.nan)
     pixels = map_pixels(points, projection, table.crs, mask, like) if method == "map" else None
     fold[located] = assign_folds(points, table.crs is None, folds, method, size, pixels, rng)
     if pixels is None:
@@ -138,76 +135,13 @@ def _read(formula: Any, table: gpd.GeoDataFrame, options: dict[str, Any]) -> Dat
         return first_reading(table, recipe, options if options.get("auto") else ("family", "shrink"))[1]
 
 
-class _Result(NamedTuple):
-    checks: pd.DataFrame
-    regression: pd.DataFrame | None
-    predictions: gpd.GeoDataFrame
-    doubts: list[str]
-    unconverged: list[str]
-    outcomes: list[str]
-    presences: bool
-
-
-@dataclass(frozen=True)
-class _Fold:
-    formula: Any
-    table: gpd.GeoDataFrame
-    options: dict[str, Any]
-    level: float
-    scale: str
-    folds: int
-    with_regression: bool
-
-    def __call__(self, task: tuple[int, Array, int]) -> _Result:
-        k, held, seed = task
-        # Hiding the held-out rows' locations keeps every row's number the same in the messages.
-        train, test = (
-            self.table.set_geometry(self.table.geometry.where(~held).array),
-            self.table.reset_index(drop=True)[held],
-        )
-        try:
-            fitted = fit(self.formula, train, seed=seed, **self.options)
-            plain = self._regression(fitted, train) if self.with_regression else None
-        except InputError as error:
-            raise InputError(
-                f"With fold {k} of 0 to {self.folds - 1} held out, the rest cannot be fitted. {error}"
-            ) from error
-        checks, regression = (
-            each and each._assessment.checks(test, level=self.level, scale=self.scale) for each in (fitted, plain)
-        )
-        model, (converged, verdict) = fitted._model, fitted._assessment.convergence
-        doubts = [doubt for doubt in model.notes.doubts if "rows were dropped" not in doubt]
-        predictions = fitted.predict(test, level=self.level)
-        return _Result(
-            checks,
-            regression,
-            predictions,
-            doubts,
-            [verdict] * (not converged),
-            model.design.outcomes,
-            are_presences(model, checks),
-        )
-
-    def _regression(self, fitted: Fit, train: gpd.GeoDataFrame) -> Fit:
-        """The same terms, with no surface."""
-        kept = (
-            "formula",
-            "family",
-            "shrink",
-            "trials",
-            "offset",
-            "error_sd",
-            "censored",
-            "rasters",
-            "draws",
-            "threads",
-        )
-        options = {name: value for name, value in (self.options | fitted.recipe).items() if name in kept}
-        return fit(data=train, varying=[], seed=fitted.seed, progress=False, **options)
-
-
 def _gathered(
-    table: gpd.GeoDataFrame, results: list[_Result], fold: Array, needed: Array, distances: Array | None, level: float
+    table: gpd.GeoDataFrame,
+    results: list[FoldResult],
+    fold: Array,
+    needed: Array,
+    distances: Array | None,
+    level: float,
 ) -> CrossValidation:
     first = results[0]
     for message in first.doubts:

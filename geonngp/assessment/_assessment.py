@@ -1,25 +1,23 @@
 """A fitted model with what has been worked out about it, so that nothing is worked out twice."""
 
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from geonngp._errors import ConvergenceWarning, warn
 from geonngp._resources import thread_count
-from geonngp._types import Array
 from geonngp.assessment._diagnostics import convergence, surface_diagnostics
 from geonngp.assessment._effects import Effects
 from geonngp.assessment._held_out import leave_one_out, score_points
-from geonngp.assessment._map_folds import distances_to, fold_sets, map_pixels
 from geonngp.assessment._novelty import Distance, Novelty
 from geonngp.assessment._suitability import doubt_family
 from geonngp.assessment._summary import summary_table
-from geonngp.assessment._validation import Validation, validate_map
 from geonngp.assessment._variogram import variogram
 from geonngp.assessment._verdict import doubt_means
+from geonngp.assessment.validation._by_distance import Validation, validate_map
+from geonngp.assessment.validation._map_folds import distances_to, fold_sets, map_pixels
 from geonngp.fitting._fitted import Model
 from geonngp.prediction._inputs import read_new_points
 from geonngp.prediction._query import NOVELTY, Gauge, Query, build_query
@@ -47,22 +45,20 @@ class Assessment:
         return Effects(self.model)
 
     @cached_property
-    def _observed_places(self) -> Array:
-        return self.model.places[np.unique(self.model.rows.site)]
-
-    @cached_property
     def _novelty(self) -> Novelty:
         model, rng = self.model, self.model.generator(None, 13)
-        points, observed = model.places[model.rows.site], self._observed_places
+        points, observed = model.places[model.rows.site], self.model.observed_places
         wanted = distances_to(observed, map_pixels(observed, model.projection, None))
         return Novelty(model, self.effects, fold_sets(points, wanted, rng)[-1])
 
     def gauge(self, name: str) -> Gauge:
         """What gives the layer of novelty or of distance."""
-        return self._novelty if name == NOVELTY else Distance(self._observed_places)
+        return self._novelty if name == NOVELTY else Distance(self.model.observed_places)
 
     def query(self, *arguments: Any, **options: Any) -> Query:
-        return partial(build_query, gauge=self.gauge)(self.model, *arguments, **options)
+        """`build_query`, with the layers that need this assessment."""
+        options["gauge"] = self.gauge
+        return build_query(self.model, *arguments, **options)
 
     def validate(
         self, mask: Any = None, like: Any = None, rasters: Any = None, threads: int | None = None, scheduler: Any = None

@@ -9,61 +9,16 @@ from scipy import sparse
 
 from geonngp._errors import match_name
 from geonngp._types import Array
+from geonngp.assessment._mean_effects import EFFECT_QUANTILES, average_coefficients, summarised
 from geonngp.design._classes import levels_of
 from geonngp.fitting._fitted import Model
-from geonngp.model.structures._structure import Snapshot
 
 _POINTS, _MOST_ROWS = 41, 200_000
-_QUANTILES = {"effect": 0.5, "lower": 0.025, "upper": 0.975}
-
-
-def _average_parts(model: Model, now: Snapshot) -> Array:
-    """Each varying term's local part, averaged over the fitted rows: (parts · terms, kept draws)."""
-    rows, design = model.rows, model.design
-    widths = np.ones(len(rows.site)) if now.spread is None else np.exp(rows.spread @ np.median(now.spread, axis=1))
-    found = np.zeros((len(now.loading), len(model.draws.kept)))
-    for outcome in range(len(design.formulas)):
-        own = rows.outcome == outcome
-        weights = (np.bincount(rows.site[own], widths[own], len(model.sites)) / own.sum()).astype(np.float32)
-        for k, surface in enumerate(now.surfaces):
-            terms = np.resize(design.owners[design.varying] == outcome, len(found))
-            found[terms] += (
-                0 if surface.field is None else now.loading[terms, k] * (weights @ model.draws.fields[surface.field])
-            )
-    return found
-
-
-def _coefficients(model: Model) -> Iterator[tuple[str, Array]]:
-    """Each part's name, and its coefficients at an average plot as (terms, kept draws). With periods, in the last.
-
-    The effects of any groups that are not columns follow.
-    """
-    names = model.structure.part_names or ("",)
-    now = model.structure.snapshot(model.kept, int(model.rows.period.max()))
-    beta, averages = now.beta.copy(), _average_parts(model, now)
-    groups = beta[:0] if now.groups is None else now.groups
-    for name, own, local, listed in zip(names, *(np.split(each, len(names)) for each in (beta, averages, groups))):
-        own[model.design.varying] += local
-        yield name, np.vstack([own, listed])
-
-
-def _summarised(draws: Array) -> dict[str, Array]:
-    return dict(zip(_QUANTILES, np.quantile(draws, list(_QUANTILES.values()), axis=1)))
-
-
-def mean_effects(model: Model) -> pd.DataFrame:
-    """Each varying coefficient but the intercept, averaged over the plots."""
-    columns = [k for k in model.design.varying if not model.spec.intercepts[k]]
-    tables = [
-        pd.DataFrame(_summarised(beta[columns]), [f"{part}{':' * bool(part)}{model.design.terms[k]}" for k in columns])
-        for part, beta in (_coefficients(model) if columns else ())
-    ]
-    return pd.concat(tables).rename_axis("term") if tables else pd.DataFrame(columns=list(_QUANTILES), dtype=float)
 
 
 class Effects:
     def __init__(self, model: Model) -> None:
-        self._model, self._design, self._parts = model, model.design, list(_coefficients(model))
+        self._model, self._design, self._parts = model, model.design, list(average_coefficients(model))
         self._values = {
             name: np.array(each, object if isinstance(each[0], str) else float) for name, each in self._sample().items()
         }
@@ -123,7 +78,7 @@ class Effects:
             average = sparse.csr_array(known[None] / known.sum())
             each = sparse.kron(sparse.eye_array(len(grid)), average, "csr") @ self._rows(k, values)
             tables.append(
-                pd.DataFrame({"value": grid} | _summarised(each @ beta - average @ usual @ beta)).assign(**labels)
+                pd.DataFrame({"value": grid} | summarised(each @ beta - average @ usual @ beta)).assign(**labels)
             )
         return pd.concat(tables, ignore_index=True)
 
@@ -135,15 +90,9 @@ class Effects:
             for k, labels, beta in self._cases(name):
                 sizes = np.sqrt(np.nanmean(((self._rows(k, shuffled) - usual[k]) @ beta) ** 2, axis=0) / 2)
                 rows.append(
-                    {"covariate": name} | labels | {key: each[0] for key, each in _summarised(sizes[None]).items()}
+                    {"covariate": name} | labels | {key: each[0] for key, each in summarised(sizes[None]).items()}
                 )
-        table = pd.DataFrame(rows, columns=list(rows[0]) if rows else ["covariate", *_QUANTILES]).set_index("covariate")
+        table = pd.DataFrame(rows, columns=list(rows[0]) if rows else ["covariate", *EFFECT_QUANTILES]).set_index(
+            "covariate"
+        )
         return table.rename(columns={"effect": "importance"}).sort_values("importance", ascending=False)
-
-
-def mean_effect_lines(model: Model) -> list[str]:
-    return [
-        f"Mean effect of {term} over the plots: {row['effect']:.4g} (95% interval {row['lower']:.4g} to "
-        f"{row['upper']:.4g})"
-        for term, row in mean_effects(model).iterrows()
-    ]

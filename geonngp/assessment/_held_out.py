@@ -1,4 +1,4 @@
-"""Scores on new points, leave-one-out checks and information criteria."""
+"""Predictions beside observations: at new points, or with each fitted site left out."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -17,7 +17,7 @@ from geonngp.design._outcome import is_known
 from geonngp.design._outliers import doubt_nodata
 from geonngp.design._response import read_response, split_limits
 from geonngp.fitting._fitted import Model
-from geonngp.kriging._scores import REPLICATES, Observed, criteria_sums, pointwise_scores, summarise_scores
+from geonngp.kriging._scores import REPLICATES, Observed, pointwise_scores, summarise_scores
 from geonngp.model._data import Observations
 from geonngp.model.observations._counts import Counts
 from geonngp.prediction._at_points import batches
@@ -121,17 +121,16 @@ def score_points(surfaces: Surfaces, new: NewPoints, rasters: Any, level: float,
         raise InputError("No point has a location, a response and every covariate, so none can be scored. Check them.")
     rows = Observations(*map(np.concatenate, zip(*parts)))
     _doubt_fitted_rows(model, rows, new.points[rows.site], notes)
-    checks, gaps = (
-        _pointwise(surfaces, rows, new.points[rows.site], level, scale, leave_out=False),
-        np.concatenate(beyond),
-    )
+    checks = _pointwise(surfaces, rows, new.points[rows.site], level, scale, leave_out=False)
+    gaps = np.concatenate(beyond)
     if gaps.any():
         notes.doubt(
             f"{np.count_nonzero(gaps):,} of these values lie beyond a bound that every fitted value kept, and that "
             "auto=True therefore chose to keep. Such values are never predicted. If they are real, fit again with "
             "some among the data."
         )
-        checks[["observed", "crps"]] += np.column_stack([gaps, np.abs(gaps)]) * (scale == "response")
+        if scale == "response":
+            checks[["observed", "crps"]] += np.column_stack([gaps, np.abs(gaps)])
     return checks
 
 
@@ -140,10 +139,8 @@ def _within_reach(model: Model, outcome: int, amounts: Array) -> Array:
     family, transform = model.spec.families[outcome], model.design.formulas[outcome].way_back
     if isinstance(family, Counts):
         return amounts
-    fitted, rows = (
-        family.in_units(model.rows.response[model.rows.outcome == outcome]),
-        Observations.of(amounts, amounts),
-    )
+    fitted = family.in_units(model.rows.response[model.rows.outcome == outcome])
+    rows = Observations.of(amounts, amounts)
     outside = np.any(
         [
             family.transformed(rows) & ~np.isfinite(transform.forward(amounts)),
@@ -209,17 +206,3 @@ def scores_by_outcome(outcomes: list[str], table: pd.DataFrame, level: float, pr
         columns = {str(name): column.to_numpy() for name, column in table[table["outcome"] == k].items()}
         scores[outcomes[k]] = summarise_scores(columns["observed"], columns, level, presences)
     return scores if len(outcomes) > 1 else scores[outcomes[0]]
-
-
-def criteria(surfaces: Surfaces) -> dict[str, float]:
-    model = surfaces.model
-    if model.structure.noisy:
-        raise InputError(
-            f"The criteria are conditional on the surface, which sampler={model.settings.sampler!r} does not have. "
-            "Compare such fits with score() or gn.cross_validate()."
-        )
-    groups = by_group(model, model.rows, model.sites[model.rows.site])
-    with Pool(thread_count(None)) as pool:
-        sums = pool.map(lambda group: criteria_sums(surfaces.at(group[0]), group[2]), groups)
-    deviance, at_mean, g, p, waic = map(float, np.sum(sums, axis=0))
-    return {"dic": 2 * deviance - at_mean, "p_d": deviance - at_mean, "g": g, "p": p, "d": g + p, "waic": waic}

@@ -6,7 +6,7 @@ from scipy.spatial import cKDTree
 from geonngp._errors import InputError, listing
 from geonngp._types import Array
 from geonngp.assessment._effects import Effects
-from geonngp.assessment._map_folds import held_out_distances
+from geonngp.assessment.validation._map_folds import held_out_distances
 from geonngp.design._classes import level_codes, levels_of
 from geonngp.design._expression import Values
 from geonngp.fitting._fitted import Model

@@ -26,11 +26,9 @@ def doubt_family(model: Model) -> None:
     few = replace(model, draws=model.draws.thinned(_DRAWS))
     checks = leave_one_out(Surfaces(few, _NEIGHBORS, fill=False), 0.95, "response", _ROWS, replicates=200)
     for k, name in enumerate(model.design.outcomes):
-        family, rows, own = (
-            model.spec.families[k],
-            model.rows.take(model.rows.outcome == k),
-            checks[checks["outcome"] == k],
-        )
+        family = model.spec.families[k]
+        rows = model.rows.take(model.rows.outcome == k)
+        own = checks[checks["outcome"] == k]
         if len(own) and not are_presences(model, own):
             problem = _impossible(family.in_units(rows.response), own) or (
                 "" if imposed else _misfit(own["pit"].to_numpy())

@@ -8,6 +8,7 @@ from geonngp._errors import whole
 from geonngp._types import Array, Rng
 from geonngp.fitting._fitted import Model
 from geonngp.kriging._scores import Observed
+from geonngp.model._data import trend_residuals
 from geonngp.model._trend import unpenalised
 from geonngp.prediction._surfaces import Surfaces
 
@@ -47,9 +48,7 @@ def _half_squares(model: Model, surfaces: Surfaces, outcome: int, period: int, r
     for side, cut in ((-1, np.maximum), (1, np.minimum)):  # the usual limit hides as much in every column
         both = cut(both, np.median(rows.response[rows.censoring == side])) if side in rows.censoring else both
     values = family.rough_eta(rows.as_columns()._replace(response=both)) - rows.offset[:, None]
-    design = unpenalised(rows, model.spec.penalties).fixed
-    design = design / (np.abs(design).max(axis=0, initial=0) + 1e-300)
-    residuals = values - design @ np.linalg.lstsq(design, values)[0]
+    residuals = trend_residuals(unpenalised(rows, model.spec.penalties), values)
     (first, second), points = pairs.reshape(-1, 2).T, model.places[rows.site]
     return np.linalg.norm(points[first] - points[second], axis=1), 0.5 * (residuals[first] - residuals[second]) ** 2
 

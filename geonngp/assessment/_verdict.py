@@ -62,5 +62,5 @@ def _advice(formula: Formula, family: Family, observed: Array) -> str:
     others = ["family='hurdle'", "family='tweedie'"] if observed.min() == 0 else ["boxcox", "family='gamma'"]
     others = ["boxcox", *others] if family.part_names else others
     others = [each for each in others if family.name not in each and formula.transform not in each]
-    model = formula.response_text + f" with family={family.name!r}" * (not family.normal)
+    model = formula.response_text + (f" with family={family.name!r}" if not family.normal else "")
     return f"{model} does not suit these data. Try {', '.join(others)} or sqrt."

@@ -91,7 +91,10 @@ def _arguments(
         options["kernel"] = gn.Matern(nu)
     if options.get("reference", "").isdecimal():
         options["reference"] = gn.ReferenceGrid(int(options["reference"]))
-    return options | {"formula": list(formula), "varying": ["Intercept"] * (not constant_intercept) + list(varying)}
+    return options | {
+        "formula": list(formula),
+        "varying": (["Intercept"] if not constant_intercept else []) + list(varying),
+    }
 
 
 @click.command()

@@ -23,7 +23,9 @@ def for_shell(message: str, flags: set[str]) -> str:
         word = "--" + _RENAMED.get(name, name).replace("_", "-")
         following = match.string[match.end() : match.end() + 1]
         return (
-            match[0] if word not in flags else word + " " * (not match[2] and following not in ("", " ", ".", ",", ")"))
+            match[0]
+            if word not in flags
+            else word + (" " if not match[2] and following not in ("", " ", ".", ",", ")") else "")
         )
 
     message = _RASTER.sub(lambda match: _RASTER_FLAGS.get(match[1], match[0]), message)

@@ -38,7 +38,7 @@ class RowNamer:
             f"{row_name(self.index, row)} has {value if isinstance(value, str) else format(value, '.6g')}"
             for row, value in rows[:most]
         ]
-        return ", ".join(named) + f" and {len(rows) - most:,} more" * (len(rows) > most)
+        return ", ".join(named) + (f" and {len(rows) - most:,} more" if len(rows) > most else "")
 
 
 def refuse(rows: Array, namer: RowNamer, fault: str, remedy: str) -> None:
@@ -54,7 +54,9 @@ def strictly(compute: Callable[[], Array], expression: Expression, namer: RowNam
         hint = {"log": "a value is zero or negative", "sqrt": "a value is negative"}.get(
             error.function, "it is not finite"
         )
-        remedy = "Correct or drop those rows" + ", or use sqrt if zeros are real" * (error.function == "log") + "."
+        remedy = (
+            "Correct or drop those rows" + (", or use sqrt if zeros are real" if error.function == "log" else "") + "."
+        )
         refuse(error.rows, namer, f"In {expression.text!r}, {error.function}() fails because {hint}", remedy)
         raise
     bad = ~(np.abs(values).reshape(len(values), -1).max(axis=1, initial=0) < LARGEST)

@@ -169,10 +169,8 @@ class Covariates:
             if (name, key) not in self._bands:
                 self._bands[name, key] = self._periods.band(labels, key)
             if (band := self._bands[name, key]) is None:
-                labelled, (what, remedy) = (
-                    f"labelled {listing(labels)}" if any(labels) else "unlabelled",
-                    self._periods.no_band(key),
-                )
+                labelled = f"labelled {listing(labels)}" if any(labels) else "unlabelled"
+                what, remedy = self._periods.no_band(key)
                 raise InputError(
                     f"The raster for {name!r} has no band for {what}, or has several. Its {len(labels)} bands are "
                     f"{labelled}. {remedy} To use one throughout, give gn.Raster(path, band=)."

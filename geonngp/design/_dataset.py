@@ -4,7 +4,6 @@ from typing import Any, NamedTuple
 
 import geopandas as gpd
 import numpy as np
-import pandas as pd
 
 from geonngp._errors import InputError, Notes, find_name, listing, match_name
 from geonngp._types import Array
@@ -15,6 +14,7 @@ from geonngp.design._everything import find_everything
 from geonngp.design._expression import Expression, Values, parse_extras
 from geonngp.design._formula import INTERCEPT, Formula
 from geonngp.design._outcome import Wishes, is_known, outcome_rows
+from geonngp.design._outliers import usable_locations
 from geonngp.design._response import split_limits
 from geonngp.design._spread import SPREAD_SIDE, Spread, parse_spread
 from geonngp.design._syntax import focal_parts
@@ -22,11 +22,10 @@ from geonngp.design._varying import varying_columns
 from geonngp.design.axes._along import find_along
 from geonngp.design.axes._periods import find_periods
 from geonngp.gis._points import coordinates
-from geonngp.gis.tables._cells import holds_classes, row_name
+from geonngp.gis.tables._cells import holds_classes
 from geonngp.model._data import Observations
 from geonngp.model.observations._family import is_constant
 
-_FAR = 5.0  # times the spread of the other points
 _SAMPLE = 150  # rows, over which effects are averaged
 
 
@@ -64,7 +63,7 @@ def read_dataset(table: gpd.GeoDataFrame, formulas: list[Formula], wishes: Wishe
         notes.doubt(f"The rasters {listing(unused)} are not in the formula, so they have no effect on the fit.")
     source = Covariates(rasters, classes, periods or along, {})
     values = source.values(names, places, notes, compare=rasters)
-    usable = {"no location": _usable_locations(places.points, table.index, notes)}
+    usable = {"no location": usable_locations(places.points, table.index, notes)}
     usable |= {} if position is None else {f"no {wishes.along}": np.isfinite(position)}
     parts = [
         outcome_rows(formula, extras, values, own, places, usable, wishes, widths, notes, several=len(formulas) > 1)
@@ -153,22 +152,3 @@ def _spread_columns(spread: Spread, formula: Formula, values: Values, namer: Row
             f"spread= needs terms that vary among the fitted rows, and has {listing(widths.names)}. Change them."
         )
     return spread.centered(matrix)
-
-
-def _usable_locations(points: Array, index: pd.Index, notes: Notes) -> Array:
-    """A lone point at (0, 0) is a missing location. Any other that is far off is kept, with a warning."""
-    located = np.isfinite(points.sum(axis=1))
-    zero = (points == 0).all(axis=1)
-    others = points[located & ~zero]
-    if len(others) < 5:
-        return located
-    low, high = np.quantile(others, [0.02, 0.98], axis=0, method="nearest")
-    beyond = np.maximum(low - points, points - high).max(axis=1) / max((high - low).max(), 1e-300)
-    if (lost := zero & (beyond > 1)).any():
-        where = row_name(index, int(lost.argmax()))
-        notes.doubt(f"{lost.sum():,} points at (0, 0), far from the rest, count as having no location: first {where}.")
-        located &= ~lost
-    if (far := located & (beyond > _FAR)).any():
-        where = row_name(index, int(far.argmax()))
-        notes.doubt(f"{far.sum():,} points lie far from the rest, first {where}. Check their coordinates.")
-    return located

@@ -53,7 +53,8 @@ class Design:
     @property
     def covariates(self) -> list[str]:
         names = [name for formula in self.formulas for name in formula.covariates]
-        names += self.spread.covariates if self.spread else []
+        if self.spread:
+            names += self.spread.covariates
         return list(dict.fromkeys(names + [name for each in self.extras.values() for name in each.inputs]))
 
     def plain(self, rows: Observations) -> Observations:

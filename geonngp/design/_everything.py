@@ -29,7 +29,7 @@ def find_everything(table: gpd.GeoDataFrame, rasters: Iterable[str], taken: Coll
     ]
     found = list(dict.fromkeys([*numeric, *(name for name in rasters if name not in taken)]))
     skipped = [name for name in others if name not in found]
-    left_out = f" It leaves out {listing(skipped, _NAMED)}, which are constant or are not numbers." * bool(skipped)
+    left_out = f" It leaves out {listing(skipped, _NAMED)}, which are constant or are not numbers." if skipped else ""
     notes.note(
         f"The . stands for {len(found)} covariates: {listing(found, _NAMED)}. Take one out with - name.{left_out}"
     )

@@ -3,7 +3,7 @@
 import ast
 import copy
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import nullcontext
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -20,6 +20,7 @@ from geonngp.design._expression import DomainError, Expression, Values, elementw
 from geonngp.design._syntax import MAX_COLUMNS, aliases_in
 from geonngp.design.terms._group import group_numbers, listed_groups
 from geonngp.design.terms._splitting import split_terms
+from geonngp.design.terms._state import from_json, to_json
 from geonngp.design.terms._term import Columns, Learnt, Lesson, Term
 from geonngp.model._transforms import LEARNT, Transform
 
@@ -204,7 +205,7 @@ class Formula(Expression):
         if matrix.shape[1] > most:
             raise too_wide
         self.state = {
-            "transforms": _plain(matrix.model_spec.transform_state),
+            "transforms": to_json(matrix.model_spec.transform_state),
             "columns": self._column_names(matrix),
         }
         self.names = [self._parser.readable(name) for name in self.state["columns"]]
@@ -243,7 +244,7 @@ class Formula(Expression):
 
     @cached_property
     def _learnt(self) -> dict[str, Any]:
-        return _restored(self.state["transforms"])
+        return from_json(self.state["transforms"])
 
     def _materialise(self, frame: pd.DataFrame, strict: bool) -> Any:
         from formulaic import ModelSpec
@@ -293,25 +294,6 @@ def _without_constants(node: ast.expr) -> tuple[ast.expr, float]:
 
 def _constant(node: ast.expr) -> float:
     return float(Expression(ast.unparse(node)).evaluate({}, 1)[0])
-
-
-def _plain(value: Any) -> Any:
-    """In JSON's types, with the keys of dicts and the arrays marked so that `_restored` gives them back."""
-    if isinstance(value, Mapping):
-        return {"pairs": [[key, _plain(item)] for key, item in value.items()]}
-    if isinstance(value, np.ndarray):
-        return {"array": value.tolist()}
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    return value.item() if isinstance(value, np.generic) else value
-
-
-def _restored(value: Any) -> Any:
-    if isinstance(value, dict):
-        return (
-            np.array(value["array"], float) if "array" in value else {k: _restored(item) for k, item in value["pairs"]}
-        )
-    return [_restored(item) for item in value] if isinstance(value, list) else value
 
 
 def parse_formulas(formula: Any) -> list[Formula]:

@@ -60,7 +60,9 @@ def outcome_rows(
     names, kind = list(dict.fromkeys(names + [name for each in widths for name in each.covariates])), wishes.kind
     causes = usable | {f"no finite {name}": is_known(values[name]) for name in names}
     period = np.zeros(len(places.points)) if places.period is None else places.period
-    kept = _count_dropped(causes | {"no period": np.isfinite(period)}, f" for {formula.outcome}" * several, notes)
+    kept = _count_dropped(
+        causes | {"no period": np.isfinite(period)}, f" for {formula.outcome}" if several else "", notes
+    )
     keys = [pd.factorize(values[name][kept], sort=True)[0] for name in names]
     keys += [] if places.along is None else [places.along[kept]]
     kept = kept[np.lexsort([limits.sides[kept], limits.flagged[kept], *keys, period[kept], *places.points[kept].T])]

@@ -1,17 +1,20 @@
-"""Values that stand apart from all the others: nodata codes, and slips of typing. They are kept, and named."""
+"""Values that stand apart from all the others: nodata codes, slips of typing, and stray locations."""
 
 import numpy as np
+import pandas as pd
 
 from geonngp._errors import Notes
 from geonngp._types import Array
 from geonngp.design._checks import RowNamer
 from geonngp.design._expression import Values
 from geonngp.design._formula import Formula
+from geonngp.gis.tables._cells import row_name
 from geonngp.model._data import Observations
 from geonngp.model.observations._family import Family
 
 _NODATA_CODES = (-99, -999, -9999, -99999, -999999, -3000, -32767, -32768, 999, 9999, 99999, 999999, 32767, 65535)
 _STRAY_SHARE, _STRAY_COUNT = 0.02, 3  # more values than both of these are a part of the data, however far out
+_FAR = 5.0  # of a location, in times the spread of the others
 _LEAST_DISTINCT = 8  # among the other values, or their spread says little, as with 0 and 1 or small counts
 _FEW_ROWS = 20  # with about this many, the spread of the rest is unsure, so the gap must be twice as wide
 # The gap to the rest, in multiples of their whole spread. The model's errors should be normal, but columns as they
@@ -79,3 +82,22 @@ def doubt_outliers(
                 "slip, such as a lost decimal point or another unit. If they are real, a logarithm or "
                 "family='student_t' lessens their weight."
             )
+
+
+def usable_locations(points: Array, index: pd.Index, notes: Notes) -> Array:
+    """A lone point at (0, 0) is a missing location. Any other that is far off is kept, with a warning."""
+    located = np.isfinite(points.sum(axis=1))
+    zero = (points == 0).all(axis=1)
+    others = points[located & ~zero]
+    if len(others) < 5:
+        return located
+    low, high = np.quantile(others, [0.02, 0.98], axis=0, method="nearest")
+    beyond = np.maximum(low - points, points - high).max(axis=1) / max((high - low).max(), 1e-300)
+    if (lost := zero & (beyond > 1)).any():
+        where = row_name(index, int(lost.argmax()))
+        notes.doubt(f"{lost.sum():,} points at (0, 0), far from the rest, count as having no location: first {where}.")
+        located &= ~lost
+    if (far := located & (beyond > _FAR)).any():
+        where = row_name(index, int(far.argmax()))
+        notes.doubt(f"{far.sum():,} points lie far from the rest, first {where}. Check their coordinates.")
+    return located

@@ -258,7 +258,8 @@ class Parser:
                 if call in after:
                     key = len(pairs) * _LONGEST_LIST + len(before)
                     once = f"{before}_keep({key}, {call}){after.replace(call, f'_kept({key})')}"
-            pairs += [(written, once)] * (once != written)
+            if once != written:
+                pairs += [(written, once)]
         return pairs
 
     def width(self, node: ast.expr, levels: Callable[[str], int]) -> float:

@@ -80,6 +80,10 @@ class Model:
         """The sites in space alone."""
         return self.sites[:, : self.projection.axes]
 
+    @cached_property
+    def observed_places(self) -> Array:
+        return self.places[np.unique(self.rows.site)]
+
     @property
     def spec(self) -> Specification:
         return self.structure.spec

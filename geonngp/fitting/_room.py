@@ -14,11 +14,9 @@ from geonngp.sampling._runner import KEPT_SURFACES
 
 def require_room(settings: Settings, design: Design, rows: int, sites: int, draws: int, chains: int) -> int:
     """Refuse a fit that is too large. Returns the most threads to use, since each holds a factorisation."""
-    q, m, columns = (
-        max(len(design.varying), 1) + settings.scales - 1 + (design.along is not None),
-        min(settings.neighbors, sites),
-        padded(len(design.terms) + 1),
-    )
+    q = max(len(design.varying), 1) + settings.scales - 1 + (design.along is not None)
+    m = min(settings.neighbors, sites)
+    columns = padded(len(design.terms) + 1)
     sites = sites if design.varying else 1
     if sites > MAX_SITES or sites * (m + 1) >= 2**32:
         raise InputError(

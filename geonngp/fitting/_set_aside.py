@@ -29,8 +29,9 @@ def note_set_aside(model: Model, namer: RowNamer) -> None:
     ).any():
         worst = far & (sizes >= np.sort(sizes[far])[-_MOST_NAMED:][0])
         named = namer.each(worst, family.in_units(rows.response), _MOST_NAMED)
+        some = ", the furthest being" if far.sum() > _MOST_NAMED else ""
         model.notes.note(
             f"{far.sum():,} values of {model.design.outcomes[0]!r} are far from what the other rows suggest, and were "
-            f"given almost no weight{', the furthest being' * int(far.sum() > _MOST_NAMED)}: {named}. Check them for a "
+            f"given almost no weight{some}: {named}. Check them for a "
             "slip, such as a lost decimal point. If they are real, means and totals leave them out."
         )

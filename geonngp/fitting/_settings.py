@@ -32,6 +32,17 @@ from geonngp.sampling.samplers import SAMPLERS, Sampler
 
 _SPHERE, _STEIN = "the sphere, on which global data are fitted,", "neighbor_rule='stein'"
 GROUPS, FIXED_LEVEL = "(1 | group)", "an intercept that does not vary"
+_PLANAR_KERNEL = "a kernel that is valid only in the plane"
+_CLASHES = {
+    LEARNT_POWER: ("several outcomes", "error_sd="),
+    "several outcomes": (LIMITS, *BLOCK_ONLY),
+    ALONG: (FIXED_LEVEL, TWO_SCALES, "reference=", _STEIN, _PLANAR_KERNEL),
+    _SPHERE: ("anisotropic=True", "reference=", _PLANAR_KERNEL),
+    TWO_SCALES: (FIXED_LEVEL,),
+    SPREAD: (NOT_GAUSSIAN, LIMITS),
+    TREND_FIRST: (NOT_GAUSSIAN, LIMITS, GROUPS, NON_SPATIAL),
+    NON_SPATIAL: ("reference=", "anisotropic=True"),
+}
 
 
 @dataclass(frozen=True)
@@ -99,7 +110,6 @@ def refuse_combinations(
         "several outcomes": len(design.formulas) > 1,
     }
     special = [term for formula in design.formulas for term in formula.special]
-    planar = f"kernel={kernel.name!r}"
     features = optional | {
         NOT_GAUSSIAN: not kind.gaussian,
         LEARNT_POWER: any(formula.way_back.learnt for formula in design.formulas),
@@ -117,24 +127,16 @@ def refuse_combinations(
         ALONG: design.along is not None,
         _SPHERE: on_sphere,
         _STEIN: settings.neighbor_rule == "stein",
-        planar: kernel.name in ("spherical", "damped_cosine"),  # not valid with more axes
+        _PLANAR_KERNEL: kernel.name in ("spherical", "damped_cosine"),
         "anisotropic=True": settings.anisotropic,
     }
     family = f"family={settings.family!r}"
+    as_written = {NOT_GAUSSIAN: family, _PLANAR_KERNEL: f"kernel={kernel.name!r}"}
     rules: list[tuple[str, Iterable[str]]] = [
         (sampler if settings.time is None else "time=", settings.method.refuses + structure.refuses),
         (family, [feature for feature in optional if feature not in kind.takes]),
-        (LEARNT_POWER, ("several outcomes", "error_sd=") * features[LEARNT_POWER]),
-        ("several outcomes", (LIMITS, *BLOCK_ONLY) * features["several outcomes"]),
-        (ALONG, (FIXED_LEVEL, TWO_SCALES, "reference=", _STEIN, planar) * features[ALONG]),
-        (_SPHERE, ("anisotropic=True", "reference=", planar) * on_sphere),
-        (TWO_SCALES, (FIXED_LEVEL,) * features[TWO_SCALES]),
-        (SPREAD, (NOT_GAUSSIAN, LIMITS) * features[SPREAD]),
-        (TREND_FIRST, (NOT_GAUSSIAN, LIMITS, GROUPS, NON_SPATIAL) * features[TREND_FIRST]),
-        (NON_SPATIAL, () if design.varying else ("reference=", "anisotropic=True")),
     ]
+    rules += [(feature, others) for feature, others in _CLASHES.items() if features[feature]]
     for subject, refused in rules:
         for feature in filter(features.get, refused):
-            raise InputError(
-                f"{subject} does not go with {feature.replace(NOT_GAUSSIAN, family)}. Drop one of the two."
-            )
+            raise InputError(f"{subject} does not go with {as_written.get(feature, feature)}. Drop one of the two.")

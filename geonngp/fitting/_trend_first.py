@@ -16,9 +16,8 @@ from geonngp.model.structures._structure import Structure
 from geonngp.process._graph import Graph
 from geonngp.sampling._runner import Draws
 
-_HELD = (
-    1e-4  # the prior sd of a varying term's constant part in the second fit, in sds of the response per sd of the term
-)
+# The prior sd of a varying term's constant part in the second fit, in sds of the response per sd of the term.
+_HELD = 1e-4
 _SPATIAL = dict.fromkeys(("tau2", "K", "phi", "range", "nu", "spread"))
 
 

@@ -122,10 +122,8 @@ class Predictor:
                 terms[:2] = [np.clip(part, *span) for part, span in zip(terms, self.spans)]
             linear_sums(*terms, beta, loading, noises[k], latent[0], latent[1], out[0, k], out[1, k])
         if self.spread is not None and quantity.spread is not None:
-            trend, widths = (
-                np.einsum("ij,jd->id", terms[0], self.beta) + terms[2][:, None],
-                self.widths(quantity.spread),
-            )
+            trend = np.einsum("ij,jd->id", terms[0], self.beta) + terms[2][:, None]
+            widths = self.widths(quantity.spread)
             out[0], out[1] = trend + widths * (out[0] - trend), widths**2 * out[1]
         if self.groups is not None and quantity.groups is not None:
             out[0] += self.groups.reshape(self.parts, -1, self.draws)[:, quantity.groups].sum(axis=2)

@@ -130,9 +130,7 @@ def _cap(points: Array, count: int) -> Array:
     radius, frame = np.linalg.norm(points[0]), np.linalg.qr(points.mean(axis=0)[:, None], "complete")[0]
     frame *= np.sign(points.mean(axis=0) @ frame[:, 0]) or 1.0
     reach = min(np.arccos(np.clip((points @ frame[:, 0]).min() / radius, -1, 1)) * (1 + 2 * _MARGIN), np.pi)
-    drop, turn = (
-        2 * np.sin(reach / 2) ** 2 * (np.arange(count) + 0.5) / count,
-        np.pi * (3 - np.sqrt(5)) * np.arange(count),
-    )
+    drop = 2 * np.sin(reach / 2) ** 2 * (np.arange(count) + 0.5) / count
+    turn = np.pi * (3 - np.sqrt(5)) * np.arange(count)
     ring = np.sqrt(drop * (2 - drop))
     return radius * np.column_stack([1 - drop, ring * np.cos(turn), ring * np.sin(turn)]) @ frame.T

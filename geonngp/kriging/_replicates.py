@@ -43,7 +43,7 @@ class Replicates:
             values = self._value(mean[..., None, :] + np.sqrt(variance[..., None, :]) * scores).reshape(len(chance), -1)
             values.sort(axis=1)
             among = levels_among_amounts(levels, chance)
-            above = [chance * (values > limit).mean(axis=1) + (1 - chance) * (limit < 0) for limit in limits]
+            above = [chance * (values > limit).mean(axis=1) + (1 - chance if limit < 0 else 0) for limit in limits]
             typical = values.mean(axis=1)
             sd = np.sqrt(chance * (values.var(axis=1) + (1 - chance) * typical**2))
             out[rows] = np.column_stack(

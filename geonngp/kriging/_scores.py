@@ -145,11 +145,9 @@ def _simulated_scores(
     _, rows, family, theta = data
     shape = (*means.shape[:-2], -(-replicates // means.shape[-1]), *means.shape[-2:])
     etas = means[..., None, :, :] + np.sqrt(variances)[..., None, :, :] * rng.standard_normal(shape)
-    values, y, limited = (
-        family.draw(rows, etas, theta, rng).transpose(1, 0, 2).reshape(len(rows.site), -1),
-        rows.response,
-        rows.censoring[:, 0] != 0,
-    )
+    values = family.draw(rows, etas, theta, rng).transpose(1, 0, 2).reshape(len(rows.site), -1)
+    y = rows.response
+    limited = rows.censoring[:, 0] != 0
     values = np.sort(np.where(rows.censoring * (values - y) > 0, y, values), axis=1)
     pit = (values < y).mean(axis=1) + rng.random(len(y)) * (values == y).mean(axis=1)  # randomised, so uniform
     if rescale:

@@ -11,7 +11,7 @@ import numpy as np
 
 from geonngp._types import Array
 from geonngp.model._blocks import ScalarBlock
-from geonngp.model._data import Observations
+from geonngp.model._data import Observations, trend_residuals
 from geonngp.model._priors import Normal, Priors, per_name
 from geonngp.model._scalar import scalar
 from geonngp.model._transforms import LARGEST_LOG_MEAN, Floored, Transform, Way, quadrature_moments
@@ -38,14 +38,15 @@ class Power:
         """At the power that suits a regression without a surface."""
         values = rows.response + transform.shift
         signed = transform.name == "yeojohnson" and bool(values.min() < 0)
-        first = cls(signed, transform.shift + (transform.name == "yeojohnson" and not signed), 0.0, (0.0, 0.0))
+        shift = transform.shift + 1 if transform.name == "yeojohnson" and not signed else transform.shift
+        first = cls(signed, shift, 0.0, (0.0, 0.0))
         t = first._logarithm(rows.response)
-        center, size = float(t.mean()), float(np.abs(t).mean()) * signed
-        t = t - center * (not signed)
+        center, size = float(t.mean()), float(np.abs(t).mean()) if signed else 0.0
+        t = t if signed else t - center
         first = replace(first, center=center, size=size, edges=(max(t.max(), 0), max(-t.min(), 0)))
         some = rows.take(slice(None, None, len(t) // _PROFILED_ROWS + 1))
         z = first.at(_PROFILED_POWERS).forward(some.response[:, None])
-        residuals = z - some.fixed @ np.linalg.lstsq(some.fixed, z)[0]
+        residuals = trend_residuals(some, z)
         slopes = first.at(_PROFILED_POWERS).log_slope(some.response[:, None]).mean(axis=0)
         return first.at(_PROFILED_POWERS[[np.argmin(np.log(residuals.std(axis=0) + 1e-300) - slopes)]])
 
@@ -59,7 +60,8 @@ class Power:
     def _side(self, above: Array) -> tuple[Array, Array, Array]:
         """κ, the |t| from which the curve is a logarithm, and its log-slope from there on."""
         up, down = (
-            np.where(np.abs(each) < _NEAR_ZERO, _NEAR_ZERO, each) for each in (self.power, 2 * self.signed - self.power)
+            np.where(np.abs(each) < _NEAR_ZERO, _NEAR_ZERO, each)
+            for each in (self.power, 2 - self.power if self.signed else -self.power)
         )
         # Upwards the slope is that at the centre: the tangent is so flat that a rare draw would swamp a mean.
         pivots = (max(self.center, 0), max(-self.center, 0)) if self.signed else (0.0, self.edges[1])
@@ -109,11 +111,9 @@ class Steady:
     def __init__(self, power: Power, floor: float) -> None:
         middle, half = (power.power.max() + power.power.min()) / 2, np.ptp(power.power) / 2 + _NEAR_ZERO
         nodes = np.cos(np.pi * (np.arange(_POWER_NODES) + 0.5) / _POWER_NODES)
-        self._median, self._nodes, self._floor = (
-            power.at(np.median(power.power)[None]),
-            power.at(middle + half * nodes),
-            floor,
-        )
+        self._median = power.at(np.median(power.power)[None])
+        self._nodes = power.at(middle + half * nodes)
+        self._floor = floor
         self._shares = np.linalg.solve(np.vander(nodes).T, np.vander((power.power - middle) / half, _POWER_NODES).T)
 
     @classmethod

@@ -85,7 +85,11 @@ class Areas:
         area = (region.shape.area if len(points) else 0.0) / unit
         row = {"area": area}
         for k in self._outcomes:
-            prefix, means, share = f"{model.design.outcomes[k]}_" * (len(self._outcomes) > 1), np.full(2, np.nan), 0.0
+            prefix, means, share = (
+                f"{model.design.outcomes[k]}_" if len(self._outcomes) > 1 else "",
+                np.full(2, np.nan),
+                0.0,
+            )
             if joint is not None and (known := np.isfinite(joint[k][0][..., 0]).reshape(-1, len(points))[0]).any():
                 # Over an area the nugget averages out, but it still shifts the mean of a back-transformed value.
                 values = predictives[k].mean(*(predictives[k].select(each)[..., known, :] for each in joint[k]))

@@ -47,10 +47,8 @@ def batches(rows: Array) -> list[Array]:
 def sample_points(surfaces: Surfaces, new: NewPoints, query: Query, rasters: Any, count: int, rng: Rng) -> xr.DataArray:
     model = surfaces.model
     count, outcomes = whole(count, "n", 1, 10**7), range(len(model.design.formulas))
-    kept, arrays = (
-        len(model.draws.kept),
-        (len(model.design.varying) + 3 * len(outcomes)) * model.structure.part_count,
-    )
+    kept = len(model.draws.kept)
+    arrays = (len(model.design.varying) + 3 * len(outcomes)) * model.structure.part_count
     require_memory(16.0 * len(new.points) * (count + kept) * arrays, "This sample", "Ask for fewer points or draws.")
     inputs = Inputs(model, rasters, set(outcomes), new.places)
     quantities = inputs.at(new.places)[0]

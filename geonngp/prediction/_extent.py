@@ -34,7 +34,7 @@ def choose_region(model: Model, mask: Any) -> Region | None:
 
 
 def _observed(model: Model) -> Array:
-    return model.places[np.unique(model.rows.site)]
+    return model.observed_places
 
 
 def choose_grid(

@@ -94,10 +94,8 @@ class Query:
             elif part == _SPREAD:
                 assert quantity.spread is not None
                 logs = quantity.spread @ np.median(model.kept["spread"], axis=0)
-                quantity, predictive = (
-                    Linear(np.zeros(quantity.fixed.shape), np.zeros(quantity.varying.shape), logs),
-                    Monotone(Transform("log")),
-                )
+                quantity = Linear(np.zeros(quantity.fixed.shape), np.zeros(quantity.varying.shape), logs)
+                predictive = Monotone(Transform("log"))
             elif part is not None:
                 predictive = Monotone(Transform("logit"), part=part)
             requests.append(Request(quantity, layers, predictive, self.level))
@@ -133,7 +131,7 @@ def build_query(
         for part, label in enumerate(parts) if parts else [(None, "")]:
             for surface in np.flatnonzero(design.owners[design.varying] == outcome):
                 term = formula.names[design.varying[surface] - list(design.owners).index(outcome)]
-                stem = f"{label}{'_' * bool(label)}{prefix}coef_{term}_"
+                stem = f"{label}_{prefix}coef_{term}_" if label else f"{prefix}coef_{term}_"
                 catalog |= {
                     stem + name: Layer(outcome, int(surface), name, part, term == INTERCEPT) for name in STATISTICS
                 }

@@ -81,10 +81,8 @@ class Precision(NamedTuple):
 
 
 def nngp_precision(graph: Graph, correlations: Sequence[Correlation]) -> Precision:
-    weights, variances = (
-        np.empty((len(correlations), *graph.neighbors.shape)),
-        np.empty((len(correlations), len(graph))),
-    )
+    weights = np.empty((len(correlations), *graph.neighbors.shape))
+    variances = np.empty((len(correlations), len(graph)))
     for factor, correlation in enumerate(correlations):
         neighbor_weights(graph.neighborhood, correlation, (weights[factor], variances[factor]))
     return Precision(graph.neighbors, weights, np.reciprocal(variances, out=variances))

@@ -65,7 +65,7 @@ class Job:
     def fit(self, span: tuple[float, float], automatic: bool = False) -> dict[str, Any]:
         flags = [
             f"--formula={self._formula()}",
-            *["--auto"] * automatic,
+            *(["--auto"] if automatic else []),
             *(f"--varying={name}" for name in self._listed("VARYING")),
         ]
         flags += [f"--family={FAMILIES[family]}"] if (family := self._get("Enum", "FAMILY")) else []

@@ -87,7 +87,7 @@ def plot_variogram(assessed: Assessment) -> Figure:
         axes.plot(own["distance"], own["semivariance"], "o", color=BLUE, label="non-spatial residuals")
         axes.set(
             xscale="log",
-            xlabel="distance" + " (m)" * (assessed.model.projection.crs is not None),
+            xlabel="distance" + (" (m)" if assessed.model.projection.crs is not None else ""),
             ylabel="semivariance",
             ylim=(0, None),
         )

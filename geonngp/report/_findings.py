@@ -8,7 +8,7 @@ from scipy.stats import chi2
 
 from geonngp.assessment._assessment import Assessment
 from geonngp.assessment._held_out import are_presences, reliability
-from geonngp.assessment._validation import Validation
+from geonngp.assessment.validation._by_distance import Validation
 
 _TOLERATED = 0.02  # a coverage this near its level is honest, however many points show that it is not exact
 _CLEAR_SHARE = 0.05  # of the sites: twice what chance gives on one side of a 95% interval
@@ -33,7 +33,7 @@ def interval_findings(assessed: Assessment, checks: pd.DataFrame, held_out: bool
     findings, outcomes = [], assessed.model.design.outcomes
     how = "held-out observations" if held_out else "observations, each predicted from the other sites,"
     for outcome, own in checks.groupby("outcome"):
-        name = f" of {outcomes[outcome]}" * (len(outcomes) > 1)  # type: ignore[index]
+        name = f" of {outcomes[outcome]}" if len(outcomes) > 1 else ""  # type: ignore[index]
         if are_presences(assessed.model, own):
             findings.append(_probability_finding(own, how))
             continue
@@ -108,7 +108,8 @@ def variation_findings(assessed: Assessment) -> list[Finding]:
         above = (surface > surface.mean(axis=0)).mean(axis=1)
         share = float((np.abs(above - 0.5) > 0.475).mean())
         low, high = np.quantile(np.median(surface + overall, axis=1), [0.05, 0.95])
-        varying += [term] * (share > _CLEAR_SHARE)
+        if share > _CLEAR_SHARE:
+            varying += [term]
         details.append(
             f"For {term}, the local value is mostly {low:.3g} to {high:.3g}, and clearly differs from its average at "
             f"{share:.0%} of the sites."

@@ -55,7 +55,7 @@ def grid_of(maps: xr.Dataset | xr.DataArray) -> Grid:
 
 def plot_cells(model: Model, grid: Grid) -> Array:
     """The fractional column and row of the plots on a map, or of a sample of them."""
-    places = unique_rows(model.places[np.unique(model.rows.site)])[0]
+    places = unique_rows(model.observed_places)[0]
     places = places[np.random.default_rng(0).permutation(len(places))[:_MOST_PLOTS]]
     cells = grid.positions(model.projection.backward(places, grid.crs))
     return cells[((cells >= 0) & (cells <= grid.shape[::-1])).all(axis=1)]
@@ -72,4 +72,4 @@ def scale_bar(grid: Grid) -> tuple[float, str]:
     power = 10 ** np.floor(np.log10(most))
     length = max(step for step in (1, 2, 5) if step * power <= most * (1 + 1e-9)) * power
     words = f"{length:g}" if grid.crs is None else f"{length / 1000:,g} km" if length >= 1000 else f"{length:g} m"
-    return length / pixel_length(grid), words + " at the middle" * bool(grid.crs and grid.crs.is_geographic)
+    return length / pixel_length(grid), words + (" at the middle" if grid.crs and grid.crs.is_geographic else "")

@@ -13,10 +13,10 @@ from geonngp._errors import InputError
 from geonngp._files import PathLike, check_output, staged_file
 from geonngp._version import __version__
 from geonngp.assessment._assessment import Assessment
-from geonngp.assessment._effects import mean_effect_lines
 from geonngp.assessment._held_out import are_presences, scores_of
-from geonngp.assessment._validation import Validation
+from geonngp.assessment._mean_effects import mean_effect_lines
 from geonngp.assessment._verdict import description
+from geonngp.assessment.validation._by_distance import Validation
 from geonngp.prediction._maps import Mapper
 from geonngp.prediction._query import DISTANCE, NOVELTY, build_query
 from geonngp.prediction._slices import choose_slices
@@ -93,7 +93,7 @@ def write_report(assessed: Assessment, path: PathLike, test: Any, rasters: Any, 
         _effects(assessed),
         f"<h2>Predictions {'with each site left out' if test is None else 'of the held-out points'}</h2>",
         table.to_html(float_format="{:.4g}".format),
-        f"<p><small>{_WORDS}</small></p>" * (not are_presences(model, checks)),
+        f"<p><small>{_WORDS}</small></p>" if not are_presences(model, checks) else "",
         _figure(plot_observed(model, checks), "The group means should follow the diagonal."),
         _figure(plot_coverage(model, checks), _PRESENCES if are_presences(model, checks) else _INTERVALS),
         _figure(plot_residuals(model, checks), "Patches of one colour are spatial pattern that the model has missed."),
@@ -166,7 +166,7 @@ def _maps(assessed: Assessment, rasters: Any, mask: Any) -> str:
     model, catalog, reason = assessed.model, build_query(assessed.model, brief=True).layers, ""
     caption = "The median, and the width of its 95% interval. With scripts on, this map has more layers."
     coefficients = [name for name, layer in catalog.items() if layer.surface is not None]
-    whole = [*catalog, *["mean"] * bool(model.structure.part_names), DISTANCE]
+    whole = [*catalog, *(["mean"] if model.structure.part_names else []), DISTANCE]
     for layers in ([*whole, NOVELTY], whole, [*coefficients, DISTANCE]):
         try:
             options = figure_options(model, layers, {"mask": "hull" if mask is None else mask})

@@ -38,7 +38,7 @@ def choose(table: gpd.GeoDataFrame, recipe: Recipe, given: Collection[str], effo
     with workers(effort.threads, scheduler) as run, progress_bar(effort.progress, "choosing", unit="model") as bar:
         if len(texts) == 1:
             return _choose(table, recipe._replace(formula=texts[0]), given, run, bar, alone=True)
-        apart = recipe._replace(varying=[INTERCEPT] * bool(len(recipe.varying)), priors=Priors())
+        apart = recipe._replace(varying=[INTERCEPT] if len(recipe.varying) else [], priors=Priors())
         given = {*given, *(["scale"] if _sets_the_scale(recipe) else [])}
         each = [_choose(table, apart._replace(formula=text), given, run, bar, alone=False) for text in texts]
     reasons = [reason for one in each for reason in one.reasons] + [
@@ -59,8 +59,8 @@ def _sets_the_scale(recipe: Recipe) -> bool:
 
 def first_reading(table: gpd.GeoDataFrame, recipe: Recipe, given: Collection[str]) -> tuple[Recipe, Dataset]:
     """The data, under the first model that can take them. Terms that learn from the response are left out."""
-    families = [recipe.settings.family] + ["hurdle"] * ("family" not in given)
-    shrinks, errors = [recipe.settings.shrink] + [True] * ("shrink" not in given), []
+    families = [recipe.settings.family] + (["hurdle"] if "family" not in given else [])
+    shrinks, errors = [recipe.settings.shrink] + ([True] if "shrink" not in given else []), []
     for family, shrink in ((family, shrink) for family in families for shrink in shrinks):
         attempt = with_settings(recipe, family=family, shrink=shrink)
         try:
@@ -95,10 +95,12 @@ def _choose(
     )
     forms = forms._replace(others=[form for form in forms.others if free or form.transform not in LEARNT])
     screen = Screen(table, data, recipe)
-    reasons = ["The slopes are many or collinear, so they are shrunk."] * (
-        recipe.settings.shrink and "shrink" not in given
+    reasons = (
+        ["The slopes are many or collinear, so they are shrunk."]
+        if recipe.settings.shrink and "shrink" not in given
+        else []
     )
-    looks = f"The values of {formula.outcome!r} are {forms.values}. " * bool(forms.values)
+    looks = f"The values of {formula.outcome!r} are {forms.values}. " if forms.values else ""
     if not screen.can_validate:
         form = forms.simplest[0] if values.min() > 0 or not forms.others or not own_scale else forms.others[0]
         recipe = _in_form(recipe, form)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from geonngp.assessment._map_folds import mean_and_error
+from geonngp.assessment.validation._map_folds import mean_and_error
 from geonngp.fitting._recipe import Recipe
 from geonngp.model.observations._counts import Counts
 from geonngp.model.observations._family import FAMILIES
@@ -54,10 +54,8 @@ class Contest:
         best = self.best
         if trial.scores is None or best is None or best.scores is None:
             return Gain(-np.inf, False)
-        unit, flattery = (
-            self._screen.units[best.scores.index],
-            (trial.dimension - best.dimension) / len(self._screen.table),
-        )
+        unit = self._screen.units[best.scores.index]
+        flattery = (trial.dimension - best.dimension) / len(self._screen.table)
         gains = best.scores[["crps", "log_score"]].to_numpy() - trial.scores[["crps", "log_score"]].to_numpy()
         share, error = mean_and_error(gains[:, 0] / best.scores["crps"].mean(), unit)
         logs, log_error = mean_and_error(gains[:, 1], unit)

@@ -62,7 +62,7 @@ def _continuous(values: Array) -> Forms:
         return Forms("amounts with some zeros", [Form("sqrt")], [Form("yeojohnson")])
     if values.max() < 1:
         inside = clear and values.mean() + _CLEAR * values.std() < 1
-        return Forms("shares", [Form() if inside else Form("logit")], [Form("logit")] * bool(inside))
+        return Forms("shares", [Form() if inside else Form("logit")], [Form("logit")] if inside else [])
     if clear:
         return Forms("positive, and far from zero", [Form()], [Form("log"), Form("boxcox")])
     return Forms("positive amounts", [Form("log"), Form("sqrt")], [Form("boxcox")])
@@ -76,13 +76,17 @@ def _any_family(values: Array, extras: Collection[str]) -> Forms:
         return Forms("presences", [Form(family="binomial")])
     if _are_counts(values, "offset" in extras):
         return Forms(
-            "counts", [Form(family="poisson")], [Form(family="negative_binomial"), *[Form("log", "hurdle")] * hurdle]
+            "counts",
+            [Form(family="poisson")],
+            [Form(family="negative_binomial"), *([Form("log", "hurdle")] if hurdle else [])],
         )
     if "offset" in extras:
         return Forms("amounts with an effort", [Form(family="gamma" if values.min() > 0 else "tweedie")])
     if values.min() >= 0 and values.max() <= 1:
         if values.max() == 1 or values.min() == 0:
-            return Forms("shares", [Form(family="beta")], [Form("logit", "hurdle")] * bool(hurdle and values.max() < 1))
+            return Forms(
+                "shares", [Form(family="beta")], [Form("logit", "hurdle")] if hurdle and values.max() < 1 else []
+            )
         return _continuous(values)._replace(others=[*_continuous(values).others, Form(family="beta")])
     if hurdle:
         return Forms(
@@ -103,7 +107,7 @@ def possible_forms(
     if family is not None and (own_scale or TRANSFORMED not in FAMILIES[family].takes):
         return Forms("", [Form(family=family)])
     if own_scale:
-        return Forms("", [Form()], [Form(family="hurdle")] * (_has_many_zeros(values) and not gaussian))
+        return Forms("", [Form()], [Form(family="hurdle")] if _has_many_zeros(values) and not gaussian else [])
     if family is None and not gaussian:
         return _any_family(values, extras)
     words, *lists = _continuous(values[values > 0] if family == "hurdle" else values)

@@ -69,7 +69,7 @@ def trend_moves(
             for name in names
             if name not in dotted
         ]
-        yield _adding("a forest of the covariates", [f"forest({', '.join(['.'] * bool(dotted) + inputs)})"])
+        yield _adding("a forest of the covariates", [f"forest({', '.join(['.', *inputs] if dotted else inputs)})"])
     if focals:
         yield _adding("the rasters' means around each place", focals)
     if len(formula.names) > _SHRINK_FROM and "shrink" not in given and not design.shrink:

@@ -9,9 +9,9 @@ import pandas as pd
 
 from geonngp._errors import InputError, Notes
 from geonngp._types import Array
-from geonngp.assessment._map_folds import distances_to, error_units, fold_sets, has_gaps, map_pixels
-from geonngp.assessment._refits import held_rows
-from geonngp.assessment._validation import LEAST_SITES
+from geonngp.assessment.validation._by_distance import LEAST_SITES
+from geonngp.assessment.validation._folds import held_rows
+from geonngp.assessment.validation._map_folds import distances_to, error_units, fold_sets, has_gaps, map_pixels
 from geonngp.design._dataset import Dataset
 from geonngp.design._syntax import focal_parts
 from geonngp.fitting._innovations import with_local_spread
@@ -46,11 +46,9 @@ class Screen:
     """Its table holds the rasters' values as columns, so it can go to a cluster that has no shared disk."""
 
     def __init__(self, table: gpd.GeoDataFrame, data: Dataset, recipe: Recipe) -> None:
-        self._seed, self._planar, rng = (
-            recipe.settings.seed,
-            table.crs is None,
-            np.random.default_rng([recipe.settings.seed, 20]),
-        )
+        self._seed = recipe.settings.seed
+        self._planar = table.crs is None
+        rng = np.random.default_rng([recipe.settings.seed, 20])
         self._projection = choose_projection(data.points, table.crs, recipe.project_to, Notes())
         points = self._projection.forward(data.points, table.crs)
         places, _, place = unique_rows(points)
@@ -62,6 +60,7 @@ class Screen:
             self.table[name] = 0.0  # a focal term is tied to its raster's name, and reads its own column
         self.place_count = len(unique_rows(self.points)[0])
         self._held: list[Array] = []
+        self.untested_gaps = False
         if self.place_count >= LEAST_SITES:
             wanted = distances_to(places, map_pixels(places, self._projection, None))
             plain = data.design.plain(data.rows)

@@ -8,7 +8,7 @@ from helpers import quick, run
 from scipy.spatial.distance import cdist
 
 import geonngp as gn
-from geonngp.assessment._map_folds import clustered_folds, has_gaps, held_out_distances
+from geonngp.assessment.validation._map_folds import clustered_folds, has_gaps, held_out_distances
 from geonngp.fitting._rehearsal import Rehearsal
 from geonngp.process._graph import build_graph
 

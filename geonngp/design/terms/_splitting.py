@@ -41,7 +41,7 @@ def _term(parser: Parser, tokens: list[Token]) -> Term | None:
     first, *others = _pieces(tokens[2:-1], ",")
     written = [first, *(piece[1:] for piece in others)]
     arguments = [_argument(parser, each) for each in written if each != [_DOT]]
-    names = ["."] * ([_DOT] in written) + [parser.readable(ast.unparse(each)) for each in arguments]
+    names = (["."] if [_DOT] in written else []) + [parser.readable(ast.unparse(each)) for each in arguments]
     if calls[0][1] == "forest":
         return Forest(f"forest({', '.join(names)})", arguments, [_DOT] in written)
     if len(names) != 1 or not arguments:

@@ -263,4 +263,4 @@ def as_numbers_or_limits(column: pd.Series, notes: Notes | None, classes_allowed
         notes.doubt(doubt)
     if cells.unit:
         notes.note(f"The column {column.name!r} was read as numbers, without their unit {cells.unit!r}.")
-    return cells.values(mark), (cells.limits == ">") - 1.0 * (cells.limits == "<")
+    return cells.values(mark), np.select([cells.limits == ">", cells.limits == "<"], [1.0, -1.0])

@@ -47,7 +47,7 @@ def _readings(cell: str) -> list[np.datetime64]:
     cell, seconds = cell.lower(), 0
     if clock := _CLOCK.fullmatch(cell):
         cell, hour, minute, second, half = clock.groups("")
-        hours = int(hour) % 12 + 12 * (half == "pm") if half else int(hour)
+        hours = int(hour) % 12 + (12 if half == "pm" else 0) if half else int(hour)
         seconds = 3600 * hours + 60 * int(minute) + int(second or 0)
     orders = _orders(re.findall(r"[a-z]+|\d+", re.sub(r"(?<=\d)(st|nd|rd|th)\b", "", cell)))
     return [_date(*order) + np.timedelta64(seconds, "s") for order in (orders[0], orders[-1])]

@@ -12,9 +12,7 @@ from geonngp.model.observations._family import Family, Theta
 from geonngp.model.observations._predictive import Simulator
 
 _MOST_INFLATED = 0.1  # the least share of measured rows that the scale of the priors allows for
-_CENSORED_SLOPE = (
-    5.0  # in residual sds per sd of a covariate: it keeps finite the effect of a class that is all censored
-)
+_CENSORED_SLOPE = 5.0  # in residual sds per sd of a covariate: it keeps an all-censored class's effect finite
 
 
 class Additive(Family):
@@ -58,7 +56,7 @@ class Additive(Family):
     def log_normaliser(self, rows: Observations, theta: Theta) -> Array:
         if not self.learnt:
             return np.zeros(1)
-        return self._power.at(theta["lambda"]).log_slope(rows.response) * (rows.censoring == 0)
+        return np.where(rows.censoring, 0.0, self._power.at(theta["lambda"]).log_slope(rows.response))
 
     def errors(self, rows: Observations, shape: tuple[int, ...], theta: Theta, rng: Rng) -> Array:
         raise NotImplementedError

@@ -25,7 +25,7 @@ class Gaussian(Additive):
         return np.where(rows.censoring, log_ndtr(-rows.censoring * errors / np.sqrt(variance)), measured)
 
     def log_constant(self, rows: Observations) -> Array:
-        return -_LOG_ROOT * (rows.censoring == 0)
+        return np.where(rows.censoring, 0.0, -_LOG_ROOT)
 
     def derivatives(self, rows: Observations, eta: Array, theta: Theta) -> tuple[Array, Array]:
         sd = np.sqrt(self.moments(rows, eta, theta)[1])

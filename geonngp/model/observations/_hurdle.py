@@ -71,7 +71,7 @@ class Hurdle(Family):
         size = self.amount.log_predictive(amounts, means[1], variances[1], theta)
         if not self.transform.learnt:
             size = size - log_slope(self.transform.backward, amounts.response)
-        return np.log(np.maximum(chance, np.finfo(float).tiny)) + present * size
+        return np.log(np.maximum(chance, np.finfo(float).tiny)) + np.where(present, size, 0.0)
 
     def moments(self, rows: Observations, eta: Array, theta: Theta) -> tuple[Array, Array]:
         chance, (mean, variance) = expit(eta[0]), self.amount.curve(theta).moments(eta[1], theta["noise"])

@@ -117,10 +117,8 @@ class Joined(Structure):
         loading = np.zeros((len(self.parts) * q, self.field_count, beta.shape[1]))
         for k, (_, part, own) in enumerate(self._split(draws)):
             loading[k * q : (k + 1) * q, k * f : (k + 1) * f] = part.snapshot(own, period).loading
-        surfaces, spans = (
-            [Surface(b, b) for b in range(self.field_count)],
-            (self.span, self.span[:, self.spec.varying]),
-        )
+        surfaces = [Surface(b, b) for b in range(self.field_count)]
+        spans = (self.span, self.span[:, self.spec.varying])
         return Snapshot(
             surfaces,
             loading,

@@ -41,10 +41,8 @@ class Static(Structure):
         self.to_user, self.field_count = spec.standardiser(spec.varying), len(spec.varying) + spec.scales - 1
         # With two scales the intercept has two factors, and inside this class each counts as a varying term.
         self._terms = np.maximum(np.arange(self.field_count) - (spec.scales - 1), 0)
-        self._fold, self._to_user = (
-            np.eye(len(spec.varying))[:, self._terms],
-            self.to_user[np.ix_(self._terms, self._terms)],
-        )
+        self._fold = np.eye(len(spec.varying))[:, self._terms]
+        self._to_user = self.to_user[np.ix_(self._terms, self._terms)]
         self._labels, self._owners = spec.varying_terms, spec.owners[spec.varying][self._terms]
         if spec.scales > 1:
             self._to_user[0, 1:] = self._to_user[1, 0] = 0

@@ -50,7 +50,7 @@ class AutoregressiveChain(DynamicChain):
     def __init__(self, structure: Autoregressive, graph: Graph, rng: Rng) -> None:
         super().__init__(structure, graph, rng)
         self._space, self._rho = structure.anomaly, structure.rho
-        self._point = self._apart(np.append(self._space.start, [self._rho.start()] * self._rho.free))
+        self._point = self._apart(np.append(self._space.start, ([self._rho.start()] if self._rho.free else [])))
         self._walk = Walk(_FIRST_ANOMALY_STEP * np.eye(len(self._point)))
         self._innovations = self._innovations_at(self._point)[0]
         self._target, self._pattern = _LastingTarget(structure, graph, self._carried), find_pattern(graph)

@@ -8,8 +8,8 @@ import pandas as pd
 
 from geonngp._errors import InputError, Notes
 from geonngp._types import Array
-from geonngp.assessment._folds import unseen_rows
-from geonngp.assessment._map_folds import distances_to, error_units, fold_sets
+from geonngp.assessment.validation._folds import NO_FOLD, held_rows
+from geonngp.assessment.validation._map_folds import distances_to, error_units, fold_sets
 from geonngp.fitting._fitted import Model
 from geonngp.fitting._rehearsal import Rehearsal
 from geonngp.fitting._relearning import relearn_forests, relearn_spread
@@ -35,10 +35,8 @@ class _Folds:
     def __init__(self, model: Model) -> None:
         kept = np.isin(model.rows.site, model.generator(None, 15).permutation(np.unique(model.rows.site))[:_MOST_SITES])
         rows, settings, self._design = model.rows.take(kept), replace(model.settings, sampler="block"), model.design
-        self.points, self._values = (
-            model.places[rows.site],
-            {name: each[kept] for name, each in model.covariates.items()},
-        )
+        self.points = model.places[rows.site]
+        self._values = {name: each[kept] for name, each in model.covariates.items()}
         kind: Any = settings.structure
         draws = kind(model.spec).split(model.kept)
         pace = pace_of(draws, model.spec.kernel) if model.design.along else None
@@ -54,10 +52,8 @@ class _Folds:
     def __call__(self, held: Array) -> pd.DataFrame:
         rng, learnt = np.random.default_rng([self._seed, 16]), (self._values, self.points, ~held)
         rows = relearn_forests(self._design, self.ours.structure.spec, *learnt, rng)
-        ours, plain = (
-            self.ours.scores(relearn_spread(self._design, rows, *learnt, rng), held),
-            self._plain.scores(at_one_site(rows), held),
-        )
+        ours = self.ours.scores(relearn_spread(self._design, rows, *learnt, rng), held)
+        plain = self._plain.scores(at_one_site(rows), held)
         both = pd.concat([_losses(ours), _losses(plain).add_prefix("regression_")], axis=1)
         return both.assign(outcome=ours["outcome"], distance=distances_to(self.points[~held], self.points[both.index]))
 
@@ -69,19 +65,13 @@ def _losses(scores: pd.DataFrame) -> pd.DataFrame:
     )
 
 
-def held_rows(fixed: Array, sets: list[Array]) -> list[Array]:
-    """Each fold's. A row that the other folds cannot predict is never held out."""
-    masks = [(fold == k) & ~unseen for fold in sets for unseen in [unseen_rows(fixed, fold)] for k in np.unique(fold)]
-    return [held for held in masks if held.any()]
-
-
 def refitted_scores(model: Model, wanted: Array, threads: int, scheduler: Any) -> pd.DataFrame:
     folds = _Folds(model)
     masks = held_rows(
         folds.ours.structure.spec.plain_rows.fixed, fold_sets(folds.points, wanted, model.generator(None, 13))
     )
     if not masks:
-        raise InputError("No fold can be predicted from the others: each has classes of its own. Merge the classes.")
+        raise InputError(NO_FOLD)
     with workers(threads, scheduler) as run:
         checks = pd.concat(list(run(folds, masks)))
     return checks.assign(unit=error_units(folds.points)[checks.index]).reset_index(drop=True)

@@ -8,8 +8,8 @@ import pandas as pd
 
 from geonngp._errors import InputError
 from geonngp._types import Array
-from geonngp.assessment._map_folds import distances_to, map_pixels, mean_and_error
-from geonngp.assessment._refits import refitted_scores
+from geonngp.assessment.validation._map_folds import distances_to, map_pixels, mean_and_error
+from geonngp.assessment.validation._refits import refitted_scores
 from geonngp.design._covariates import Places
 from geonngp.design._expression import Values
 from geonngp.fitting._fitted import Model
@@ -37,21 +37,22 @@ def validate_map(
 ) -> Validation:
     _require_validity(model)
     pixels, values = _pixels(model, mask, like, rasters)
-    wanted = distances_to(model.places[np.unique(model.rows.site)], pixels)
+    wanted = distances_to(model.observed_places, pixels)
     checks = refitted_scores(model, wanted, threads, scheduler)
     table = _by_distance(model, checks, wanted)
     beyond, how = wanted > checks["distance"].max(), "further from the plots than was tested"
     if values:
         beyond, how = beyond | (novelty()(pixels, values) > 1), f"{how}, or unlike them in its covariates"
     cover = f"{beyond.mean():.0%} of the map lies outside what validation covered, being {how}."
-    cover += " Without rasters, its covariates could not be checked." * (values is None)
+    if values is None:
+        cover += " Without rasters, its covariates could not be checked."
     return Validation(table, *_comparison(model, checks, table), float(beyond.mean()), cover)
 
 
 def _require_validity(model: Model) -> None:
     if model.design.periods is not None:
         raise InputError("validate does not go with time=. Use gn.cross_validate with method='map'.")
-    if len(unique_rows(model.places[np.unique(model.rows.site)])[0]) < LEAST_SITES:
+    if len(unique_rows(model.observed_places)[0]) < LEAST_SITES:
         raise InputError(f"There are under {LEAST_SITES} places, too few to validate a map. Collect more plots.")
     learns = any(formula.forest_count for formula in model.design.formulas) or model.design.spread is not None
     if learns and set(model.design.covariates) - set(model.covariates):
@@ -60,10 +61,8 @@ def _require_validity(model: Model) -> None:
 
 def _pixels(model: Model, mask: Any, like: Any, rasters: Any) -> tuple[Array, Values | None]:
     """Those that a map would have, with their covariates, unless some have no raster."""
-    pixels, along = (
-        map_pixels(model.places[np.unique(model.rows.site)], model.projection, model.data_crs, mask, like),
-        model.design.along,
-    )
+    pixels = map_pixels(model.observed_places, model.projection, model.data_crs, mask, like)
+    along = model.design.along
     places = Places(model.projection.flat(pixels), model.projection.crs)
     places = places._replace(along=np.full(len(pixels), typical_along(model))) if along else places
     try:
@@ -104,10 +103,8 @@ def _length(distance: float) -> str:
 
 def _comparison(model: Model, checks: pd.DataFrame, table: pd.DataFrame) -> tuple[bool | None, str]:
     """Of the first outcome."""
-    own, table = (
-        checks[checks["outcome"] == 0],
-        table.loc[model.design.outcomes[0]] if table.index.nlevels > 1 else table,
-    )  # type: ignore[assignment]
+    own = checks[checks["outcome"] == 0]
+    table = table.loc[model.design.outcomes[0]] if table.index.nlevels > 1 else table  # type: ignore[assignment]
     gains = own["weight"] * (own["regression_crps"] - own["crps"]) / (own["weight"] * own["regression_crps"]).mean()
     (gain, error), bands = mean_and_error(gains.to_numpy(), own["unit"].to_numpy()), table.drop(WHOLE)
     better = None if abs(gain) <= max(error, _WORTH) else gain > 0

@@ -5,13 +5,14 @@ import numpy as np
 
 from geonngp._errors import InputError, number, warn
 from geonngp._types import Array, Rng
-from geonngp.assessment._map_folds import clustered_folds, distances_to
+from geonngp.assessment.validation._map_folds import clustered_folds, distances_to
 from geonngp.design._dataset import Dataset
 from geonngp.fitting._sites import merge_locations
 from geonngp.gis._points import coordinates
 from geonngp.gis.tables._cells import row_name
 from geonngp.process._search import unique_rows
 
+NO_FOLD = "No fold can be predicted from the others: each has classes of its own. Merge the classes."
 _BLOCKS_PER_FOLD = 8
 _UNSEEN = 1e-12  # of a combination of the terms' sum of squares: with less in the other folds, they do not see it
 
@@ -26,6 +27,12 @@ def unseen_rows(fixed: Array, fold: Array) -> Array:
     return unseen
 
 
+def held_rows(fixed: Array, sets: list[Array]) -> list[Array]:
+    """Each fold's. A row that the other folds cannot predict is never held out."""
+    masks = [(fold == k) & ~unseen for fold in sets for unseen in [unseen_rows(fixed, fold)] for k in np.unique(fold)]
+    return [held for held in masks if held.any()]
+
+
 def needed_in_training(data: Dataset, table: gpd.GeoDataFrame, fold: Array) -> Array:
     """The table's rows at the places of `unseen_rows`. They are always fitted, and never scored."""
     fixed, needed = data.design.plain(data.rows).fixed, np.zeros(len(table), bool)
@@ -34,9 +41,7 @@ def needed_in_training(data: Dataset, table: gpd.GeoDataFrame, fold: Array) -> A
         places = coordinates(table) @ [1, 1j]
         needed = np.isin(places, places[needed])
         if needed[data.positions].all():
-            raise InputError(
-                "No fold can be predicted from the others: each has classes of its own. Merge the classes."
-            )
+            raise InputError(NO_FOLD)
         warn(
             f"{needed.sum():,} rows, first {row_name(table.index, int(needed.argmax()))}, have a class or a value that "
             "occurs only in their own fold. They were fitted in every fold, and are not scored."

@@ -84,11 +84,9 @@ def clustered_folds(points: Array, wanted: Array, folds: int, rng: Rng) -> Array
     """Those whose distances are most like the ``wanted`` ones, or None if random folds do about as well."""
     sites = unique_rows(points)[0]
     sites = sites[rng.permutation(len(sites))[:_MOST_SITES]]
-    centers, probes, target = (
-        sites[ORDERINGS["maximin"](sites, rng)],
-        np.arange(min(len(sites), _PROBES)),
-        np.quantile(wanted, _LEVELS),
-    )
+    centers = sites[ORDERINGS["maximin"](sites, rng)]
+    probes = np.arange(min(len(sites), _PROBES))
+    target = np.quantile(wanted, _LEVELS)
 
     def mismatch(fold: Array) -> float:
         if np.bincount(fold).max() > max(_LARGEST_FOLD, 1.2 / folds) * len(fold):

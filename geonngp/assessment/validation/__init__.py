@@ -1,0 +1,1 @@
+"""Private: folds, and a fit beside plain regression on them."""
