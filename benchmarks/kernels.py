@@ -1,4 +1,4 @@
-"""Where one iteration's time goes, and whether the hot loops are vectorised."""
+"""Where one iteration's time goes, how far that is from the machine's limits, and whether the loops are vectorised."""
 
 import cProfile
 import pstats
@@ -8,10 +8,13 @@ from typing import Any
 from unittest import mock
 
 import numba
+import numpy as np
+from threadpoolctl import threadpool_limits
 
 import geonngp as gn
-from benchmarks.common import DATA
+from benchmarks.common import DATA, timed
 from geonngp.linalg import _rows, _solver
+from geonngp.linalg._factor import slots_for
 from geonngp.process import _weights
 from geonngp.sampling import _schedule
 
@@ -21,30 +24,76 @@ KERNELS = {
     "conjugate gradients, for the mean and the draw": ["_iterate", "_multiply"],
     "whitening and the Gram matrix": ["_gram", "_solve_upper", "_multiply_upper", "_whiten_transposed"],
 }
-_SWEEPS = 200
+_SWEEPS, _NEIGHBORS = 200, 10
+_PER_CORRELATION = 34  # operations: 6 for a distance, and 28 for its exponential
 
 
 def profile(options: Namespace) -> dict[str, Any]:
     """Milliseconds per iteration of SVI on fia_south with m = 10, on one thread."""
-    profiler, collect = cProfile.Profile(), _schedule.collect_draws
+    profiler, collect, solve, solves = cProfile.Profile(), _schedule.collect_draws, _solver.System.solve, []
+
+    def counted(system: Any, right: Any, *rest: Any) -> Any:
+        solution = solve(system, right, *rest)
+        solves.append((right.shape[2], system.iterations))
+        return solution
 
     def profiled(chains: list[Any], *rest: Any) -> Any:
-        with profiler:
+        with mock.patch.object(_solver.System, "solve", counted), profiler:
             for sweep in range(_SWEEPS):
                 chains[0].sweep(adapt=False)
                 chains[0].record(sweep % 2)
         return collect(chains, *rest)
 
     with mock.patch.object(_schedule, "collect_draws", profiled):
-        gn.fit("sqrt(biomass) ~ tcc", DATA / "fia_south/train.csv", neighbors=10, threads=1, draws=8, seed=1)
+        fit = gn.fit(
+            "sqrt(biomass) ~ tcc", DATA / "fia_south/train.csv", neighbors=_NEIGHBORS, threads=1, draws=8, seed=1
+        )
     entries = [(name, 1e3 * entry[2] / _SWEEPS) for (*_, name), entry in pstats.Stats(profiler).stats.items()]
     parts = {label: sum(cost for name, cost in entries if name in names) for label, names in KERNELS.items()}
     total = sum(cost for _, cost in entries)
-    shares = {each.__name__: _packed_share(each) for each in (_weights._weights, _solver._multiply, _rows._gram)}
+    shares = {each.__name__: _packed_share(each) for each in (_weights._weights, _solver._iterate, _rows._gram)}
     return {
         "ms": parts | {"everything else": total - sum(parts.values()), "total": total},
+        "the machine's limits": _limits(len(fit._model.sites), solves, total),
         "share of x86 arithmetic on vectors": shares,
     }
+
+
+def _work(solves: list[tuple[int, int]]) -> Any:
+    """Operations and bytes per site, for these solves and their sweeps. A pass reads or writes each array once."""
+    m, slots = _NEIGHBORS, slots_for(_NEIGHBORS)
+    graph, prior, factor = 4 * m, 8 * (m + 1), 4 * slots
+
+    def with_factor(k: int) -> Any:
+        return np.array([2 * (m + 1) * k, graph + factor + 16 * k])
+
+    def with_prior(k: int, products: int) -> Any:
+        return np.array([2 * (m + 1) * k * products, graph + prior + 16 * k])
+
+    total = np.zeros(2)
+    for k, iterations in solves:
+        total += (1 + iterations) * with_prior(k, 2) + (1 + 2 * iterations) * with_factor(k)
+        total += with_factor(1) + with_prior(4, 2)  # the latent part, and the Gram matrix
+        if k == 1:  # a draw's noise
+            total += with_prior(1, 1)
+        else:  # a proposal's weights, its factor, and the mean's last step
+            total += [_PER_CORRELATION * m * (m + 1) / 2 + m**3 / 3 + 2 * m * m, graph + prior + 16]
+            total += [2 * m * (m + 1), m * slots + graph + prior + 2 * factor]
+            total += with_factor(k)
+    return total
+
+
+def _limits(sites: int, solves: list[tuple[int, int]], measured: float) -> dict[str, float]:
+    """At the pace of BLAS on one thread: a matrix product, and a dot product of as much as one stage holds."""
+    operations, traffic = sites * _work(solves) / _SWEEPS
+    square, line = np.ones((1000, 1000)), np.ones(sites * 50)
+    with threadpool_limits(1):
+        arithmetic = 2e9 / np.median([timed(lambda: square @ square)[1] for _ in range(15)])
+        bandwidth = line.nbytes / np.median([timed(lambda: line @ line)[1] for _ in range(101)])
+    least = {"arithmetic ms": 1e3 * operations / arithmetic, "traffic ms": 1e3 * traffic / bandwidth}
+    counts = {"million operations": operations / 1e6, "MB": traffic / 1e6}
+    paces = {"GFLOP/s": arithmetic / 1e9, "GB/s": bandwidth / 1e9}
+    return counts | paces | least | {"measured over the larger": measured / max(least.values())}
 
 
 def _packed_share(kernel: Any) -> float:
@@ -52,7 +101,7 @@ def _packed_share(kernel: Any) -> float:
     fresh = numba.njit(**{name: value for name, value in kernel.targetoptions.items() if name != "nopython"})(
         kernel.py_func
     )
-    signature = max(kernel.signatures, key=lambda types: getattr(types[-1], "count", 0))
+    signature = max(kernel.signatures, key=lambda types: getattr(types[-2], "count", 0))
     fresh.compile(signature)
-    kinds = re.findall(r"\bv?(?:fn?m(?:add|sub)\d+|mul|add|sub|div|sqrt)([ps])d\b", fresh.inspect_asm(signature))
+    kinds = re.findall(r"\bv?(?:fn?m(?:add|sub)\d+|mul|add|sub|div|sqrt)([ps])[sd]\b", fresh.inspect_asm(signature))
     return kinds.count("p") / max(len(kinds), 1)
