@@ -43,7 +43,7 @@ _MOST_HOPE, _WILD_ERROR, _UNSURE = 2.0, 3.0, 0.7
 _FLOOR = 0.015  # s is never below this share of g, so it has heavy tails and the chain cannot stick in them
 _CEILING = 100.0  # nor above this multiple of it
 _TRUSTED_ERROR = 1.0  # where the surrogate is less sure than this, it is lowered: a trust region of its own shape
-_HOPE, _HOPED_ERROR = 0.75, 2.5  # the chains raise it by this share of its error, up to an error of this
+_HOPED_ERRORS = (0.5, 2.5)  # for the chains it is instead raised by as much as its error lies within these
 _HEADROOM_EACH = 0.25  # per parameter, and 1 more: how far it may rise above the best evaluation
 _UNTEMPERED = (-1e3, 5.0)  # limits on the part of the log-likelihood that a power below 1 leaves out
 _POPULATION, _POPULATION_EACH = 1000, 250  # draws to which g is fitted
@@ -224,7 +224,7 @@ def _doubt(error: Array) -> Array:
 
 def _hope(error: Array) -> Array:
     error = np.nan_to_num(error, nan=1e30, posinf=1e30)
-    return _HOPE * np.minimum(error, _HOPED_ERROR) - 2 * np.maximum(error - _HOPED_ERROR, 0)
+    return np.clip(error, *_HOPED_ERRORS) - _HOPED_ERRORS[0] - 2 * np.maximum(error - _HOPED_ERRORS[1], 0)
 
 
 def _efficiency(weights: Array) -> float:
