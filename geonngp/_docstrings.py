@@ -45,6 +45,8 @@ SHARED = {
     "overwrite": "Whether to replace what exists.",
     "values": "The process's values at its reference points: (n,), or (n, q) for q surfaces.",
 }
+_HELD_OUT = "Held-out points. Without them, each fitted site is left out in turn."  # where points are optional
+_FIGURE = "Returns\n-------\nmatplotlib.figure.Figure\n    It shows itself in a notebook, and has savefig."
 _HEADING = "Parameters\n----------\n"
 
 
@@ -57,11 +59,15 @@ def own_parameters(docstring: str) -> dict[str, str]:
 
 
 def documented(function: Function) -> Function:
-    """Completes the docstring's Parameters from `SHARED`, in the order of the signature."""
+    """Completes the docstring's Parameters from `SHARED`, in the order of the signature, and a figure's Returns."""
     if not (text := inspect.getdoc(function)):  # Python was run with -OO
         return function
-    known = SHARED | own_parameters(text)
-    names = [name for name in inspect.signature(function).parameters if name != "self"]
+    signature = inspect.signature(function)
+    if signature.return_annotation == "Figure":
+        text = text.replace("Examples\n", f"{_FIGURE}\n\nExamples\n")
+    optional = {name for name, each in signature.parameters.items() if each.default is None}
+    known = SHARED | ({"points": _HELD_OUT} if "points" in optional else {}) | own_parameters(text)
+    names = [name for name in signature.parameters if name != "self"]
     entries = "".join(f"{name}\n{textwrap.indent(textwrap.fill(known[name], 100), '    ')}\n" for name in names)
     summary = text.partition("\n\nReturns\n")[0].partition(f"\n\n{_HEADING}")[0]
     rest = text[text.index("Returns\n-------") :]

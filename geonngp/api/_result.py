@@ -362,11 +362,6 @@ class Fit:
     ) -> dict[str, Any]:
         """How well observations that were not fitted are predicted.
 
-        Parameters
-        ----------
-        points
-            Held-out points. Without them, each fitted site is left out in turn.
-
         Returns
         -------
         dict
@@ -503,11 +498,6 @@ class Fit:
         terms
             The covariates. By default, the nine most important.
 
-        Returns
-        -------
-        matplotlib.figure.Figure
-            It shows itself in a notebook, and has savefig.
-
         Examples
         --------
         >>> fit.plot_effects().savefig("effects.png")
@@ -517,11 +507,6 @@ class Fit:
     @documented
     def plot_traces(self) -> "Figure":
         """Each parameter's draws, chain by chain.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-            It shows itself in a notebook, and has savefig.
 
         Examples
         --------
@@ -533,11 +518,6 @@ class Fit:
     def plot_priors(self) -> "Figure":
         """Each covariance parameter's prior beside its posterior.
 
-        Returns
-        -------
-        matplotlib.figure.Figure
-            It shows itself in a notebook, and has savefig.
-
         Examples
         --------
         >>> fit.plot_priors().savefig("priors.png")
@@ -547,16 +527,6 @@ class Fit:
     @documented
     def plot_observed(self, points: Any = None) -> "Figure":
         """Observed against predicted.
-
-        Parameters
-        ----------
-        points
-            Held-out points. Without them, each fitted site is left out in turn.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-            It shows itself in a notebook, and has savefig.
 
         Examples
         --------
@@ -568,16 +538,6 @@ class Fit:
     def plot_coverage(self, points: Any = None) -> "Figure":
         """The share of observations inside their interval, against the interval's level.
 
-        Parameters
-        ----------
-        points
-            Held-out points. Without them, each fitted site is left out in turn.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-            It shows itself in a notebook, and has savefig.
-
         Examples
         --------
         >>> fit.plot_coverage().savefig("coverage.png")
@@ -588,16 +548,6 @@ class Fit:
     def plot_residuals(self, points: Any = None) -> "Figure":
         """Standardised prediction errors on the map.
 
-        Parameters
-        ----------
-        points
-            Held-out points. Without them, each fitted site is left out in turn.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-            It shows itself in a notebook, and has savefig.
-
         Examples
         --------
         >>> fit.plot_residuals().savefig("residuals.png")
@@ -607,11 +557,6 @@ class Fit:
     @documented
     def plot_variogram(self) -> "Figure":
         """`variogram` as a figure.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-            It shows itself in a notebook, and has savefig.
 
         Examples
         --------
@@ -627,11 +572,6 @@ class Fit:
         ----------
         options
             Those of predict_raster.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-            It shows itself in a notebook, and has savefig.
 
         Examples
         --------

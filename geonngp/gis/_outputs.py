@@ -18,7 +18,8 @@ from geonngp.gis.tables._cells import is_text
 _WRITABLE = {".csv", ".gpkg", ".geojson", ".json", ".fgb", ".shp", *PARQUET_SUFFIXES}
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _OPTIONS = {
-    ".gpkg": {"FID": "geonngp_fid"},  # a column named fid need not be unique, as GeoPackage's own must be
+    # A column named fid need not be unique, as GeoPackage's own must be. QGIS 3.22 warns of a version after 1.3.
+    ".gpkg": {"FID": "geonngp_fid", "VERSION": "1.3"},
     ".fgb": {"SPATIAL_INDEX": "NO"},  # an index would sort the rows, and refuse those without a location
 }
 _SHAPEFILE_TEXT = 254  # bytes in a cell

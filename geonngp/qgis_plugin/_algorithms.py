@@ -43,8 +43,9 @@ class _Algorithm(core.QgsProcessingAlgorithm):
 class AutomaticMap(_Algorithm):
     """Start here. Choose your plots, the field to map and any rasters, and press Run. It tries several models, and
     maps the one that best predicts plots that it has not seen. You get the median (the best single value), the width
-    of its 95% interval, and the novelty, which is above 1 where a place is unlike every plot. Read the report's
-    verdict before you use the map."""
+    of its 95% interval, and the novelty, which is above 1 where a place is unlike every plot. The median is switched
+    on. The map fills the outline of the plots, unless you give a mask or an extent. Read the report's verdict before
+    you use it."""
 
     label = "Automatic map"
 
@@ -53,14 +54,14 @@ class AutomaticMap(_Algorithm):
         return [
             *widgets.plots(),
             widgets.covariate_rasters(),
-            *widgets.advanced(*extent, widgets.seed()),
+            *widgets.advanced(*extent, widgets.more_layers(), widgets.seed()),
             *widgets.fit_outputs(),
             folder,
         ]
 
     def _work(self, job: Job) -> dict[str, Any]:
         results = job.fit((0, 70), automatic=True)
-        return results | job.map(results["MODEL"], (70, 100), ["median", "ci_width", "novelty"])
+        return results | job.map(results["MODEL"], (70, 100), ["median", "ci_width", "novelty"], hull=True)
 
 
 class Fit(_Algorithm):
@@ -117,9 +118,9 @@ class FitAndMap(_Algorithm):
 
 
 class TotalsByPolygon(_Algorithm):
-    """Adds the mean and the total over each polygon, with their 95% intervals, from a saved fit. Say what area the
-    outcome is per: for tonnes per hectare choose ha, and the totals are in tonnes. Intervals of pixels cannot be added
-    up, so use this and not zonal statistics."""
+    """Adds the mean and the total over each polygon, with their 95% intervals, from a saved fit: at first, your
+    last one. Say what area the outcome is per: for tonnes per hectare choose ha, and the totals are in tonnes.
+    Intervals of pixels cannot be added up, so use this and not zonal statistics."""
 
     label = "Totals by polygon"
 

@@ -11,7 +11,7 @@ from qgis import core
 
 from ._command import run
 from ._project import export, load_styled, raster_flags, term_name
-from ._widgets import AREA_UNITS, FAMILIES, FIELDS, SWITCHES, TRANSFORMS
+from ._widgets import AREA_UNITS, FAMILIES, FIELDS, LAST_FIT, SWITCHES, TRANSFORMS
 
 
 class Job:
@@ -82,6 +82,7 @@ class Job:
         self._feedback.pushConsoleInfo(
             run(["fit", self._required("POINTS"), *flags], self._feedback, (span[0], 0.85 * span[1]))
         )
+        core.QgsSettings().setValue(LAST_FIT, model)
         if not report:
             return {"MODEL": model}
         self._feedback.setProgressText("Writing the report")
@@ -92,8 +93,13 @@ class Job:
         )
         return {"MODEL": model, "REPORT": report}
 
-    def map(self, model: str, span: tuple[float, float], layers: Sequence[str] = ()) -> dict[str, Any]:
+    def map(
+        self, model: str, span: tuple[float, float], layers: Sequence[str] = (), hull: bool = False
+    ) -> dict[str, Any]:
+        """With ``hull``, the map is the outline of the plots, unless there is a mask or an extent."""
         folder, flags = self._get("String", "MAPS"), self._raster_flags() + self._mask_flags()
+        if hull and not self._mask_flags() and self._get("Extent", "EXTENT").isNull():
+            flags.append("--mask=hull")
         if size := self._get("Double", "PIXEL_SIZE"):
             flags.append(f"--resolution={size!r}")
         if not self._get("Extent", "EXTENT").isNull():
@@ -114,12 +120,10 @@ class Job:
         return self._features("predict", "POINTS", [])
 
     def totals(self) -> dict[str, Any]:
-        units = AREA_UNITS[:-1][self._get("Enum", "AREA_UNIT") :][:1]
-        return self._features(
-            "totals",
-            "POLYGONS",
-            [*(f"--area-unit={each}" for each in units), *(f"--at={each}" for each in self._listed("AT"))],
-        )
+        flags = [f"--at={each}" for each in self._listed("AT")]
+        if (unit := AREA_UNITS[self._get("Enum", "AREA_UNIT")]) != AREA_UNITS[-1]:
+            flags.append(f"--area-unit={unit}")
+        return self._features("totals", "POLYGONS", flags)
 
     def validate(self) -> dict[str, Any]:
         text = run(

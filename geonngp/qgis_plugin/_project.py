@@ -61,18 +61,25 @@ def _limits(span: Any) -> tuple[float, float]:
 
 
 class _Styler(QgsProcessingLayerPostProcessorInterface):
+    def __init__(self, shown: bool) -> None:
+        super().__init__()
+        self._shown = shown
+
     def postProcessLayer(self, layer: Any, context: Any, feedback: Any) -> None:
         layer.loadNamedStyle(str(Path(layer.source()).with_suffix(".qml")))
         layer.triggerRepaint()
+        if context.project() and (node := context.project().layerTreeRoot().findLayer(layer.id())):
+            node.setItemVisibilityChecked(self._shown)
 
 
 _stylers: list[_Styler] = []  # QGIS does not keep them alive
 
 
 def load_styled(paths: list[str], context: Any) -> None:
+    """Only the first is switched on: QGIS stacks them by name, so another would hide it."""
     for path in paths:
         details = QgsProcessingContext.LayerDetails(Path(path).stem, context.project(), "MAPS")
         details.forceName = True
         context.addLayerToLoadOnCompletion(path, details)
-        _stylers.append(_Styler())
+        _stylers.append(_Styler(shown=path == paths[0]))
         context.layerToLoadOnCompletionDetails(path).setPostProcessor(_stylers[-1])

@@ -1,5 +1,6 @@
 """The algorithms' parameters. Saved Processing models hold their names, and each choice's place in its list."""
 
+import os
 from typing import Any
 
 from qgis import core
@@ -7,6 +8,7 @@ from qgis import core
 FAMILIES = ["gaussian", "binomial", "poisson", "negative_binomial", "student_t", "gamma", "beta", "tweedie", "hurdle"]
 TRANSFORMS = {"none": "{}", "square root": "sqrt({})", "log": "log({})", "log(1 + y)": "log1p({})"}
 TRANSFORMS |= {"Box-Cox (learnt)": "boxcox({})", "Yeo-Johnson (learnt)": "yeojohnson({})", "logit": "logit({})"}
+LAST_FIT = "geonngp/last_fit"
 AREA_UNITS = ["ha", "m2", "km2", "the coordinates' own unit"]
 # Each is a flag of the command line: those of boxes to tick, and those that take a field or text.
 SWITCHES = {
@@ -77,8 +79,12 @@ def fit_outputs() -> list[Any]:
 
 
 def saved_fit() -> list[Any]:
+    """The dialog offers the last fit that was made, which may lie in a temporary folder. Scripts must name theirs."""
+    file = core.QgsProcessingParameterFile("MODEL", "Saved fit", extension="nc")
+    if os.path.isfile(last := core.QgsSettings().value(LAST_FIT, "")):
+        file.setGuiDefaultValueOverride(last)
     return [
-        core.QgsProcessingParameterFile("MODEL", "Saved fit", extension="nc"),
+        file,
         _rasters("Rasters to use in place of the fit's (matched by layer name)"),
     ]
 
@@ -106,6 +112,10 @@ def fit() -> list[Any]:
         ),
         *fit_outputs(),
     ]
+
+
+def more_layers() -> Any:
+    return _text("LAYERS", "Further layers, as mean or prob_present (with commas)")
 
 
 def map_() -> list[Any]:

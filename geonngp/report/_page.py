@@ -78,14 +78,16 @@ def write_report(assessed: Assessment, path: PathLike, test: Any, rasters: Any, 
     table = pd.DataFrame.from_dict(
         scores if len(model.design.formulas) > 1 else {model.design.outcomes[0]: scores}, "index"
     )
-    heading = escape("; ".join(formula.text for formula in model.design.formulas))
+    heading = escape(f"Map of {' and '.join(model.design.outcomes)}")
+    formulas = escape("; ".join(formula.text for formula in model.design.formulas))
     notes = "".join(f"<li>{escape(note)}</li>" for note in model.notes) or "<li>Nothing.</li>"
     parts = [
         '<!DOCTYPE html><html lang="en"><head><meta charset="utf-8"><meta name="viewport" '
         'content="width=device-width">',
         '<meta http-equiv="Content-Security-Policy" content="default-src \'none\'; img-src data:; '
         f"style-src 'unsafe-inline'; {POLICY}\">",
-        f"<title>{heading}</title><style>{_STYLE}{STYLE}</style></head><body><h1>{heading}</h1><h2>Verdict</h2>",
+        f"<title>{heading}</title><style>{_STYLE}{STYLE}</style></head><body><h1>{heading}</h1>",
+        f"<p><small>{formulas}</small></p><h2>Verdict</h2>",
         *map(_finding, findings),
         f'<div class="finding"><p><b>What was dropped or assumed?</b></p><ul>{notes}</ul></div>',
         "<h2>Maps</h2>",

@@ -38,10 +38,11 @@ function draw() {
   pen.drawImage(picture, left, top, columns * cell, rows * cell);
   if (part("plots").checked) {
     const dot = Math.min(Math.max(0.1 * width * view.zoom / Math.sqrt(data.plots.length), 1), 5);
-    // A white rim shows a plot on dark colours too. Among very many plots it would hide the map.
-    for (const [color, size] of dot < 2 ? [["#000", dot]] : [["#fff", dot + 2], ["#000", dot]]) {
-      pen.fillStyle = color;
-      for (const [column, row] of data.plots) pen.fillRect(left + column * cell - size / 2, top + row * cell - size / 2, size, size);
+    const colors = picture.getContext("2d").getImageData(0, 0, columns, rows).data;
+    for (const [column, row] of data.plots) {
+      const [red, green, blue, alpha] = colors.subarray(4 * (Math.floor(row) * columns + Math.floor(column)));
+      pen.fillStyle = alpha && 0.3 * red + 0.59 * green + 0.11 * blue < 110 ? "#fff" : "#000"; // white on dark colours
+      pen.fillRect(left + column * cell - dot / 2, top + row * cell - dot / 2, dot, dot);
     }
   }
   drawScaleBar(data.pixel / cell);

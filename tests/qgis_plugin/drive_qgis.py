@@ -55,6 +55,7 @@ seen["outputs"] = {
 seen["layers"] = {}
 for path, details in context.layersToLoadOnCompletion().items():
     layer = core.QgsRasterLayer(path, details.name)
+    project.addMapLayer(layer)
     details.postProcessor().postProcessLayer(layer, context, feedback)
     settings = core.QgsMapSettings()
     settings.setLayers([layer])
@@ -65,6 +66,10 @@ for path, details in context.layersToLoadOnCompletion().items():
     job.waitForFinished()
     job.renderedImage().save(f"{out}/{details.name}.png")
     seen["layers"][details.name] = layer.renderer().type()
+seen["shown"] = [each.name() for each in project.layerTreeRoot().checkedLayers() if each.name() in seen["layers"]]
+totals = application.processingRegistry().createAlgorithmById("geonngp:totalsbypolygon")
+offered = totals.parameterDefinition("MODEL")
+seen["offered"] = [offered.defaultValueForGui(), offered.defaultValue()]
 
 # What is set on a layer, and not in its file: a CRS, and a value that means no data. The mask has no CRS at all.
 bare, mask = (

@@ -114,6 +114,7 @@ def test_selections_styles_progress_cancel_and_the_setting(qgis, data, tmp_path)
     assert "80 observations" in str(gn.load(tmp_path / "fit.nc"))
     assert (seen["outputs"]["REPORT"], "Verdict" in (tmp_path / "report.html").read_text()) == ("outputHtml", True)
     assert list(seen["layers"].values()) == ["singlebandpseudocolor"] * 6
+    assert (seen["shown"], seen["offered"]) == (["median"], [str(tmp_path / "fit.nc"), None])
     picture = imread(tmp_path / "median.png")[..., :3]
     assert (np.ptp(picture, axis=2) > 0.15).mean() > 0.3  # in colour
     assert len(set(seen["progress"])) > 5
