@@ -87,7 +87,7 @@ def test_many_groups_of_presences_agree_with_a_dense_sampler():
     design, wide = np.column_stack([np.ones(20), table["a"]]), gn.LogNormal(-1, 0.5)
     dense = oracles.glm_posterior(table[["x", "y"]].to_numpy(), design, likelihood, 0, extra=7)
     priors = gn.Priors(beta=gn.Normal(0, 1), sigma2={"Intercept": wide, "crew": wide}, phi=gn.Fixed(5.0))
-    options = {"family": "binomial", "trials": 6, "priors": priors, "draws": 700, "neighbors": 19, "seed": 1}
+    options = {"family": "binomial", "trials": 6, "priors": priors, "draws": 2500, "neighbors": 19, "seed": 1}
     with mock.patch("geonngp.design.terms._group._FEW", 0):
         fit = gn.fit("z ~ a + (1 | crew)", table.assign(z=y, crew=crew), crs="planar", **options)
     oracles.assert_same_posterior(fit.summary(), dense | {"sigma2[crew]": dense["dispersion"]})
