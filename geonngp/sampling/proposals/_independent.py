@@ -218,13 +218,13 @@ def bounded(log_ratio: Array) -> Array:
     return np.log(np.exp(np.minimum(log_ratio, np.log(_CEILING))) + _FLOOR)
 
 
-def _doubt(error: Array) -> Array:
-    return -2 * np.maximum(np.nan_to_num(error, nan=1e30, posinf=1e30) - _TRUSTED_ERROR, 0)
+def _doubt(error: Array, trusted: float = _TRUSTED_ERROR) -> Array:
+    return -2 * np.maximum(np.nan_to_num(error, nan=1e30, posinf=1e30) - trusted, 0)
 
 
 def _hope(error: Array) -> Array:
-    error = np.nan_to_num(error, nan=1e30, posinf=1e30)
-    return np.clip(error, *_HOPED_ERRORS) - _HOPED_ERRORS[0] - 2 * np.maximum(error - _HOPED_ERRORS[1], 0)
+    least, most = _HOPED_ERRORS
+    return np.maximum(np.fmin(error, most) - least, 0) + _doubt(error, most)
 
 
 def _efficiency(weights: Array) -> float:

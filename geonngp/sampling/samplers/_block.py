@@ -165,12 +165,13 @@ class BlockTarget(Target):
 
     def _try_polish(self, stage: Stage) -> None:
         """Two such steps on an error that is as smooth as M. The second shows how the stubborn part of it shrinks."""
-        error, energies = stage.means[..., self.basis.size, None].copy(), []
-        for _ in range(3):
-            white = stage.system.color_transposed(stage.system.multiply(error))
-            error -= stage.system.color(white)
+        system, error = stage.system, stage.means[..., self.basis.size, None].copy()
+        white, energies = system.color_transposed(system.multiply(error)), []
+        for _ in range(2):
+            error -= system.color(white)
+            white = system.color_transposed(system.multiply(error))
             energies.append(np.sum(white**2))
-        share = energies[2] / energies[1] if energies[1] > 0 else 1.0
+        share = energies[1] / energies[0] if energies[0] > 0 else 1.0
         self._polished = max(share, _POLISHED[0]) if share < _POLISHED[1] else 1.0
 
     def _start_from(self, means: Array) -> None:
