@@ -8,6 +8,7 @@ from geonngp.fitting._settings import Settings
 from geonngp.fitting._sites import MAX_SITES
 from geonngp.linalg._factor import slots_for
 from geonngp.model.observations._family import FAMILIES
+from geonngp.process._interpolation import cached_nodes
 from geonngp.process._precision import padded
 from geonngp.sampling._runner import KEPT_SURFACES
 
@@ -31,6 +32,7 @@ def require_room(settings: Settings, design: Design, rows: int, sites: int, draw
     surfaces *= 2 * len(FAMILIES[settings.family].part_names) or 1  # those of parts are copied once
     working = settings.structure.working_bytes(stage, m, periods, chains)
     size = sites * (graph + surfaces + working) + 32 * rows * columns + draws * chains * (2000 + 40 * periods * columns)
+    size += cached_nodes(sites, m, q)[1]
     size += 24 * draws * chains * sum(listed_groups(state) for state in design.formulas[0].learnt)
     require_memory(size, "This fit", "Use fewer neighbors, varying terms, chains, draws or periods, or split the area.")
     return max(chains, int((memory_limit() / 2 - size) / (sites * stage + 8 * rows * (q + 1))))

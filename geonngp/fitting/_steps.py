@@ -71,7 +71,7 @@ def fit_model(table: gpd.GeoDataFrame, recipe: Recipe, effort: Effort, notes: No
     reference = _reference_points(reference, points, Reading(usual_crs=crs_text(table.crs)), projection)
     data = with_local_spread(data, points, settings.seed, notes)
     structure, graph, order = arrange(data, points, recipe, table.crs is None, notes, reference)
-    effort = effort._replace(threads=min(effort.threads, room) if len(points) + len(graph) >= 2 * _THREADED_ROWS else 1)
+    effort = effort._replace(threads=min(effort.threads, room))
     if design.along:
         structure, graph, order = arrange(
             data, points, recipe, table.crs is None, notes, pace=_pace(structure, graph, settings, effort)
@@ -152,18 +152,23 @@ def arrange(
 def _pace(structure: Structure, graph: Graph, settings: Settings, effort: Effort) -> float:
     """The neighbours depend on the ratio of the ranges, so that is found first, at the mode."""
     assert isinstance(structure, Static | Joined)
-    with progress_bar(effort.progress, "warming up") as bar, Pool(effort.threads) as pool:
+    with progress_bar(effort.progress, "warming up") as bar, Pool(_threads(effort, structure, graph)) as pool:
         job, problems = Job(0, 0, settings.seed, pool, bar), [part.problem(graph) for part in structure.parts]
         modes = [find_mode(block_target, each.prefix(_PACE_SITES) or each, job) for each in problems]
     return pace_of(modes, structure.spec.kernel)
 
 
+def _threads(effort: Effort, structure: Structure, graph: Graph) -> int:
+    return effort.threads if len(structure.spec.rows.site) + len(graph) >= 2 * _THREADED_ROWS else 1
+
+
 def _sample(settings: Settings, effort: Effort, structure: Structure, graph: Graph) -> Draws:
-    with progress_bar(effort.progress, "warming up") as bar, Pool(effort.threads) as pool, ExitStack() as stack:
-        helpers = stack.enter_context(Pool(effort.threads)) if effort.threads > effort.chains else None
-        return settings.method.run(
-            structure, graph, Job(effort.draws, effort.chains, settings.seed, pool, bar, helpers)
-        )
+    threads = _threads(effort, structure, graph)
+    with progress_bar(effort.progress, "warming up") as bar, Pool(threads) as pool, ExitStack() as stack:
+        helpers = stack.enter_context(Pool(threads)) if threads > effort.chains else None
+        for_batches = stack.enter_context(Pool(effort.threads)) if threads < effort.threads else None
+        job = Job(effort.draws, effort.chains, settings.seed, pool, bar, helpers, for_batches)
+        return settings.method.run(structure, graph, job)
 
 
 def _reference_points(reference: Any, points: Array, reading: Reading, projection: Projection) -> Array | None:

@@ -19,6 +19,7 @@ _LEAST_PIVOT = 0.5  # of 1/F: an exact pivot is never below 1/F, but dropped fil
 _WIDE, _NARROW = 16, 12  # of the vectors that run along the slots: whichever needs less padding
 _DROPPED = 255
 AHEAD = 8  # sites: about as many as are done while a row comes from memory
+_SOON = 3  # the same, where each site asks for all its neighbours' rows
 
 
 @register_jitable(forceinline=True)
@@ -117,7 +118,8 @@ def _eliminate(
     for i in range(n - 1, -1, -1):
         row = i * q * q * slots
         if q > 1:
-            prefetch(factor, row - AHEAD * q * q * slots, q * q * slots)
+            for a in range(m):
+                prefetch(factor, at(neighbors, max(i - _SOON, 0) * m + a) * q * q * slots, q * q * slots)
         prefetch(pattern, (i - AHEAD) * m * slots, m * slots)
         for r in range(q):
             store(own, r, at(precisions, r * n + i))

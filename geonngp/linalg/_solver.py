@@ -19,6 +19,10 @@ class System:
         self.prior, self.data, self.gave_up = prior, data, False
         self.factor, self.half_log_determinant = incomplete_factor(pattern, prior, data)
 
+    def log_pivots(self) -> Array:
+        """The terms of ``half_log_determinant``, as (sites, q)."""
+        return -np.log(np.einsum("iqq->iq", self.factor[..., self.prior.neighbors.shape[1]]), dtype=float)
+
     def multiply(self, field: Array) -> Array:
         out = np.empty_like(field)
         _multiply(*self.prior, self.data, field, out, np.empty(field.shape[2]), *form_of(self.prior.neighbors, field))

@@ -66,3 +66,8 @@ class SpreadBlock(Block):
 
     def variables(self, parameters: Parameters) -> Iterator[Variable]:
         yield Variable("spread", parameters["spread"], {"spread_term": self._names})
+
+
+def widths(rows: Observations, parameters: Parameters) -> Array | float:
+    """The factor by which each row's surface and noise are wider than usual."""
+    return np.exp(parameters["spread"] @ rows.spread.T) if "spread" in parameters else 1.0

@@ -12,7 +12,7 @@ from geonngp.process._simd import Size, at, decay, load, load_strided, maximum, 
 _WIDTH = 16  # sites worked on at once: two or more registers, which hides the latency of each step
 _LANES = size(_WIDTH)
 _SMALLEST_PIVOT = 1e-13
-MANY_SITES = 2000  # from which arrays outgrow the cache, and kernels outweigh Python
+MANY_SITES = 4000  # from which arrays outgrow the cache, and kernels repay being compiled for their size
 _MOST_UNROLLED = 16  # neighbours
 _FAR = 1e4  # in scaled distance, where an absent neighbour is put
 _FRACTION_BITS = 52 - TABLE_BITS

@@ -12,7 +12,8 @@ from geonngp.model._blocks import Parameters
 from geonngp.sampling._runner import Chain, Job
 from geonngp.sampling._target import State, Target
 from geonngp.sampling.proposals._gradient import GradientCorrection
-from geonngp.sampling.proposals._independent import Candidates, SurrogateProposal, bounded
+from geonngp.sampling.proposals._independent import Candidates, SurrogateProposal
+from geonngp.sampling.proposals._sieve import Sieve
 from geonngp.sampling.proposals._student_mixture import Mixture
 from geonngp.sampling.proposals._walk import Walk, acceptance
 
@@ -21,13 +22,19 @@ _RELIABLE = 0.5  # and these need no walk beside each
 _FEW_ROWS = 1000  # except with few data, when walks are cheap and the posterior has long tails
 _SPARE, _SPARE_FEW = 20, 4  # even so, every so many sweeps take a walk, in case the surrogate has missed a region
 _MOST_AHEAD = 4  # proposals prepared by spare threads: each holds a factorisation
-_LARGER_POOL = 4  # under a gradient correction, which favours a small part of each pool
-_MANY_ROWS = 10_000  # and from here on, when candidates cost nothing beside an evaluation
+_HIGHER_CAP = 3  # under a gradient correction, which favours a small part of the candidates
+_MANY_ROWS = 10_000  # and from here on, when candidates cost little beside an evaluation
+
+
+def sweeps_per_walk(rate: float, rows: int, corrected: bool) -> int:
+    """For independent steps that are accepted at this rate."""
+    if rows < _FEW_ROWS:
+        return _SPARE_FEW if rate > INDEPENDENT and not corrected else 1
+    return 1 if rate < _RELIABLE else _SPARE
 
 
 class _Upcoming(NamedTuple):
-    pool: Candidates
-    pick: int
+    candidate: Candidates
     parameters: Parameters
     stage: Future[Any] | None
 
@@ -52,31 +59,28 @@ class MetropolisChain(Chain):
         self._proposal, self._correction, self._uses = proposal, correction, self._uses + 1
         self._independent = rate > INDEPENDENT and correction is None
         rows = len(self._target.problem.rows.site)
-        few = rows < _FEW_ROWS
-        self._walk_every = 1 if rate < _RELIABLE or (few and not self._independent) else _SPARE_FEW if few else _SPARE
+        self._walk_every = sweeps_per_walk(rate, rows, correction is not None)
         self._current: Candidates | None = None
-        self._first_chances: list[float] = []
-        self._chances: list[float] = []  # of the second test, where the first was passed
+        self._chances: list[float] = []
         rng = self._job.generator(2, self._number, self._uses)
-        self._pools = proposal.pools(rng, enlarge=_LARGER_POOL if correction or rows >= _MANY_ROWS else 1)
-        self._upcoming = self._run_ahead(self._pools, rng)
+        self._sieve = Sieve(proposal, proposal.cap() * (_HIGHER_CAP if correction or rows >= _MANY_ROWS else 1), rng)
+        self._upcoming = self._run_ahead(self._sieve, rng)
 
     def acceptance_rate(self) -> float:
-        return float(np.mean(self._first_chances) * np.mean(self._chances or [0.0]))
+        return float(np.mean(self._chances))
 
-    def _run_ahead(self, pools: Iterator[Candidates], rng: Rng) -> Iterator[_Upcoming]:
+    def _run_ahead(self, sieve: Sieve, rng: Rng) -> Iterator[_Upcoming]:
         """Uncorrected proposals do not depend on the state, so spare threads prepare the next ones.
 
         The draws stay the same.
         """
         helpers, queue = self._job.helpers, deque[_Upcoming]()
         depth = min(helpers.threads // self._job.chains, _MOST_AHEAD) if helpers else 0
-        for pool in pools:
-            pick = int(np.argmax(pool.log_weight + rng.gumbel(size=len(pool.point))))
-            parameters = self._target.augment(pool.parameters.one(pick), rng)
-            queue.append(
-                _Upcoming(pool, pick, parameters, helpers.submit(self._target.prepare, parameters) if helpers else None)
-            )
+        while True:
+            candidate = sieve.one()
+            parameters = self._target.augment(candidate.parameters, rng)
+            stage = helpers.submit(self._target.prepare, parameters) if helpers else None
+            queue.append(_Upcoming(candidate, parameters, stage))
             if len(queue) > depth:
                 yield queue.popleft()
 
@@ -100,24 +104,15 @@ class MetropolisChain(Chain):
     def _independent_step(self, proposal: SurrogateProposal) -> None:
         current = self._current = self._current or proposal.weigh(self._point[None]).take(0)
         if self._correction is None:
-            pool, pick, parameters, stage = next(self._upcoming)
-            logs, own = pool.log_weight, current.log_weight
+            new, parameters, stage = next(self._upcoming)
+            here, there = (self._sieve.log_density(each) for each in (current, new))
         else:
-            pool, stage, gradient = next(self._pools), None, self._correction.gradient(self._state.latent)
-            logs, own = (
-                bounded(each.log_ratio + self._correction.log_factor(gradient, each.features))
-                for each in (pool, current)
-            )
-            pick = int(np.argmax(logs + self._rng.gumbel(size=len(logs))))
-            parameters = self._target.augment(pool.parameters.one(pick), self._rng)
-        new, total = pool.take(pick), np.exp(logs).sum()
-        first = min(1.0, total / (total - np.exp(logs[pick]) + np.exp(own)))
-        self._first_chances.append(first)
-        if self._rng.random() >= first:  # this test needs no algebra
-            return
+            weigh = self._correction.weigher(self._state.latent)
+            new, stage = self._sieve.one(weigh), None
+            parameters = self._target.augment(new.parameters, self._rng)
+            here, there = (self._sieve.log_density(each, weigh) for each in (current, new))
         state = self._target.try_state(parameters, self._state.latent, stage)
-        log_mixture_ratio = (new.log_surrogate - new.log_weight) - (current.log_surrogate - current.log_weight)
-        chance = self._chance(state, new.log_prior - (log_mixture_ratio + logs[pick] - own))
+        chance = self._chance(state, float(new.log_prior + here - there))
         self._chances.append(chance)
         if self._rng.random() < chance and state is not None:
             self._point, self._state, self._log_prior, self._current = new.point, state, float(new.log_prior), new

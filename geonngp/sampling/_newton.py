@@ -1,6 +1,5 @@
 """The mode of θ, by damped Newton steps on finite differences."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -21,17 +20,29 @@ class Peak(NamedTuple):
     frame: Array  # columns: one standard deviation along each principal axis
 
 
-def newton_step(density: Callable[[Array], Array], peak: Peak, height: float) -> tuple[Peak, bool]:
-    """A better peak, and whether the given one was good already. ``density`` takes rows of points."""
+class Density:
+    """A log-density of rows of points."""
+
+    def __call__(self, points: Array) -> Array:
+        raise NotImplementedError
+
+    def probe(self, point: Array, steps: Array, height: float) -> tuple[Array, Array]:
+        """Its rises over each step and over its reverse, as two rows, and its curvature in those steps."""
+        d, (first, second) = len(steps), np.triu_indices(len(steps), 1)
+        rises = self(point + np.vstack([steps, -steps, steps[first] + steps[second]])) - height
+        up, down, both = rises[:d], rises[d : 2 * d], rises[2 * d :]
+        with np.errstate(invalid="ignore"):
+            curvature = np.diag(-(up + down))
+            curvature[first, second] = curvature[second, first] = up[first] + up[second] - both
+        return np.array([up, down]), curvature
+
+
+def newton_step(density: Density, peak: Peak, height: float) -> tuple[Peak, bool]:
+    """A better peak, and whether the given one was good already."""
     point, d = peak.point, len(peak.point)
-    steps = _DIFFERENCE * peak.frame.T
-    first, second = np.triu_indices(d, 1)
-    rises = density(point + np.vstack([steps, -steps, steps[first] + steps[second]])) - height
-    if not np.isfinite(rises).all():
+    (up, down), curvature = density.probe(point, _DIFFERENCE * peak.frame.T, height)
+    if not np.isfinite([up, down, *curvature]).all():
         return Peak(point, peak.frame / 4), False
-    up, down, both = rises[:d], rises[d : 2 * d], rises[2 * d :]
-    curvature = np.diag(-(up + down))
-    curvature[first, second] = curvature[second, first] = up[first] + up[second] - both
     sizes, axes = np.linalg.eigh(curvature / _DIFFERENCE**2)
     directions, widths, _ = np.linalg.svd(peak.frame @ axes / np.sqrt(np.maximum(np.abs(sizes), _FLATTEST)))
     frame = directions * np.minimum(widths, _WIDEST)

@@ -1,12 +1,12 @@
 """Other modes of the posterior of θ, looked for by climbing from starts that lie far apart."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from geonngp._types import Array
-from geonngp.sampling._newton import Peak, newton_step
+from geonngp.sampling._newton import Density, Peak, newton_step
 from geonngp.sampling.proposals._student_mixture import Mixture, around, blend
 
 _MOST_STEPS = 15  # enough to cross the whole prior at the longest step
@@ -15,8 +15,6 @@ _HOPELESS = 10.0  # a climb is given up if it is further below the best than thi
 _FAR_BELOW = 100.0  # from this far down, a climb is given up if the straight way to the known mode only rises
 _NEGLIGIBLE = 9.0  # in log-mass: a mode this far below the best holds about one draw in 10,000
 _VALLEY = 1.0  # in log-density: with no deeper dip between them, two peaks are parts of one mode
-
-Density = Callable[[Array], Array]
 
 
 class Mode(NamedTuple):

@@ -23,6 +23,9 @@ class Chain:
 
     unsolved = 0  # how many of its recorded draws the solver gave up on
 
+    def expect(self, sweeps: int) -> None:
+        """So many will now be asked for, all adapting or none."""
+
     def sweep(self, adapt: bool) -> None:
         raise NotImplementedError
 
@@ -45,6 +48,10 @@ class Job:
     pool: Pool
     bar: Any
     helpers: Pool | None = None  # threads beyond one per chain
+    for_batches: Pool | None = None  # all the threads, where ``pool`` has one because sweeps are mostly Python
+
+    def in_batches(self) -> "Job":
+        return replace(self, pool=self.for_batches or self.pool)
 
     def generator(self, *purpose: int) -> Rng:
         return np.random.default_rng([self.seed, *purpose])
@@ -85,6 +92,7 @@ def collect_draws(
     def sample(number: int) -> list[dict[str, Array]]:
         first, chains[number].unsolved = number * job.draws, 0
         writer, records = FieldWriter(fields, int(np.searchsorted(kept, first)), spool), []
+        chains[number].expect(job.draws * sweeps)
         for keep in np.isin(first + np.arange(job.draws), kept):
             for _ in range(sweeps):
                 checkpoint()
@@ -113,6 +121,7 @@ def run_pilot(chains: Sequence[Chain], job: Job, length: int) -> Array:
 
     def stretch(chain: Chain) -> list[Array]:
         trace = []
+        chain.expect(length)
         for _ in range(length):
             checkpoint()
             chain.sweep(adapt=True)

@@ -2,6 +2,7 @@
 
 import gc
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -9,12 +10,14 @@ from geonngp._types import Array
 from geonngp.model._problem import Problem
 from geonngp.model.structures._static import Static
 from geonngp.process._graph import Graph
+from geonngp.sampling._batch_chain import BatchChain, is_quiet
+from geonngp.sampling._density import Posterior
 from geonngp.sampling._fields import Spool
 from geonngp.sampling._metropolis import INDEPENDENT, MetropolisChain
 from geonngp.sampling._newton import Peak
 from geonngp.sampling._rivals import jumps_between
 from geonngp.sampling._runner import Draws, Job, collect_draws, run_pilot, sweeps_per_draw, tail_autocorrelation_time
-from geonngp.sampling._start import MANY_PARAMETERS, Start, find_start, posterior_density
+from geonngp.sampling._start import MANY_PARAMETERS, Start, find_start
 from geonngp.sampling._target import State, Target
 from geonngp.sampling.proposals._gradient import GradientCorrection
 from geonngp.sampling.proposals._independent import SurrogateProposal
@@ -26,6 +29,7 @@ _MOST_SWEEPS, _MOST_DEAR_SWEEPS, _MOST_LATENT_SWEEPS = 8, 4, 12
 _FIRST_PILOT_COST, _FIRST_PILOT = 8e5, (12, 150)  # just enough sweeps to see whether nearly all steps are accepted
 _SECOND_PILOT = (40, 100)  # enough to measure a lower rate
 _MIXING_PILOTS, _LATENT_PILOT = (150, 300), (200,)  # for an autocorrelation time; the latter where all of θ is fixed
+_TRIALS = 3  # values of θ on which a target tries its short cuts
 _SELDOM = 0.55  # steps accepted less often than this need two sweeps per draw
 # Latent states tried; a shift of θ, in standard deviations, not worth correcting.
 _GRADIENTS, _NEGLIGIBLE_GRADIENT = 12, 0.35
@@ -54,16 +58,16 @@ def _run(kind: Callable[[Problem], Target], problem: Problem, job: Job, spool: S
     sweeps, shape = schedule.warm_up(), (problem.space.q, len(problem.graph))
     if problem.space.dimension >= MANY_PARAMETERS and schedule.cost < _DEAR:  # the worst of many R-hats needs a margin
         sweeps = max(sweeps, 2)
-    draws, dear = collect_draws(schedule.chains, job, sweeps, shape, spool), schedule.cost > _DEAR / 2
+    draws, dear = collect_draws(schedule.chains, schedule.job, sweeps, shape, spool), schedule.cost > _DEAR / 2
     points = draws.parameters.pop("point").reshape(job.chains, job.draws, -1)
     time = tail_autocorrelation_time(points) if job.draws >= _LEAST_JUDGED else 1.0
     if time >= _SLOW * (_DEAR_PATIENCE if dear else min(sweeps, 2)) and sweeps < schedule.most_sweeps:
         del draws  # its surfaces may be gigabytes
         spool.clear()
         schedule.relearn(points, 0.0)
-        run_pilot(schedule.chains, job, _SETTLING)
+        run_pilot(schedule.chains, schedule.job, _SETTLING)
         sweeps = sweeps if dear and sweeps == 1 else min(2 * sweeps, schedule.most_sweeps)
-        draws = collect_draws(schedule.chains, job, sweeps, shape, spool)
+        draws = collect_draws(schedule.chains, schedule.job, sweeps, shape, spool)
         del draws.parameters["point"]
         draws.notes.append(
             f"A first run stuck, with one effective draw in {time:.0f}, so it served as warm-up and the chains were "
@@ -81,7 +85,7 @@ class _Schedule:
     """The chains, and what they share: the mode, the surrogate and its correction."""
 
     def __init__(self, kind: Callable[[Problem], Target], problem: Problem, job: Job) -> None:
-        self._job, self._rng = job, job.generator(0)
+        self._given, self._rng = job, job.generator(0)
         self.cost = (len(problem.rows.site) + len(problem.graph)) * max(problem.space.q, 1) ** _COST_POWER
         self.most_sweeps = _MOST_DEAR_SWEEPS if self.cost > _DEAR else _MOST_SWEEPS
         if not problem.family.gaussian:
@@ -91,21 +95,31 @@ class _Schedule:
         self._start_at(peak, state)
 
     def _start_at(self, peak: Peak, state: State) -> None:
-        job, self._peak, self._around = self._job, peak, self._whole.space.decode(peak.point + peak.frame.T)
+        job, self._peak, self._around = self._given, peak, self._whole.space.decode(peak.point + peak.frame.T)
         self._target = self._whole  # the coefficients of one mode say little about those of another
         if not self.rivals:
             self._target = job.pool.call(self._whole.reduced, state.parameters, self._around, self._rng)
         if self._target is not self._whole:
             state = job.pool.call(self._target.state, state.parameters, state.latent)
-        state = job.pool.call(self._target.freeze, state, self._around, self._rng)
+        steps = self._rng.standard_normal((_TRIALS if len(peak.point) else 0, len(peak.point)))
+        trials = self._whole.space.decode(peak.point + steps @ peak.frame.T)
+        batch = self._target.batch if len(peak.point) and not self.rivals else None
+        if batch is None or not is_quiet(batch, trials, self._rng):
+            batch, state = None, job.pool.call(self._target.freeze, state, self._around, trials, self._rng)
         self._parameters, self._latent = state.parameters, state.latent
         start, jumps = Start(self._target, peak, state, self.rivals), jumps_between([peak, *self.rivals])
         starts = job.pool.map(lambda k: start.apart(k, job.generator(9, k)), range(job.chains))
-        self.chains = [MetropolisChain(self._target, *pair, jumps, job, k) for k, pair in enumerate(starts)]
+        self.job = job if batch is None else job.in_batches()
+        self.chains: list[Any] = [
+            MetropolisChain(self._target, point, own, jumps, job, k)
+            if batch is None
+            else BatchChain(self._target, batch, point, job, k)
+            for k, (point, own) in enumerate(starts)
+        ]
 
     def warm_up(self) -> int:
         """Pilot runs show how much help the chains need. Returns the sweeps per draw."""
-        target, job = self._target, self._job
+        target, job = self._target, self._given
         if not target.space.dimension:
             return 1 if target.marginal else sweeps_per_draw(self.chains, job, _LATENT_PILOT, self.most_sweeps)
         if target.marginal:
@@ -117,13 +131,12 @@ class _Schedule:
             self._try_correction()
         self._use(1.0)
         length = int(np.clip(min(_FIRST_PILOT_COST / self.cost, job.draws / 2), *_FIRST_PILOT))
-        traces = run_pilot(self.chains, job, length)
-        entangled = target.space.kernel.jitter or target.grouped or target.space.scales.along  # V may then be rough
-        if not self._independent() and (length < _SECOND_PILOT[0] or entangled):
-            if target.marginal and entangled and self._latent is not None:
+        traces = run_pilot(self.chains, self.job, length)
+        if not self._independent() and (length < _SECOND_PILOT[0] or target.entangled):
+            if target.marginal and target.entangled and self._latent is not None:
                 self._try_correction()
             self._use(1.0 if self._frugal else self._rate())
-            traces = run_pilot(self.chains, job, int(np.clip(0 if self._frugal else job.draws, *_SECOND_PILOT)))
+            traces = run_pilot(self.chains, self.job, int(np.clip(0 if self._frugal else job.draws, *_SECOND_PILOT)))
         rate = self._rate()
         if self._independent():
             self._use(rate)
@@ -131,7 +144,7 @@ class _Schedule:
         self.relearn(traces[..., : target.space.dimension], min(rate, INDEPENDENT))
         if self._frugal:
             return 2 if rate < _SELDOM else 1
-        return sweeps_per_draw(self.chains, job, _MIXING_PILOTS, self.most_sweeps)
+        return sweeps_per_draw(self.chains, self.job, _MIXING_PILOTS, self.most_sweeps)
 
     @property
     def _frugal(self) -> bool:
@@ -142,17 +155,17 @@ class _Schedule:
         return self._rate() > INDEPENDENT and self._correction is None
 
     def _try_correction(self) -> None:
-        correction = self._job.pool.call(GradientCorrection, self._target, self._parameters, self._around, self._latent)
-        state, squares = self._job.pool.call(self._target.state, self._parameters, self._latent), []
+        correction = self.job.pool.call(GradientCorrection, self._target, self._parameters, self._around, self._latent)
+        state, squares = self.job.pool.call(self._target.state, self._parameters, self._latent), []
         for _ in range(_GRADIENTS):
-            state = self._job.pool.call(self._target.refresh, state, self._rng)
+            state = self.job.pool.call(self._target.refresh, state, self._rng)
             squares.append(np.sum(correction.gradient(state.latent) ** 2))
         if np.mean(squares) > _NEGLIGIBLE_GRADIENT**2 or not self._target.marginal:
             self._correction = correction
             self._learn(1 / (1 + _WIDENING * min(np.mean(squares) / self._target.space.dimension, _MOST_SHIFT)))
 
     def _learn(self, power: float) -> None:
-        density = posterior_density(self._target, self._latent, self._job, power)
+        density = Posterior(self._target, self._latent, self.job, power)
         self._proposal = SurrogateProposal(self._target.problem, density, self._peak, self._rng, power)
 
     def relearn(self, visited: Array, rate: float) -> None:

@@ -9,6 +9,8 @@ from geonngp._errors import InputError
 from geonngp._types import Array, Rng
 from geonngp.model._blocks import Parameters
 from geonngp.model._problem import Problem
+from geonngp.process._weights import MANY_SITES
+from geonngp.sampling._density import Posterior
 from geonngp.sampling._newton import Peak, newton_step
 from geonngp.sampling._rivals import find_modes
 from geonngp.sampling._runner import Job
@@ -18,7 +20,7 @@ _MOST_NEWTON_STEPS = 40  # a handful is usual, so this only ends a climb that is
 MANY_PARAMETERS = 8  # three varying terms have 10, and two have 6
 _FEW_NEWTON_STEPS = 2  # with many parameters steps are dear, so the surrogate climbs the last ridges
 _MODE_STEPS = 10  # where only predictions are wanted, which the last small steps do not change
-_COARSE_SITES = 3000  # a prefix of this size finds the neighbourhood of the mode
+_COARSE_SITES = MANY_SITES  # a prefix of this size finds the neighbourhood of the mode, with the same kernels
 _COARSENING = 8  # so that all the coarse levels together cost a seventh of the last
 _FIRST_WIDTH = 0.05  # of θ's coordinates, for the first finite differences
 _DISPERSIONS = (2.5, 1.0)  # of a chain's start, in posterior standard deviations: the first at which θ is possible
@@ -55,10 +57,12 @@ def find_start(kind: Callable[[Problem], Target], problem: Problem, job: Job, rn
         peak, *rivals = (Peak(each.point, each.frame / np.sqrt(_COARSENING)) for each in (rough.peak, *rough.rivals))
         others = rivals + others[: not many]  # a prefix has no close sites, so it cannot see a mode with a short range
         del rough
-    peak, state = _climb(target, peak, _FEW_NEWTON_STEPS if many else _MOST_NEWTON_STEPS, job, rng)
+    peak, state = _climb(
+        target, peak, _FEW_NEWTON_STEPS if many and not target.informative else _MOST_NEWTON_STEPS, job, rng
+    )
     if not space.q or not space.dimension:
         return Start(target, peak, state, [])
-    best, *rivals = (mode.peak for mode in find_modes(posterior_density(target, state.latent, job), peak, others))
+    best, *rivals = (mode.peak for mode in find_modes(Posterior(target, state.latent, job), peak, others))
     if best is not peak:
         peak, state = _climb(target, best, _FEW_NEWTON_STEPS, job, rng)
     return Start(target, peak, state, rivals)
@@ -81,7 +85,7 @@ def _climb(target: Target, peak: Peak, most: int, job: Job, rng: Rng) -> tuple[P
         latent, steps = state.latent, steps + 1
         height = state.log_likelihood + space.at(peak.point)[1]
         del state  # at a million sites, a state is 400 MB
-        peak, found = newton_step(posterior_density(target, latent, job), peak, height)
+        peak, found = newton_step(Posterior(target, latent, job), peak, height)
 
 
 def _settled(target: Target, point: Array, latent: object, job: Job, rng: Rng) -> State:
@@ -94,20 +98,3 @@ def _settled(target: Target, point: Array, latent: object, job: Job, rng: Rng) -
         raise InputError(
             "The model cannot be evaluated on these data. Check for extreme values and for priors in the wrong units."
         ) from error
-
-
-def posterior_density(target: Target, latent: object, job: Job, power: float = 1.0) -> Callable[[Array], Array]:
-    """The log-posterior of rows of coordinates, at one latent state."""
-
-    def density(points: Array) -> Array:
-        parameters = target.space.decode(points)
-        priors = target.space.log_prior(points, parameters)
-
-        def evaluate(k: int) -> float:
-            job.bar.update()
-            state = target.try_state(parameters.one(k), latent) if np.isfinite(priors[k]) else None
-            return -np.inf if state is None else power * state.log_likelihood
-
-        return priors + job.pool.map(evaluate, range(len(points)))
-
-    return density

@@ -10,6 +10,7 @@ from scipy.linalg.lapack import dtrtrs
 from geonngp._types import Array, Rng
 from geonngp.model._blocks import Parameters
 from geonngp.model._problem import Basis, Problem
+from geonngp.sampling._batch import Batch
 
 
 @dataclass(frozen=True)
@@ -28,10 +29,13 @@ class State:
 class Target:
     #: Whether θ given the latent part is as good as θ alone, so that accepted proposals are independent draws.
     marginal: ClassVar[bool] = True
+    informative = False  #: whether it has `sensitivity` and `information`
+    batch: Batch | None = None  #: a faster way to evaluate many values of θ
 
     def __init__(self, problem: Problem, basis: Basis | None = None) -> None:
         self.problem, self.space, self.basis = problem, problem.space, basis or problem.basis
         self.grouped = bool(problem.levels.any())  # then the latent part holds groups, on which θ may depend
+        self.entangled = bool(self.space.kernel.jitter or self.grouped or self.space.scales.along)  # V may be rough
         self._prior_gram = self.basis.prior_rows.T @ self.basis.prior_rows
         self._penalty_grams = [rows.T @ rows for rows in self.basis.penalty_rows]
 
@@ -51,13 +55,24 @@ class Target:
         """During the search for the mode: adapt to this θ, and refresh."""
         return self.refresh(state, rng)
 
-    def freeze(self, state: State, around: Parameters, rng: Rng) -> State:
-        """Adapt for the last time. ``around`` holds a step of one standard deviation along each axis of θ."""
+    def freeze(self, state: State, around: Parameters, trials: Parameters, rng: Rng) -> State:
+        """Adapt for the last time.
+
+        ``around`` holds a step of one standard deviation along each axis of θ, and ``trials`` a few likely values.
+        """
         return state
 
     def reduced(self, center: Parameters, around: Parameters, rng: Rng) -> "Target":
         """The same posterior in a form that is cheaper near this θ, if there is one."""
         return self
+
+    def sensitivity(self, state: State) -> Array:
+        """A vector whose changes with θ give `information`."""
+        raise NotImplementedError
+
+    def information(self, parameters: Parameters, changes: Array) -> Array:
+        """The log-likelihood's curvature over some short steps from this θ, from their changes of that vector."""
+        raise NotImplementedError
 
     def augment(self, parameters: Parameters, rng: Rng) -> Parameters:
         """A proposed θ, with whatever is proposed along with it."""
@@ -90,13 +105,15 @@ class Target:
             return state.gamma
         return color_gamma(state.root, rng.standard_normal(len(state.root) - 1))
 
-    def prior_gram(self, parameters: Parameters | None) -> tuple[Array, float]:
-        """γ's prior as a Gram matrix, and the log of its normaliser."""
+    def prior_gram(self, parameters: Parameters | None) -> tuple[Array, Any]:
+        """γ's prior as a Gram matrix, and the log of its normaliser. θ may have a leading axis."""
         if parameters is None or not self._penalty_grams:
             return self._prior_gram, 0.0
         variances, counts = parameters["penalty"], [len(rows) for rows in self.basis.penalty_rows]
-        gram = self._prior_gram + sum(each / variance for each, variance in zip(self._penalty_grams, variances))
-        return gram, -0.5 * float(np.log(variances) @ counts)
+        gram = self._prior_gram + sum(
+            each / variances[..., k, None, None] for k, each in enumerate(self._penalty_grams)
+        )
+        return gram, -0.5 * np.log(variances) @ counts
 
     def factor_gram(self, gram: Array, parameters: Parameters | None = None) -> tuple[Array, float]:
         """The factor of a Gram matrix of [X, y] with γ's prior added, and log ∫ exp(-|y - Xγ|²/2) dγ."""

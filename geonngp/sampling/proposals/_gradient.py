@@ -7,6 +7,8 @@ import numpy as np
 from geonngp._types import Array
 from geonngp.model._blocks import Parameters
 from geonngp.sampling._target import Target
+from geonngp.sampling.proposals._independent import bounded
+from geonngp.sampling.proposals._sieve import LogWeights
 
 
 class GradientCorrection:
@@ -31,6 +33,10 @@ class GradientCorrection:
         with np.errstate(all="ignore"):
             return np.nan_to_num(self._rises(latent) - self._reference, posinf=0, neginf=0)
 
-    def log_factor(self, gradient: Array, features: Array) -> Array:
-        """Roughly normalised, as it would be for a standard normal."""
-        return np.nan_to_num((features - self._center) @ (self._per_feature @ gradient)) - 0.5 * gradient @ gradient
+    def weigher(self, latent: Any) -> LogWeights:
+        """The candidates' weights for this latent part: roughly normalised, as they would be for a standard normal."""
+        gradient = self.gradient(latent)
+        slopes, normaliser = self._per_feature @ gradient, 0.5 * gradient @ gradient
+        return lambda each: bounded(
+            each.log_ratio + np.nan_to_num((each.features - self._center) @ slopes) - normaliser
+        )

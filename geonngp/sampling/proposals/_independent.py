@@ -1,11 +1,10 @@
 """Nearly independent proposals for θ, drawn from a surrogate of its posterior.
 
-Call the surrogate s, and the mixture fitted to it g. A step picks one of a pool of draws from g, in proportion to
-w = s/g. Accepting it with min(1, Σw / (Σw - w_new + w_old)) is reversible for s (Liu's multiple-try sampler), and a
-second test of (π/s)_new / (π/s)_old makes it exact for the posterior π. The pool does not depend on the chain's state.
+Call the surrogate s, and the mixture fitted to it g. A draw from g is kept with a chance in proportion to w = s/g, up
+to a cap c. What is kept has the density g · min(w, c), which is nearly s, and Metropolis-Hastings corrects the rest.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -49,8 +48,7 @@ _UNTEMPERED = (-1e3, 5.0)  # limits on the part of the log-likelihood that a pow
 _POPULATION, _POPULATION_EACH = 1000, 250  # draws to which g is fitted
 _FITS, _GOOD_EFFICIENCY = 3, 0.2  # g is fitted again until this share of its draws count
 _HEAVIEST, _EVALUATED_SHARE = 30, 0.3  # times the mean weight of a draw; the share of g that starts at good evaluations
-_EFFECTIVE_POOL, _POOL_SIZES = 6, (16, 32)  # so that the first test seldom rejects
-_BATCH = 2048  # candidates weighed in one call
+_EFFECTIVE_CAP, _CAPS = 5, (8, 32)  # over that share: so that few weights reach it
 
 
 class Candidates(NamedTuple):
@@ -66,7 +64,7 @@ class Candidates(NamedTuple):
     error: Array
     log_ratio: Array  # of the surrogate, with the whole likelihood, to the mixture
 
-    def take(self, index: int | slice) -> "Candidates":
+    def take(self, index: int | slice | Array) -> "Candidates":
         return Candidates(*(self.parameters.one(index) if part is self.parameters else part[index] for part in self))  # type: ignore[arg-type,index]
 
 
@@ -203,11 +201,12 @@ class SurrogateProposal:
             points, parameters, features, log_prior, log_weight, log_weight + log_mixture, plain, error, whole
         )
 
-    def pools(self, rng: Rng, enlarge: int) -> Iterator[Candidates]:
-        size = enlarge * int(np.clip(_EFFECTIVE_POOL / _efficiency(np.exp(self._population.log_weight)), *_POOL_SIZES))
-        while True:
-            batch = self.weigh(self._mixture.draw(_BATCH // size * size, rng))
-            yield from (batch.take(slice(start, start + size)) for start in range(0, len(batch.point), size))
+    def candidates(self, count: int, rng: Rng) -> Candidates:
+        return self.weigh(self._mixture.draw(count, rng))
+
+    def cap(self) -> float:
+        """It is also the number of candidates that a proposal costs."""
+        return float(np.clip(_EFFECTIVE_CAP / _efficiency(np.exp(self._population.log_weight)), *_CAPS))
 
     def spread(self) -> Array:
         """A root of the surrogate's covariance."""

@@ -1,8 +1,10 @@
 """Random-walk Metropolis proposals that tune themselves during warm-up."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
+from scipy.special import ndtri
 
 from geonngp._types import Array, Rng
 
@@ -10,6 +12,7 @@ _BEST_RATE, _BEST_RATE_ALONE = 0.234, 0.44  # of acceptance, in many dimensions 
 _FEW_DIMENSIONS = 0.2  # over the dimension, added to the first of those
 # Per dimension before the shape is learnt; the old one's share, so it cannot collapse.
 _VISITS_EACH, _OLD_SHAPE = 32, 0.1
+_PRIOR_STEPS = 10  # a size counts as having passed so many, so that a few new ones change it little
 _FIRST_SIZE, _LARGEST_SIZE = 0.3, 5.0  # in coordinates, whose priors are about 1 wide
 
 
@@ -19,7 +22,7 @@ def _gain(steps: int) -> float:
 
 
 def acceptance(log_ratio: float) -> float:
-    return 0.0 if np.isnan(log_ratio) else float(np.exp(min(log_ratio, 0.0)))
+    return 0.0 if math.isnan(log_ratio) else math.exp(min(log_ratio, 0.0))
 
 
 class Walk:
@@ -33,6 +36,14 @@ class Walk:
 
     def step(self, rng: Rng) -> Array:
         return self._size * self._root @ rng.standard_normal(self.dimension)
+
+    def steps(self, count: int, rng: Rng) -> Array:
+        return self._size * rng.standard_normal((count, self.dimension)) @ self._root.T
+
+    def rescale(self, chances: list[float]) -> None:
+        """After many steps of one size. On a normal their rate would be 2Φ(-size · constant)."""
+        rate = (sum(chances) + _PRIOR_STEPS * self._wanted) / (len(chances) + _PRIOR_STEPS)
+        self._size *= ndtri(self._wanted / 2) / ndtri(rate / 2)
 
     def learn(self, chance: float, point: Array) -> None:
         self._visited.append(point)

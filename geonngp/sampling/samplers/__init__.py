@@ -14,9 +14,9 @@ from geonngp.sampling._schedule import sample_metropolis
 from geonngp.sampling.samplers._block import BlockTarget
 from geonngp.sampling.samplers._collapsed import CollapsedTarget
 from geonngp.sampling.samplers._conjugate import sample_conjugate
+from geonngp.sampling.samplers._gaussian import GaussianTarget
 from geonngp.sampling.samplers._glm import GlmTarget
 from geonngp.sampling.samplers._joined import sample_joined
-from geonngp.sampling.samplers._reduced import ReducibleTarget
 from geonngp.sampling.samplers._response import ResponseTarget
 from geonngp.sampling.samplers._sequential import sample_sequential
 from geonngp.sampling.samplers.dynamic._autoregressive_chain import AutoregressiveChain
@@ -33,7 +33,7 @@ class Sampler(NamedTuple):
 
 
 def block_target(problem: Problem) -> BlockTarget:
-    return ReducibleTarget(problem) if problem.family.gaussian else GlmTarget(problem)
+    return GaussianTarget(problem) if problem.family.gaussian else GlmTarget(problem)
 
 
 SAMPLERS = {

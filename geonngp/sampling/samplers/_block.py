@@ -5,7 +5,9 @@ density of (θ, u) with β integrated out is exact. Because they are nearly the 
 on u, and moves as if v were integrated out too.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,19 +15,22 @@ import numpy as np
 from geonngp._types import Array, Rng
 from geonngp.linalg._factor import find_pattern
 from geonngp.linalg._groups import GroupedRows, GroupedSystem, Membership
+from geonngp.linalg._polish import share_of_guess, stubborn_share
 from geonngp.linalg._rows import Rows, row_loadings
 from geonngp.linalg._solver import System
 from geonngp.model._blocks import Parameters
 from geonngp.model._data import Observations
 from geonngp.model._problem import Basis, Problem
+from geonngp.model._trend import widths
+from geonngp.process._interpolation import precision_maker
 from geonngp.process._kernels import Correlation, Exponential
 from geonngp.process._precision import Precision, nngp_precision
 from geonngp.sampling._target import State, Target, color_gamma, contrast
+from geonngp.sampling.samplers._guess import Guess
 
 # Squared errors, in posterior standard deviations and summed over all sites.
 _SEARCH_TOLERANCE = 1e-5  # of M while finite differences are taken
 _MEAN_TOLERANCE = 2e-2  # of M afterwards, where an error costs acceptance but not exactness
-_POLISHED = (1e-3, 0.05)  # the least share that is believed, and the most at which such a step is taken
 DRAW_TOLERANCE = np.array([1e-3])
 
 
@@ -39,48 +44,44 @@ class Stage(NamedTuple):
     root: Array = np.empty(0)  # T, for families that hold the whitened γ fixed too
 
 
-class _Guess(NamedTuple):
-    """A first guess at M that is linear in θ."""
-
-    center: Array
-    slopes: Array  # (features, sites · q · columns)
-    value: Array
-
-
 class BlockTarget(Target):
     def __init__(self, problem: Problem, basis: Basis | None = None) -> None:
         super().__init__(problem, basis)
         self._graph = problem.graph.with_loose_sites(problem.levels.sum()) if self.grouped else problem.graph
         self._terms = self._memberships(problem.rows)
         self._pattern = find_pattern(self._graph)
+        one_rate = self.space.q and not (self.space.stretch.free.any() or self.space.scales.along)
+        interpolates = one_rate and self.space.kernel == Exponential() and self.space.decay.free.any()
+        self._precision = (
+            precision_maker(self._graph, self.space.q) if interpolates else partial(nngp_precision, self._graph)
+        )
         self._columns = self.basis.columns
         self._tolerances = np.full(self._columns.shape[1], _SEARCH_TOLERANCE)
-        self._guess: _Guess | None = None
+        self._guess: Guess | None = None
         self._polished = 1.0  # the share of M's squared error that an unchecked last step is trusted to leave
         self._anchor = problem.family.rough_eta(problem.rows) if problem.family.learnt else None  # the y of the columns
         self._same_noise = len(self.space.scales.noise) == 1 and not (
             problem.rows.error_variance.any() or problem.rows.spread.size
         )
 
-    def _row_precisions(self, parameters: Parameters) -> tuple[Array, float]:
+    def _row_precisions(self, parameters: Parameters) -> tuple[Array, Any]:
         """H, and half its log-determinant."""
-        rows = self.problem.rows
+        rows, noise = self.problem.rows, parameters["noise"]
         if self._same_noise:
-            return np.full(len(rows.site), 1 / parameters["noise"][0]), -0.5 * len(rows.site) * np.log(
-                parameters["noise"][0]
-            )
-        precisions = 1 / (parameters["noise"][rows.outcome] * _widths(rows, parameters) ** 2 + rows.error_variance)
-        return precisions, 0.5 * float(np.log(precisions).sum())
+            return np.repeat(1 / noise, len(rows.site), axis=-1), -0.5 * len(rows.site) * np.log(noise[..., 0])
+        precisions = 1 / (noise[..., rows.outcome] * widths(rows, parameters) ** 2 + rows.error_variance)
+        return precisions, 0.5 * np.log(precisions).sum(axis=-1)
 
     def _columns_at(self, parameters: Parameters) -> Array:
         if self._anchor is None:
             return self._columns
-        columns = self._columns.copy()
-        columns[:, self.basis.size] += self.problem.family.warp(self.problem.rows, parameters) - self._anchor
+        change = self.problem.family.warp(self.problem.rows, parameters) - self._anchor
+        columns = np.broadcast_to(self._columns, (*change.shape, self._columns.shape[1])).copy()
+        columns[..., self.basis.size] += change
         return columns
 
     def _data(self, parameters: Parameters) -> tuple[Array, Array, float]:
-        """[X, y], and what `_row_precisions` gives."""
+        """[X, y], and what `_row_precisions` gives. In a Gaussian model they take a leading axis of θ too."""
         return self._columns_at(parameters), *self._row_precisions(parameters)
 
     def _memberships(self, rows: Observations) -> list[Membership]:
@@ -91,7 +92,7 @@ class BlockTarget(Target):
     ) -> Rows | GroupedRows:
         loadings = row_loadings(observed.varying, parameters["loading"])
         if "spread" in parameters:
-            loadings *= np.reshape(_widths(observed, parameters), (-1, 1))
+            loadings *= np.reshape(widths(observed, parameters), (-1, 1))
         rows = Rows(observed.site, loadings, precisions)
         return GroupedRows(rows, terms, np.sqrt(parameters["penalty"][self.problem.levels > 0])) if terms else rows
 
@@ -102,7 +103,7 @@ class BlockTarget(Target):
 
     def prepare(self, parameters: Parameters) -> Stage:
         graph, observed = self._graph, self.problem.rows
-        prior = nngp_precision(graph, parameters.correlations(self.space.kernel) or [Correlation(Exponential(), 1.0)])
+        prior = self._precision(parameters.correlations(self.space.kernel) or [Correlation(Exponential(), 1.0)])
         columns, precisions, log_noise = self._data(parameters)
         rows = self._rows(observed, self._terms, parameters, precisions)
         system = self._system(prior, rows)
@@ -159,42 +160,54 @@ class BlockTarget(Target):
         return state.stage.system.gave_up
 
     def settle(self, state: State, rng: Rng) -> State:
-        self._start_from(state.stage.means)
+        self._start_from(state.parameters, state.stage)
         self._try_polish(state.stage)
         return self.refresh(state, rng)
 
     def _try_polish(self, stage: Stage) -> None:
-        """Two such steps on an error that is as smooth as M. The second shows how the stubborn part of it shrinks."""
-        system, error = stage.system, stage.means[..., self.basis.size, None].copy()
-        white, energies = system.color_transposed(system.multiply(error)), []
-        for _ in range(2):
-            error -= system.color(white)
-            white = system.color_transposed(system.multiply(error))
-            energies.append(np.sum(white**2))
-        share = energies[1] / energies[0] if energies[0] > 0 else 1.0
-        self._polished = max(share, _POLISHED[0]) if share < _POLISHED[1] else 1.0
+        self._polished = stubborn_share(stage.system, stage.means[..., self.basis.size, None])
 
-    def _start_from(self, means: Array) -> None:
-        self._guess = _Guess(np.empty(0), np.empty(0), means)
+    def _start_from(self, parameters: Parameters, stage: Stage) -> None:
+        self._guess = Guess.constant(len(self.problem.graph), parameters["loading"], stage.means)
 
-    def freeze(self, state: State, around: Parameters, rng: Rng) -> State:
+    def freeze(self, state: State, around: Parameters, trials: Parameters, rng: Rng) -> State:
         self._try_polish(state.stage)
-        center, value = self._features(state.parameters), self._guessed(state.stage, state.parameters)
-        changes = np.empty((len(around["rate"]), value.size), np.float32)
-        for k, change in enumerate(changes):
-            change[:] = (self._guessed(self.prepare(around.one(k)), around.one(k)) - value).ravel()
-        per_feature = np.linalg.pinv(self.space.features(around) - center).astype(np.float32)
-        self._guess = _Guess(center, per_feature @ changes, value)
+        self._learn_guess(state, around)
         # An error in a column of X counts in proportion to its coefficient.
         p = self.basis.size
         sizes = color_gamma(state.root, np.zeros(p)) ** 2 + (np.linalg.inv(state.root[:p, :p]) ** 2).sum(axis=0)
         self._tolerances = np.full(len(self._tolerances), _MEAN_TOLERANCE)
         self._tolerances[:p] /= sizes
+        self._polished = share_of_guess(self._guess_errors(trials), self._polished)
         return self.state(state.parameters, state.latent)
 
-    def _guessed(self, stage: Stage, parameters: Parameters) -> Array:
-        """The part of M that the first guess is of."""
-        return stage.means
+    def _learn_guess(self, state: State, around: Parameters) -> None:
+        guess = Guess.constant(len(self.problem.graph), state.parameters["loading"], state.stage.means)
+        center, value = self._features(state.parameters), self._surfaces(guess, state.parameters, state.stage)
+        changes = np.empty((len(around["rate"]), value.size), np.float32)
+        for k, change in enumerate(changes):
+            change[:] = (self._surfaces(guess, around.one(k), self.prepare(around.one(k))) - value).ravel()
+        terms = np.empty((1 + len(center), value.size), np.float32)
+        terms[0] = value.ravel()
+        np.matmul(np.linalg.pinv(self.space.features(around) - center).astype(np.float32), changes, out=terms[1:])
+        self._guess = guess._replace(center=center, terms=terms.reshape(-1, *value.shape))
+
+    def _guess_errors(self, trials: Parameters) -> Iterator[tuple[Any, Array]]:
+        """Each trial's system, and the residual of its first guess in units of the tolerances."""
+        for k in range(len(trials["rate"])):
+            if (state := self.try_state(trials.one(k), None)) is not None:
+                stage, guess = state.stage, self._first_guess(state.parameters)
+                yield (
+                    stage.system,
+                    stage.rows.scatter(stage.columns, -stage.system.multiply(guess)) / self._tolerances**0.5,
+                )
+
+    def _surfaces(self, guess: Guess, parameters: Parameters, stage: Stage) -> Array:
+        """What the first guess is of."""
+        return guess.surfaces(parameters["loading"], stage.means)
+
+    def _guessed_surfaces(self, guess: Guess, parameters: Parameters) -> Array:
+        return guess.surfaces_at(self._features(parameters)) if len(guess.center) else guess.terms[0]
 
     def _features(self, parameters: Parameters) -> Array:
         return self.space.features(parameters.stacked())[0]
@@ -202,14 +215,7 @@ class BlockTarget(Target):
     def _first_guess(self, parameters: Parameters) -> Array | None:
         if self._guess is None:
             return None
-        center, slopes, value = self._guess
-        if not len(center):
-            return value.copy()
-        return value + ((self._features(parameters) - center).astype(np.float32) @ slopes).reshape(value.shape)
-
-
-def _widths(rows: Observations, parameters: Parameters) -> Array | float:
-    return np.exp(rows.spread @ parameters["spread"]) if "spread" in parameters else 1.0
+        return self._guess.means(parameters["loading"], self._guessed_surfaces(self._guess, parameters))
 
 
 def combine(fields: Array, weights: Array) -> Array:

@@ -38,5 +38,5 @@ class CollapsedTarget(BlockTarget):
     def _try_polish(self, stage: Stage) -> None:
         """Its solves are exact."""
 
-    def freeze(self, state: State, around: Parameters, rng: Rng) -> State:
+    def freeze(self, state: State, around: Parameters, trials: Parameters, rng: Rng) -> State:
         return state

@@ -6,19 +6,20 @@ and Hamiltonian Monte Carlo rotates them exactly and kicks them with the remaind
 """
 
 from copy import copy
+from functools import partial
 
 import numpy as np
 
-from geonngp._resources import checkpoint
 from geonngp._types import Array, Rng
 from geonngp.model._blocks import Parameters
 from geonngp.model._problem import Problem
 from geonngp.model.observations._family import Theta
+from geonngp.sampling._hamiltonian import QUARTER_TURN, trajectory
 from geonngp.sampling._target import State, color_gamma, contrast, triangular_solve
+from geonngp.sampling.proposals._walk import acceptance
 from geonngp.sampling.samplers._block import BlockTarget, Stage, combine
 from geonngp.sampling.samplers._drift import Drift, PseudoData
 
-_TRAJECTORY = np.pi / 2  # a quarter turn gives an independent draw of a standard normal
 _ACCEPTANCE, _CAREFUL = 0.8, 0.35  # the rate that the step is tuned to; the share of trajectories with half that step
 _FIRST_STEP, _STEP_LIMITS = 0.3, (0.02, 0.8)  # from 80 steps in a trajectory to two
 _JITTER = (0.7, 1.2)  # of a step, so that no direction resonates with it
@@ -113,21 +114,11 @@ class GlmTarget(BlockTarget):
         return np.concatenate(parts, axis=None) + latent
 
     def _trajectory(self, state: State, rng: Rng, size: float) -> tuple[State, float]:
-        step = size * rng.uniform(*_JITTER)
-        position, momentum = state.latent, rng.standard_normal(len(state.latent))
-        energy = 0.5 * momentum @ momentum - state.log_likelihood
-        cosine, sine, half_cosine, half_sine = np.cos(step), np.sin(step), np.cos(step / 2), np.sin(step / 2)
+        step, count = size * rng.uniform(*_JITTER), int(np.ceil(QUARTER_TURN / size))
         with np.errstate(all="ignore"):
-            for k in range(int(np.ceil(_TRAJECTORY / size))):
-                checkpoint()
-                c, s = (cosine, sine) if k else (half_cosine, half_sine)
-                position, momentum = c * position + s * momentum, c * momentum - s * position
-                momentum += step * self._remainder(state, position)
-            c, s = half_cosine, half_sine
-            position, momentum = c * position + s * momentum, c * momentum - s * position
+            position, spent = trajectory(state.latent, partial(self._remainder, state), step, count, rng)
             proposed = self.evaluate(state.parameters, state.stage, position)
-            change = energy - (0.5 * momentum @ momentum - proposed.log_likelihood)
-        chance = float(np.exp(min(change, 0))) if np.isfinite(change) else 0.0
+            chance = acceptance(proposed.log_likelihood - state.log_likelihood + spent)
         return (proposed if rng.random() < chance else state), chance
 
     def refresh(self, state: State, rng: Rng) -> State:
@@ -141,11 +132,11 @@ class GlmTarget(BlockTarget):
         rounds, self._fresh = (_FIRST_ROUNDS if self._fresh else _SEARCH_ROUNDS), False
         return self._tune(self._match_moments(state, rng, rounds, _SEARCH_DRAWS), rng, *_SEARCH_TUNING)
 
-    def freeze(self, state: State, around: Parameters, rng: Rng) -> State:
+    def freeze(self, state: State, around: Parameters, trials: Parameters, rng: Rng) -> State:
         state = self._tune(self._match_moments(state, rng, _LAST_ROUNDS, _LAST_DRAWS), rng, *_LAST_TUNING)
         if self.space.dimension:
             self._drift = self._learn_drift(state, around, int(rng.integers(2**63)))
-        return super().freeze(state, around, rng)
+        return super().freeze(state, around, trials, rng)
 
     def _learn_drift(self, state: State, around: Parameters, seed: int) -> Drift:
         """Each match takes the same random numbers, so that their noise cancels."""
@@ -186,7 +177,7 @@ class GlmTarget(BlockTarget):
             pull = self._curvature * self._columns[:, self._p] + curvature * (mean - self._base) + score
             self._curvature = (self._curvature + curvature) / 2 + _LEAST_CURVATURE
             self._columns[:, self._p] = pull / 2 / self._curvature
-            self._start_from(stage.means)
+            self._start_from(parameters, stage)
             stage = self.prepare(parameters)
         if family.uneven:
             self._followed = mean, sd, self._averaged(parameters, mean, sd, _FEW_NODES)

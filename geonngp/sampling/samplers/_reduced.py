@@ -13,13 +13,15 @@ from geonngp.model._blocks import Parameters
 from geonngp.model._problem import Basis
 from geonngp.sampling._target import State, Target, color_gamma
 from geonngp.sampling.samplers._block import BlockTarget, Stage
+from geonngp.sampling.samplers._guess import Guess
+from geonngp.sampling.samplers._turning import TurningTarget
 
 _SOLVED = (3, 7, 15)  # with y, whole vectors of columns
 # That b may add to the log-likelihood, for each column and in all. The last costs a quarter of the acceptances.
 _VARIANCE_EACH, _MOST_VARIANCE = 0.008, 0.25
 
 
-class ReducibleTarget(BlockTarget):
+class ReducibleTarget(TurningTarget):
     def reduced(self, center: Parameters, around: Parameters, rng: Rng) -> Target:
         p, steps = self.basis.size, len(around["rate"])
         if p <= 2 * _SOLVED[0] + 1 or not steps or not self.space.q:
@@ -37,17 +39,18 @@ class ReducibleTarget(BlockTarget):
                 _VARIANCE_EACH * p, _MOST_VARIANCE
             ):
                 turn = np.block([[white.T @ axes, -mean[:, None]], [np.zeros(p), 1]])
-                return ReducedTarget(self, turn, solved, stage, turn.T @ gram @ turn, rng)
+                surfaces = Guess.constant(len(self.problem.graph), center["loading"], stage.means).terms[0]
+                return ReducedTarget(self, turn, solved, surfaces, turn.T @ gram @ turn, rng)
         return self
 
     def _gram(self, stage: Stage) -> Array:
         return stage.rows.gram(stage.prior, stage.columns, stage.means)[: self.basis.size + 1, : self.basis.size + 1]
 
 
-class ReducedTarget(BlockTarget):
+class ReducedTarget(TurningTarget):
     """``turn`` takes [X, y] to the columns that are ``solved``, those of b, and the residual at the mode."""
 
-    def __init__(self, whole: BlockTarget, turn: Array, solved: int, stage: Stage, gram: Array, rng: Rng) -> None:
+    def __init__(self, whole: BlockTarget, turn: Array, solved: int, surfaces: Array, gram: Array, rng: Rng) -> None:
         old, p = whole.basis, whole.basis.size
         columns, transform = old.columns[:, : p + 1] @ turn, old.transform @ turn[:p, :p]
         own = np.ascontiguousarray(columns[:, [*range(solved), p]])
@@ -55,9 +58,7 @@ class ReducedTarget(BlockTarget):
         basis = Basis(old.coefficients(-turn[:p, p]), transform[:, :solved], own, old.prior_rows @ turn, penalties)
         super().__init__(whole.problem, basis)
         self._held_columns, self._held_transform = np.ascontiguousarray(columns[:, solved:p]), transform[:, solved:]
-        self._held_means = (stage.means.reshape(-1, stage.means.shape[2])[:, : p + 1] @ turn[:, solved:p]).astype(
-            np.float32
-        )
+        self._held_surfaces = surfaces[..., : p + 1].reshape(-1, p + 1) @ turn[:, solved:p].astype(np.float32)
         self._frozen_gram = gram + np.diag(np.arange(p + 1) == p)  # a perfect fit must not make it singular
         self._usual = rng.standard_normal(p - solved)  # for the surrogate, which needs a smooth function of θ
 
@@ -88,16 +89,15 @@ class ReducedTarget(BlockTarget):
         columns[:, -1] -= self._held_columns @ parameters["held"]
         return columns
 
-    def _shifted(self, means: Array, held: Array) -> Array:
-        means[..., -1] += (self._held_means @ held.astype(np.float32)).reshape(means.shape[:2])
-        return means
+    def _shifted(self, surfaces: Array, held: Array) -> Array:
+        surfaces[..., -1] += (self._held_surfaces @ held.astype(np.float32)).reshape(surfaces.shape[:2])
+        return surfaces
 
-    def _guessed(self, stage: Stage, parameters: Parameters) -> Array:
-        return self._shifted(stage.means.copy(), self._with_held(parameters)["held"])
+    def _surfaces(self, guess: Guess, parameters: Parameters, stage: Stage) -> Array:
+        return self._shifted(super()._surfaces(guess, parameters, stage), self._with_held(parameters)["held"])
 
-    def _first_guess(self, parameters: Parameters) -> Array | None:
-        guess = super()._first_guess(parameters)
-        return None if guess is None else self._shifted(guess, -parameters["held"])
+    def _guessed_surfaces(self, guess: Guess, parameters: Parameters) -> Array:
+        return self._shifted(guess.surfaces_at(self._features(parameters)), -parameters["held"])
 
     def prepare(self, parameters: Parameters) -> Stage:
         return super().prepare(self._with_held(parameters))

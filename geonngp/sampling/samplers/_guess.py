@@ -1,0 +1,59 @@
+"""A first guess at M, the posterior mean of the factors, that is linear in θ's features.
+
+It is made for AM, the coefficients' own surfaces. The data hold those nearly still, while M moves as A⁻¹ does.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from geonngp._types import Array
+from geonngp.process._jit import compiled
+from geonngp.process._precision import shape_of
+from geonngp.process._simd import Size, at, load, store
+
+_LEAST_DIAGONAL = 0.3  # of the centre's: the guess must not explode where a factor fades
+
+
+class Guess(NamedTuple):
+    sites: int  # the rest are groups, which A does not mix
+    loading: Array  # A at the centre
+    center: Array  # its features
+    terms: Array  # (1 + features, sites, q, columns), in single precision: the surfaces there, and their slopes
+
+    @classmethod
+    def constant(cls, sites: int, loading: Array, means: Array) -> "Guess":
+        empty = cls(sites, loading, np.empty(0), np.empty(0))
+        return empty._replace(terms=empty.surfaces(loading, means)[None])
+
+    def _bounded(self, loading: Array) -> Array:
+        return loading + np.diag(np.maximum(_LEAST_DIAGONAL * self.loading.diagonal() - loading.diagonal(), 0))
+
+    def surfaces(self, loading: Array, means: Array) -> Array:
+        return self._mixed(self._bounded(loading), means.astype(np.float32)).astype(np.float32)
+
+    def surfaces_at(self, features: Array) -> Array:
+        steps = np.append(1, features - self.center).astype(np.float32)
+        return (steps @ self.terms.reshape(len(steps), -1)).reshape(self.terms.shape[1:])
+
+    def means(self, loading: Array, surfaces: Array) -> Array:
+        return self._mixed(np.linalg.inv(self._bounded(loading)), surfaces)
+
+    def _mixed(self, matrix: Array, fields: Array) -> Array:
+        out, sites = np.empty(fields.shape), self.sites if len(matrix) else 0
+        _mix(matrix, fields[:sites], out, *shape_of(fields))
+        out[sites:] = fields[sites:]
+        return out
+
+
+@compiled
+def _mix(matrix: Array, fields: Array, out: Array, qs: Size, lanes: Size) -> None:
+    """By a lower triangular matrix."""
+    q, k = len(qs), fields.shape[2]
+    for i in range(len(fields)):
+        for column in range(0, k, len(lanes)):
+            for b in range(q):
+                value = load(fields, i * q * k + column, lanes) * at(matrix, b * q)
+                for c in range(1, b + 1):
+                    value += load(fields, (i * q + c) * k + column, lanes) * at(matrix, b * q + c)
+                store(out, (i * q + b) * k + column, value)
