@@ -28,7 +28,7 @@ MODELS += ["boxcox", "student_t", "gamma", "beta", "tweedie", "hurdle", "censore
 # 2.5% and 97.5% points would cover only 93.75%. Every 4th draw gives 19, and so 20 ranks.
 SITES, NEW, DRAWS, THINNING, BINS = 40, 10, 79, 4, 10
 FALSE_ALARMS = 0.01  # the chance that a correct sampler fails any of one model's checks
-LARGE_SITES, LARGE_NEIGHBORS = 24_000, 4  # the fewest sites that have a coarse warm-up
+LARGE_SITES, LARGE_NEIGHBORS = 32_000, 4  # the fewest sites that have a coarse warm-up
 FAULTS = {"broken": ("gaussian", (0.25, 0.1, 0.05)), "large, broken": ("large", (0.001, 0.0003, 0.0001))}
 
 
@@ -155,10 +155,10 @@ def _one_large(seed: int) -> tuple[dict[str, int], dict[str, float]]:
 
 def calibrate(model: str, datasets: int = 200, fault: float = 0.0) -> dict[str, Any]:
     """``fault`` makes the prior's log-determinant too large by that share, as a slip in a kernel might."""
-    right, one = Precision.half_log_determinant, _one_large if model == "large" else partial(_one, model)
+    right, one = Precision.log_pivots, _one_large if model == "large" else partial(_one, model)
     with (
         warnings.catch_warnings(action="ignore"),
-        mock.patch.object(Precision, "half_log_determinant", lambda self: (1 + fault) * right(self)),
+        mock.patch.object(Precision, "log_pivots", lambda self: (1 + fault) * right(self)),
     ):
         ranks, covered = map(pd.DataFrame, zip(*map(one, range(datasets))))
     uniform = ranks.apply(lambda column: stats.chisquare(np.bincount(column // 2, minlength=BINS)).pvalue)

@@ -4,6 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
+from scipy.stats import rankdata
 
 from geonngp._types import Array
 from geonngp.fitting._fitted import Model
@@ -11,6 +13,7 @@ from geonngp.fitting._fitted import Model
 MOST_R_HAT, LEAST_ESS = 1.05, 100
 _SURFACE_SITES = 30
 _LEAST_DRAWS = 4  # per chain, for each half to have a variance
+_BLOM = 3 / 8  # his offset, which makes ranks into nearly unbiased normal scores
 _BY_CHANCE = 0.1  # of a surface's sites may look unconverged, since the worst of many always looks bad
 
 
@@ -18,20 +21,41 @@ def is_still(draws: Array) -> bool:
     return bool(np.ptp(draws) <= 1e-10 * np.abs(draws).max())
 
 
-def mixing(draws: Array) -> dict[str, float]:
-    """The diagnostics of one quantity, whose draws are (chain, draw)."""
+def _normal_scores(draws: Array) -> Array:
+    flat = draws.reshape(len(draws), -1)
+    return ndtri((rankdata(flat, axis=1) - _BLOM) / (flat.shape[1] + 1 - 2 * _BLOM)).reshape(draws.shape)
+
+
+def _halves(draws: Array) -> Array:
+    """Without the middle draw of an odd number, which belongs to neither half of its chain."""
+    return np.delete(draws, draws.shape[2] // 2, axis=2) if draws.shape[2] % 2 else draws
+
+
+def mixing(draws: Array) -> pd.DataFrame:
+    """The diagnostics of each quantity in (quantity, chain, draw).
+
+    They are ArviZ's. It would rank the draws of each quantity apart, which takes a third of a small fit's time.
+    """
     from arviz_stats.base import array_stats
 
-    if is_still(draws):
-        return {"ess_bulk": 1.0, "ess_tail": 1.0, "r_hat": np.inf}
-    draws = (draws - draws.mean()) / draws.std()
-    halves = draws if len(draws) > 1 else draws[:, : draws.size // 2 * 2].reshape(2, -1)
+    table = pd.DataFrame({"ess_bulk": 1.0, "ess_tail": 1.0, "r_hat": np.inf}, range(len(draws)))
+    moving = np.flatnonzero([not is_still(each) for each in draws])
+    if not len(moving):
+        return table
+    draws = draws[moving]
+    if draws.shape[2] < _LEAST_DRAWS:
+        table.loc[moving, ["ess_bulk", "ess_tail"]] = np.nan
+        return table
+    limits = np.quantile(draws, (0.05, 0.95), axis=(1, 2), keepdims=True)
+    chains = draws if draws.shape[1] > 1 else draws[..., : draws.shape[2] // 2 * 2].reshape(len(draws), 2, -1)
+    chains = _halves(chains) if chains.shape[2] >= _LEAST_DRAWS else chains
+    folded = np.abs(chains - np.median(chains, axis=(1, 2), keepdims=True))
     with np.errstate(all="ignore"):
-        return {
-            "ess_bulk": float(array_stats.ess(draws, method="bulk")),
-            "ess_tail": float(array_stats.ess(draws, method="tail", prob=(0.05, 0.95))),
-            "r_hat": float(np.nan_to_num(array_stats.rhat(halves), nan=np.inf, posinf=np.inf)),
-        }
+        bulk = array_stats.ess(_normal_scores(_halves(draws)), method="mean")
+        tail = array_stats.ess(draws <= limits, method="mean").min(axis=0)
+        r_hat = np.fmax(*(array_stats.rhat(_normal_scores(each), method="split") for each in (chains, folded)))
+    table.loc[moving] = np.column_stack([bulk, tail, np.nan_to_num(r_hat, nan=np.inf, posinf=np.inf)])
+    return table
 
 
 def surface_diagnostics(model: Model) -> pd.DataFrame:
@@ -43,12 +67,10 @@ def surface_diagnostics(model: Model) -> pd.DataFrame:
     surfaces = (
         model.structure.named_surfaces(model.kept, draws.fields[:, sites].astype(float)) if each >= _LEAST_DRAWS else {}
     )
-    rows = [
-        {"surface": name, "x": x, "y": y} | mixing(values[columns])
-        for name, surface in surfaces.items()
-        for (x, y), values in zip(model.projection.flat(model.sites[sites]), surface)
-    ]
-    return pd.DataFrame(rows, columns=["surface", "x", "y", "ess_bulk", "ess_tail", "r_hat"])
+    places = pd.DataFrame(model.projection.flat(model.sites[sites]), columns=["x", "y"])
+    tables = [places.join(mixing(surface[:, columns])).assign(surface=name) for name, surface in surfaces.items()]
+    table = pd.concat(tables, ignore_index=True) if tables else pd.DataFrame()
+    return table.reindex(columns=["surface", "x", "y", "ess_bulk", "ess_tail", "r_hat"])
 
 
 def convergence(parameters: pd.DataFrame, surfaces: pd.DataFrame, faults: Sequence[str]) -> tuple[bool, str]:

@@ -12,17 +12,14 @@ _QUANTILES = {"q2.5": 0.025, "q50": 0.5, "q97.5": 0.975}
 
 def summary_table(model: Model) -> pd.DataFrame:
     """A parameter that its prior fixes has no diagnostics. Any other that never moved is worth one draw."""
-    rows, fixed = {}, None
-    for name, draws in rows_of(posterior_dataset(model)):
-        row = {"mean": draws.mean(), "sd": draws.std(ddof=1)} | {
-            k: np.quantile(draws, q) for k, q in _QUANTILES.items()
-        }
-        if is_still(draws):
-            fixed = _fixed_rows(model) if fixed is None else fixed
-        rows[name] = row | ({} if fixed and name in fixed else mixing(draws))
-    return pd.DataFrame.from_dict(
-        rows, orient="index", columns=["mean", "sd", *_QUANTILES, "ess_bulk", "ess_tail", "r_hat"]
-    )
+    rows = dict(rows_of(posterior_dataset(model)))
+    draws = np.array(list(rows.values()), float)
+    columns = {"mean": draws.mean(axis=(1, 2)), "sd": draws.std(axis=(1, 2), ddof=1)}
+    columns |= zip(_QUANTILES, np.quantile(draws, list(_QUANTILES.values()), axis=(1, 2)))
+    diagnostics = mixing(draws).set_axis(list(rows))
+    if any(map(is_still, draws)):
+        diagnostics[diagnostics.index.isin(_fixed_rows(model))] = np.nan
+    return pd.DataFrame(columns, list(rows)).join(diagnostics)
 
 
 def _fixed_rows(model: Model) -> set[str]:

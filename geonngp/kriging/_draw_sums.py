@@ -4,10 +4,11 @@ import numpy as np
 
 from geonngp._types import Array
 from geonngp.process._jit import compiled, inlined
-from geonngp.process._simd import at, load, maximum, size, splat, store
+from geonngp.process._simd import at, decay, load, maximum, size, splat, store
 
 _WIDTH = 32
 _LANES = size(_WIDTH)
+_WIDEST = 60.0  # the log of a width
 
 
 @compiled
@@ -97,31 +98,43 @@ def linear_sums(
     beta: Array,
     loading: Array,
     noise: Array,
+    spread: Array,
+    gamma: Array,
     latent_means: Array,
     latent_variances: Array,
     means: Array,
     variances: Array,
 ) -> None:
-    """The mean and the variance of offset + x'β + z'(loading · factors) + noise, in each draw."""
-    (n, draws), (q, factors), held = means.shape, loading.shape[:2], latent_means.shape[1]
-    gain = np.empty(draws)
+    """The mean and the variance of offset + x'β + exp(h'γ) (z'(loading · factors) + noise), in each draw."""
+    (n, draws), factors, held = means.shape, loading.shape[1], latent_means.shape[1]
+    gain, width = np.empty(draws), np.ones(draws + _WIDTH)
     for i in range(n):
         row, base = i * draws, offset[i]
+        if len(gamma):
+            width[:] = 0
+            _add_terms(width, 0, spread[i], gamma, 0, draws, draws)
+            for d in range(0, draws, _WIDTH):
+                store(width, d, decay(maximum(load(width, d, _LANES) * -1.0, -_WIDEST)))
         for d in range(draws):
             store(means, row + d, base)
-            store(variances, row + d, at(noise, d))
-        for j in range(fixed.shape[1]):
-            x = fixed[i, j]
-            for d in range(draws if x != 0 else 0):
-                store(means, row + d, at(means, row + d) + x * at(beta, j * draws + d))
+            store(variances, row + d, at(noise, d) * at(width, d) ** 2)
+        _add_terms(means, row, fixed[i], beta, 0, draws, draws)
         for k in range(factors):
             gain[:] = 0
-            for b in range(q):
-                z = varying[i, b]
-                for d in range(draws if z != 0 else 0):
-                    store(gain, d, at(gain, d) + z * at(loading, (b * factors + k) * draws + d))
+            _add_terms(gain, 0, varying[i], loading, k * draws, factors * draws, draws)
+            for d in range(draws if len(gamma) else 0):
+                store(gain, d, at(gain, d) * at(width, d))
             source = (k * held + i) * draws
             for d in range(draws):
                 store(means, row + d, at(means, row + d) + at(gain, d) * at(latent_means, source + d))
             for d in range(draws):
                 store(variances, row + d, at(variances, row + d) + at(gain, d) ** 2 * at(latent_variances, source + d))
+
+
+@inlined
+def _add_terms(out: Array, start: int, terms: Array, coefficients: Array, first: int, stride: int, draws: int) -> None:
+    """Each term has a run of coefficients, one for each draw."""
+    for j in range(len(terms)):
+        x = terms[j]
+        for d in range(draws if x != 0 else 0):
+            store(out, start + d, at(out, start + d) + x * at(coefficients, first + j * stride + d))

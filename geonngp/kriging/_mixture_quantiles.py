@@ -3,6 +3,7 @@
 import numpy as np
 
 from geonngp._types import Array
+from geonngp.kriging._curved_mixture import quantile_places
 from geonngp.kriging._normal_mixture import summarise
 from geonngp.model.observations._predictive import Predictive, WithZeros
 
@@ -11,7 +12,7 @@ _LEAST_LEVEL = 1e-4  # among the amounts: the mixture's distribution function is
 
 def has_mixture_quantiles(predictive: Predictive) -> bool:
     amounts = predictive.amounts if isinstance(predictive, WithZeros) else predictive
-    return amounts.rising is not None or amounts.steady is not None
+    return amounts.rising is not None or amounts.curves is not None
 
 
 def mixture_quantiles(predictive: Predictive, means: Array, variances: Array, levels: Array) -> Array:
@@ -19,15 +20,10 @@ def mixture_quantiles(predictive: Predictive, means: Array, variances: Array, le
         among = levels_among_amounts(levels, predictive.chance(means, variances).mean(axis=1))
         amounts = mixture_quantiles(predictive.amounts, means[1], variances[1], np.maximum(among, _LEAST_LEVEL))
         return np.where(among > 0, amounts, 0)
-    none = np.empty((len(means), 0))
-    found = summarise(means, variances, levels, none)[:, 2:]
-    if (steady := predictive.steady) is None:
-        assert predictive.rising is not None
-        return predictive.rising.backward(found)
-    # That was as if every draw had the median power. Now each is moved to that scale, at the value found.
-    for k in range(found.shape[1]):
-        found[:, k] = summarise(means - steady.shifts(found[:, k]), variances, levels[..., k : k + 1], none)[:, 2]
-    return steady.backward(found)
+    if predictive.curves is not None:
+        return predictive.curves.values(quantile_places(means, variances, levels, predictive.curves.table))
+    assert predictive.rising is not None
+    return predictive.rising.backward(summarise(means, variances, levels, np.empty((len(means), 0)))[:, 2:])
 
 
 def levels_among_amounts(levels: Array, chance: Array) -> Array:

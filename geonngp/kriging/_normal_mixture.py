@@ -28,16 +28,22 @@ def summarise(means: Array, variances: Array, levels: Array, thresholds: Array) 
 
 
 @inlined
+def normal_curve(z: Vector) -> tuple[Vector, Vector]:
+    """The standard normal's distribution function and density, by Abramowitz and Stegun's formula 26.2.17."""
+    height = rough_decay(z * z * 0.5) * 0.3989422804
+    t = 1.0 / (copysign(z, 1.0) * 0.2316419 + 1.0)
+    tail = height * t * ((((t * 1.330274429 - 1.821255978) * t + 1.781477937) * t - 0.356563782) * t + 0.31938153)
+    return copysign(0.5, z) + 0.5 - copysign(tail, z), height
+
+
+@inlined
 def _distribution(centers: Array, inverses: Array, shares: Array, x: float) -> tuple[float, float]:
-    """The distribution function and the density at x, by Abramowitz and Stegun's formula 26.2.17."""
+    """The distribution function and the density at x."""
     below, density = splat(np.float32(0), _LANES), splat(np.float32(0), _LANES)
     for d in range(0, len(centers), _WIDTH):
         inverse, share = load(inverses, d, _LANES), load(shares, d, _LANES)
-        z = (x - load(centers, d, _LANES)) * inverse
-        height = rough_decay(z * z * 0.5) * 0.3989422804
-        t = 1.0 / (copysign(z, 1.0) * 0.2316419 + 1.0)
-        tail = height * t * ((((t * 1.330274429 - 1.821255978) * t + 1.781477937) * t - 0.356563782) * t + 0.31938153)
-        below += (copysign(0.5, z) + 0.5 - copysign(tail, z)) * share
+        chance, height = normal_curve((x - load(centers, d, _LANES)) * inverse)
+        below += chance * share
         density += height * inverse * share
     return float(total(below)), float(total(density))
 

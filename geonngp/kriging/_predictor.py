@@ -117,14 +117,13 @@ class Predictor:
         """Noise belongs to the last part."""
         terms, none = [np.ascontiguousarray(part, float) for part in quantity[:3]], np.zeros(self.draws)
         noises = [none] * (self.parts - 1) + [none if quantity.noise is None else np.ascontiguousarray(quantity.noise)]
+        spread = [np.empty((out.shape[2], 0)), np.empty((0, self.draws))]
+        if self.spread is not None and quantity.spread is not None:
+            spread = [np.ascontiguousarray(part, float) for part in (quantity.spread, self.spread)]
         for k, (beta, loading) in enumerate(zip(np.split(self.beta, self.parts), np.split(self.loading, self.parts))):
             if self.spans and k == self.parts - 1 and not quantity.coefficient:
                 terms[:2] = [np.clip(part, *span) for part, span in zip(terms, self.spans)]
-            linear_sums(*terms, beta, loading, noises[k], latent[0], latent[1], out[0, k], out[1, k])
-        if self.spread is not None and quantity.spread is not None:
-            trend = np.einsum("ij,jd->id", terms[0], self.beta) + terms[2][:, None]
-            widths = self.widths(quantity.spread)
-            out[0], out[1] = trend + widths * (out[0] - trend), widths**2 * out[1]
+            linear_sums(*terms, beta, loading, noises[k], *spread, latent[0], latent[1], out[0, k], out[1, k])
         if self.groups is not None and quantity.groups is not None:
             out[0] += self.groups.reshape(self.parts, -1, self.draws)[:, quantity.groups].sum(axis=2)
         if self.mixing is not None:

@@ -6,6 +6,7 @@ logarithm. Then every value comes back, means are finite, and the likelihood of 
 """
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -17,8 +18,8 @@ from geonngp.model._scalar import scalar
 from geonngp.model._transforms import LARGEST_LOG_MEAN, Floored, Transform, Way, quadrature_moments
 
 POWER_LIMITS = (-4.0, 4.0)
-_NEAR_ZERO = 1e-9
-_STEADY, _POWER_NODES = 0.3, 5  # the power's sd times the furthest logarithm; enough to interpolate within that
+_NEAR_ZERO, _HUGE = 1e-9, 1e15
+_GRID, _EVEN_SHARE = 1024, 0.125  # logarithms: evenly spaced over this share of the fitted ones, then ever wider
 _PROFILED_ROWS, _PROFILED_POWERS = 5000, np.linspace(-2.5, 2.5, 51)
 
 
@@ -80,8 +81,11 @@ class Power:
         return self._bend(np.array(self.center)), (self.power - 1) * self.center + self.size
 
     def forward(self, values: Array) -> Array:
+        return self._forward(self._logarithm(values))
+
+    def _forward(self, t: Array) -> Array:
         level, log_unit = self._standard()
-        return (self._bend(self._logarithm(values)) - level) / np.exp(log_unit)
+        return (self._bend(t) - level) / np.exp(log_unit)
 
     def log_slope(self, values: Array) -> Array:
         t = self._logarithm(values)
@@ -98,42 +102,38 @@ class Power:
             inside = np.minimum(size, np.expm1(bend * end) / bend)
             beyond = (size - inside) * np.exp(-np.minimum(log_rate, 0))
             t = t + sign * (np.log1p(np.maximum(bend * inside, -1 + 1e-16)) / bend + beyond)
-        t = np.clip(t, -LARGEST_LOG_MEAN, LARGEST_LOG_MEAN)
+        return self._values(np.clip(t, -LARGEST_LOG_MEAN, LARGEST_LOG_MEAN))
+
+    def _values(self, t: Array) -> Array:
         return (np.sign(t) * np.expm1(np.abs(t)) if self.signed else np.exp(t + self.center)) - self.shift
 
     def moments(self, mean: Array, variance: Array) -> tuple[Array, Array]:
         return quadrature_moments(self.backward, mean, variance)
 
 
-class Steady:
-    """Draws of a power that lie close together, as their median and small shifts from it."""
+class Curves:
+    """Every draw's transform, on one grid of the response's values."""
 
     def __init__(self, power: Power, floor: float) -> None:
-        middle, half = (power.power.max() + power.power.min()) / 2, np.ptp(power.power) / 2 + _NEAR_ZERO
-        nodes = np.cos(np.pi * (np.arange(_POWER_NODES) + 0.5) / _POWER_NODES)
-        self._median = power.at(np.median(power.power)[None])
-        self._nodes = power.at(middle + half * nodes)
-        self._floor = floor
-        self._shares = np.linalg.solve(np.vander(nodes).T, np.vander((power.power - middle) / half, _POWER_NODES).T)
+        self._power, self._floor = power, floor
+        unit = _EVEN_SHARE * max(power.edges)
+        reach = np.arcsinh(LARGEST_LOG_MEAN / unit)
+        self._grid = (power.center if power.signed else 0.0) + unit * np.sinh(np.linspace(-reach, reach, _GRID))
 
     @classmethod
-    def of(cls, way: Way) -> "Steady | None":
+    def of(cls, way: Way) -> "Curves | None":
         power, floor = way if isinstance(way, Floored) else (way, -np.inf)
-        return (
-            cls(power, floor) if isinstance(power, Power) and power.power.std() * max(power.edges) < _STEADY else None
-        )
+        return cls(power, floor) if isinstance(power, Power) else None
 
-    def backward(self, values: Array) -> Array:
-        return np.maximum(self._median.backward(values), self._floor)
+    @cached_property
+    def table(self) -> Array:
+        """(grid, draws), in single precision."""
+        with np.errstate(over="ignore"):
+            return np.clip(self._power._forward(self._grid[:, None]), -_HUGE, _HUGE).astype(np.float32)
 
-    def shifts(self, values: Array) -> Array:
-        """How much higher these values of the median's scale are on each draw's: (values, draws)."""
-        with np.errstate(all="ignore"):
-            amounts = self._median.backward(values[:, None])
-            return (
-                np.nan_to_num(self._nodes.forward(amounts) - self._median.forward(amounts), posinf=0, neginf=0)
-                @ self._shares
-            )
+    def values(self, places: Array) -> Array:
+        """At these places on the grid, which need not be whole."""
+        return np.maximum(self._power._values(np.interp(places, np.arange(_GRID), self._grid)), self._floor)
 
 
 def power_block(start: float, priors: Priors) -> ScalarBlock:

@@ -48,7 +48,11 @@ class Precision(NamedTuple):
     precisions: Array  # 1 / F, (q, sites)
 
     def half_log_determinant(self) -> float:
-        return 0.5 * float(np.log(self.precisions).sum())
+        return float(self.log_pivots().sum())
+
+    def log_pivots(self) -> Array:
+        """The terms of that, as (q, sites)."""
+        return 0.5 * np.log(self.precisions)
 
     def whiten(self, field: Array) -> Array:
         """F^(-1/2) (I-B) field."""

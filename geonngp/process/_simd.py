@@ -246,7 +246,7 @@ _LOG2_E, _LN_2 = 1.4426950408889634, 0.6931471805599453
 
 @inlined
 def decay(t: Vector) -> Vector:
-    """exp(-t) for t >= 0, to double precision: 2^k times a Taylor series of degree 11 in |r| <= ln(2) / 2."""
+    """exp(-t) for t >= -700, to double precision: 2^k times a Taylor series of degree 11 in |r| <= ln(2) / 2."""
     t = minimum(t, _FARTHEST)
     k, power = _round_and_power(t * -_LOG2_E)
     r = k * -_LN_2 - t

@@ -116,7 +116,7 @@ class Batch:
         gram[:, p, p] += 1  # a perfect fit must not make it singular
         root = np.linalg.cholesky(gram)
         total = total + normaliser + self._problem.family.log_normaliser(observed, parameters).sum(axis=-1)
-        total += 0.5 * np.log(prior.precisions).reshape(q, count, sites).sum(axis=(0, 2))
+        total += prior.log_pivots().reshape(q, count, sites).sum(axis=(0, 2))
         total -= system.log_pivots().reshape(count, -1).sum(axis=1)
         total -= 0.5 * (root[:, p, p] ** 2 - 1) + np.log(np.einsum("kii->ki", root)[:, :p]).sum(axis=1)
 

@@ -1,5 +1,6 @@
 """Running chains on threads: a pilot run sets the sweeps per draw, and then the draws are collected."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from time import perf_counter
@@ -81,20 +82,21 @@ class Draws:
 
 
 def collect_draws(
-    chains: Sequence[Chain], job: Job, sweeps: int, field_shape: tuple[int, int], spool: Spool | None = None
+    chains: Sequence[Chain], job: Job, sweeps: float, field_shape: tuple[int, int], spool: Spool | None = None
 ) -> Draws:
-    """With a ``spool``, the fields are whole only once it has been unloaded into them."""
+    """``sweeps`` is their mean number per draw. With a ``spool``, the fields are whole only once it is unloaded."""
     started, kept = perf_counter(), job.kept()
     fields = np.empty((*field_shape, len(kept)), np.float32)
+    counts = np.diff(np.floor(sweeps * np.arange(job.draws + 1)).astype(int)).tolist()
     job.bar.set_description("sampling")
     job.bar.reset(total=job.draws * len(chains))
 
     def sample(number: int) -> list[dict[str, Array]]:
         first, chains[number].unsolved = number * job.draws, 0
         writer, records = FieldWriter(fields, int(np.searchsorted(kept, first)), spool), []
-        chains[number].expect(job.draws * sweeps)
-        for keep in np.isin(first + np.arange(job.draws), kept):
-            for _ in range(sweeps):
+        chains[number].expect(sum(counts))
+        for count, keep in zip(counts, np.isin(first + np.arange(job.draws), kept)):
+            for _ in range(count):
                 checkpoint()
                 chains[number].sweep(adapt=False)
             record, values = chains[number].record(keep)
@@ -107,7 +109,7 @@ def collect_draws(
 
     records = [record for part in job.pool.map(sample, range(len(chains))) for record in part]
     parameters = Parameters({name: np.array([record[name] for record in records]) for name in records[0]})
-    draws = Draws(len(chains), parameters, kept, fields, sweeps, {"sampling": perf_counter() - started})
+    draws = Draws(len(chains), parameters, kept, fields, math.ceil(sweeps), {"sampling": perf_counter() - started})
     if unsolved := sum(chain.unsolved for chain in chains):
         draws.faults.append(
             f"In {unsolved:,} of {len(records):,} draws the solver (conjugate gradients) gave up before it was done, "
@@ -133,12 +135,16 @@ def run_pilot(chains: Sequence[Chain], job: Job, length: int) -> Array:
 
 
 def sweeps_per_draw(chains: Sequence[Chain], job: Job, lengths: Sequence[int], most: int) -> int:
+    return math.ceil(least_sweeps_per_draw(chains, job, lengths, most))
+
+
+def least_sweeps_per_draw(chains: Sequence[Chain], job: Job, lengths: Sequence[int], most: int) -> float:
     """Run ever longer pilots, until one shows how slowly the chains mix or is as long as the run itself."""
     for length in lengths:
         time = autocorrelation_time(run_pilot(chains, job, min(length, max(job.draws, _SHORTEST_PILOT))))
         if len(chains) * length > _TIMES_SEEN * time or length >= job.draws:
             break
-    return int(np.clip(np.ceil(time / _SWEEPS_PER_EFFECTIVE_DRAW), 1, most))
+    return float(np.clip(time / _SWEEPS_PER_EFFECTIVE_DRAW, 1, most))
 
 
 def autocorrelation_time(traces: Array) -> float:

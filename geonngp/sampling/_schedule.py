@@ -12,17 +12,27 @@ from geonngp.model.structures._static import Static
 from geonngp.process._graph import Graph
 from geonngp.sampling._batch_chain import BatchChain, is_quiet
 from geonngp.sampling._density import Posterior
+from geonngp.sampling._dependence import measure_dependence
 from geonngp.sampling._fields import Spool
 from geonngp.sampling._metropolis import INDEPENDENT, MetropolisChain
 from geonngp.sampling._newton import Peak
 from geonngp.sampling._rivals import jumps_between
-from geonngp.sampling._runner import Draws, Job, collect_draws, run_pilot, sweeps_per_draw, tail_autocorrelation_time
+from geonngp.sampling._runner import (
+    Draws,
+    Job,
+    collect_draws,
+    least_sweeps_per_draw,
+    run_pilot,
+    sweeps_per_draw,
+    tail_autocorrelation_time,
+)
 from geonngp.sampling._start import MANY_PARAMETERS, Start, find_start
 from geonngp.sampling._target import State, Target
 from geonngp.sampling.proposals._gradient import GradientCorrection
 from geonngp.sampling.proposals._independent import SurrogateProposal
 
 _DEAR = 3e5  # the cost of a sweep from which long pilots are not worth it: about 150,000 sites with one surface
+_CHEAP = 2e4  # below this, sweeps per draw are rounded up for a margin
 _COST_POWER = 1.5  # of the number of varying terms, in that cost
 # Per draw: beyond these a warning is better than a wait.
 _MOST_SWEEPS, _MOST_DEAR_SWEEPS, _MOST_LATENT_SWEEPS = 8, 4, 12
@@ -31,8 +41,7 @@ _SECOND_PILOT = (40, 100)  # enough to measure a lower rate
 _MIXING_PILOTS, _LATENT_PILOT = (150, 300), (200,)  # for an autocorrelation time; the latter where all of θ is fixed
 _TRIALS = 3  # values of θ on which a target tries its short cuts
 _SELDOM = 0.55  # steps accepted less often than this need two sweeps per draw
-# Latent states tried; a shift of θ, in standard deviations, not worth correcting.
-_GRADIENTS, _NEGLIGIBLE_GRADIENT = 12, 0.35
+_NEGLIGIBLE_SHIFT = 0.35  # of θ by the latent part, in standard deviations: it is not worth correcting
 _WIDENING, _MOST_SHIFT = 1.5, 6.0  # the surrogate is learnt over so many times the squared shift more, up to this shift
 _VISITED_SHARE, _VISITED_SHARE_CORRECTED = 0.25, 0.4  # of the proposals, given to where the chains have been
 _SLOW, _DEAR_PATIENCE = 3.2, 3  # a run is redone at this autocorrelation time per sweep, or so many times it if dear
@@ -95,18 +104,18 @@ class _Schedule:
         self._start_at(peak, state)
 
     def _start_at(self, peak: Peak, state: State) -> None:
-        job, self._peak, self._around = self._given, peak, self._whole.space.decode(peak.point + peak.frame.T)
+        job, self._peak, around = self._given, peak, self._whole.space.decode(peak.point + peak.frame.T)
         self._target = self._whole  # the coefficients of one mode say little about those of another
         if not self.rivals:
-            self._target = job.pool.call(self._whole.reduced, state.parameters, self._around, self._rng)
+            self._target = job.pool.call(self._whole.reduced, state.parameters, around, self._rng)
         if self._target is not self._whole:
             state = job.pool.call(self._target.state, state.parameters, state.latent)
         steps = self._rng.standard_normal((_TRIALS if len(peak.point) else 0, len(peak.point)))
         trials = self._whole.space.decode(peak.point + steps @ peak.frame.T)
         batch = self._target.batch if len(peak.point) and not self.rivals else None
         if batch is None or not is_quiet(batch, trials, self._rng):
-            batch, state = None, job.pool.call(self._target.freeze, state, self._around, trials, self._rng)
-        self._parameters, self._latent = state.parameters, state.latent
+            batch, state = None, job.pool.call(self._target.freeze, state, around, trials, self._rng)
+        self._latent = state.latent
         start, jumps = Start(self._target, peak, state, self.rivals), jumps_between([peak, *self.rivals])
         starts = job.pool.map(lambda k: start.apart(k, job.generator(9, k)), range(job.chains))
         self.job = job if batch is None else job.in_batches()
@@ -117,7 +126,7 @@ class _Schedule:
             for k, (point, own) in enumerate(starts)
         ]
 
-    def warm_up(self) -> int:
+    def warm_up(self) -> float:
         """Pilot runs show how much help the chains need. Returns the sweeps per draw."""
         target, job = self._target, self._given
         if not target.space.dimension:
@@ -144,7 +153,8 @@ class _Schedule:
         self.relearn(traces[..., : target.space.dimension], min(rate, INDEPENDENT))
         if self._frugal:
             return 2 if rate < _SELDOM else 1
-        return sweeps_per_draw(self.chains, self.job, _MIXING_PILOTS, self.most_sweeps)
+        choose = sweeps_per_draw if self.cost < _CHEAP else least_sweeps_per_draw
+        return choose(self.chains, self.job, _MIXING_PILOTS, self.most_sweeps)
 
     @property
     def _frugal(self) -> bool:
@@ -155,18 +165,15 @@ class _Schedule:
         return self._rate() > INDEPENDENT and self._correction is None
 
     def _try_correction(self) -> None:
-        correction = self.job.pool.call(GradientCorrection, self._target, self._parameters, self._around, self._latent)
-        state, squares = self.job.pool.call(self._target.state, self._parameters, self._latent), []
-        for _ in range(_GRADIENTS):
-            state = self.job.pool.call(self._target.refresh, state, self._rng)
-            squares.append(np.sum(correction.gradient(state.latent) ** 2))
-        if np.mean(squares) > _NEGLIGIBLE_GRADIENT**2 or not self._target.marginal:
-            self._correction = correction
-            self._learn(1 / (1 + _WIDENING * min(np.mean(squares) / self._target.space.dimension, _MOST_SHIFT)))
+        found = measure_dependence(self._target, self._peak, self._latent, self.job, self._rng)
+        if found.squared_shift > _NEGLIGIBLE_SHIFT**2 or not self._target.marginal:
+            self._peak, self._latent, self._correction = found.peak, found.latent, found.correction
+            self._learn(1 / (1 + _WIDENING * min(found.squared_shift / self._target.space.dimension, _MOST_SHIFT)))
 
     def _learn(self, power: float) -> None:
         density = Posterior(self._target, self._latent, self.job, power)
-        self._proposal = SurrogateProposal(self._target.problem, density, self._peak, self._rng, power)
+        pool = self.job.in_batches().pool
+        self._proposal = SurrogateProposal(self._target.problem, density, self._peak, self._rng, power, pool)
 
     def relearn(self, visited: Array, rate: float) -> None:
         self._proposal.revisit(

@@ -13,7 +13,7 @@ from scipy.special import ndtr
 import geonngp as gn
 from geonngp.kriging._mixture_quantiles import mixture_quantiles
 from geonngp.kriging._normal_mixture import summarise
-from geonngp.model._power import Power, Steady
+from geonngp.model._power import Power
 from geonngp.model._transforms import TRANSFORMS, Floored, Transform
 from geonngp.model.observations._predictive import Monotone, WithZeros
 
@@ -192,15 +192,21 @@ def test_fillers_bring_a_gap_close_to_the_full_process():
     assert np.abs(filled - exact).mean() < 0.5 * np.abs(fit.predict(gap)["mean"] - exact).mean()
 
 
+@pytest.mark.parametrize(("doubt", "signed"), [(0.06, False), (0.3, False), (0.1, True)])
 @pytest.mark.parametrize("power", [-0.3, 0.0, 0.5])
-def test_quantiles_under_a_steady_power_are_those_of_the_mixture(power):
+def test_quantiles_under_a_learnt_power_are_those_of_the_mixture(power, doubt, signed):
     rng, levels = np.random.default_rng(0), np.array([0.025, 0.5, 0.975])
-    curve = Power(False, 0.0, 1.0, (4.0, 4.0), power=rng.normal(power, 0.06, 200))
-    means = np.linspace(-1, 2, 7)[:, None] + rng.normal(0, 0.2, (7, 200)) + 3 * (curve.power - power)
+    curve = Power(signed, 0.0, 1.0, (4.0, 4.0), power=rng.normal(power, doubt, 200))
+    means = np.linspace(-0.4, 2, 7)[:, None] + rng.normal(0, 0.2, (7, 200)) + (curve.power - power)
     found = mixture_quantiles(Monotone(curve), means, np.full((7, 200), 0.09), levels)
     chances = ndtr((curve.forward(found[..., None]) - means[:, None]) / 0.3).mean(axis=2)
-    np.testing.assert_allclose(chances, np.tile(levels, (7, 1)), atol=0.002)
-    assert Steady.of(curve.at(4 * curve.power)) is None
+    np.testing.assert_allclose(chances, np.tile(levels, (7, 1)), atol=0.001)
+
+
+def test_a_quantile_below_what_a_power_can_reach_is_zero():
+    curve = Power(False, 0.0, 1.0, (4.0, 4.0), power=np.full(50, 0.5))
+    found = mixture_quantiles(Monotone(curve), np.full((1, 50), -1.0), np.ones((1, 50)), np.array([0.025, 0.5]))
+    np.testing.assert_allclose(found, [[0, np.e / 4]], atol=1e-3)
 
 
 @pytest.mark.parametrize("way", [Transform("log"), Floored(Transform("sqrt"), 0.3)])

@@ -73,7 +73,7 @@ def test_the_incomplete_factor_matches_the_precision_on_the_graph(q, m):
 @pytest.mark.parametrize(("q", "m"), [(1, 10), (2, 15)])
 def test_a_large_factor_in_single_precision_is_consistent_and_as_good(q, m, monkeypatch):
     """Large graphs also take the kernels that are compiled for their number of neighbours."""
-    rng, n = np.random.default_rng(q), 2100
+    rng, n = np.random.default_rng(q), 4200
     points = rng.random((n, 2))
     points[1::7] = points[::7] + 1e-8  # so that 1/F is huge
     graph, data = build_graph(points, m)[0], np.tile(np.eye(q) + 0.5, (n, 1, 1))

@@ -18,8 +18,10 @@ def dependence(table, monkeypatch):
 
     def measure(schedule):
         target, rng = schedule._target, np.random.default_rng(0)
-        correction = GradientCorrection(target, schedule._parameters, schedule._around, schedule._latent)
-        state, slopes = target.state(schedule._parameters, schedule._latent), []
+        point, frame = schedule._peak
+        center = target.space.at(point)[0]
+        correction = GradientCorrection(target, center, target.space.decode(point + frame.T), schedule._latent)
+        state, slopes = target.state(center, schedule._latent), []
         for _ in range(150):
             state = target.refresh(state, rng)
             slopes.append(correction.gradient(state.latent))

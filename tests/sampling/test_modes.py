@@ -49,12 +49,10 @@ def test_two_modes_are_mixed_over_or_reported(sampler):
 
 @pytest.mark.filterwarnings("ignore::geonngp.ConvergenceWarning")
 def test_chains_start_further_apart_than_the_posterior_is_wide(monkeypatch):
-    starts, chain = [], _schedule.MetropolisChain
-    monkeypatch.setattr(
-        _schedule, "MetropolisChain", lambda *parts: starts.append(parts[2].parameters) or chain(*parts)
-    )
+    starts, apart = [], _schedule.Start.apart
+    monkeypatch.setattr(_schedule.Start, "apart", lambda *parts: starts.append(apart(*parts)) or starts[-1])
     fit = gn.fit("response ~ a", oracles.simulate(300, 0), crs="planar", chains=16, draws=12, seed=1)
-    assert np.log([start["rate"][0] for start in starts]).std() > 1.5 * np.log(fit.posterior["phi"]).std()
+    assert np.log([state.parameters["rate"][0] for _, state in starts]).std() > 1.5 * np.log(fit.posterior["phi"]).std()
 
 
 @pytest.mark.filterwarnings("ignore::geonngp.ConvergenceWarning")

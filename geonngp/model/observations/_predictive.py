@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import expit
 
 from geonngp._types import Array
-from geonngp.model._power import Steady
+from geonngp.model._power import Curves
 from geonngp.model._transforms import Floored, Transform, Way
 
 Simulator = Callable[[Array], Array]
@@ -22,7 +22,7 @@ class Predictive:
     noise: Array | None = None  # the variance of normal noise that is added to η first
     through: Transform | None = None  # if the quantity is just that, transformed back, its quantiles are exact
     rising: Way | None = None  # as they are if that has a floor
-    steady: Steady | None = None  # under a learnt power, they may be nearly so
+    curves: Curves | None = None  # or if each draw has a power of its own
     part: int | None = None  # of a family that has several, if this is of one alone
 
     def select(self, values: Array) -> Array:
@@ -39,7 +39,7 @@ class Predictive:
 class Monotone(Predictive):
     def __init__(self, way: Way, noise: Array | None = None, part: int | None = None) -> None:
         self._way, self.through, self.noise, self.part = way, way if isinstance(way, Transform) else None, noise, part
-        self.steady = Steady.of(way)
+        self.curves = Curves.of(way)
         self.rising = (
             way if isinstance(way, Transform) or (isinstance(way, Floored) and isinstance(way.way, Transform)) else None
         )

@@ -10,14 +10,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp, softmax
 
-from geonngp._resources import checkpoint
+from geonngp._resources import InPlace, Pool, checkpoint
 from geonngp._types import Array, Rng
 from geonngp.model._blocks import Parameters
 from geonngp.model._problem import Problem
 from geonngp.sampling._newton import Peak
 from geonngp.sampling.proposals._spectral import SpectralFeatures
 from geonngp.sampling.proposals._student_mixture import around, blend, fit_mixture, moments
-from geonngp.sampling.proposals._surrogate import Surrogate
+from geonngp.sampling.proposals._surrogate import Choice, Surrogate
 
 # Learning. A round takes as many evaluations as a quadratic has coefficients, and some to spare.
 _SPARE_POINTS = 8
@@ -29,6 +29,7 @@ _PLAUSIBLE = 5.0  # a region this far below the best log-posterior, less d/2, ma
 _USELESS, _USELESS_EACH = 100, 10
 # Points are tried at this power of their weight, times their error so clipped.
 _TOWARD_TAILS, _INTEREST = 0.6, (0.05, 2.0)
+_FEW_POINTS, _GROWTH = 200, 1.5  # beyond so many, the surrogate's settings are chosen anew only after such growth
 _POINTS_EACH = 4  # per parameter, the fewest to which a mixture is fitted
 
 # Scouting for ridges.
@@ -71,7 +72,9 @@ class Candidates(NamedTuple):
 class SurrogateProposal:
     """Learnt by evaluating the log-posterior where the surrogate has its mass, until it predicts those values well."""
 
-    def __init__(self, problem: Problem, density: Callable[[Array], Array], peak: Peak, rng: Rng, power: float) -> None:
+    def __init__(
+        self, problem: Problem, density: Callable[[Array], Array], peak: Peak, rng: Rng, power: float, pool: Pool
+    ) -> None:
         """``density`` has the likelihood to this ``power``: below 1, that widens the region which is learnt."""
         self._power, peak = power, Peak(peak.point, peak.frame / np.sqrt(power))
         space, d = problem.space, problem.space.dimension
@@ -79,6 +82,8 @@ class SurrogateProposal:
         self._per_round = (d + 1) * (d + 2) // 2 + _SPARE_POINTS
         self._mixture, self._surprised = around(peak.point, peak.frame), False
         self._log_total = self._log_whole_total = 0.0
+        self._pool, self._chosen_from = pool, 0
+        self._choice: Choice | None = None
         spread = np.vstack([np.zeros(d), _FIRST_SPREAD * rng.standard_normal((self._per_round + 2 * d, d))])
         self._points = peak.point + spread @ peak.frame.T
         self._values, self._units = density(self._points), space.feature_units(space.decode(self._points))
@@ -139,7 +144,7 @@ class SurrogateProposal:
         first, second, third = good[rng.integers(len(good), size=(3, _SCOUTS + _SCOUTS_EACH * d))]
         strides = np.where(rng.random((len(first), 1)) < 0.5, first - second, second - third)
         strides *= np.where(rng.random((len(first), 1)) < _ONE_AXIS, rng.random(first.shape) < 2 / d, 1)
-        far = self._weigh(first + strides * rng.uniform(*_STRIDES, (len(first), 1)), _doubt)
+        far = self._weigh(first + strides * rng.uniform(*_STRIDES, (len(first), 1)), _doubt, self._pool)
         error = np.nan_to_num(far.error, posinf=0)
         hopes = far.fitted + np.minimum(error, _MOST_HOPE) - np.maximum(error - _WILD_ERROR, 0)
         hopeful = np.flatnonzero((hopes > floor) & (error > _UNSURE * _TRUSTED_ERROR))
@@ -160,7 +165,12 @@ class SurrogateProposal:
         usable = np.isfinite(drops) & (drops <= max(_USELESS + _USELESS_EACH * d, np.sort(drops)[d + 2]))
         parameters = space.decode(self._points[usable])
         likelihoods = self._values[usable] - space.log_prior(self._points[usable], parameters)
-        self._surrogate = Surrogate(space, self._bands, parameters, likelihoods, drops[usable], self._units)
+        if len(likelihoods) > _GROWTH * self._chosen_from or len(likelihoods) < _FEW_POINTS:
+            self._choice, self._chosen_from = None, len(likelihoods)
+        self._surrogate = Surrogate(
+            space, self._bands, parameters, likelihoods, drops[usable], self._units, self._choice
+        )
+        self._choice = self._surrogate.choice
         self._top = self._values.max() + 1 + _HEADROOM_EACH * d
 
     def _fit_mixture(self) -> None:
@@ -172,7 +182,9 @@ class SurrogateProposal:
         power, count = 1 - 1 / np.sqrt(d + 1), _POPULATION + _POPULATION_EACH * d
         for attempt in range(_FITS + 1):
             checkpoint()
-            self._population = known = self._weigh(self._mixture.draw(count, self._rng), _doubt, normalise=True)
+            self._population = known = self._weigh(
+                self._mixture.draw(count, self._rng), _doubt, self._pool, normalise=True
+            )
             if attempt == _FITS or (attempt and _efficiency(np.exp(known.log_weight)) > _GOOD_EFFICIENCY):
                 break
             fitted = known.fitted + _doubt(known.error)
@@ -181,13 +193,15 @@ class SurrogateProposal:
 
     def weigh(self, points: Array) -> Candidates:
         """For the chains, which stick where the surrogate is too low, and lose just one step where it is too high."""
-        return self._weigh(points, _hope)
+        return self._weigh(points, _hope, InPlace())
 
-    def _weigh(self, points: Array, allowance: Callable[[Array], Array], normalise: bool = False) -> Candidates:
+    def _weigh(
+        self, points: Array, allowance: Callable[[Array], Array], pool: Pool, normalise: bool = False
+    ) -> Candidates:
         with np.errstate(all="ignore"):
             parameters = self._space.decode(points)
             log_prior, features = self._space.log_prior(points, parameters), self._space.features(parameters)
-            likelihood, error = self._surrogate(parameters, features)
+            likelihood, error = self._surrogate(parameters, features, pool)
             plain = np.minimum(np.nan_to_num(log_prior + likelihood, nan=-1e300, neginf=-1e300), self._top)
             rest = (1 / self._power - 1) * (likelihood - self._surrogate.level)
             rest = np.clip(np.nan_to_num(rest, nan=_UNTEMPERED[0]), *_UNTEMPERED)

@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import cho_solve
-from scipy.linalg.blas import dtrmm
 from scipy.linalg.lapack import dtrtri
 
+from geonngp._resources import InPlace, Pool
 from geonngp._types import Array
 from geonngp.model._blocks import Parameters
 from geonngp.model._space import ParameterSpace
@@ -24,10 +24,12 @@ _NEAR, _NEAR_EACH = 8, 3  # the points that set those units: within d + 8 of the
 _SLACK = 2.5  # this far below the typical set, an evaluation's noise counts double
 _FEATURES_IN_BANDS = 0.3  # beside the bands, the features count this much, in case the bands miss something
 _FAINT = 0.2  # a blend of bands whose variance is below this, in squared standard errors, hardly matters
-_CHUNK = 512  # points predicted at once, so that their covariances stay in cache
+_STRIP = 96  # columns
+_CHUNK = 100_000  # covariances worked out at once, so that they stay in cache
 
 
-class _Settings(NamedTuple):
+class Choice(NamedTuple):
+    banded: bool
     quadratic_sd: float
     length: float
     drift_sd: float  # per unit of distance
@@ -35,8 +37,8 @@ class _Settings(NamedTuple):
 
 # The evidence chooses among these, without the bands and with them. The bands leave less for the drift to do.
 _CHOICES = {
-    False: list(itertools.starmap(_Settings, itertools.product([2.0], (1.0, 2.0, 4.0), (0.03, 0.12, 0.5)))),
-    True: list(itertools.starmap(_Settings, itertools.product([0.25], (1.0, 3.0), (0.005, 0.02, 0.08)))),
+    False: list(itertools.starmap(Choice, itertools.product([False], [2.0], (1.0, 2.0, 4.0), (0.03, 0.12, 0.5)))),
+    True: list(itertools.starmap(Choice, itertools.product([True], [0.25], (1.0, 3.0), (0.005, 0.02, 0.08)))),
 }
 
 
@@ -49,6 +51,7 @@ class Surrogate:
         values: Array,
         drops: Array,
         units: Array,
+        choice: Choice | None = None,
     ) -> None:
         """``drops`` is how far each point's posterior lies below the best; ``units`` a large change of each feature."""
         self._bands, self._units, d = bands, units, space.dimension
@@ -62,7 +65,7 @@ class Surrogate:
         excess = np.maximum(drops - d / 2 - np.sqrt(2 * d), 0)
         noise = _NOISE * (1 + (excess / _SLACK) ** 2)  # points far down the slopes need only be known to be far down
         best, distances = -np.inf, self._distances(features)
-        for banded, choices in _CHOICES.items():
+        for banded, choices in _CHOICES.items() if choice is None else [(choice.banded, [choice])]:
             white = self._white(parameters, features, banded)
             products = white @ white.T
             for settings in choices:
@@ -73,7 +76,7 @@ class Surrogate:
                 evidence = -0.5 * weights @ (values - self.level) - np.log(root.diagonal()).sum()
                 if evidence > best:
                     best, best_root, self._weights = evidence, root, weights
-                    self._banded, self._known_white, self._settings = banded, white, settings
+                    self._known_white, self.choice = white, settings
         self._inverse_root = dtrtri(best_root, lower=True)[0]
 
     def _with_bands(self, parameters: Parameters, features: Array) -> Array:
@@ -87,19 +90,39 @@ class Surrogate:
 
     def _distances(self, features: Array) -> Array:
         new, known = (features - self._center) / self._units, self._known
-        return np.maximum((new**2).sum(axis=1)[:, None] + (known**2).sum(axis=1) - 2 * new @ known.T, 0)
+        squares = -2 * new @ known.T
+        squares += (new**2).sum(axis=1)[:, None]
+        squares += (known**2).sum(axis=1)
+        return np.maximum(squares, 0, out=squares)
 
-    def __call__(self, parameters: Parameters, features: Array) -> tuple[Array, Array]:
+    def __call__(self, parameters: Parameters, features: Array, pool: Pool | None = None) -> tuple[Array, Array]:
         """The fitted log-likelihood, and its standard error."""
-        white, (values, explained) = self._white(parameters, features, self._banded), np.empty((2, len(features)))
-        for start in range(0, len(features), _CHUNK):
-            part = slice(start, start + _CHUNK)
-            covariance = _covariance(white[part] @ self._known_white.T, self._distances(features[part]), self._settings)
-            values[part] = covariance @ self._weights
-            solved = dtrmm(1.0, self._inverse_root, covariance.T, lower=True, overwrite_b=True)
-            explained[part] = np.einsum("ij,ij->j", solved, solved)
-        prior = _covariance((white**2).sum(axis=1), np.zeros(len(white)), self._settings)
+        white, (values, explained) = self._white(parameters, features, self.choice.banded), np.empty((2, len(features)))
+        size = _CHUNK // len(self._weights) + 1
+
+        def predict(start: int) -> None:
+            part = slice(start, start + size)
+            with np.errstate(all="ignore"):
+                covariance = _covariance(
+                    white[part] @ self._known_white.T, self._distances(features[part]), self.choice
+                )
+                values[part] = covariance @ self._weights
+                solved = _times_upper(covariance, self._inverse_root.T)
+                explained[part] = np.einsum("ij,ij->i", solved, solved)
+
+        starts = range(0, len(features), size)
+        (pool if pool and len(starts) > 2 else InPlace()).map(predict, starts)
+        prior = _covariance((white**2).sum(axis=1), np.zeros(len(white)), self.choice)
         return self.level + values, np.sqrt(np.maximum(prior - explained, 0))
+
+
+def _times_upper(rows: Array, upper: Array) -> Array:
+    """In strips, which skip most of the zeros. scipy's triangular product would hold the interpreter's lock."""
+    out = np.empty(rows.shape)
+    for first in range(0, len(upper), _STRIP):
+        end = first + _STRIP
+        np.matmul(rows[:, :end], upper[:end, first:end], out=out[:, first:end])
+    return out
 
 
 def _whitener(rows: Array, faint: float) -> Array:
@@ -107,10 +130,14 @@ def _whitener(rows: Array, faint: float) -> Array:
     return axes / np.sqrt(np.maximum(sizes, 0) + faint)
 
 
-def _covariance(products: Array, distances: Array, settings: _Settings) -> Array:
-    out = np.exp(distances * (-0.5 / settings.length**2))
+def _covariance(products: Array, distances: Array, settings: Choice) -> Array:
+    out = distances * (-0.5 / settings.length**2)
+    np.exp(out, out=out)
     out *= (settings.drift_sd * settings.length) ** 2
     out += settings.quadratic_sd**2
-    out *= np.square(products + 1)
-    out += _SLOPE_SD**2 * products + _LEVEL_SD**2
+    shifted = products + 1
+    out *= shifted
+    out += _SLOPE_SD**2
+    out *= shifted
+    out += _LEVEL_SD**2 - _SLOPE_SD**2
     return out

@@ -11,6 +11,7 @@ import numpy as np
 from geonngp._types import Array
 
 _MOST_STEPS, _MOST_LOG_RATIO = 4.0, 3.0  # from the mode, and of a curvature: further out a line is no guide
+_NEAR = 0.5  # but it is within this share of a large change of θ, which with many rows is many steps
 
 
 class PseudoData(NamedTuple):
@@ -25,11 +26,13 @@ class PseudoData(NamedTuple):
 class Drift(NamedTuple):
     center: Array  # the mode's features
     per_feature: Array  # takes a change in them to steps along the axes
+    sizes: Array  # of those steps, as shares of a large change
     mean: Array  # of η at the mode, on the scale of the values
     changes: Array  # (axes, 2, rows): of `PseudoData.about`, in one step
 
     def moved(self, data: PseudoData, features: Array) -> PseudoData:
-        steps = np.clip((features - self.center) @ self.per_feature, -_MOST_STEPS, _MOST_STEPS)
+        most = np.maximum(_MOST_STEPS, _NEAR / self.sizes)
+        steps = np.clip((features - self.center) @ self.per_feature, -most, most)
         log_ratios, slopes = np.tensordot(steps, self.changes, 1)
         precisions = data.precisions * np.exp(np.clip(log_ratios, -_MOST_LOG_RATIO, _MOST_LOG_RATIO))
         return PseudoData(self.mean + (data.precisions * (data.values - self.mean) + slopes) / precisions, precisions)

@@ -5,8 +5,8 @@ whiten (v, γ): the density is the true one, so the chain is exact. The whitened
 and Hamiltonian Monte Carlo rotates them exactly and kicks them with the remainder.
 """
 
+from collections.abc import Callable
 from copy import copy
-from functools import partial
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from geonngp.model._blocks import Parameters
 from geonngp.model._problem import Problem
 from geonngp.model.observations._family import Theta
 from geonngp.sampling._hamiltonian import QUARTER_TURN, trajectory
-from geonngp.sampling._target import State, color_gamma, contrast, triangular_solve
+from geonngp.sampling._target import State, color_gamma, contrast
 from geonngp.sampling.proposals._walk import acceptance
 from geonngp.sampling.samplers._block import BlockTarget, Stage, combine
 from geonngp.sampling.samplers._drift import Drift, PseudoData
@@ -102,21 +102,31 @@ class GlmTarget(BlockTarget):
             total -= 0.5 * (np.sum((own @ np.append(-gamma, 1)) ** 2) / variance + len(own) * np.log(variance))
         return State(parameters, stage, latent, float(total), root, gamma, field[..., 0])
 
-    def _remainder(self, state: State, latent: Array) -> Array:
-        """The gradient of the log-density, less that of a standard normal."""
-        stage, root, p = state.stage, state.root, self._p
-        gamma, field, eta = self._unwhiten(stage, latent)
-        score = self.problem.family.score(self.problem.rows, eta, state.parameters)
-        by_field = stage.rows.scatter(score / stage.rows.precisions, -stage.prior.multiply(field))
-        by_gamma = score @ self._design - (by_field.ravel() @ stage.means.reshape(by_field.size, -1))[:p]
-        by_gamma += self.prior_gram(state.parameters)[0][:p] @ np.append(-gamma, 1)
-        parts = triangular_solve(root[:p, :p], by_gamma, transposed=False), stage.system.color_transposed(by_field)
-        return np.concatenate(parts, axis=None) + latent
+    def _remainder(self, state: State) -> Callable[[Array], Array]:
+        """The gradient of the log-density, less that of a standard normal: the likelihood's less the pseudo-data's.
+
+        It takes M to be exact. That error can cost acceptances, but any force leaves the chain exact.
+        """
+        stage, p, system = state.stage, self._p, state.stage.system
+        residuals = np.asfortranarray((stage.columns - stage.rows.gather(stage.means))[:, : p + 1])
+        inverse_root, pseudo = np.linalg.inv(stage.root[:p, :p]), self._base + stage.columns[:, p]
+
+        def remainder(latent: Array) -> Array:
+            field = system.color(latent[p:].reshape(*stage.means.shape[:2], 1))
+            errors = residuals @ contrast((stage.root[p, :p] + latent[:p]) @ inverse_root, p + 1)
+            errors -= stage.rows.gather(field)[:, 0]
+            excess = self.problem.family.score(self.problem.rows, pseudo - errors, state.parameters)
+            excess = excess - stage.rows.precisions * errors
+            pull = stage.rows.scatter(excess / stage.rows.precisions, -system.multiply(field))
+            parts = inverse_root @ (excess @ residuals)[:p], system.color_transposed(pull).ravel() + latent[p:]
+            return np.concatenate(parts)
+
+        return remainder
 
     def _trajectory(self, state: State, rng: Rng, size: float) -> tuple[State, float]:
         step, count = size * rng.uniform(*_JITTER), int(np.ceil(QUARTER_TURN / size))
         with np.errstate(all="ignore"):
-            position, spent = trajectory(state.latent, partial(self._remainder, state), step, count, rng)
+            position, spent = trajectory(state.latent, self._remainder(state), step, count, rng)
             proposed = self.evaluate(state.parameters, state.stage, position)
             chance = acceptance(proposed.log_likelihood - state.log_likelihood + spent)
         return (proposed if rng.random() < chance else state), chance
@@ -152,8 +162,9 @@ class GlmTarget(BlockTarget):
 
         center, still = self._features(state.parameters), change(state.parameters)
         changes = np.array([change(around.one(k)) - still for k in range(self.space.dimension)])
-        per_feature = np.linalg.pinv(self.space.features(around) - center)
-        return Drift(center, per_feature, mean, np.nan_to_num(changes, posinf=0, neginf=0))
+        steps = self.space.features(around) - center
+        sizes = np.linalg.norm(steps / self.space.feature_units(around), axis=1)
+        return Drift(center, np.linalg.pinv(steps), sizes, mean, np.nan_to_num(changes, posinf=0, neginf=0))
 
     def _tune(self, state: State, rng: Rng, count: int, gain: float) -> State:
         for _ in range(count):
