@@ -4,9 +4,11 @@ import signal
 import subprocess
 import warnings
 from contextlib import contextmanager
+from unittest import mock
 
 import geopandas as gpd
 import numpy as np
+import pytest
 import rasterio
 from affine import Affine
 from oracles import simulate
@@ -87,3 +89,18 @@ def child(command, folder=None):
             yield process
         finally:
             process.kill()
+
+
+class _Built(Exception):
+    pass
+
+
+def target_of(formula, table, **options):
+    """The block sampler's target, as a fit of these planar points would build it."""
+
+    def stop(kind, problem, *_):
+        raise _Built(kind(problem))
+
+    with mock.patch("geonngp.sampling._schedule._run", stop), pytest.raises(_Built) as built:
+        gn.fit(formula, table, crs="planar", **options)
+    return built.value.args[0]

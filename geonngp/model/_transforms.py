@@ -123,7 +123,7 @@ def quick_expit(eta: Array) -> Array:
 
 
 def _expit_moments(mean: Array, variance: Array) -> tuple[Array, Array]:
-    nodes, weights = (_NODES, _WEIGHTS) if np.any(variance) else (np.zeros(1), np.ones(1))
+    nodes, weights = (_NODES[_NODES > 0], _WEIGHTS[_NODES > 0]) if np.any(variance) else (np.zeros(1), np.full(1, 0.5))
     return logistic_moments(mean, variance, nodes, weights)
 
 

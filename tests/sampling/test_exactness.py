@@ -10,6 +10,7 @@ from scipy import special, stats
 
 import geonngp as gn
 from geonngp.fitting._posterior import rows_of
+from geonngp.sampling._batch import Batch
 
 PLANAR = {"crs": "planar", "seed": 1}
 PAPER = gn.Priors(beta=gn.Flat(), sigma2=gn.InverseGamma(2, 1), tau2=gn.InverseGamma(2, 0.1), phi=gn.Uniform(3, 30))
@@ -32,7 +33,19 @@ def small_svc():
     return table, oracles.svc_posterior(table[["x", "y"]].to_numpy(), design, table["response"].to_numpy(), seed=0)
 
 
-@pytest.mark.parametrize("sampler", ["block", "collapsed", pytest.param("sequential", marks=pytest.mark.slow)])
+@pytest.fixture
+def sampler(request, monkeypatch):
+    """A small fit by the block sampler is evaluated in batches. "block, singly" takes the path of a large one."""
+    if request.param == "block, singly":
+        monkeypatch.setattr(Batch, "suits", lambda _: False)
+    return request.param.split(",")[0]
+
+
+@pytest.mark.parametrize(
+    "sampler",
+    ["block", "block, singly", "collapsed", pytest.param("sequential", marks=pytest.mark.slow)],
+    indirect=True,
+)
 def test_svc_agrees_with_a_dense_sampler(small_svc, sampler):
     priors = gn.Priors(tau2=gn.InverseGamma(3, 0.4), K=gn.InverseWishart(5, 2), phi=gn.Uniform(2, 12))
     options = {"varying": ["Intercept", "a"], "neighbors": 29, "standardize": False, "draws": 1500}
@@ -83,10 +96,12 @@ def svi_by_quadrature(table, extra_variance=0.0):
     ("sampler", "errors"),
     [
         ("block", True),
+        ("block, singly", True),
         ("collapsed", False),
         pytest.param("sequential", False, marks=pytest.mark.slow),
         ("response", False),
     ],
+    indirect=["sampler"],
 )
 def test_svi_with_repeated_locations_equals_quadrature(sampler, errors):
     table = oracles.simulate(32, 4, noise=0.5)

@@ -16,13 +16,26 @@ _FEATURE_SHARE, _LEAST_FEATURES = 1 / 3, 3  # among which each split is chosen
 _ARRAYS = ("roots", "feature", "threshold", "right")
 
 
-def _walk(features: Array, roots: Array, feature: Array, threshold: Array, right: Array, out: Array) -> None:
+def _walk(columns: Array, roots: Array, feature: Array, threshold: Array, right: Array, out: Array) -> None:
+    """All rows go down a tree together, and each node sorts those that reach it. That needs no branch per row."""
+    others = np.empty(len(out), np.uint32)
     for root in roots:
-        for row in range(len(features)):
-            node = root
-            while feature[node] >= 0:
-                node = node + 1 if features[row, feature[node]] <= threshold[node] else right[node]
-            out[row] += threshold[node]
+        waiting = [(np.int64(root), np.arange(len(out), dtype=np.uint32))]
+        while waiting:
+            node, here = waiting.pop()
+            while feature[node] >= 0 and len(here):
+                values, limit, lefts, rights = columns[feature[node]], threshold[node], np.uint64(0), np.uint64(0)
+                for row in here:
+                    here[lefts], others[rights] = row, row
+                    goes_left = values[row] <= limit
+                    lefts += np.uint64(goes_left)
+                    rights += np.uint64(not goes_left)
+                for k in range(rights):
+                    here[lefts + k] = others[k]
+                waiting.append((np.int64(right[node]), here[lefts:]))
+                node, here = node + 1, here[:lefts]
+            for row in here:
+                out[row] += threshold[node]
 
 
 @cache
@@ -86,7 +99,7 @@ def predict_trees(columns: Columns, state: Learnt) -> Array:
     features = _features(columns, state)
     known = np.isfinite(features).all(axis=1)
     totals, found = np.zeros(known.sum()), np.full(len(features), np.nan)
-    _compiled_walk()(features[known], *(state[name] for name in _ARRAYS), totals)
+    _compiled_walk()(features[known].T.copy(), *(state[name] for name in _ARRAYS), totals)
     found[known] = totals / len(state["roots"])
     return found
 

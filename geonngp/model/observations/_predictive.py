@@ -11,7 +11,7 @@ from scipy.special import expit
 
 from geonngp._types import Array
 from geonngp.model._power import Curves
-from geonngp.model._transforms import Floored, Transform, Way
+from geonngp.model._transforms import TRANSFORMS, Floored, Transform, Way
 
 Simulator = Callable[[Array], Array]
 
@@ -58,7 +58,7 @@ class WithZeros(Predictive):
         self.amounts, self.noise = amounts, amounts.noise
 
     def chance(self, means: Array, variances: Array) -> Array:
-        return Transform("logit").moments(means[0], variances[0])[0]
+        return TRANSFORMS["logit"].moments(means[0], variances[0])[0]
 
     def mean(self, means: Array, variances: Array) -> Array:
         return self.chance(means, variances) * self.amounts.mean(means[1], variances[1])

@@ -30,7 +30,7 @@ from geonngp.sampling.samplers._guess import Guess
 
 # Squared errors, in posterior standard deviations and summed over all sites.
 _SEARCH_TOLERANCE = 1e-5  # of M while finite differences are taken
-_MEAN_TOLERANCE = 2e-2  # of M afterwards, where an error costs acceptance but not exactness
+_MEAN_TOLERANCE = 0.1  # of M afterwards, where an error costs acceptance but not exactness
 DRAW_TOLERANCE = np.array([1e-3])
 
 
