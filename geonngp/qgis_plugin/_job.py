@@ -97,8 +97,9 @@ class Job:
         self, model: str, span: tuple[float, float], layers: Sequence[str] = (), hull: bool = False
     ) -> dict[str, Any]:
         """With ``hull``, the map is the outline of the plots, unless there is a mask or an extent."""
-        folder, flags = self._get("String", "MAPS"), self._raster_flags() + self._mask_flags()
-        if hull and not self._mask_flags() and self._get("Extent", "EXTENT").isNull():
+        folder, mask = self._get("String", "MAPS"), self._mask_flags()
+        flags = self._raster_flags() + mask
+        if hull and not mask and self._get("Extent", "EXTENT").isNull():
             flags.append("--mask=hull")
         if size := self._get("Double", "PIXEL_SIZE"):
             flags.append(f"--resolution={size!r}")
