@@ -4,6 +4,7 @@ import cProfile
 import pstats
 import re
 from argparse import Namespace
+from collections import Counter
 from typing import Any
 from unittest import mock
 
@@ -19,13 +20,13 @@ from geonngp.process import _weights
 from geonngp.sampling import _schedule
 
 KERNELS = {
-    "weights B and F": ["_weights"],
-    "incomplete Cholesky": ["_eliminate"],
-    "conjugate gradients, for the mean and the draw": ["_iterate", "_multiply"],
-    "whitening and the Gram matrix": ["_gram", "_solve_upper", "_multiply_upper", "_whiten_transposed"],
+    "weights B and F": ["_blend", "_interpolated", "_weights"],
+    "incomplete Cholesky": ["_eliminate", "incomplete_factor"],
+    "the mean's guess and conjugate gradients": ["surfaces_at", "_mix", "_iterate"],
+    "the Gram matrix": ["_gram"],
+    "u's products and Hamiltonian steps": ["_solve_upper", "_solve_lower", "_multiply", "trajectory", "_rotated"],
 }
-_SWEEPS, _NEIGHBORS = 200, 10
-_PER_CORRELATION = 34  # operations: 6 for a distance, and 28 for its exponential
+_SWEEPS, _NEIGHBORS, _COLUMNS = 200, 10, 4
 
 
 def profile(options: Namespace) -> dict[str, Any]:
@@ -48,19 +49,21 @@ def profile(options: Namespace) -> dict[str, Any]:
         fit = gn.fit(
             "sqrt(biomass) ~ tcc", DATA / "fia_south/train.csv", neighbors=_NEIGHBORS, threads=1, draws=8, seed=1
         )
-    entries = [(name, 1e3 * entry[2] / _SWEEPS) for (*_, name), entry in pstats.Stats(profiler).stats.items()]
+    stats = pstats.Stats(profiler).stats.items()
+    entries = [(name, 1e3 * entry[2] / _SWEEPS) for (*_, name), entry in stats]
+    calls = Counter({name: entry[0] for (*_, name), entry in stats})
     parts = {label: sum(cost for name, cost in entries if name in names) for label, names in KERNELS.items()}
     total = sum(cost for _, cost in entries)
     shares = {each.__name__: _packed_share(each) for each in (_weights._weights, _solver._iterate, _rows._gram)}
     return {
         "ms": parts | {"everything else": total - sum(parts.values()), "total": total},
-        "the machine's limits": _limits(len(fit._model.sites), solves, total),
+        "the machine's limits": _limits(len(fit._model.sites), _work(solves, calls), total),
         "share of x86 arithmetic on vectors": shares,
     }
 
 
-def _work(solves: list[tuple[int, int]]) -> Any:
-    """Operations and bytes per site, for these solves and their sweeps. A pass reads or writes each array once."""
+def _work(solves: list[tuple[int, int]], calls: Counter[str]) -> Any:
+    """Operations and bytes per site, for these solves and calls. A pass reads or writes each array once."""
     m, slots = _NEIGHBORS, slots_for(_NEIGHBORS)
     graph, prior, factor = 4 * m, 8 * (m + 1), 4 * slots
 
@@ -70,22 +73,19 @@ def _work(solves: list[tuple[int, int]]) -> Any:
     def with_prior(k: int, products: int) -> Any:
         return np.array([2 * (m + 1) * k * products, graph + prior + 16 * k])
 
-    total = np.zeros(2)
+    total = calls["_interpolated"] * np.array([7 * (m + 1), 4 * (4 * m + 8) + prior], float)  # from four nodes
+    total += calls["_eliminate"] * np.array([2 * m * (m + 1), m * slots + graph + prior + 2 * factor])
+    total += calls["surfaces_at"] * _COLUMNS * np.array([8, 4 * 4 + 8])  # a value and three slopes
+    total += calls["_gram"] * with_prior(_COLUMNS, 2) + calls["_multiply"] * with_prior(1, 2)
+    total += (calls["_solve_upper"] + calls["_solve_lower"] + calls["_multiply_upper"]) * with_factor(1)
     for k, iterations in solves:
-        total += (1 + iterations) * with_prior(k, 2) + (1 + 2 * iterations) * with_factor(k)
-        total += with_factor(1) + with_prior(4, 2)  # the latent part, and the Gram matrix
-        if k == 1:  # a draw's noise
-            total += with_prior(1, 1)
-        else:  # a proposal's weights, its factor, and the mean's last step
-            total += [_PER_CORRELATION * m * (m + 1) / 2 + m**3 / 3 + 2 * m * m, graph + prior + 16]
-            total += [2 * m * (m + 1), m * slots + graph + prior + 2 * factor]
-            total += with_factor(k)
+        total += (1 + iterations) * (with_prior(k, 2) + 2 * with_factor(k))
     return total
 
 
-def _limits(sites: int, solves: list[tuple[int, int]], measured: float) -> dict[str, float]:
+def _limits(sites: int, work: Any, measured: float) -> dict[str, float]:
     """At the pace of BLAS on one thread: a matrix product, and a dot product of as much as one stage holds."""
-    operations, traffic = sites * _work(solves) / _SWEEPS
+    operations, traffic = sites * work / _SWEEPS
     square, line = np.ones((1000, 1000)), np.ones(sites * 50)
     with threadpool_limits(1):
         arithmetic = 2e9 / np.median([timed(lambda: square @ square)[1] for _ in range(15)])
