@@ -24,7 +24,7 @@ _SPARE_POINTS = 8
 _FIRST_SPREAD = 1.1  # in standard deviations: a little wider than the curvature at the mode suggests
 _GOOD_ACCEPTANCE, _MOST_ROUNDS = 0.85, 6  # either ends it
 _CLIMB, _CLIMBING_ROUND = 2.0, 0.25  # a rise this large shows that the mode had not been found: that round counts less
-_PLAUSIBLE = 5.0  # a region this far below the best log-posterior, less d/2, may still be visited
+_PLAUSIBLE = 8.0  # a region this far below the best log-posterior, less d/2, may still be visited
 # An evaluation this far down, and so much more per parameter, would only distort the fit.
 _USELESS, _USELESS_EACH = 100, 10
 # Points are tried at this power of their weight, times their error so clipped.
