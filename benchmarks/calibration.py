@@ -149,8 +149,10 @@ def _one_large(seed: int) -> tuple[dict[str, int], dict[str, float]]:
         fit = gn.fit("z ~ a", table, crs="planar", neighbors=LARGE_NEIGHBORS, priors=priors, draws=100, seed=seed)
     truth = {"Intercept": beta[0], "a": beta[1], "tau2": noise, "sigma2[Intercept]": variance, "phi[Intercept]": phi}
     ranks, covered = _ranks(fit, truth)
-    bands = fit.predict(table[:200], layers=["coef_Intercept_lower", "coef_Intercept_upper"], neighbors=LARGE_NEIGHBORS)
-    return ranks, covered | {"surfaces": pd.Series(surface[:200]).between(bands.iloc[:, 0], bands.iloc[:, 1]).mean()}
+    # At a site, a map's limits are quantiles of these 200 draws alone, and so enclose a further one 94.5% of the time.
+    # Of 199, the 5th lowest and the 5th highest do so exactly 95% of the time.
+    drawn = fit.sample(table[:200].assign(a=0.0), 199, target="mean", neighbors=LARGE_NEIGHBORS).to_numpy()
+    return ranks, covered | {"surfaces": pd.Series((drawn < surface[:200]).sum(axis=0)).between(5, 194).mean()}
 
 
 def calibrate(model: str, datasets: int = 200, fault: float = 0.0) -> dict[str, Any]:
