@@ -31,6 +31,7 @@ from geonngp.sampling.samplers._guess import Guess
 # Squared errors, in posterior standard deviations and summed over all sites.
 _SEARCH_TOLERANCE = 1e-5  # of M while finite differences are taken
 _MEAN_TOLERANCE = 0.1  # of M afterwards, where an error costs acceptance but not exactness
+_SEVERAL_TOLERANCE = 0.01  # of M with several surfaces, whose errors grow in the tails and make chains stick there
 DRAW_TOLERANCE = np.array([1e-3])
 
 
@@ -176,7 +177,7 @@ class BlockTarget(Target):
         # An error in a column of X counts in proportion to its coefficient.
         p = self.basis.size
         sizes = color_gamma(state.root, np.zeros(p)) ** 2 + (np.linalg.inv(state.root[:p, :p]) ** 2).sum(axis=0)
-        self._tolerances = np.full(len(self._tolerances), _MEAN_TOLERANCE)
+        self._tolerances = np.full(len(self._tolerances), _SEVERAL_TOLERANCE if self.space.q > 1 else _MEAN_TOLERANCE)
         self._tolerances[:p] /= sizes
         self._polished = share_of_guess(self._guess_errors(trials), self._polished)
         return self.state(state.parameters, state.latent)
