@@ -76,6 +76,7 @@ def test_the_posterior_and_the_predictions_with_many_groups_are_the_dense_ones(t
     oracles.assert_normal(found["mean"], found["sd"], means.mean(axis=0), means.var(axis=0) + variances.mean(axis=0))
 
 
+@pytest.mark.slow
 def test_many_groups_of_presences_agree_with_a_dense_sampler():
     crew, table = np.arange(20) % 7, oracles.simulate(20, 7)
     y = np.random.default_rng(0).binomial(6, special.expit(table["a"] / 2 + crew / 3 - 1))

@@ -107,7 +107,9 @@ def on_log_scale(summary, draws, names):
     return summary, draws | {name: np.log(draws[name]) for name in names}
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=pytest.mark.slow) if name in ("gamma", "beta") else name for name in CASES]
+)
 def test_each_response_agrees_with_a_dense_sampler(name):
     left, response, family, likelihood, own, priors = CASES[name]
     summary = fitted(left, response, family, dict(priors)).summary()
