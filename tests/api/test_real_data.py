@@ -100,9 +100,9 @@ def test_hemlock(data):
     "gaussian svc binomial poisson negative_binomial boxcox student_t gamma beta tweedie hurdle censored".split(),
 )
 def test_simulation_based_calibration(family):
-    from benchmarks.calibration import calibrate
+    from benchmarks.calibration import DATASETS, calibrate
 
-    assert calibrate(family, datasets=60)["calibrated"]
+    assert calibrate(family, DATASETS[family])["calibrated"]
 
 
 @slow
