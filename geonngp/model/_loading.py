@@ -72,6 +72,16 @@ class LoadingBlock(Block):
     def starts(self) -> Array:
         return super().starts() + (0.0 if self._sole_variance is None else self._sole_variance.start())
 
+    def mirrors(self) -> Array:
+        """Changes of sign, of each entry below the diagonal and of each column's together.
+
+        A slope's variance shows in how the noise grows with its covariate, which can settle the size of such an entry
+        and leave its sign open.
+        """
+        below = self.free & ~self._on_diagonal
+        columns = below & (self._lower[1] == np.arange(self.q)[:, None])
+        return np.where(np.vstack([np.diag(below)[below], columns[columns.sum(axis=1) > 1]]), -1.0, 1.0)
+
     def decode(self, x: Array, earlier: Parameters) -> dict[str, Array]:
         loading = np.zeros((len(x), self.q, self.q))
         if self._fixed_loading is not None:

@@ -66,6 +66,13 @@ class ParameterSpace:
         """The usual start, but for the blocks that are known `by_name`."""
         return np.concatenate([known.get(_name(block), block.starts()[0]) for block in self.blocks])[self._free]
 
+    def mirrors(self) -> Array:
+        """Rows of signs for the coordinates, each of which may take one mode near another."""
+        own = self.loading.mirrors()
+        signs = np.ones((len(own), len(self._free)))
+        signs[:, self._places[self.blocks.index(self.loading)]] = own
+        return signs[:, self._free]
+
     def prior_draws(self, rng: Rng) -> Parameters:
         return self.decode(wander(lambda x: self.log_prior(x, self.decode(x)), self.start, rng))
 

@@ -50,7 +50,7 @@ class MetropolisChain(Chain):
         self._log_prior = target.space.at(point)[1]
         self._proposal: SurrogateProposal | None = None
         self._sweeps, self._uses, self._independent = 0, 0, False
-        self._refreshed = 0  # at this sweep
+        self._refreshed, self._jump_every = 0, 1  # at this sweep; in so many
 
     def use(self, proposal: SurrogateProposal, correction: GradientCorrection | None, rate: float) -> None:
         """Take up these proposals, of which about ``rate`` are accepted."""
@@ -60,6 +60,7 @@ class MetropolisChain(Chain):
         self._independent = rate > INDEPENDENT and correction is None
         rows = len(self._target.problem.rows.site)
         self._walk_every = sweeps_per_walk(rate, rows, correction is not None)
+        self._jump_every = self._walk_every if rows >= _MANY_ROWS else 1  # the surrogate knows the modes too
         self._current: Candidates | None = None
         self._chances: list[float] = []
         rng = self._job.generator(2, self._number, self._uses)
@@ -90,7 +91,7 @@ class MetropolisChain(Chain):
             self._independent_step(self._proposal)
             if self._sweeps % self._walk_every == 0:
                 self._walk_step(adapt)
-        if self._jumps is not None:
+        if self._jumps is not None and self._sweeps % self._jump_every == 0:
             point = self._jumps.draw(1, self._rng)[0]
             there, here = self._jumps.log_density(np.array([point, self._point]))
             self._try(point, here - there)

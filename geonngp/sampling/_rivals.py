@@ -1,13 +1,13 @@
-"""Other modes of the posterior of θ, looked for by climbing from starts that lie far apart."""
+"""Other modes of the posterior of θ, looked for by climbing from starts that lie far apart, and from mirror images."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 
 from geonngp._types import Array
 from geonngp.sampling._newton import Density, Peak, newton_step
-from geonngp.sampling.proposals._student_mixture import Mixture, around, blend
 
 _MOST_STEPS = 15  # enough to cross the whole prior at the longest step
 _APART = 3.0  # in standard deviations: a climb that comes this near a known mode is on its way there
@@ -29,14 +29,25 @@ class Mode(NamedTuple):
         return float(np.linalg.norm(np.linalg.solve(self.peak.frame, point - self.peak.point)))
 
 
-def find_modes(density: Density, known: Peak, starts: Sequence[Peak]) -> list[Mode]:
-    """The known mode and the others that matter, the heaviest first."""
+def find_modes(density: Density, known: Peak, starts: Sequence[Peak], mirrors: Array) -> list[Mode]:
+    """The known mode and the others that matter, the heaviest first. Each row of ``mirrors`` is a change of signs."""
     modes = [Mode(known, density(known.point[None])[0])]
-    for start in starts:
+    for start in chain(starts, _images(density, modes, mirrors)):
         if (mode := _climb(density, start, modes)) is not None and _is_parted(density, mode, modes):
             modes.append(mode)
     modes.sort(key=lambda mode: -mode.log_mass)
     return [mode for mode in modes if mode.log_mass > modes[0].log_mass - _NEGLIGIBLE]
+
+
+def _images(density: Density, modes: list[Mode], mirrors: Array) -> Iterator[Peak]:
+    """Those of the heaviest mode so far on the way to which the density sags, as a single log-concave hump cannot."""
+    for signs in mirrors:
+        mode = max(modes, key=lambda mode: mode.log_mass)
+        image = Peak(signs * mode.peak.point, signs[:, None] * mode.peak.frame)
+        if mode.distance(image.point) > _APART:
+            there, halfway = density(np.array([image.point, (image.point + mode.peak.point) / 2]))
+            if there + mode.height > 2 * halfway:
+                yield image
 
 
 def _climb(density: Density, peak: Peak, modes: list[Mode]) -> Mode | None:
@@ -71,11 +82,3 @@ def _is_parted(density: Density, new: Mode, modes: list[Mode]) -> bool:
         ):
             return False
     return True
-
-
-def jumps_between(modes: Sequence[Peak]) -> Mixture | None:
-    """A proposal that gives each mode the same share, if there are several."""
-    mixture = around(*modes[0])
-    for k, mode in enumerate(modes[1:], 2):
-        mixture = blend(mixture, around(*mode), 1 / k)
-    return mixture if len(modes) > 1 else None

@@ -16,7 +16,7 @@ from geonngp.sampling._dependence import measure_dependence
 from geonngp.sampling._fields import Spool
 from geonngp.sampling._metropolis import INDEPENDENT, MetropolisChain
 from geonngp.sampling._newton import Peak
-from geonngp.sampling._rivals import jumps_between
+from geonngp.sampling._rivals import find_modes
 from geonngp.sampling._runner import (
     Draws,
     Job,
@@ -30,6 +30,7 @@ from geonngp.sampling._start import MANY_PARAMETERS, Start, find_start
 from geonngp.sampling._target import State, Target
 from geonngp.sampling.proposals._gradient import GradientCorrection
 from geonngp.sampling.proposals._independent import SurrogateProposal
+from geonngp.sampling.proposals._student_mixture import around_each
 
 _DEAR = 3e5  # the cost of a sweep from which long pilots are not worth it: about 150,000 sites with one surface
 _CHEAP = 2e4  # below this, sweeps per draw are rounded up for a margin
@@ -116,7 +117,8 @@ class _Schedule:
         if batch is None or not is_quiet(batch, trials, self._rng):
             batch, state = None, job.pool.call(self._target.freeze, state, around, trials, self._rng)
         self._latent = state.latent
-        start, jumps = Start(self._target, peak, state, self.rivals), jumps_between([peak, *self.rivals])
+        start = Start(self._target, peak, state, self.rivals)
+        jumps = around_each([peak, *self.rivals]) if self.rivals else None
         starts = job.pool.map(lambda k: start.apart(k, job.generator(9, k)), range(job.chains))
         self.job = job if batch is None else job.in_batches()
         self.chains: list[Any] = [
@@ -134,8 +136,7 @@ class _Schedule:
         if target.marginal:
             self._learn(1.0)
             if (peak := self._proposal.higher_peak()) is not None:
-                parameters = target.space.at(peak.point)[0]
-                self._start_at(peak, job.pool.call(self._whole.state, parameters, self._latent))
+                self._move_to(peak)
         else:
             self._try_correction()
         self._use(1.0)
@@ -156,6 +157,16 @@ class _Schedule:
         choose = sweeps_per_draw if self.cost < _CHEAP else least_sweeps_per_draw
         return choose(self.chains, self.job, _MIXING_PILOTS, self.most_sweeps)
 
+    def _move_to(self, peak: Peak) -> None:
+        """The surrogate has climbed further than the search for modes, which so has not seen this peak's images."""
+        space, job, known = self._whole.space, self._given, bool(self.rivals)
+        if not known and len(mirrors := space.mirrors()):
+            modes = find_modes(Posterior(self._target, self._latent, job), peak, [], mirrors)
+            peak, *self.rivals = (mode.peak for mode in modes)
+        self._start_at(peak, job.pool.call(self._whole.state, space.at(peak.point)[0], self._latent))
+        if self.rivals and not known:
+            self._learn(1.0)
+
     @property
     def _frugal(self) -> bool:
         """Whether sweeps are too dear for long pilots, and are better spent on independent steps than on walks."""
@@ -173,7 +184,8 @@ class _Schedule:
     def _learn(self, power: float) -> None:
         density = Posterior(self._target, self._latent, self.job, power)
         pool = self.job.in_batches().pool
-        self._proposal = SurrogateProposal(self._target.problem, density, self._peak, self._rng, power, pool)
+        peaks = [self._peak, *self.rivals]
+        self._proposal = SurrogateProposal(self._target.problem, density, peaks, self._rng, power, pool)
 
     def relearn(self, visited: Array, rate: float) -> None:
         self._proposal.revisit(

@@ -62,7 +62,8 @@ def find_start(kind: Callable[[Problem], Target], problem: Problem, job: Job, rn
     )
     if not space.q or not space.dimension:
         return Start(target, peak, state, [])
-    best, *rivals = (mode.peak for mode in find_modes(Posterior(target, state.latent, job), peak, others))
+    density = Posterior(target, state.latent, job)
+    best, *rivals = (mode.peak for mode in find_modes(density, peak, others, space.mirrors()))
     if best is not peak:
         peak, state = _climb(target, best, _FEW_NEWTON_STEPS, job, rng)
     return Start(target, peak, state, rivals)

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import oracles
+import pandas as pd
 import pytest
 from scipy import special
 
@@ -45,6 +46,20 @@ def test_two_modes_are_mixed_over_or_reported(sampler):
     fit = gn.fit("z ~ 1", table, **options)
     assert fit.converged and "2 distinct readings" in " ".join(fit.notes)
     np.testing.assert_allclose((fit.posterior["range"] > 0.35).mean("draw").to_numpy().ravel(), exact, atol=0.1)
+
+
+@pytest.mark.filterwarnings("ignore::geonngp.ConvergenceWarning")
+def test_a_correlation_whose_sign_the_data_leave_open_is_drawn_with_both():
+    """The second half mirrors the first with the covariate's sign changed, so each sign has half of the posterior."""
+    rng = np.random.default_rng(0)
+    points, a = rng.random((300, 2)), rng.normal(size=300)
+    slope = np.linalg.cholesky(oracles.correlation(points, points, 20.0)) @ rng.normal(size=300)
+    half = pd.DataFrame({"x": points[:, 0], "y": points[:, 1], "a": a, "z": slope * a + 0.3 * rng.normal(size=300)})
+    table = pd.concat([half, half.assign(x=-5 - half["x"], a=-a)], ignore_index=True)
+    priors = gn.Priors(phi={"Intercept": gn.Fixed(20.0), "a": gn.Fixed(0.01)})
+    fit = gn.fit("z ~ a", table, crs="planar", varying=["Intercept", "a"], priors=priors, draws=200, seed=1)
+    assert "2 distinct readings" in " ".join(fit.notes)
+    np.testing.assert_allclose((fit.posterior["corr"] > 0).mean("draw").to_numpy().ravel(), 0.5, atol=0.15)
 
 
 @pytest.mark.filterwarnings("ignore::geonngp.ConvergenceWarning")

@@ -16,13 +16,14 @@ from geonngp.model._blocks import Parameters
 from geonngp.model._problem import Problem
 from geonngp.sampling._newton import Peak
 from geonngp.sampling.proposals._spectral import SpectralFeatures
-from geonngp.sampling.proposals._student_mixture import around, blend, fit_mixture, moments
+from geonngp.sampling.proposals._student_mixture import around_each, blend, fit_mixture, moments
 from geonngp.sampling.proposals._surrogate import Choice, Surrogate
 
 # Learning. A round takes as many evaluations as a quadratic has coefficients, and some to spare.
 _SPARE_POINTS = 8
 _FIRST_SPREAD = 1.1  # in standard deviations: a little wider than the curvature at the mode suggests
 _GOOD_ACCEPTANCE, _MOST_ROUNDS = 0.85, 6  # either ends it
+_POOR_ACCEPTANCE, _MOST_REVISITS = 0.5, 4  # likewise, where chains have come upon a place that it had missed
 _CLIMB, _CLIMBING_ROUND = 2.0, 0.25  # a rise this large shows that the mode had not been found: that round counts less
 _PLAUSIBLE = 8.0  # a region this far below the best log-posterior, less d/2, may still be visited
 # An evaluation this far down, and so much more per parameter, would only distort the fit.
@@ -73,19 +74,19 @@ class SurrogateProposal:
     """Learnt by evaluating the log-posterior where the surrogate has its mass, until it predicts those values well."""
 
     def __init__(
-        self, problem: Problem, density: Callable[[Array], Array], peak: Peak, rng: Rng, power: float, pool: Pool
+        self, problem: Problem, density: Callable[[Array], Array], peaks: list[Peak], rng: Rng, power: float, pool: Pool
     ) -> None:
         """``density`` has the likelihood to this ``power``: below 1, that widens the region which is learnt."""
-        self._power, peak = power, Peak(peak.point, peak.frame / np.sqrt(power))
+        self._power, peaks = power, [Peak(peak.point, peak.frame / np.sqrt(power)) for peak in peaks]
         space, d = problem.space, problem.space.dimension
         self._space, self._bands, self._density, self._rng = space, SpectralFeatures(problem), density, rng
         self._per_round = (d + 1) * (d + 2) // 2 + _SPARE_POINTS
-        self._mixture, self._surprised = around(peak.point, peak.frame), False
+        self._mixture, self._surprised = around_each(peaks), False
         self._log_total = self._log_whole_total = 0.0
         self._pool, self._chosen_from = pool, 0
         self._choice: Choice | None = None
         spread = np.vstack([np.zeros(d), _FIRST_SPREAD * rng.standard_normal((self._per_round + 2 * d, d))])
-        self._points = peak.point + spread @ peak.frame.T
+        self._points = np.vstack([peak.point + spread @ peak.frame.T for peak in peaks])
         self._values, self._units = density(self._points), space.feature_units(space.decode(self._points))
         self._fit_surrogate()
         self._fit_mixture()
@@ -116,7 +117,9 @@ class SurrogateProposal:
         self._evaluate(distinct[np.argsort(rng.random(len(stays)) - stays)[: self._per_round]])  # where they stuck
         self._fit_surrogate()
         self._fit_mixture()
-        self._explore()
+        for _ in range(_MOST_REVISITS):
+            if self._explore() > _POOR_ACCEPTANCE:
+                break
         self._mixture = blend(self._mixture, seen, share)
 
     def _explore(self) -> float:

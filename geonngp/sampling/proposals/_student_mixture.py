@@ -1,5 +1,6 @@
 """A mixture of Student t distributions, fitted to weighted points."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -44,6 +45,14 @@ class Mixture:
 
 def around(mean: Array, root: Array) -> Mixture:
     return _widened(Mixture(np.ones(1), mean[None], root[None], np.array([_DEGREES])), mean, root)
+
+
+def around_each(peaks: Sequence[tuple[Array, Array]]) -> Mixture:
+    """With the same share for each mean and root."""
+    mixture = around(*peaks[0])
+    for k, peak in enumerate(peaks[1:], 2):
+        mixture = blend(mixture, around(*peak), 1 / k)
+    return mixture
 
 
 def _widened(mixture: Mixture, mean: Array, root: Array) -> Mixture:
