@@ -22,9 +22,9 @@ from geonngp.sampling import _schedule
 KERNELS = {
     "weights B and F": ["_blend", "_interpolated", "_weights"],
     "incomplete Cholesky": ["_eliminate", "incomplete_factor"],
-    "the mean's guess and conjugate gradients": ["surfaces_at", "_mix", "_iterate"],
+    "the mean's guess and conjugate gradients": ["surfaces_at", "_mix", "iterate"],
     "the Gram matrix": ["_gram"],
-    "u's products and Hamiltonian steps": ["_solve_upper", "_solve_lower", "_multiply", "trajectory", "_rotated"],
+    "u's products and Hamiltonian steps": ["solve_upper", "_solve_lower", "_multiply", "trajectory", "_rotated"],
 }
 _SWEEPS, _NEIGHBORS, _COLUMNS = 200, 10, 4
 
@@ -54,7 +54,7 @@ def profile(options: Namespace) -> dict[str, Any]:
     calls = Counter({name: entry[0] for (*_, name), entry in stats})
     parts = {label: sum(cost for name, cost in entries if name in names) for label, names in KERNELS.items()}
     total = sum(cost for _, cost in entries)
-    shares = {each.__name__: _packed_share(each) for each in (_weights._weights, _solver._iterate, _rows._gram)}
+    shares = {each.__name__: _packed_share(each) for each in (_weights._weights, _solver.iterate, _rows._gram)}
     return {
         "ms": parts | {"everything else": total - sum(parts.values()), "total": total},
         "the machine's limits": _limits(len(fit._model.sites), _work(solves, calls), total),
@@ -77,7 +77,7 @@ def _work(solves: list[tuple[int, int]], calls: Counter[str]) -> Any:
     total += calls["_eliminate"] * np.array([2 * m * (m + 1), m * slots + graph + prior + 2 * factor])
     total += calls["surfaces_at"] * _COLUMNS * np.array([8, 4 * 4 + 8])  # a value and three slopes
     total += calls["_gram"] * with_prior(_COLUMNS, 2) + calls["_multiply"] * with_prior(1, 2)
-    total += (calls["_solve_upper"] + calls["_solve_lower"] + calls["_multiply_upper"]) * with_factor(1)
+    total += (calls["solve_upper"] + calls["_solve_lower"] + calls["_multiply_upper"]) * with_factor(1)
     for k, iterations in solves:
         total += (1 + iterations) * (with_prior(k, 2) + 2 * with_factor(k))
     return total

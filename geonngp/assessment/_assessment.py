@@ -38,7 +38,7 @@ class Assessment:
 
     @cached_property
     def convergence(self) -> tuple[bool, str]:
-        return convergence(self.summary, surface_diagnostics(self.model), self.model.draws.faults)
+        return convergence(self.summary, surface_diagnostics(self.model, tails=False), self.model.draws.faults)
 
     @cached_property
     def effects(self) -> Effects:

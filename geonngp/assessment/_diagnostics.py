@@ -31,8 +31,8 @@ def _halves(draws: Array) -> Array:
     return np.delete(draws, draws.shape[2] // 2, axis=2) if draws.shape[2] % 2 else draws
 
 
-def mixing(draws: Array) -> pd.DataFrame:
-    """The diagnostics of each quantity in (quantity, chain, draw).
+def mixing(draws: Array, tails: bool = True) -> pd.DataFrame:
+    """The diagnostics of each quantity in (quantity, chain, draw). The ESS of the ``tails`` is half the work.
 
     They are ArviZ's. It would rank the draws of each quantity apart, which takes a third of a small fit's time.
     """
@@ -52,13 +52,13 @@ def mixing(draws: Array) -> pd.DataFrame:
     folded = np.abs(chains - np.median(chains, axis=(1, 2), keepdims=True))
     with np.errstate(all="ignore"):
         bulk = array_stats.ess(_normal_scores(_halves(draws)), method="mean")
-        tail = array_stats.ess(draws <= limits, method="mean").min(axis=0)
+        tail = array_stats.ess(draws <= limits, method="mean").min(axis=0) if tails else np.nan * bulk
         r_hat = np.fmax(*(array_stats.rhat(_normal_scores(each), method="split") for each in (chains, folded)))
     table.loc[moving] = np.column_stack([bulk, tail, np.nan_to_num(r_hat, nan=np.inf, posinf=np.inf)])
     return table
 
 
-def surface_diagnostics(model: Model) -> pd.DataFrame:
+def surface_diagnostics(model: Model, tails: bool = True) -> pd.DataFrame:
     draws, observed = model.draws, np.unique(model.rows.site)
     sites = observed[np.unique(np.linspace(0, len(observed) - 1, _SURFACE_SITES).astype(int))]
     chain = draws.kept // (len(draws.parameters["beta"]) // draws.chains)
@@ -68,7 +68,9 @@ def surface_diagnostics(model: Model) -> pd.DataFrame:
         model.structure.named_surfaces(model.kept, draws.fields[:, sites].astype(float)) if each >= _LEAST_DRAWS else {}
     )
     places = pd.DataFrame(model.projection.flat(model.sites[sites]), columns=["x", "y"])
-    tables = [places.join(mixing(surface[:, columns])).assign(surface=name) for name, surface in surfaces.items()]
+    tables = [
+        places.join(mixing(surface[:, columns], tails)).assign(surface=name) for name, surface in surfaces.items()
+    ]
     table = pd.concat(tables, ignore_index=True) if tables else pd.DataFrame()
     return table.reindex(columns=["surface", "x", "y", "ess_bulk", "ess_tail", "r_hat"])
 

@@ -12,12 +12,12 @@ from geonngp.process._graph import Graph
 from geonngp.process._jit import compiled, inlined
 from geonngp.process._permute import picked
 from geonngp.process._precision import Precision
-from geonngp.process._simd import Size, at, load, load_first, prefetch, scratch, size, store
+from geonngp.process._simd import Size, at, load, load_first, maximum, prefetch, scratch, size, sqrt, store
 from geonngp.process._weights import MANY_SITES, fixed_width
 
 _LEAST_PIVOT = 0.5  # of 1/F: an exact pivot is never below 1/F, but dropped fill can push it there
 _WIDE, _NARROW = 16, 12  # of the vectors that run along the slots: whichever needs less padding
-_DROPPED = 255
+DROPPED = 255
 AHEAD = 8  # sites: about as many as are done while a row comes from memory
 _SOON = 3  # the same, where each site asks for all its neighbours' rows
 
@@ -30,7 +30,7 @@ def slots_for(m: int) -> int:
 def find_pattern(graph: Graph) -> Array:
     """(sites, m, slots): for each slot of each neighbour's row, the slot of the site's own that holds the same site."""
     n, m = graph.neighbors.shape
-    pattern = np.full((n, m, slots_for(m)), _DROPPED, np.uint8)
+    pattern = np.full((n, m, slots_for(m)), DROPPED, np.uint8)
     _match_slots(graph.neighbors, graph.counts, pattern)
     return pattern
 
@@ -47,7 +47,7 @@ def incomplete_factor(pattern: Array, prior: Precision, data: Array) -> tuple[Ar
 @compiled
 def _match_slots(neighbors: Array, counts: Array, pattern: Array) -> None:
     n, m = neighbors.shape
-    place = np.full(n, _DROPPED, np.uint8)
+    place = np.full(n, DROPPED, np.uint8)
     for i in range(n):
         for a in range(counts[i]):
             place[neighbors[i, a]] = a
@@ -57,11 +57,11 @@ def _match_slots(neighbors: Array, counts: Array, pattern: Array) -> None:
                 pattern[i, a, slot] = at(place, at(neighbors, row * m + slot))
             pattern[i, a, m] = a
         for a in range(counts[i]):
-            place[neighbors[i, a]] = _DROPPED
+            place[neighbors[i, a]] = DROPPED
 
 
 @inlined
-def _invert_root(pivot: Array, floors: Array, inverse: Array, q: int) -> None:
+def invert_root(pivot: Array, floors: Array, inverse: Array, q: int) -> None:
     """L⁻¹ of ``pivot`` = LL', which is overwritten."""
     for r in range(q):
         for c in range(r + 1):
@@ -71,18 +71,18 @@ def _invert_root(pivot: Array, floors: Array, inverse: Array, q: int) -> None:
             if c < r:
                 store(pivot, r * q + c, value * at(inverse, c * q + c))
             else:
-                store(inverse, r * q + r, 1 / np.sqrt(max(value, _LEAST_PIVOT * at(floors, r))))
+                store(inverse, r * q + r, 1 / sqrt(maximum(_LEAST_PIVOT * at(floors, r), value)))
         for c in range(r):
-            value = 0.0
-            for s in range(c, r):
-                value -= at(pivot, r * q + s) * at(inverse, s * q + c)
-            store(inverse, r * q + c, value * at(inverse, r * q + r))
+            value = at(pivot, r * q + c) * at(inverse, c * q + c)
+            for s in range(c + 1, r):
+                value += at(pivot, r * q + s) * at(inverse, s * q + c)
+            store(inverse, r * q + c, -1.0 * value * at(inverse, r * q + r))
         for c in range(r + 1, q):
             store(inverse, r * q + c, 0.0)
 
 
 @inlined
-def _inverse(root: Array, out: Array, q: int) -> None:
+def root_to_inverse(root: Array, out: Array, q: int) -> None:
     """(LL')⁻¹ from L⁻¹."""
     for r in range(q):
         for c in range(q):
@@ -126,8 +126,8 @@ def _eliminate(
             for c in range(r + 1):
                 store(pivot, r * q + c, at(data, (i * q + r) * q + c) + at(factor, row + (r * q + c) * slots + m))
             store(pivot, r * q + r, at(pivot, r * q + r) + at(own, r))
-        _invert_root(pivot, own, root, q)
-        _inverse(root, inverse, q)
+        invert_root(pivot, own, root, q)
+        root_to_inverse(root, inverse, q)
         for first in range(0, slots, width):
             for c in range(q):
                 store(plain, c * slots + first, load_first(weights, (c * n + i) * m + first, m - first, lanes))

@@ -27,12 +27,12 @@ class Rows(NamedTuple):
     def gather(self, field: Array) -> Array:
         """g'v at each row, for fields of the shape (sites, q, columns)."""
         out = np.empty((len(self.site), field.shape[2]))
-        _gather(self.site, self.loadings, field, out, *shape_of(field))
+        gather_rows(self.site, self.loadings, field, out, *shape_of(field))
         return out
 
     def scatter(self, values: Array, out: Array) -> Array:
         """Add Σ h g · value to each site of ``out``."""
-        _scatter(*self, values, out, *shape_of(out))
+        scatter_rows(*self, values, out, *shape_of(out))
         return out
 
     def gram(self, prior: Precision, columns: Array, fields: Array) -> Array:
@@ -72,7 +72,7 @@ def _at_row(site: Array, loadings: Array, field: Array, row: int, column: int, q
 
 
 @compiled
-def _gather(site: Array, loadings: Array, field: Array, out: Array, qs: Size, lanes: Size) -> None:
+def gather_rows(site: Array, loadings: Array, field: Array, out: Array, qs: Size, lanes: Size) -> None:
     k = field.shape[2]
     for column in range(0, k, len(lanes)):
         for row in range(len(site)):
@@ -80,7 +80,9 @@ def _gather(site: Array, loadings: Array, field: Array, out: Array, qs: Size, la
 
 
 @compiled
-def _scatter(site: Array, loadings: Array, precisions: Array, values: Array, out: Array, qs: Size, lanes: Size) -> None:
+def scatter_rows(
+    site: Array, loadings: Array, precisions: Array, values: Array, out: Array, qs: Size, lanes: Size
+) -> None:
     q, k = len(qs), out.shape[2]
     for column in range(0, k, len(lanes)):
         for row in range(len(site)):

@@ -37,7 +37,7 @@ class System:
     def color(self, field: Array) -> Array:
         """V'⁻¹ field."""
         out = field.copy()
-        _solve_upper(self.prior.neighbors, self.factor, out, *form_of(self.prior.neighbors, field))
+        solve_upper(self.prior.neighbors, self.factor, out, *form_of(self.prior.neighbors, field))
         return out
 
     def color_transposed(self, field: Array) -> Array:
@@ -55,8 +55,8 @@ class System:
         """
         solution = np.zeros_like(right) if guess is None else guess
         work = *np.empty((2, *right.shape)), np.empty(right.shape, self.factor.dtype)
-        rules = tolerances, MAX_ITERATIONS, guess is not None, polish
-        self.iterations = _iterate(
+        rules = tolerances, MAX_ITERATIONS, guess is not None, polish, False
+        self.iterations = iterate(
             *self.prior, self.data, self.factor, solution, right, *work, *rules, *form_of(self.prior.neighbors, right)
         )
         self.gave_up |= self.iterations == MAX_ITERATIONS
@@ -132,7 +132,7 @@ def _multiply_upper(neighbors: Array, factor: Array, x: Array, out: Array, qs: S
 
 
 @compiled
-def _solve_upper(neighbors: Array, factor: Array, x: Array, qs: Size, lanes: Size, ms: Size) -> None:
+def solve_upper(neighbors: Array, factor: Array, x: Array, qs: Size, lanes: Size, ms: Size) -> None:
     (n, m, q, k), width = dimensions(neighbors, x, qs, lanes, ms), len(lanes)
     sums, slots = scratch(x, qs, lanes), slots_for(m)
     for column in range(0, k, width):
@@ -201,7 +201,7 @@ def _reduce(residual: Array, scales: Array, image: Array, copy: Array, lanes: Si
 
 
 @compiled
-def _iterate(
+def iterate(
     neighbors: Array,
     weights: Array,
     precisions: Array,
@@ -216,11 +216,15 @@ def _iterate(
     most: int,
     guessed: bool,
     polish: bool,
+    apart: bool,
     qs: Size,
     lanes: Size,
     ms: Size,
 ) -> int:
-    """Preconditioned conjugate gradients on all columns in step. Returns the number of iterations."""
+    """Preconditioned conjugate gradients on all columns in step. Returns the number of iterations.
+
+    A column that is done improves further while others need to, unless they are kept ``apart``.
+    """
     k = x.shape[2]
     energy, previous, curvature, step, floor = np.empty(k), np.empty(k), np.empty(k), np.zeros(k), np.empty(k)
     if guessed:
@@ -237,14 +241,14 @@ def _iterate(
             previous[c] = energy[c]
         if not unfinished:
             if polish:
-                _solve_upper(neighbors, factor, work, qs, lanes, ms)
+                solve_upper(neighbors, factor, work, qs, lanes, ms)
                 _combine(x, x, np.ones(k), work, lanes)
             return iteration
-        _solve_upper(neighbors, factor, work, qs, lanes, ms)
+        solve_upper(neighbors, factor, work, qs, lanes, ms)
         _combine(direction, work, step, direction if iteration else x, lanes)
         _multiply(neighbors, weights, precisions, data, direction, image, curvature, qs, lanes, ms)
         for c in range(k):
-            step[c] = energy[c] / curvature[c] if curvature[c] > 0 else 0.0
+            step[c] = energy[c] / curvature[c] if curvature[c] > 0 and not (apart and energy[c] <= floor[c]) else 0.0
         _combine(x, x, step, direction, lanes)
         _reduce(residual, step, image, work, lanes)
     return most

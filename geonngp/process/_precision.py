@@ -14,7 +14,7 @@ from geonngp._types import Array
 from geonngp.process._graph import Graph
 from geonngp.process._jit import compiled, inlined
 from geonngp.process._kernels import Correlation
-from geonngp.process._simd import Size, at, load, size, splat, store
+from geonngp.process._simd import Size, at, load, size, splat, sqrt, store
 from geonngp.process._weights import fixed_width, neighbor_weights
 
 COLUMN_LANES = 4
@@ -57,7 +57,7 @@ class Precision(NamedTuple):
     def whiten(self, field: Array) -> Array:
         """F^(-1/2) (I-B) field."""
         out = np.empty_like(field)
-        _whiten(*self, field, out, *form_of(self.neighbors, field))
+        whiten_field(*self, field, out, *form_of(self.neighbors, field))
         return out
 
     def whiten_transposed(self, field: Array) -> Array:
@@ -93,7 +93,7 @@ def nngp_precision(graph: Graph, correlations: Sequence[Correlation]) -> Precisi
 
 
 @compiled
-def _whiten(
+def whiten_field(
     neighbors: Array, weights: Array, precisions: Array, x: Array, out: Array, qs: Size, lanes: Size, ms: Size
 ) -> None:
     n, m, q, k = dimensions(neighbors, x, qs, lanes, ms)
@@ -104,7 +104,7 @@ def _whiten(
                 for j in range(m):
                     source = (at(neighbors, i * m + j) * q + b) * k + column
                     value -= at(weights, (b * n + i) * m + j) * load(x, source, lanes)
-                store(out, (i * q + b) * k + column, value * np.sqrt(at(precisions, b * n + i)))
+                store(out, (i * q + b) * k + column, value * sqrt(at(precisions, b * n + i)))
 
 
 @compiled

@@ -3,6 +3,9 @@
 LLVM's loop vectoriser gives up on short, indexed loops, so the hot kernels say what they want. A vector's width is
 the length of a tuple, which numba knows when it compiles; LLVM splits the vector to fit the processor's registers.
 Indices are flat offsets into C-contiguous arrays, and are not checked.
+
+An array of `BUNDLE` holds a vector in each element. Code that is written with `at` and `store` for one problem then
+solves as many problems at once.
 """
 
 import math
@@ -10,6 +13,7 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, types
 from numba.core.types.containers import StarArgTuple, UniTuple
@@ -20,6 +24,8 @@ from geonngp.process._jit import inlined
 Size = tuple[int, ...]
 Vector = Any
 _LINE = 64  # bytes
+COPIES = 8
+BUNDLE = np.dtype([("copies", float, (COPIES,))])
 
 
 def size(count: int) -> Size:
@@ -39,6 +45,14 @@ class _VectorModel(models.PrimitiveModel):
         super().__init__(manager, kind, ir.VectorType(manager.lookup(kind.dtype).get_value_type(), kind.width))
 
 
+def _element(array: Any) -> Any:
+    return _VectorType(types.float64, COPIES) if isinstance(array.dtype, types.Record) else array.dtype
+
+
+def _alignment(kind: Any) -> int:
+    return (kind.dtype if isinstance(kind, _VectorType) else kind).bitwidth // 8
+
+
 def _address(context: Any, builder: Any, signature: Any, args: Any, kind: Any) -> Any:
     data = context.make_array(signature.args[0])(context, builder, args[0]).data
     offset = context.cast(builder, args[1], signature.args[1], types.intp)
@@ -52,8 +66,8 @@ def _cast(context: Any, builder: Any, value: Any, kind: Any, wanted: Any) -> Any
     return change(value, context.get_value_type(wanted))
 
 
-def _as_vector(context: Any, builder: Any, value: Any, kind: Any, wanted: _VectorType) -> Any:
-    if isinstance(kind, _VectorType):
+def _as_vector(context: Any, builder: Any, value: Any, kind: Any, wanted: Any) -> Any:
+    if isinstance(kind, _VectorType) or not isinstance(wanted, _VectorType):
         return _cast(context, builder, value, kind, wanted)
     empty = ir.Constant(context.get_value_type(wanted), ir.Undefined)
     first = builder.insert_element(empty, context.cast(builder, value, kind, wanted.dtype), ir.IntType(32)(0))
@@ -62,7 +76,7 @@ def _as_vector(context: Any, builder: Any, value: Any, kind: Any, wanted: _Vecto
 
 def _reader(array: Any, index: Any, stored: Any, result: Any, *rest: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        value = builder.load(_address(context, builder, signature, args, stored), align=array.dtype.bitwidth // 8)
+        value = builder.load(_address(context, builder, signature, args, stored), align=_alignment(stored))
         return context.cast(builder, value, stored, result)
 
     return (result(array, index, *rest), generate) if array.layout == "C" else None
@@ -71,7 +85,8 @@ def _reader(array: Any, index: Any, stored: Any, result: Any, *rest: Any) -> Any
 @intrinsic
 def at(_: Any, array: Any, index: Any) -> Any:
     """One element. Integers come back as plain signed indices."""
-    return _reader(array, index, array.dtype, types.intp if isinstance(array.dtype, types.Integer) else array.dtype)
+    kind = _element(array)
+    return _reader(array, index, kind, types.intp if isinstance(kind, types.Integer) else kind)
 
 
 @intrinsic
@@ -115,11 +130,12 @@ def load_first(_: Any, array: Any, index: Any, count: Any, lanes: Any) -> Any:
 @intrinsic
 def store(_: Any, array: Any, index: Any, value: Any) -> Any:
     """Write a vector or one element."""
-    kind = _VectorType(array.dtype, value.width) if isinstance(value, _VectorType) else array.dtype
+    kind = _element(array)
+    kind = _VectorType(kind, value.width) if isinstance(value, _VectorType) and kind == array.dtype else kind
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         address = _address(context, builder, signature, args, kind)
-        builder.store(_cast(context, builder, args[2], value, kind), address, align=array.dtype.bitwidth // 8)
+        builder.store(_as_vector(context, builder, args[2], value, kind), address, align=_alignment(kind))
         return context.get_dummy_value()
 
     return (types.none(array, index, value), generate) if array.layout == "C" else None
@@ -132,7 +148,7 @@ def scratch(_: Any, model: Any, *sizes: Any) -> Any:
 
     def generate(context: Any, builder: Any, *_: Any) -> Any:
         array = context.make_array(kind)(context, builder)
-        room = cgutils.alloca_once(builder, ir.ArrayType(context.get_value_type(model.dtype), count))
+        room = cgutils.alloca_once(builder, ir.ArrayType(context.get_value_type(_element(model)), count))
         array.data = builder.bitcast(room, array.data.type)
         return array._getvalue()
 
@@ -190,7 +206,8 @@ def _binary(emit: Callable[[Any, Any, Any], Any], *operators: Any) -> Any:
 
 def _call(builder: Any, name: str, *args: Any) -> Any:
     kind = args[0].type
-    suffix = f"v{kind.count}f{64 if isinstance(kind.element, ir.DoubleType) else 32}"
+    count, element = (f"v{kind.count}", kind.element) if isinstance(kind, ir.VectorType) else ("", kind)
+    suffix = f"{count}f{64 if isinstance(element, ir.DoubleType) else 32}"
     signature = ir.FunctionType(kind, [kind] * len(args))
     return builder.call(cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}.{suffix}"), args)
 

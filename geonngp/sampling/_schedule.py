@@ -2,7 +2,6 @@
 
 import gc
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -10,7 +9,8 @@ from geonngp._types import Array
 from geonngp.model._problem import Problem
 from geonngp.model.structures._static import Static
 from geonngp.process._graph import Graph
-from geonngp.sampling._batch_chain import BatchChain, is_quiet
+from geonngp.sampling._batch import Batch
+from geonngp.sampling._batch_schedule import BatchSchedule
 from geonngp.sampling._density import Posterior
 from geonngp.sampling._dependence import measure_dependence
 from geonngp.sampling._fields import Spool
@@ -64,14 +64,12 @@ def _run(kind: Callable[[Problem], Target], problem: Problem, job: Job, spool: S
 
     The next one is kept however it turns out, so it is not picked for passing.
     """
-    schedule = _Schedule(kind, problem, job)
+    schedule = (BatchSchedule.of(kind(problem), job) if Batch.suits(problem) else None) or _Schedule(kind, problem, job)
     sweeps, shape = schedule.warm_up(), (problem.space.q, len(problem.graph))
-    if problem.space.dimension >= MANY_PARAMETERS and schedule.cost < _DEAR:  # the worst of many R-hats needs a margin
-        sweeps = max(sweeps, 2)
-    draws, dear = collect_draws(schedule.chains, schedule.job, sweeps, shape, spool), schedule.cost > _DEAR / 2
+    draws, dear = collect_draws(schedule.chains, schedule.job, sweeps, shape, spool), schedule.dear
     points = draws.parameters.pop("point").reshape(job.chains, job.draws, -1)
     time = tail_autocorrelation_time(points) if job.draws >= _LEAST_JUDGED else 1.0
-    if time >= _SLOW * (_DEAR_PATIENCE if dear else min(sweeps, 2)) and sweeps < schedule.most_sweeps:
+    if time >= _SLOW * schedule.patience(sweeps) and sweeps < schedule.most_sweeps:
         del draws  # its surfaces may be gigabytes
         spool.clear()
         schedule.relearn(points, 0.0)
@@ -95,8 +93,9 @@ class _Schedule:
     """The chains, and what they share: the mode, the surrogate and its correction."""
 
     def __init__(self, kind: Callable[[Problem], Target], problem: Problem, job: Job) -> None:
-        self._given, self._rng = job, job.generator(0)
+        self.job, self._rng = job, job.generator(0)
         self.cost = (len(problem.rows.site) + len(problem.graph)) * max(problem.space.q, 1) ** _COST_POWER
+        self.dear = self.cost > _DEAR / 2
         self.most_sweeps = _MOST_DEAR_SWEEPS if self.cost > _DEAR else _MOST_SWEEPS
         if not problem.family.gaussian:
             self.most_sweeps = _MOST_LATENT_SWEEPS
@@ -105,7 +104,7 @@ class _Schedule:
         self._start_at(peak, state)
 
     def _start_at(self, peak: Peak, state: State) -> None:
-        job, self._peak, around = self._given, peak, self._whole.space.decode(peak.point + peak.frame.T)
+        job, self._peak, around = self.job, peak, self._whole.space.decode(peak.point + peak.frame.T)
         self._target = self._whole  # the coefficients of one mode say little about those of another
         if not self.rivals:
             self._target = job.pool.call(self._whole.reduced, state.parameters, around, self._rng)
@@ -113,24 +112,24 @@ class _Schedule:
             state = job.pool.call(self._target.state, state.parameters, state.latent)
         steps = self._rng.standard_normal((_TRIALS if len(peak.point) else 0, len(peak.point)))
         trials = self._whole.space.decode(peak.point + steps @ peak.frame.T)
-        batch = self._target.batch if len(peak.point) and not self.rivals else None
-        if batch is None or not is_quiet(batch, trials, self._rng):
-            batch, state = None, job.pool.call(self._target.freeze, state, around, trials, self._rng)
+        state = job.pool.call(self._target.freeze, state, around, trials, self._rng)
         self._latent = state.latent
         start = Start(self._target, peak, state, self.rivals)
         jumps = around_each([peak, *self.rivals]) if self.rivals else None
         starts = job.pool.map(lambda k: start.apart(k, job.generator(9, k)), range(job.chains))
-        self.job = job if batch is None else job.in_batches()
-        self.chains: list[Any] = [
-            MetropolisChain(self._target, point, own, jumps, job, k)
-            if batch is None
-            else BatchChain(self._target, batch, point, job, k)
-            for k, (point, own) in enumerate(starts)
-        ]
+        self.chains = [MetropolisChain(self._target, *start, jumps, job, k) for k, start in enumerate(starts)]
 
     def warm_up(self) -> float:
-        """Pilot runs show how much help the chains need. Returns the sweeps per draw."""
-        target, job = self._target, self._given
+        """Returns the sweeps per draw. The worst of many R-hats needs a margin."""
+        many = self._whole.space.dimension >= MANY_PARAMETERS and self.cost < _DEAR
+        return max(self._pilots(), 2 if many else 1)
+
+    def patience(self, sweeps: float) -> float:
+        return _DEAR_PATIENCE if self.dear else min(sweeps, 2)
+
+    def _pilots(self) -> float:
+        """They show how much help the chains need."""
+        target, job = self._target, self.job
         if not target.space.dimension:
             return 1 if target.marginal else sweeps_per_draw(self.chains, job, _LATENT_PILOT, self.most_sweeps)
         if target.marginal:
@@ -159,7 +158,7 @@ class _Schedule:
 
     def _move_to(self, peak: Peak) -> None:
         """The surrogate has climbed further than the search for modes, which so has not seen this peak's images."""
-        space, job, known = self._whole.space, self._given, bool(self.rivals)
+        space, job, known = self._whole.space, self.job, bool(self.rivals)
         if not known and len(mirrors := space.mirrors()):
             modes = find_modes(Posterior(self._target, self._latent, job), peak, [], mirrors)
             peak, *self.rivals = (mode.peak for mode in modes)

@@ -9,9 +9,10 @@ from geonngp._errors import InputError
 from geonngp._types import Array, Rng
 from geonngp.model._blocks import Parameters
 from geonngp.model._problem import Problem
+from geonngp.model._space import ParameterSpace
 from geonngp.process._weights import MANY_SITES
 from geonngp.sampling._density import Posterior
-from geonngp.sampling._newton import Peak, newton_step
+from geonngp.sampling._newton import Density, Peak, newton_step
 from geonngp.sampling._rivals import find_modes
 from geonngp.sampling._runner import Job
 from geonngp.sampling._target import State, Target
@@ -23,7 +24,7 @@ _MODE_STEPS = 10  # where only predictions are wanted, which the last small step
 _COARSE_SITES = MANY_SITES  # a prefix of this size finds the neighbourhood of the mode, with the same kernels
 _COARSENING = 8  # so that all the coarse levels together cost a seventh of the last
 _FIRST_WIDTH = 0.05  # of θ's coordinates, for the first finite differences
-_DISPERSIONS = (2.5, 1.0)  # of a chain's start, in posterior standard deviations: the first at which θ is possible
+DISPERSIONS = (2.5, 1.0)  # of a chain's start, in posterior standard deviations: the first at which θ is possible
 
 
 class Start(NamedTuple):
@@ -36,7 +37,7 @@ class Start(NamedTuple):
         """Where a chain starts: the modes in turn, and well off each, so that R-hat shows if chains never meet."""
         mode, space = [self.peak, *self.rivals][chain % (1 + len(self.rivals))], self.target.space
         step = mode.frame @ rng.standard_normal(space.dimension)
-        for width in _DISPERSIONS if space.dimension else ():
+        for width in DISPERSIONS if space.dimension else ():
             point = mode.point + width * step
             parameters, log_prior = space.at(point)
             if log_prior > -np.inf and (state := self.target.try_state(parameters, self.state.latent)) is not None:
@@ -67,6 +68,19 @@ def find_start(kind: Callable[[Problem], Target], problem: Problem, job: Job, rn
     if best is not peak:
         peak, state = _climb(target, best, _FEW_NEWTON_STEPS, job, rng)
     return Start(target, peak, state, rivals)
+
+
+def modes_of(density: Density, space: ParameterSpace) -> list[Peak]:
+    """As `find_start` finds them, where no latent part has to follow. There are none if the start is impossible."""
+    first_frame = _FIRST_WIDTH * np.eye(space.dimension)
+    peak, others = Peak(space.start, first_frame), [Peak(point, first_frame) for point in space.far_starts]
+    for _ in range(_MOST_NEWTON_STEPS):
+        if not np.isfinite(height := density(peak.point[None])[0]):
+            return []
+        peak, found = newton_step(density, peak, height)
+        if found:
+            break
+    return [mode.peak for mode in find_modes(density, peak, others, space.mirrors())]
 
 
 def find_mode(kind: Callable[[Problem], Target], problem: Problem, job: Job, near: Array | None = None) -> Parameters:

@@ -111,6 +111,7 @@ def test_proposing_most_coefficients_from_the_mode_leaves_the_posterior_exact():
     wide, names = gn.LogNormal(-1, 0.7), ["tau2", "sigma2[Intercept]", "sigma2[slopes]"]
     priors = gn.Priors(beta=gn.Normal(0, 3), tau2=wide, sigma2={"Intercept": wide, "slopes": wide}, phi=gn.Fixed(4))
     with (
+        mock.patch("geonngp.sampling._batch.Batch.suits", return_value=False),
         mock.patch.multiple(_reduced, _MOST_VARIANCE=np.inf, _VARIANCE_EACH=np.inf),
         mock.patch.object(_reduced, "ReducedTarget", wraps=_reduced.ReducedTarget) as used,
     ):

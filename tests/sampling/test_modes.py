@@ -11,6 +11,9 @@ from scipy import special
 import geonngp as gn
 from geonngp.model._priors import Distribution
 from geonngp.sampling import _schedule
+from geonngp.sampling._batch import Batch
+from geonngp.sampling._batch_chain import BatchChain
+from geonngp.sampling._metropolis import MetropolisChain
 
 
 @dataclass(frozen=True)
@@ -18,6 +21,14 @@ class TwoHumps(Distribution):
     def log_density(self, value):
         humps = [-0.5 * ((np.log(value) - np.log(center)) / 0.12) ** 2 for center in (0.12, 1.0)]
         return np.logaddexp(*humps) - np.log(value)
+
+
+@pytest.fixture(params=[BatchChain, MetropolisChain])
+def chain(request, monkeypatch):
+    """That of a small fit, or that of a large one."""
+    if request.param is MetropolisChain:
+        monkeypatch.setattr(Batch, "suits", lambda _: False)
+    return request.param
 
 
 def share_of_long_ranges(table):
@@ -49,7 +60,7 @@ def test_two_modes_are_mixed_over_or_reported(sampler):
 
 
 @pytest.mark.filterwarnings("ignore::geonngp.ConvergenceWarning")
-def test_a_correlation_whose_sign_the_data_leave_open_is_drawn_with_both():
+def test_a_correlation_whose_sign_the_data_leave_open_is_drawn_with_both(chain):
     """The second half mirrors the first with the covariate's sign changed, so each sign has half of the posterior."""
     rng = np.random.default_rng(0)
     points, a = rng.random((300, 2)), rng.normal(size=300)
@@ -63,11 +74,17 @@ def test_a_correlation_whose_sign_the_data_leave_open_is_drawn_with_both():
 
 
 @pytest.mark.filterwarnings("ignore::geonngp.ConvergenceWarning")
-def test_chains_start_further_apart_than_the_posterior_is_wide(monkeypatch):
-    starts, apart = [], _schedule.Start.apart
-    monkeypatch.setattr(_schedule.Start, "apart", lambda *parts: starts.append(apart(*parts)) or starts[-1])
+def test_chains_start_further_apart_than_the_posterior_is_wide(monkeypatch, chain):
+    starts, build = [], chain.__init__
+
+    def record(self, model, *parts):
+        point = next(part for part in parts if isinstance(part, np.ndarray))
+        starts.append(getattr(model, "space", model).at(point)[0]["rate"][0])
+        build(self, model, *parts)
+
+    monkeypatch.setattr(chain, "__init__", record)
     fit = gn.fit("response ~ a", oracles.simulate(300, 0), crs="planar", chains=16, draws=12, seed=1)
-    assert np.log([state.parameters["rate"][0] for _, state in starts]).std() > 1.5 * np.log(fit.posterior["phi"]).std()
+    assert np.log(starts).std() > 1.5 * np.log(fit.posterior["phi"]).std()
 
 
 @pytest.mark.filterwarnings("ignore::geonngp.ConvergenceWarning")

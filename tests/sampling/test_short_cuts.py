@@ -76,11 +76,10 @@ def normal_candidates(count, rng):
     return Candidates(x[:, None], Parameters(), x, x, surrogate - stats.norm.logpdf(x, 0, 2), surrogate, x, x, x)
 
 
-@pytest.mark.parametrize("singly", [False, True])
-def test_the_sieves_proposals_have_the_density_that_it_states_even_where_weights_are_capped(singly):
+def test_the_sieves_proposals_have_the_density_that_it_states_even_where_weights_are_capped():
     rng = np.random.default_rng(0)
     sieve = Sieve(SimpleNamespace(candidates=normal_candidates), 1.2, rng)
-    drawn = np.array([sieve.one().point for _ in range(6000)]) if singly else sieve.points(6000)
+    drawn = np.array([sieve.one().point for _ in range(6000)])
     grid = normal_candidates(1201, SimpleNamespace(standard_normal=lambda count: np.linspace(-3, 3, count)))
     mass = np.cumsum(np.exp(sieve.log_density(grid)))
     assert stats.kstest(drawn.ravel(), lambda x: np.interp(x, grid.point[:, 0], mass / mass[-1])).pvalue > 0.01

@@ -70,13 +70,16 @@ def test_bands_predict_a_dense_likelihood_better_than_features_alone(model, prob
     assert with_bands < 0.7 * error()
 
 
-def test_the_chains_move_to_a_mode_that_only_the_surrogate_found(monkeypatch):
+@pytest.mark.parametrize("batches", [True, False])
+def test_the_chains_move_to_a_mode_that_only_their_proposals_found(monkeypatch, batches):
     table, peaks, higher_peak = oracles.simulate(1200, 0), [], SurrogateProposal.higher_peak
     usual = gn.fit("response ~ a", table, crs="planar", draws=200, seed=1).summary()
+    if not batches:
+        monkeypatch.setattr("geonngp.sampling._batch.Batch.suits", lambda _: False)
     monkeypatch.setattr("geonngp.sampling._start._MOST_NEWTON_STEPS", 0)
     monkeypatch.setattr("geonngp.sampling._rivals._MOST_STEPS", 0)
     monkeypatch.setattr(SurrogateProposal, "higher_peak", lambda leaps: peaks.append(higher_peak(leaps)) or peaks[-1])
     found = gn.fit("response ~ a", table, crs="planar", draws=200, seed=1).summary()
-    assert peaks[0] is not None
+    assert batches or peaks[0] is not None
     assert found["ess_bulk"].min() > 150
     assert ((found["q50"] - usual["q50"]).abs() < 0.4 * usual["sd"]).all()

@@ -8,7 +8,6 @@ from geonngp._types import Array, Rng
 from geonngp.sampling.proposals._independent import Candidates, SurrogateProposal
 
 _BATCH = 2048  # candidates weighed in one call
-_SPARE = 16  # proposals, so that a last short call is seldom needed
 
 LogWeights = Callable[[Candidates], Array]
 
@@ -31,13 +30,6 @@ class Sieve:
 
     def _passing(self, candidates: Candidates, weigh: LogWeights) -> Array:
         return np.flatnonzero(self._cap * self._rng.random(len(candidates.point)) < np.exp(weigh(candidates)))
-
-    def points(self, count: int) -> Array:
-        found: list[Array] = []
-        while (lacking := count - sum(map(len, found))) > 0:
-            candidates = self._proposal.candidates(min(int(self._cap * (lacking + _SPARE)), _BATCH), self._rng)
-            found.append(candidates.point[self._passing(candidates, _plain)])
-        return np.concatenate(found)[:count]
 
     def one(self, weigh: LogWeights = _plain) -> Candidates:
         while True:

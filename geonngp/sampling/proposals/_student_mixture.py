@@ -81,15 +81,23 @@ def fit_mixture(points: Array, weights: Array, rng: Rng) -> Mixture:
     covariance += 1e-9 * np.diag(covariance.diagonal())
     root = np.linalg.cholesky(covariance)
     count = int(np.clip(effective / (_POINTS_EACH * d), 1, _MOST_COMPONENTS))
-    centers = points[rng.choice(len(points), count, replace=False, p=weights)]
-    mixture = Mixture(np.full(count, 1 / count), centers, np.tile(root, (count, 1, 1)), np.full(count, _DEGREES))
+    white = np.linalg.solve(root, (points - mean).T).T
+    means = white[rng.choice(len(points), count, replace=False, p=weights)]
+    shares, covariances = np.full(count, 1 / count), np.tile(np.eye(d), (count, 1, 1))
+    (first, second), extended = np.triu_indices(d + 1), np.column_stack([white, np.ones(len(white))])
+    products = extended[:, first] * extended[:, second]  # both steps are linear in these
     for _ in range(_ROUNDS):
-        parts = mixture._log_parts(points)
+        shifts = np.concatenate([np.tile(np.eye(d), (count, 1, 1)), -means[..., None]], axis=2)
+        forms = shifts.swapaxes(1, 2) @ np.linalg.solve(covariances, shifts)
+        squares = (forms[:, first, second] * np.where(first == second, 1, 2)) @ products.T
+        parts = -(_DEGREES + d) / 2 * np.log1p(squares / _DEGREES)
+        parts += (np.log(shares) - np.linalg.slogdet(covariances)[1] / 2)[:, None]
         parts = np.exp(parts - parts.max(axis=0))
-        parts = parts * (weights / parts.sum(axis=0)) + 1e-300
-        shares = parts.sum(axis=1)
-        means, covariances = map(np.array, zip(*(moments(points, part) for part in parts)))
+        forms[:, first, second] = forms[:, second, first] = (parts * (weights / parts.sum(axis=0)) + 1e-300) @ products
+        shares = forms[:, d, d]
+        means = forms[:, d, :d] / shares[:, None]
+        covariances = forms[:, :d, :d] / shares[:, None, None] - means[..., None] * means[:, None]
         pull = (d / (d + effective * shares))[:, None, None]  # a small component leans on the overall shape
-        roots = np.linalg.cholesky((1 - pull) * covariances + pull * covariance)
-        mixture = Mixture(shares / shares.sum(), means, roots, mixture.degrees)
-    return _widened(mixture, mean, root)
+        covariances = (1 - pull) * covariances + pull * np.eye(d)
+    roots = root @ np.linalg.cholesky(covariances)
+    return _widened(Mixture(shares / shares.sum(), mean + means @ root.T, roots, np.full(count, _DEGREES)), mean, root)

@@ -1,0 +1,271 @@
+"""A small Gaussian model at many values of θ, with one value in each SIMD lane.
+
+The copies share every index, so the factor needs no permutations, and no lane is padding. The solver and the passes
+over the rows are the usual ones: they take the lanes for columns, and read their coefficients from bundles.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from geonngp._types import Array
+from geonngp.linalg._factor import DROPPED, invert_root, root_to_inverse, slots_for
+from geonngp.linalg._rows import gather_rows, scatter_rows
+from geonngp.linalg._solver import MAX_ITERATIONS, iterate, solve_upper
+from geonngp.process._interpolation import Blends
+from geonngp.process._jit import compiled, inlined
+from geonngp.process._precision import whiten_field
+from geonngp.process._simd import BUNDLE, COPIES, Size, at, load, scratch, size, splat, sqrt, store
+
+_LANES, _ANY = size(COPIES), size(0)
+_IN_ONE_LOG = 12  # pivots, whose product cannot underflow
+
+
+class Layout(NamedTuple):
+    """What all the copies share."""
+
+    neighbors: Array
+    starts: Array  # of each site's pairs
+    pairs: Array  # rows of (a, b, slot): the site's neighbour b is in that slot of its neighbour a's row
+    site: Array  # of each row
+    varying: Array
+
+    @classmethod
+    def of(cls, neighbors: Array, pattern: Array, site: Array, varying: Array) -> "Layout":
+        sites, first, slots = np.nonzero(pattern != DROPPED)
+        pairs = np.column_stack([first, pattern[sites, first, slots], slots]).astype(np.uint8)
+        starts = np.searchsorted(sites, np.arange(len(neighbors) + 1))
+        return cls(neighbors, starts, pairs, site, np.ascontiguousarray(varying))
+
+
+class Values(NamedTuple):
+    """With a leading axis of θ. Where its length is 1, that entry serves all."""
+
+    loading: Array
+    widths: Array  # of each row's loadings
+    precisions: Array  # of the rows
+    columns: Array  # [X, y], perhaps padded
+    prior_gram: Array  # of γ
+    latents: Array  # u, (sites, q)
+    whites: Array  # standard normals for γ
+
+
+class Solved(NamedTuple):
+    log_likelihood: Array  # of θ and u, without the normalisers of the rows and of γ's prior
+    gamma: Array
+    fields: Array  # v, (q, sites)
+
+
+def solve_copies(layout: Layout, blends: Blends, values: Values, tolerance: float, polish: bool) -> Solved:
+    """Each copy's result is what it would be alone. Where the algebra fails, its likelihood is not finite."""
+    count, sites, q = values.latents.shape
+    solved = Solved(np.zeros(count), np.empty(values.whites.shape), np.empty((count, q, sites)))
+    values = Values(*(np.require(each, float, ["C", "W"]) for each in values))
+    _solve_copies(layout, blends, values, tolerance, polish, solved, size(q))
+    return solved
+
+
+@inlined
+def _spread(source: Array, first: int, bundles: Array) -> None:
+    """The entries of ``source`` from ``first`` on into the lanes. The last one fills those that are left."""
+    length = source.size // len(source)
+    for lane in range(COPIES):
+        start = min(first + lane, len(source) - 1) * length
+        for k in range(length):
+            store(bundles, k * COPIES + lane, at(source, start + k))
+
+
+@inlined
+def _collect(bundles: Array, first: int, out: Array) -> None:
+    length = out.size // len(out)
+    for lane in range(min(COPIES, len(out) - first)):
+        for k in range(length):
+            store(out, (first + lane) * length + k, at(bundles, k * COPIES + lane))
+
+
+@inlined
+def _bundles(shape: Any) -> Array:
+    return np.empty(shape, BUNDLE)
+
+
+@inlined
+def _floats(bundles: Array) -> Array:
+    return bundles.reshape(-1).view(np.float64)
+
+
+@compiled
+def _blend_prior(blends: Blends, first: int, weights: Array, precisions: Array) -> None:
+    (q, n, m), table, taps = weights.shape, blends.table, blends.shares.shape[2]
+    blended, vector = np.empty((COPIES, table.shape[1])), scratch(table, _LANES)
+    for b in range(q):
+        for lane in range(COPIES):
+            copy, own = min(first + lane, len(blends.nodes) - 1), blended[lane]
+            own[:] = 0
+            for tap in range(taps):
+                node, share = table[blends.nodes[copy, b] + tap], blends.shares[copy, b, tap]
+                for k in range(len(own)):
+                    own[k] += share * node[k]
+        for k in range(n * (m + 1)):
+            for lane in range(COPIES):
+                store(vector, lane, at(blended, lane * blended.shape[1] + k))
+            if k < n * m:
+                store(weights, b * n * m + k, load(vector, 0, _LANES))
+            else:
+                store(precisions, b * n + k - n * m, 1.0 / load(vector, 0, _LANES))
+
+
+@compiled
+def _load_rows(
+    layout: Layout, loading: Array, widths: Array, precisions: Array, loadings: Array, data: Array, qs: Size
+) -> None:
+    """Each row's g = A'z, and D_i = Σ h g g'."""
+    q = len(qs)
+    _floats(data)[:] = 0
+    for row in range(len(layout.site)):
+        for c in range(q):
+            value = splat(0.0, _LANES)
+            for r in range(c, q):
+                value += at(loading, r * q + c) * at(layout.varying, row * q + r)
+            store(loadings, row * q + c, value * at(widths, min(row, len(widths) - 1)))
+        for r in range(q):
+            weighted = at(loadings, row * q + r) * at(precisions, row)
+            for c in range(q):
+                here = (at(layout.site, row) * q + r) * q + c
+                store(data, here, at(data, here) + weighted * at(loadings, row * q + c))
+
+
+@compiled
+def _eliminate(
+    layout: Layout, weights: Array, precisions: Array, data: Array, factor: Array, logs: Array, qs: Size
+) -> None:
+    """V as `incomplete_factor` gives it, a pair of neighbours at a time. Adds log |Q|^½ / |V| to ``logs``."""
+    neighbors, starts, pairs = layout.neighbors, layout.starts, layout.pairs
+    (n, m), q, slots = neighbors.shape, len(qs), factor.shape[3]
+    pivot, root, inverse = scratch(data, qs, qs), scratch(data, qs, qs), scratch(data, qs, qs)
+    change = scratch(data, qs, qs)
+    own, product, floats = scratch(data, qs), splat(1.0, _LANES), scratch(logs, _LANES)
+    added, solved, rest = _bundles(m * q * q), _bundles(m * q * q), _bundles(m * q * q)
+    _floats(factor)[:] = 0
+    for i in range(n - 1, -1, -1):
+        row = i * q * q * slots
+        for r in range(q):
+            store(own, r, at(precisions, r * n + i))
+            for c in range(r + 1):
+                store(pivot, r * q + c, at(data, (i * q + r) * q + c) + at(factor, row + (r * q + c) * slots + m))
+            store(pivot, r * q + r, at(pivot, r * q + r) + at(own, r))
+        invert_root(pivot, own, root, q)
+        root_to_inverse(root, inverse, q)
+        for entry in range(q * q):
+            store(factor, row + entry * slots + m, at(root, entry))
+        for j in range(m):
+            for entry in range(q * q):
+                store(added, j * q * q + entry, at(factor, row + entry * slots + j))
+            for c in range(q):
+                weight = at(weights, (c * n + i) * m + j)
+                for r in range(q):
+                    value = at(inverse, r * q + c) * (at(own, c) * weight)
+                    for s in range(q):
+                        value -= at(inverse, r * q + s) * at(added, (j * q + s) * q + c)
+                    store(solved, (j * q + r) * q + c, value)
+                    store(rest, (j * q + r) * q + c, (weight * (1.0 if r == c else 0.0) - value) * at(own, r))
+                    store(factor, row + (r * q + c) * slots + j, value)
+        for pair in range(3 * at(starts, i), 3 * at(starts, i + 1), 3):
+            a, b = at(pairs, pair), at(pairs, pair + 1)
+            there = at(neighbors, i * m + a) * q * q * slots + at(pairs, pair + 2)
+            for r in range(q):
+                for c in range(q):
+                    value = at(rest, (b * q + r) * q + c) * at(weights, (r * n + i) * m + a)
+                    for s in range(q):
+                        value += at(solved, (b * q + s) * q + c) * at(added, (a * q + s) * q + r)
+                    store(change, r * q + c, value)
+            for entry in range(q * q):
+                store(factor, there + entry * slots, at(factor, there + entry * slots) + at(change, entry))
+        for r in range(q):
+            product *= at(root, r * q + r) * sqrt(at(own, r))
+        if i % max(_IN_ONE_LOG // q, 1) == 0:
+            store(floats, 0, product)
+            product = splat(1.0, _LANES)
+            for lane in range(COPIES):
+                logs[lane] += np.log(at(floats, lane))
+
+
+@compiled
+def _draw_gamma(residuals: Array, gram: Array, whites: Array, gamma: Array, logs: Array) -> None:
+    """From each column's residuals and γ's prior in ``gram``. Adds log ∫ exp(-|y - Xγ|²/2) dγ to ``logs``."""
+    k, length, p = len(residuals), residuals.shape[1], len(gamma)
+    for r in range(k):
+        for c in range(r + 1):
+            value = at(gram, r * k + c)
+            for i in range(length):
+                value += at(residuals, r * length + i) * at(residuals, c * length + i)
+            store(gram, r * k + c, value)
+    store(gram, k * k - 1, at(gram, k * k - 1) + 1.0)  # a perfect fit must not make it singular
+    inverse = _bundles(k * k)
+    invert_root(gram, np.zeros(k), inverse, k)
+    for c in range(p):
+        value = splat(0.0, _LANES)
+        for r in range(c, p):
+            value += at(inverse, r * k + c) * (at(gram, p * k + r) + at(whites, r))
+        store(gamma, c, value)
+    for lane in range(COPIES):
+        for c in range(k):
+            entry = at(_floats(inverse), (c * k + c) * COPIES + lane)
+            logs[lane] += np.log(entry) if c < p else 0.5 - 0.5 / entry**2 if entry > 0 else np.nan
+
+
+@compiled
+def _solve_copies(
+    layout: Layout, blends: Blends, values: Values, tolerance: float, polish: bool, out: Solved, qs: Size
+) -> None:
+    neighbors, site, p = layout.neighbors, layout.site, out.gamma.shape[1]
+    (n, m), q, rows, width = neighbors.shape, len(qs), len(site), values.columns.shape[2]
+    weights, precisions = _bundles((q, n, m)), _bundles((q, n))
+    data, factor = _bundles((n, q, q)), _bundles((n, q, q, slots_for(m)))
+    loading, widths = _bundles(q * q), _bundles(values.widths.shape[1])
+    row_precisions, loadings, columns = _bundles(rows), _bundles(rows * q), _bundles(rows * width)
+    gram, whites, gamma = _bundles((p + 1) ** 2), _bundles(p), _bundles(p)
+    means, residuals = np.empty((p + 1, n, q, COPIES)), _bundles((p + 1, n * q + rows))
+    right, direction, image, work = [np.empty((n, q, COPIES)) for _ in range(4)]
+    column, fitted = np.empty((rows, COPIES)), np.empty((rows, COPIES))
+    rules = np.full(COPIES, tolerance), MAX_ITERATIONS, False, polish, True
+    for first in range(0, len(out.gamma), COPIES):
+        for source, bundles in ((values.widths, widths), (values.precisions, row_precisions), (values.whites, whites)):
+            _spread(source, first, _floats(bundles))
+        for cube, bundles in ((values.loading, loading), (values.prior_gram, gram), (values.columns, columns)):
+            if first == 0 or len(cube) > 1 or bundles is gram:
+                _spread(cube, first, _floats(bundles))
+        logs = np.zeros(COPIES)
+        _blend_prior(blends, first, weights, precisions)
+        _load_rows(layout, loading, widths, row_precisions, loadings, data, qs)
+        _eliminate(layout, weights, precisions, data, factor, logs, qs)
+        for c in range(p + 1):
+            mean = means[c]
+            mean[:], right[:] = 0, 0
+            for row in range(rows):
+                store(column, row * COPIES, at(columns, row * width + c))
+            scatter_rows(site, loadings, row_precisions, column, right, qs, _LANES)
+            system = neighbors, weights, precisions, data, factor
+            iterate(*system, mean, right, direction, image, work, *rules, qs, _LANES, _ANY)
+            if c == p:
+                _spread(values.latents, first, work)
+                solve_upper(neighbors, factor, work, qs, _LANES, _ANY)
+                for i in range(mean.size):
+                    store(mean, i, at(mean, i) + at(work, i))
+            whiten_field(neighbors, weights, precisions, mean, work, qs, _LANES, _ANY)
+            gather_rows(site, loadings, mean, fitted, qs, _LANES)
+            own = residuals[c]
+            for i in range(n * q):
+                store(own, i, load(work, i * COPIES, _LANES))
+            for row in range(rows):
+                error = load(column, row * COPIES, _LANES) - load(fitted, row * COPIES, _LANES)
+                store(own, n * q + row, error * sqrt(at(row_precisions, row)))
+        _draw_gamma(residuals, gram, whites, gamma, logs)
+        for i in range(n):
+            for b in range(q):
+                value = load(means, ((p * n + i) * q + b) * COPIES, _LANES)
+                for c in range(p):
+                    value -= load(means, ((c * n + i) * q + b) * COPIES, _LANES) * at(gamma, c)
+                store(work, (b * n + i) * COPIES, value)
+        _collect(work, first, out.fields)
+        _collect(_floats(gamma), first, out.gamma)
+        _collect(logs, first, out.log_likelihood)
