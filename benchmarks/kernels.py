@@ -15,13 +15,13 @@ from threadpoolctl import threadpool_limits
 import geonngp as gn
 from benchmarks.common import DATA, timed
 from geonngp.linalg import _rows, _solver
-from geonngp.linalg._factor import slots_for
+from geonngp.linalg._by_slots import slots_for
 from geonngp.process import _weights
 from geonngp.sampling import _schedule
 
 KERNELS = {
     "weights B and F": ["_blend", "_interpolated", "_weights"],
-    "incomplete Cholesky": ["_eliminate", "incomplete_factor"],
+    "incomplete Cholesky": ["eliminate_by_slots", "incomplete_factor"],
     "the mean's guess and conjugate gradients": ["surfaces_at", "_mix", "iterate"],
     "the Gram matrix": ["_gram"],
     "u's products and Hamiltonian steps": ["solve_upper", "_solve_lower", "_multiply", "trajectory", "_rotated"],
@@ -74,7 +74,7 @@ def _work(solves: list[tuple[int, int]], calls: Counter[str]) -> Any:
         return np.array([2 * (m + 1) * k * products, graph + prior + 16 * k])
 
     total = calls["_interpolated"] * np.array([7 * (m + 1), 4 * (4 * m + 8) + prior], float)  # from four nodes
-    total += calls["_eliminate"] * np.array([2 * m * (m + 1), m * slots + graph + prior + 2 * factor])
+    total += calls["eliminate_by_slots"] * np.array([2 * m * (m + 1), m * slots + graph + prior + 2 * factor])
     total += calls["surfaces_at"] * _COLUMNS * np.array([8, 4 * 4 + 8])  # a value and three slopes
     total += calls["_gram"] * with_prior(_COLUMNS, 2) + calls["_multiply"] * with_prior(1, 2)
     total += (calls["solve_upper"] + calls["_solve_lower"] + calls["_multiply_upper"]) * with_factor(1)

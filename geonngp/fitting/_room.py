@@ -6,7 +6,7 @@ from geonngp.design._design import Design
 from geonngp.design.terms._group import listed_groups
 from geonngp.fitting._settings import Settings
 from geonngp.fitting._sites import MAX_SITES
-from geonngp.linalg._factor import slots_for
+from geonngp.linalg._by_slots import slots_for
 from geonngp.model.observations._family import FAMILIES
 from geonngp.process._interpolation import cached_nodes
 from geonngp.process._precision import padded

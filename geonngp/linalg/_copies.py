@@ -1,6 +1,6 @@
 """A small Gaussian model at many values of θ, with one value in each SIMD lane.
 
-The copies share every index, so the factor needs no permutations, and no lane is padding. The solver and the passes
+The copies share every index, and no lane is padding. The solver and the passes
 over the rows are the usual ones: they take the lanes for columns, and read their coefficients from bundles.
 """
 
@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from geonngp._types import Array
-from geonngp.linalg._factor import DROPPED, invert_root, root_to_inverse, slots_for
+from geonngp.linalg._by_slots import slots_for
+from geonngp.linalg._pivot import invert_root, root_to_inverse
 from geonngp.linalg._rows import gather_rows, scatter_rows
 from geonngp.linalg._solver import MAX_ITERATIONS, iterate, solve_upper
 from geonngp.process._interpolation import Blends
@@ -25,17 +26,10 @@ class Layout(NamedTuple):
     """What all the copies share."""
 
     neighbors: Array
-    starts: Array  # of each site's pairs
-    pairs: Array  # rows of (a, b, slot): the site's neighbour b is in that slot of its neighbour a's row
+    starts: Array  # with ``pairs``, the factor's pattern
+    pairs: Array
     site: Array  # of each row
     varying: Array
-
-    @classmethod
-    def of(cls, neighbors: Array, pattern: Array, site: Array, varying: Array) -> "Layout":
-        sites, first, slots = np.nonzero(pattern != DROPPED)
-        pairs = np.column_stack([first, pattern[sites, first, slots], slots]).astype(np.uint8)
-        starts = np.searchsorted(sites, np.arange(len(neighbors) + 1))
-        return cls(neighbors, starts, pairs, site, np.ascontiguousarray(varying))
 
 
 class Values(NamedTuple):
@@ -138,7 +132,7 @@ def _load_rows(
 def _eliminate(
     layout: Layout, weights: Array, precisions: Array, data: Array, factor: Array, logs: Array, qs: Size
 ) -> None:
-    """V as `incomplete_factor` gives it, a pair of neighbours at a time. Adds log |Q|^½ / |V| to ``logs``."""
+    """V as `incomplete_factor` gives it. Adds log |Q|^½ / |V| to ``logs``."""
     neighbors, starts, pairs = layout.neighbors, layout.starts, layout.pairs
     (n, m), q, slots = neighbors.shape, len(qs), factor.shape[3]
     pivot, root, inverse = scratch(data, qs, qs), scratch(data, qs, qs), scratch(data, qs, qs)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from geonngp._types import Array
+from geonngp.linalg._factor import Pattern
 from geonngp.linalg._rows import Rows
 from geonngp.linalg._solver import MAX_ITERATIONS, ROUNDING, System
 from geonngp.process._precision import Precision
@@ -60,7 +61,7 @@ class GroupedRows:
 class GroupedSystem:
     """As `System`."""
 
-    def __init__(self, pattern: Array, prior: Precision, rows: GroupedRows) -> None:
+    def __init__(self, pattern: Pattern, prior: Precision, rows: GroupedRows) -> None:
         (q, count), self._prior, self._rows, self.gave_up = prior.precisions.shape, prior, rows, False
         data = rows.sites.site_precision(count) + sum(each.site_precision(count) for each in rows.groups)
         self._pivots = (prior.precisions[0] + data[:, 0, 0])[:, None, None]  # only those of groups are used

@@ -3,7 +3,8 @@
 import numpy as np
 
 from geonngp._types import Array
-from geonngp.linalg._factor import AHEAD, incomplete_factor, slots_for
+from geonngp.linalg._by_slots import AHEAD, slots_for
+from geonngp.linalg._factor import Pattern, incomplete_factor
 from geonngp.process._jit import compiled, inlined
 from geonngp.process._precision import Precision, dimensions, form_of
 from geonngp.process._simd import Size, at, load, prefetch, scratch, splat, store
@@ -15,7 +16,7 @@ ROUNDING = 1e-24  # of a residual's first energy: as far as double precision can
 class System:
     """P for one set of parameters. ``data`` is D, with the shape (sites, q, q)."""
 
-    def __init__(self, pattern: Array, prior: Precision, data: Array) -> None:
+    def __init__(self, pattern: Pattern, prior: Precision, data: Array) -> None:
         self.prior, self.data, self.gave_up = prior, data, False
         self.factor, self.half_log_determinant = incomplete_factor(pattern, prior, data)
 

@@ -7,11 +7,8 @@ from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic
 
-# By the bits of a lane: the processor's feature, the lanes of its register, and its instruction.
-_INSTRUCTIONS = {
-    32: [("+avx512f", 16, "llvm.x86.avx512.permvar.sf.512"), ("+avx2", 8, "llvm.x86.avx2.permps")],
-    64: [("+avx512f", 8, "llvm.x86.avx512.permvar.df.512")],
-}
+# The processor's feature, the lanes of its register, and its instruction.
+_INSTRUCTIONS = [("+avx512f", 16, "llvm.x86.avx512.permvar.sf.512"), ("+avx2", 8, "llvm.x86.avx2.permps")]
 
 
 def _lanes(builder: Any, first: Any, wanted: Iterable[int], second: Any = None) -> Any:
@@ -45,16 +42,15 @@ def _by_lanes(builder: Any, value: Any, places: Any) -> Any:
 
 @intrinsic
 def picked(_: Any, value: Any, places: Any, first: Any) -> Any:
-    """Lane k gets the lane ``places[k] - first`` of the value, or zero if it has no such lane. At most 16 lanes."""
-    bits = value.dtype.bitwidth
+    """Lane k gets the lane ``places[k] - first`` of the value, or zero if it has no such lane. Up to 16 singles."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        numbers, features = ir.VectorType(ir.IntType(bits), value.width), context.codegen().magic_tuple()[2].split(",")
-        start = context.cast(builder, args[2], first, getattr(types, f"int{bits}"))
+        numbers, features = ir.VectorType(ir.IntType(32), value.width), context.codegen().magic_tuple()[2].split(",")
+        start = context.cast(builder, args[2], first, types.int32)
         start = builder.insert_element(ir.Constant(numbers, None), start, ir.IntType(32)(0))
         lanes = builder.sub(builder.zext(args[1], numbers), _lanes(builder, start, [0] * value.width))
         inside = builder.icmp_unsigned("<", lanes, ir.Constant(numbers, [value.width] * value.width))
-        for feature, count, name in _INSTRUCTIONS[bits]:
+        for feature, count, name in _INSTRUCTIONS:
             if feature in features:
                 result = _by_registers(builder, args[0], lanes, count, name)
                 break

@@ -109,6 +109,25 @@ def load_strided(_: Any, array: Any, index: Any, stride: Any, lanes: Any) -> Any
     return kind(array, index, stride, lanes), generate
 
 
+def _square(pick: Callable[[int, int], int]) -> Any:
+    @intrinsic
+    def square(_: Any, array: Any, index: Any, side: Any) -> Any:
+        kind, line = _VectorType(array.dtype, len(side) ** 2), _VectorType(array.dtype, len(side))
+        lanes = [pick(row, column) for row in range(len(side)) for column in range(len(side))]
+
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            value = builder.load(_address(context, builder, signature, args, line), align=_alignment(line))
+            return builder.shuffle_vector(value, value, ir.Constant(ir.VectorType(ir.IntType(32), kind.width), lanes))
+
+        return kind(array, index, side), generate
+
+    return square
+
+
+# A square matrix as one vector, with ``len(side)`` consecutive elements across each row, or down each column.
+across, down = _square(lambda _, column: column), _square(lambda row, _: row)
+
+
 @intrinsic
 def load_first(_: Any, array: Any, index: Any, count: Any, lanes: Any) -> Any:
     """As `load`, but only the first ``count`` floats are read. The other lanes are zero."""

@@ -11,6 +11,7 @@ import numpy as np
 
 from geonngp._types import Array
 from geonngp.linalg._copies import Layout, Values, solve_copies
+from geonngp.linalg._factor import Pattern
 from geonngp.model._blocks import Parameters
 from geonngp.model._problem import Problem
 from geonngp.model._trend import widths
@@ -42,7 +43,7 @@ class Batch:
     def __init__(
         self,
         problem: Problem,
-        pattern: Array,
+        pattern: Pattern,
         data: Callable[[Parameters], Any],
         prior_gram: Callable[[Parameters], Any],
     ) -> None:
@@ -51,7 +52,7 @@ class Batch:
         self.size = COPIES * max(_SITES_AT_ONCE // (COPIES * _sites(problem) * space.q), 1)
         self.shape, self.coefficients = (len(graph), space.q, 1), problem.basis.size  # of u, and of γ
         self.polished = 1.0  # as the target's
-        self._layout = Layout.of(graph.neighbors, pattern, rows.site, rows.varying)
+        self._layout = Layout(graph.neighbors, *pattern.pairs, rows.site, np.ascontiguousarray(rows.varying))
         interpolates = space.kernel == Exponential() and not space.stretch.free.any()
         self._lattice = Lattice(graph, 1 / space.scales.extent) if interpolates else None
 

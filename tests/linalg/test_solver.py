@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.linalg import block_diag
 from scipy.sparse.linalg import spsolve
 
-from geonngp.linalg._factor import find_pattern
+from geonngp.linalg._factor import Pattern
 from geonngp.linalg._rows import Rows
 from geonngp.linalg._solver import System
 from geonngp.process._graph import build_graph
@@ -25,7 +25,7 @@ def problem(q, m, n=45):
     loadings = np.zeros((60, n, q))
     loadings[np.arange(60), rows.site] = rows.loadings
     loadings, root = loadings.reshape(60, -1), prior.root().toarray()
-    system = System(find_pattern(graph), prior, rows.site_precision(n))
+    system = System(Pattern(graph), prior, rows.site_precision(n))
     return rng, rows, loadings, root, system, root.T @ root + loadings.T * rows.precisions @ loadings
 
 
@@ -70,7 +70,10 @@ def test_the_incomplete_factor_matches_the_precision_on_the_graph(q, m):
     assert system.half_log_determinant == pytest.approx(np.linalg.slogdet(upper)[1])
 
 
-@pytest.mark.parametrize(("q", "m"), [(1, 10), (2, 15)])
+@pytest.mark.parametrize(
+    ("q", "m"),
+    [(1, 10), (2, 15), pytest.param(3, 10, marks=pytest.mark.slow), pytest.param(4, 10, marks=pytest.mark.slow)],
+)
 def test_a_large_factor_in_single_precision_is_consistent_and_as_good(q, m, monkeypatch):
     """Large graphs also take the kernels that are compiled for their number of neighbours."""
     rng, n = np.random.default_rng(q), 4200
@@ -78,11 +81,11 @@ def test_a_large_factor_in_single_precision_is_consistent_and_as_good(q, m, monk
     points[1::7] = points[::7] + 1e-8  # so that 1/F is huge
     graph, data = build_graph(points, m)[0], np.tile(np.eye(q) + 0.5, (n, 1, 1))
     prior = nngp_precision(graph, [Correlation(Exponential(), 2.0 + 3 * b) for b in range(q)])
-    single = System(find_pattern(graph), prior, data)
+    single = System(Pattern(graph), prior, data)
     monkeypatch.setattr("geonngp.process._weights.MANY_SITES", n + 1)
     monkeypatch.setattr("geonngp.linalg._factor.MANY_SITES", n + 1)
     plain = nngp_precision(graph, [Correlation(Exponential(), 2.0 + 3 * b) for b in range(q)])
-    double = System(find_pattern(graph), prior, data)
+    double = System(Pattern(graph), prior, data)
     monkeypatch.undo()
     assert (single.factor.dtype, double.factor.dtype) == (np.float32, float)
     np.testing.assert_allclose(prior.weights, plain.weights, atol=1e-7)

@@ -9,7 +9,7 @@ import pytest
 from scipy import special
 
 import geonngp as gn
-from geonngp.linalg._factor import find_pattern
+from geonngp.linalg._factor import Pattern
 from geonngp.linalg._groups import GroupedRows, GroupedSystem, Membership
 from geonngp.linalg._rows import Rows
 from geonngp.process._graph import build_graph
@@ -28,7 +28,7 @@ def test_the_system_with_two_crossed_terms_of_groups_equals_dense_algebra():
     plain = Rows(site, rng.normal(size=(60, 2)), rng.uniform(1, 4, 60))
     rows = GroupedRows(plain, [Membership.of(site, each) for each in nodes], sds)
     prior = nngp_precision(graph, [Correlation(Exponential(), rate) for rate in (3.0, 8.0)])
-    system, design = GroupedSystem(find_pattern(graph), prior, rows), np.zeros((60, 34, 2))
+    system, design = GroupedSystem(Pattern(graph), prior, rows), np.zeros((60, 34, 2))
     design[np.arange(60), site] = plain.loadings
     for node, sd in zip(nodes, sds):
         design[np.arange(60), node, 0] = sd

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from geonngp._types import Array, Rng
-from geonngp.linalg._factor import find_pattern
+from geonngp.linalg._factor import Pattern
 from geonngp.linalg._groups import GroupedRows, GroupedSystem, Membership
 from geonngp.linalg._polish import share_of_guess, stubborn_share
 from geonngp.linalg._rows import Rows, row_loadings
@@ -50,7 +50,7 @@ class BlockTarget(Target):
         super().__init__(problem, basis)
         self._graph = problem.graph.with_loose_sites(problem.levels.sum()) if self.grouped else problem.graph
         self._terms = self._memberships(problem.rows)
-        self._pattern = find_pattern(self._graph)
+        self._pattern = Pattern(self._graph)
         one_rate = self.space.q and not (self.space.stretch.free.any() or self.space.scales.along)
         interpolates = one_rate and self.space.kernel == Exponential() and self.space.decay.free.any()
         self._precision = (

@@ -3,7 +3,7 @@
 import numpy as np
 
 from geonngp._types import Array, Rng
-from geonngp.linalg._factor import find_pattern
+from geonngp.linalg._factor import Pattern
 from geonngp.linalg._solver import System
 from geonngp.model._data import Observations
 from geonngp.model._problem import Basis, Problem
@@ -53,7 +53,7 @@ class AutoregressiveChain(DynamicChain):
         self._point = self._apart(np.append(self._space.start, ([self._rho.start()] if self._rho.free else [])))
         self._walk = Walk(_FIRST_ANOMALY_STEP * np.eye(len(self._point)))
         self._innovations = self._innovations_at(self._point)[0]
-        self._target, self._pattern = _LastingTarget(structure, graph, self._carried), find_pattern(graph)
+        self._target, self._pattern = _LastingTarget(structure, graph, self._carried), Pattern(graph)
         self._lasting_point, self._smooth = self._apart(self._target.space.start), np.zeros(len(graph))
         self._lasting_walk = Walk(FIRST_STEP * np.eye(len(self._lasting_point)))
 
