@@ -134,7 +134,14 @@ def linear_sums(
 @inlined
 def _add_terms(out: Array, start: int, terms: Array, coefficients: Array, first: int, stride: int, draws: int) -> None:
     """Each term has a run of coefficients, one for each draw."""
+    whole = draws // _WIDTH * _WIDTH
+    for d in range(0, whole, _WIDTH):
+        value = load(out, start + d, _LANES)
+        for j in range(len(terms)):
+            if terms[j] != 0:
+                value += terms[j] * load(coefficients, first + j * stride + d, _LANES)
+        store(out, start + d, value)
     for j in range(len(terms)):
         x = terms[j]
-        for d in range(draws if x != 0 else 0):
+        for d in range(whole, draws if x != 0 else 0):
             store(out, start + d, at(out, start + d) + x * at(coefficients, first + j * stride + d))

@@ -17,7 +17,7 @@ def has_mixture_quantiles(predictive: Predictive) -> bool:
 
 def mixture_quantiles(predictive: Predictive, means: Array, variances: Array, levels: Array) -> Array:
     if isinstance(predictive, WithZeros):
-        among = levels_among_amounts(levels, predictive.chance(means, variances).mean(axis=1))
+        among = levels_among_amounts(levels, predictive.chance(means, variances))
         amounts = mixture_quantiles(predictive.amounts, means[1], variances[1], np.maximum(among, _LEAST_LEVEL))
         return np.where(among > 0, amounts, 0)
     if predictive.curves is not None:

@@ -38,7 +38,7 @@ class Replicates:
             rows = slice(start, start + _CHUNK)
             mean, variance, chance = means[..., rows, :], variances[..., rows, :], np.ones(len(out[rows]))
             if self._zeros:  # the amounts are independent of presence, so its chance is mixed in exactly
-                chance, mean, variance = self._zeros.chance(mean, variance).mean(axis=1), mean[1], variance[1]
+                chance, mean, variance = self._zeros.chance(mean, variance), mean[1], variance[1]
             scores = self._scores if mean.ndim == 3 else self._scores[0]
             values = self._value(mean[..., None, :] + np.sqrt(variance[..., None, :]) * scores).reshape(len(chance), -1)
             values.sort(axis=1)

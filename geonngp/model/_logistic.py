@@ -3,36 +3,68 @@
 import numpy as np
 
 from geonngp._types import Array
-from geonngp.process._jit import compiled
-from geonngp.process._simd import at, decay, load_first, maximum, minimum, size, sqrt, store
+from geonngp.process._jit import compiled, inlined
+from geonngp.process._simd import Vector, at, decay, load_first, maximum, minimum, size, splat, sqrt, store, total
 
 _WIDTH = 16
 _LANES = size(_WIDTH)
 _FARTHEST = 200.0  # logit: the product of three such odds is still a number
+_LEAST_RATIO = np.exp(-_FARTHEST)
+# The midpoint rule on a standard normal is as good as Hermite's here, and its even steps need only one exponential.
+_STEP, _PAIRS = 0.62, 10
+_WEIGHTS = np.exp(-0.5 * (_STEP * (np.arange(_PAIRS) + 0.5)) ** 2)
+_WEIGHTS /= 2 * _WEIGHTS.sum()
 
 
-def logistic_moments(mean: Array, variance: Array, nodes: Array, weights: Array) -> tuple[Array, Array]:
-    """By a symmetric quadrature of a standard normal: each node stands for its negative too, with the same weight."""
+def logistic_moments(mean: Array, variance: Array) -> tuple[Array, Array]:
+    weights = _WEIGHTS if np.any(variance) else np.full(1, 0.5)
     mean, variance = (np.require(each, float, ["C", "W"]) for each in np.broadcast_arrays(mean, variance))
     out = np.empty((2, mean.size + _WIDTH))
-    _moments(mean.ravel(), variance.ravel(), nodes, weights, out[0], out[1])
+    _moments(mean.ravel(), variance.ravel(), weights, out[0], out[1])
     first, second = (each[: mean.size].reshape(mean.shape) for each in out)
     return first, second
 
 
+def average_chance(means: Array, variances: Array) -> Array:
+    """The mean chance of each row of (points, draws)."""
+    means, variances = (np.require(each, float, ["C", "W"]) for each in np.broadcast_arrays(means, variances))
+    out = np.empty(len(means))
+    _average(means, variances, _WEIGHTS, out)
+    return out
+
+
+@inlined
+def _powers(means: Array, variances: Array, start: int, count: int, weights: Array) -> tuple[Vector, Vector]:
+    """The expected chance and its square. Each weight serves a node and its negative."""
+    mean, sd = load_first(means, start, count, _LANES), sqrt(load_first(variances, start, count, _LANES))
+    first = second = sd * 0.0 + minimum(1.0, maximum(-1.0, mean)) * 0.0  # zero, unless either is NaN
+    against = decay(minimum(_FARTHEST, maximum(-_FARTHEST, mean)))  # the odds at the mean
+    ratio = decay(sd * (_STEP / 2))
+    step = ratio * ratio
+    for k in range(len(weights)):
+        above, below = against * ratio + 1.0, against + ratio
+        inverse = 1.0 / (above * below)  # one division serves both nodes
+        high, low = below * inverse, ratio * above * inverse
+        first += (high + low) * at(weights, k)
+        second += (high * high + low * low) * at(weights, k)
+        ratio = maximum(_LEAST_RATIO, ratio * step)
+    return first, second
+
+
 @compiled
-def _moments(means: Array, variances: Array, nodes: Array, weights: Array, firsts: Array, seconds: Array) -> None:
+def _moments(means: Array, variances: Array, weights: Array, firsts: Array, seconds: Array) -> None:
     for start in range(0, len(means), _WIDTH):
-        count = min(len(means) - start, _WIDTH)
-        mean, sd = load_first(means, start, count, _LANES), sqrt(load_first(variances, start, count, _LANES))
-        first = second = sd * 0.0 + minimum(1.0, maximum(-1.0, mean)) * 0.0  # zero, unless either is NaN
-        against = decay(minimum(_FARTHEST, maximum(-_FARTHEST, mean)))  # the odds at the mean
-        for k in range(len(nodes)):
-            ratio = decay(minimum(_FARTHEST, sd * at(nodes, k)))
-            above, below = against * ratio + 1.0, against + ratio
-            inverse = 1.0 / (above * below)  # one division serves both nodes
-            high, low = below * inverse, ratio * above * inverse
-            first += (high + low) * at(weights, k)
-            second += (high * high + low * low) * at(weights, k)
+        first, second = _powers(means, variances, start, min(len(means) - start, _WIDTH), weights)
         store(firsts, start, first)
         store(seconds, start, maximum(0.0, second - first * first))
+
+
+@compiled
+def _average(means: Array, variances: Array, weights: Array, out: Array) -> None:
+    draws, ones = means.shape[1], np.ones(_WIDTH)
+    for i in range(len(means)):
+        running = splat(0.0, _LANES)
+        for d in range(0, draws, _WIDTH):
+            count = min(draws - d, _WIDTH)
+            running += _powers(means, variances, i * draws + d, count, weights)[0] * load_first(ones, 0, count, _LANES)
+        out[i] = total(running) / draws

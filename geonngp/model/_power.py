@@ -19,6 +19,7 @@ from geonngp.model._transforms import LARGEST_LOG_MEAN, Floored, Transform, Way,
 
 POWER_LIMITS = (-4.0, 4.0)
 _NEAR_ZERO, _HUGE = 1e-9, 1e15
+_PARTS = 32  # of the grid, each of which stays in cache
 _GRID, _EVEN_SHARE = 1024, 0.125  # logarithms: evenly spaced over this share of the fitted ones, then ever wider
 _PROFILED_ROWS, _PROFILED_POWERS = 5000, np.linspace(-2.5, 2.5, 51)
 
@@ -70,7 +71,10 @@ class Power:
         return np.where(above, up, down), np.where(above, *ends), np.where(above, up * pivots[0], down * pivots[1])
 
     def _bend(self, t: Array) -> Array:
-        bend, end, log_rate = self._side(t >= 0)
+        above = np.asarray(t >= 0)
+        bend, end, log_rate = self._side(
+            above if above.any() != above.all() else np.array(above.all())
+        )  # one side is quicker
         inside = np.minimum(np.abs(t), end)
         return np.sign(t) * (np.expm1(bend * inside) / bend + (np.abs(t) - inside) * np.exp(np.minimum(log_rate, 0)))
 
@@ -129,7 +133,8 @@ class Curves:
     def table(self) -> Array:
         """(grid, draws), in single precision."""
         with np.errstate(over="ignore"):
-            return np.clip(self._power._forward(self._grid[:, None]), -_HUGE, _HUGE).astype(np.float32)
+            parts = (self._power._forward(part[:, None]) for part in np.array_split(self._grid, _PARTS))
+            return np.vstack([np.clip(part, -_HUGE, _HUGE).astype(np.float32) for part in parts])
 
     def values(self, places: Array) -> Array:
         """At these places on the grid, which need not be whole."""

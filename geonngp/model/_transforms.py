@@ -122,11 +122,6 @@ def quick_expit(eta: Array) -> Array:
     return 0.5 + 0.5 * np.tanh(0.5 * eta)
 
 
-def _expit_moments(mean: Array, variance: Array) -> tuple[Array, Array]:
-    nodes, weights = (_NODES[_NODES > 0], _WEIGHTS[_NODES > 0]) if np.any(variance) else (np.zeros(1), np.full(1, 0.5))
-    return logistic_moments(mean, variance, nodes, weights)
-
-
 def bounded_exp(eta: Array) -> Array:
     return np.exp(np.minimum(eta, LARGEST_LOG_MEAN))
 
@@ -142,6 +137,6 @@ TRANSFORMS = {
     "sqrt": Curve(np.sqrt, _square, 0.0, _square_moments),
     "log": Curve(np.log, np.exp, 0.0, _exp_moments),
     "log1p": Curve(np.log1p, np.expm1, -1.0, _expm1_moments),
-    "logit": Curve(logit, expit, 0.0, _expit_moments),
+    "logit": Curve(logit, expit, 0.0, logistic_moments),
 }
 TRANSFORMS |= {"boxcox": TRANSFORMS["log"], "yeojohnson": TRANSFORMS["identity"]}

@@ -216,7 +216,7 @@ def test_a_hurdles_quantiles_invert_its_distribution_function(way):
     variances, predictive = rng.uniform(0.1, 0.3, means.shape), WithZeros(Monotone(way))
     found, chance = (
         mixture_quantiles(predictive, means, variances, levels),
-        predictive.chance(means, variances).mean(axis=1),
+        predictive.chance(means, variances),
     )
     inner = getattr(way, "way", way).forward(found)
     below = ndtr((inner[..., None] - means[1][:, None]) / np.sqrt(variances[1][:, None])).mean(axis=2)

@@ -10,8 +10,9 @@ import numpy as np
 from scipy.special import expit
 
 from geonngp._types import Array
+from geonngp.model._logistic import average_chance, logistic_moments
 from geonngp.model._power import Curves
-from geonngp.model._transforms import TRANSFORMS, Floored, Transform, Way
+from geonngp.model._transforms import Floored, Transform, Way
 
 Simulator = Callable[[Array], Array]
 
@@ -58,10 +59,11 @@ class WithZeros(Predictive):
         self.amounts, self.noise = amounts, amounts.noise
 
     def chance(self, means: Array, variances: Array) -> Array:
-        return TRANSFORMS["logit"].moments(means[0], variances[0])[0]
+        """Of presence at each point, over all the draws."""
+        return average_chance(means[0], variances[0])
 
     def mean(self, means: Array, variances: Array) -> Array:
-        return self.chance(means, variances) * self.amounts.mean(means[1], variances[1])
+        return logistic_moments(means[0], variances[0])[0] * self.amounts.mean(means[1], variances[1])
 
     def simulator(self, uniforms: Array) -> Simulator:
         amount = self.amounts.simulator(uniforms)
