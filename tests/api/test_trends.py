@@ -98,7 +98,7 @@ def test_a_forest_learns_an_interaction_and_one_of_noise_changes_nothing():
 
     def scores(formula, rows):
         return gn.fit(
-            formula, rows, crs="planar", priors=gn.Priors(phi=gn.Fixed(6.0)), draws=60, chains=1, seed=1
+            formula, rows, crs="planar", priors=gn.Priors(phi=gn.Fixed(6.0)), draws=500, chains=1, seed=1
         ).score(test)
 
     train["response"] += rng.normal(0, 0.2, 500)
