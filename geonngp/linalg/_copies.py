@@ -202,9 +202,10 @@ def _draw_gamma(residuals: Array, gram: Array, whites: Array, gamma: Array, logs
             value += at(inverse, r * k + c) * (at(gram, p * k + r) + at(whites, r))
         store(gamma, c, value)
     for lane in range(COPIES):
-        for c in range(k):
-            entry = at(_floats(inverse), (c * k + c) * COPIES + lane)
-            logs[lane] += np.log(entry) if c < p else 0.5 - 0.5 / entry**2 if entry > 0 else np.nan
+        for c in range(p):
+            logs[lane] += np.log(at(_floats(inverse), (c * k + c) * COPIES + lane))
+        squares = 1 / at(_floats(inverse), (k * k - 1) * COPIES + lane) ** 2 - 1
+        logs[lane] -= 0.5 * squares if squares > -0.5 else np.nan  # far below zero, all its digits have cancelled
 
 
 @compiled
@@ -226,7 +227,7 @@ def _solve_copies(
         for source, bundles in ((values.widths, widths), (values.precisions, row_precisions), (values.whites, whites)):
             _spread(source, first, _floats(bundles))
         for cube, bundles in ((values.loading, loading), (values.prior_gram, gram), (values.columns, columns)):
-            if first == 0 or len(cube) > 1 or bundles is gram:
+            if first == 0 or len(cube) > 1 or bundles is gram:  # which is overwritten
                 _spread(cube, first, _floats(bundles))
         logs = np.zeros(COPIES)
         _blend_prior(blends, first, weights, precisions)

@@ -37,12 +37,12 @@ class Density:
         return np.array([up, down]), curvature
 
 
-def newton_step(density: Density, peak: Peak, height: float) -> tuple[Peak, bool]:
-    """A better peak, and whether the given one was good already."""
+def newton_step(density: Density, peak: Peak, height: float) -> tuple[Peak, float, bool]:
+    """A better peak, its height, and whether the given one was good already."""
     point, d = peak.point, len(peak.point)
     (up, down), curvature = density.probe(point, _DIFFERENCE * peak.frame.T, height)
     if not np.isfinite([up, down, *curvature]).all():
-        return Peak(point, peak.frame / 4), False
+        return Peak(point, peak.frame / 4), height, False
     sizes, axes = np.linalg.eigh(curvature / _DIFFERENCE**2)
     directions, widths, _ = np.linalg.svd(peak.frame @ axes / np.sqrt(np.maximum(np.abs(sizes), _FLATTEST)))
     frame = directions * np.minimum(widths, _WIDEST)
@@ -56,10 +56,8 @@ def newton_step(density: Density, peak: Peak, height: float) -> tuple[Peak, bool
         candidates = point + shrink * (candidates - point)
         heights = density(candidates)
     gain = max(heights.max() - height, 0)
-    known_width = sizes.max() < _SHARPEST
-    return Peak(
-        candidates[heights.argmax()] if gain else point, frame
-    ), known_width and gain < _SMALL_GAIN + _SMALL_GAIN_EACH * d
+    found = sizes.max() < _SHARPEST and gain < _SMALL_GAIN + _SMALL_GAIN_EACH * d
+    return Peak(candidates[heights.argmax()] if gain else point, frame), height + gain, found
 
 
 def _damped(frame: Array, gradient: Array, reach: float) -> Array:

@@ -53,8 +53,7 @@ def _images(density: Density, modes: list[Mode], mirrors: Array) -> Iterator[Pea
 def _climb(density: Density, peak: Peak, modes: list[Mode]) -> Mode | None:
     height, best = density(peak.point[None])[0], max(mode.height for mode in modes)
     for step in range(_MOST_STEPS if np.isfinite(height) else 0):
-        peak, found = newton_step(density, peak, height)
-        height, before = density(peak.point[None])[0], height
+        before, (peak, height, found) = height, newton_step(density, peak, height)
         if any(mode.distance(peak.point) < _APART for mode in modes):
             return None
         if found:

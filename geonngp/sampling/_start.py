@@ -74,10 +74,10 @@ def modes_of(density: Density, space: ParameterSpace) -> list[Peak]:
     """As `find_start` finds them, where no latent part has to follow. There are none if the start is impossible."""
     first_frame = _FIRST_WIDTH * np.eye(space.dimension)
     peak, others = Peak(space.start, first_frame), [Peak(point, first_frame) for point in space.far_starts]
+    if not np.isfinite(height := density(peak.point[None])[0]):
+        return []
     for _ in range(_MOST_NEWTON_STEPS):
-        if not np.isfinite(height := density(peak.point[None])[0]):
-            return []
-        peak, found = newton_step(density, peak, height)
+        peak, height, found = newton_step(density, peak, height)
         if found:
             break
     return [mode.peak for mode in find_modes(density, peak, others, space.mirrors())]
@@ -100,7 +100,7 @@ def _climb(target: Target, peak: Peak, most: int, job: Job, rng: Rng) -> tuple[P
         latent, steps = state.latent, steps + 1
         height = state.log_likelihood + space.at(peak.point)[1]
         del state  # at a million sites, a state is 400 MB
-        peak, found = newton_step(Posterior(target, latent, job), peak, height)
+        peak, _, found = newton_step(Posterior(target, latent, job), peak, height)
 
 
 def _settled(target: Target, point: Array, latent: object, job: Job, rng: Rng) -> State:

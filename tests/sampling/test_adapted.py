@@ -42,6 +42,15 @@ def test_it_reaches_along_the_ridge(adapted):
     assert np.quantile(density(points) - adapted.mixture.log_density(points), 0.999) < np.log(20)
 
 
+def test_it_climbs_to_a_narrow_mode_far_from_its_start():
+    def far(points):
+        return stats.norm.logpdf(points, [3, -2, 1], 0.05).sum(axis=1)
+
+    adapted = AdaptedMixture(far, [Peak(np.zeros(3), 0.3 * np.eye(3))], np.random.default_rng(0))
+    np.testing.assert_allclose(adapted.peak().point, [3, -2, 1], atol=0.05)
+    assert adapted.autocorrelation_time() < 5
+
+
 def test_it_knows_how_often_its_steps_are_refused(adapted):
     rng = np.random.default_rng(2)
     here, there = exact_draws(2000, rng), adapted.mixture.draw(2000, rng)

@@ -20,6 +20,7 @@ _ENOUGH_EACH = 40  # effective points per parameter, short of which it goes on
 _CLIMB = 2.0  # and likewise after such a rise, which shows that the mode had not been found
 _FIRST_SPREAD = 1.5  # in standard deviations at the modes
 _EXPLORING_POWER = 0.55  # of the posterior, so that each round creeps further along its ridges
+_FLATTENINGS, _FEWEST_EACH = 0.5 ** np.arange(12), 3  # of that power, until so many points per parameter count
 _LIGHTEST = 1e-4  # of the heaviest weight: lighter points are left out, for speed
 _DEGREES, _FRONTIER_DEGREES = 8.0, 4.0
 _FRONTIER, _STRETCH = 0.03, 0.8  # the share of the mass at either end of an axis; in standard deviations along it
@@ -71,7 +72,12 @@ class AdaptedMixture:
         return softmax(power * self._values - self._log_drawn)
 
     def _evened(self, power: float) -> Array:
-        return np.minimum(self._weights(power), 1 / np.sqrt(len(self._points))) + 1e-12
+        """Capped, and flattened further if a few points would take all, as while the mode is still far off."""
+        for share in _FLATTENINGS:
+            weights = np.minimum(self._weights(share * power), 1 / np.sqrt(len(self._points))) + 1e-12
+            if weights.sum() ** 2 > _FEWEST_EACH * self._d * weights @ weights:
+                break
+        return weights
 
     def _fitted(self, power: float, frontier_share: float) -> BentMixture:
         weights = self._evened(power)
