@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.special import gammaln
@@ -25,20 +26,20 @@ class Mixture:
         which = rng.choice(len(self.shares), count, p=self.shares)
         degrees = self.degrees[which]
         white = rng.standard_normal((count, self.means.shape[1])) * np.sqrt(degrees / rng.chisquare(degrees))[:, None]
-        for k, (mean, root) in enumerate(zip(self.means, self.roots)):
-            white[which == k] = mean + white[which == k] @ root.T
-        return white
+        return self.means[which] + np.einsum("nij,nj->ni", self.roots[which], white)
 
-    def _log_parts(self, points: Array) -> Array:
-        d, degrees = points.shape[1], self.degrees
-        white = (points - self.means[:, None]) @ np.linalg.inv(self.roots).transpose(0, 2, 1)
+    @cached_property
+    def _whiteners(self) -> tuple[Array, Array]:
+        """Each component's, and the log of its density at its mean."""
+        d, degrees = self.means.shape[1], self.degrees
         constant = gammaln((degrees + d) / 2) - gammaln(degrees / 2) - d / 2 * np.log(degrees * np.pi)
-        constant += np.log(self.shares) - np.linalg.slogdet(self.roots)[1]
-        squares = np.einsum("knd,knd->kn", white, white)
-        return constant[:, None] - (degrees[:, None] + d) / 2 * np.log1p(squares / degrees[:, None])
+        return np.linalg.inv(self.roots), constant + np.log(self.shares) - np.linalg.slogdet(self.roots)[1]
 
     def log_density(self, points: Array) -> Array:
-        parts = self._log_parts(points)
+        (inverses, tops), degrees = self._whiteners, self.degrees[:, None]
+        white = inverses @ (np.ascontiguousarray(points.T) - self.means[..., None])
+        squares = np.einsum("kdn,kdn->kn", white, white)
+        parts = tops[:, None] - (degrees + points.shape[1]) / 2 * np.log1p(squares / degrees)
         top = parts.max(axis=0)
         return top + np.log(np.exp(parts - top).sum(axis=0))
 
