@@ -41,7 +41,7 @@ def eliminate_by_pairs(
     shares, rests, rounded = scratch(factor, block), scratch(factor, block), scratch(factor, block)
     scales = scratch(factor, qs)
     plain, solved = np.empty((m, q), factor.dtype), np.empty((m, width), factor.dtype)  # B and W
-    left, right = np.empty((m, terms), factor.dtype), np.empty((m, terms), factor.dtype)  # of those q + 1 products
+    left, rest = np.empty((m, terms), factor.dtype), np.empty((m, width), factor.dtype)  # T' and B; (B - W) / F
     for i in range(n - 1, -1, -1):
         row = i * length
         if q > 1:
@@ -69,19 +69,16 @@ def eliminate_by_pairs(
             for s in range(1, q):
                 pull += down(rounded, s * q, qs) * across(factor, added + s * q, qs)
             store(solved, j * width, weight * load(shares, 0, block) - pull)
-            store(right, j * terms + q * width, (weight * load(rests, 0, block) + pull) * down(scales, 0, qs))
+            store(rest, j * width, (weight * load(rests, 0, block) + pull) * down(scales, 0, qs))
             store(left, j * terms + q * width, down(plain, j * q, qs))
             for s in range(q):
                 store(left, j * terms + s * width, down(factor, added + s * q, qs))
-        for j in range(m):
-            for s in range(q):
-                store(right, j * terms + s * width, across(solved, j * width + s * q, qs))
         for pair in range(3 * at(starts, i), 3 * at(starts, i + 1), 3):
             a, b = at(pairs, pair), at(pairs, pair + 1)
             there = at(neighbors, i * m + a) * length + at(pairs, pair + 2) * width
-            change = load(left, a * terms, block) * load(right, b * terms, block)
-            for term in range(1, q + 1):
-                change += load(left, a * terms + term * width, block) * load(right, b * terms + term * width, block)
+            change = load(left, a * terms + q * width, block) * load(rest, b * width, block)
+            for s in range(q):
+                change += load(left, a * terms + s * width, block) * across(solved, b * width + s * q, qs)
             store(factor, there, load(factor, there, block) + change)
         for entry in range(width):
             for j in range(m):

@@ -7,12 +7,14 @@ import numpy as np
 
 from geonngp._types import Array
 from geonngp.model._blocks import Parameters
+from geonngp.process._weights import MANY_SITES
 from geonngp.sampling._batch import Batch
 from geonngp.sampling._newton import Density
 from geonngp.sampling._runner import Job
 from geonngp.sampling._target import State, Target
 
 _FEWEST_INFORMED = 5  # parameters: with fewer, differences take hardly more evaluations
+_ONE_SIDED_SITES, _ONE_SIDED = 2 * MANY_SITES, 0.4  # from so many, that share of each step is taken, and one way only
 _MOST_MENDED = 5.0  # the factor by which they may change a curvature that was found in the cheaper way
 Read = TypeVar("Read")
 
@@ -54,21 +56,27 @@ class Posterior(Density):
         return evaluate(*parts) if len(parts) == 1 else np.concatenate(self._job.in_batches().pool.map(evaluate, parts))
 
     def probe(self, point: Array, steps: Array, height: float) -> tuple[Array, Array]:
-        """From 2d evaluations if ``informed``, where differences take d(d + 3)/2."""
+        """From 2d evaluations if ``informed``, or d + 1 with many sites, where differences take d(d + 3)/2."""
         if not self.informed:
             return super().probe(point, steps, height)
-        target, prior, points = self._target, _Prior(self._target), point + np.vstack([steps, -steps])
-        priors, unknown = prior(points), (np.full((2, len(steps)), -np.inf), np.eye(len(steps)))
+        target, prior, d = self._target, _Prior(self._target), len(steps)
+        one_sided = len(target.problem.graph) >= _ONE_SIDED_SITES
+        points = point + np.vstack([_ONE_SIDED * steps, 0 * point] if one_sided else [steps, -steps])
+        priors, unknown = prior(points), (np.full((2, d), -np.inf), np.eye(d))
         if not np.isfinite(priors).all():
             return unknown
         found = self._each(self._space.decode(points), lambda state: (state.log_likelihood, target.sensitivity(state)))
         if any(each is None for each in found):
             return unknown
         values, vectors = map(np.array, zip(*found))
-        rises, changes = (priors + values - height).reshape(2, -1), np.subtract(*np.split(vectors, 2)) / 2
+        changes = (vectors[:d] - vectors[d:]) / (_ONE_SIDED if one_sided else 2)
         center, log_prior = self._space.at(point)
         curvature = self._job.pool.call(target.information, center, changes) + prior.probe(point, steps, log_prior)[1]
-        # Along the steps themselves the curvature is known exactly.
+        values += priors
+        if one_sided:
+            slopes = (values[:d] - values[d]) / _ONE_SIDED + _ONE_SIDED * curvature.diagonal() / 2
+            return np.array([slopes, -slopes]) - curvature.diagonal() / 2, curvature
+        rises = (values - height).reshape(2, d)  # so along the steps themselves the curvature is known exactly
         scales = np.sqrt(np.clip(np.abs(rises.sum(axis=0) / curvature.diagonal()), 1 / _MOST_MENDED, _MOST_MENDED))
         return rises, curvature * np.outer(scales, scales)
 

@@ -18,9 +18,11 @@ from geonngp.sampling._newton import Peak
 from geonngp.sampling.proposals._spectral import SpectralFeatures
 from geonngp.sampling.proposals._student_mixture import around_each, blend, fit_mixture, moments
 from geonngp.sampling.proposals._surrogate import Choice, Surrogate
+from geonngp.sampling.proposals._whittle import Whittle
 
 # Learning. A round takes as many evaluations as a quadratic has coefficients, and some to spare.
 _SPARE_POINTS = 8
+_WHITTLE_SITES, _ROUND_EACH = 2000, 3  # from so many sites, Whittle's terms let it take just so many per parameter
 _FIRST_SPREAD = 1.1  # in standard deviations: a little wider than the curvature at the mode suggests
 _GOOD_ACCEPTANCE, _MOST_ROUNDS = 0.85, 6  # either ends it
 _POOR_ACCEPTANCE, _MOST_REVISITS = 0.5, 4  # likewise, where chains have come upon a place that it had missed
@@ -80,7 +82,9 @@ class SurrogateProposal:
         self._power, peaks = power, [Peak(peak.point, peak.frame / np.sqrt(power)) for peak in peaks]
         space, d = problem.space, problem.space.dimension
         self._space, self._bands, self._density, self._rng = space, SpectralFeatures(problem), density, rng
-        self._per_round = (d + 1) * (d + 2) // 2 + _SPARE_POINTS
+        self._whittle = Whittle(problem, rng) if space.q > 1 and len(problem.graph) >= _WHITTLE_SITES else None
+        whole_round = (d + 1) * (d + 2) // 2 + _SPARE_POINTS
+        self._per_round = min(_ROUND_EACH * d, whole_round) if self._whittle else whole_round
         self._mixture, self._surprised = around_each(peaks), False
         self._log_total = self._log_whole_total = 0.0
         self._pool, self._chosen_from = pool, 0
@@ -91,7 +95,7 @@ class SurrogateProposal:
         self._fit_surrogate()
         self._fit_mixture()
         rounds = 0.0
-        while rounds < _MOST_ROUNDS:
+        while rounds < _MOST_ROUNDS * whole_round / self._per_round:
             best, acceptance = self._values.max(), self._explore()
             climbing = self._values.max() > best + _CLIMB
             if acceptance > _GOOD_ACCEPTANCE and not (self._surprised or climbing):
@@ -171,7 +175,7 @@ class SurrogateProposal:
         if len(likelihoods) > _GROWTH * self._chosen_from or len(likelihoods) < _FEW_POINTS:
             self._choice, self._chosen_from = None, len(likelihoods)
         self._surrogate = Surrogate(
-            space, self._bands, parameters, likelihoods, drops[usable], self._units, self._choice
+            space, self._bands, parameters, likelihoods, drops[usable], self._units, self._choice, self._whittle
         )
         self._choice = self._surrogate.choice
         self._top = self._values.max() + 1 + _HEADROOM_EACH * d

@@ -20,29 +20,46 @@ _CELL = 3.5  # √(4π): an area holds as many waves below the wave number k as 
 _LINK_NOISE = 0.3  # stands in for the nugget of binary data and counts
 
 
-class SpectralFeatures:
-    def __init__(self, problem: Problem) -> None:
+class Bands:
+    """Of the scales of distance. The first holds all that is finer than so many site spacings."""
+
+    def __init__(self, problem: Problem, finest: float, widening: float) -> None:
         self._space, rows, scales = problem.space, problem.rows, problem.space.scales
-        count = 1 + max(int(np.log(scales.extent / (_FINEST * scales.spacing)) / np.log(_WIDENING) + 0.5), 0)
-        sides = _FINEST * scales.spacing * _WIDENING ** np.arange(count)
+        count = 1 + max(int(np.log(scales.extent / (finest * scales.spacing)) / np.log(widening) + 0.5), 0)
+        sides = finest * scales.spacing * widening ** np.arange(count)
         places = problem.graph.coordinates[:, :-1] if scales.along else problem.graph.coordinates
         places = places - places.min(axis=0)
-        cells = [len(unique_rows(np.floor(places / side))[0]) for side in sides]
-        self._wave_numbers, self._waves = _CELL / sides, np.maximum(-np.diff([len(places), *cells]), 1)
+        self.cells = [unique_rows(np.floor(places / side))[2] for side in sides]  # of each site
+        self.wave_numbers = _CELL / sides
+        self._known_noise = np.bincount(rows.outcome, rows.error_variance) / np.bincount(rows.outcome)
+
+    def noise(self, parameters: Parameters) -> Array:
+        """Of each outcome, in units of its scale."""
+        if "noise" not in parameters:
+            return np.full((len(parameters["rate"]), len(self._known_noise)), _LINK_NOISE)
+        return (parameters["noise"] + self._known_noise) / self._space.scales.noise**2
+
+    def power(self, parameters: Parameters, wave_numbers: Array) -> Array:
+        """The covariance of the coefficients between each wave number and the one before, as (θ, bands, q, q)."""
+        squared = (parameters["rate"][:, None] / wave_numbers[:, None]) ** 2
+        finer = (squared / (1 + squared)) ** self._space.kernel.smoothness(parameters["shape"][:, None])
+        loading = (parameters["loading"] / self._space.scales.surfaces[:, None])[:, None]
+        return (loading * np.diff(finer, axis=1, prepend=0)[:, :, None]) @ loading.swapaxes(2, 3)
+
+
+class SpectralFeatures:
+    def __init__(self, problem: Problem) -> None:
+        self._space, self._bands, rows = problem.space, Bands(problem, _FINEST, _WIDENING), problem.rows
+        self._waves = np.maximum(-np.diff([len(problem.graph), *(each.max() + 1 for each in self._bands.cells)]), 1)
         self._owners = np.eye(rows.outcome.max() + 1)[rows.outcome[np.abs(rows.varying).argmax(axis=0)]]
         self._rows = np.bincount(rows.outcome)
-        self._known_noise = np.bincount(rows.outcome, rows.error_variance) / self._rows
+        entries = self._space.q * (self._space.q + 1) // 2
+        self.finest = np.r_[:entries, entries * len(self._waves) + np.arange(len(self._rows))]  # with the noise
 
     def __call__(self, parameters: Parameters) -> Array:
         """Those logarithms, and the parameters that they leave out, each roughly in units of its standard error."""
-        space, count = self._space, len(parameters["rate"])
-        noise = np.full((count, len(self._rows)), _LINK_NOISE)
-        if "noise" in parameters:
-            noise = (parameters["noise"] + self._known_noise) / space.scales.noise**2
-        squared = (parameters["rate"][:, None] / self._wave_numbers[:, None]) ** 2
-        finer = (squared / (1 + squared)) ** space.kernel.smoothness(parameters["shape"][:, None])
-        loading = (parameters["loading"] / space.scales.surfaces[:, None])[:, None]
-        power = (loading * np.diff(finer, axis=1, prepend=0)[:, :, None]) @ loading.swapaxes(2, 3)
+        space, count, noise = self._space, len(parameters["rate"]), self._bands.noise(parameters)
+        power = self._bands.power(parameters, self._bands.wave_numbers)
         diagonal = np.einsum("...ii->...i", power)
         white = noise + diagonal[:, 0] @ self._owners
         diagonal += ((white / self._rows) @ self._owners.T)[:, None] * self._waves[:, None]

@@ -17,6 +17,7 @@ from geonngp._types import Array
 from geonngp.model._blocks import Parameters
 from geonngp.model._space import ParameterSpace
 from geonngp.sampling.proposals._spectral import SpectralFeatures
+from geonngp.sampling.proposals._whittle import Whittle
 
 _NOISE = 0.06  # how far the solver's tolerance moves a log-likelihood
 _LEVEL_SD, _SLOPE_SD = 10.0, 2.0  # weak priors, for variables in units of about a standard error
@@ -24,6 +25,7 @@ _NEAR, _NEAR_EACH = 8, 3  # the points that set those units: within d + 8 of the
 _SLACK = 2.5  # this far below the typical set, an evaluation's noise counts double
 _FEATURES_IN_BANDS = 0.3  # beside the bands, the features count this much, in case the bands miss something
 _FAINT = 0.2  # a blend of bands whose variance is below this, in squared standard errors, hardly matters
+_FINE_SD = 0.35  # of the coefficients of the finest band's own quadratic
 _STRIP = 96  # columns
 _CHUNK = 100_000  # covariances worked out at once, so that they stay in cache
 
@@ -33,13 +35,25 @@ class Choice(NamedTuple):
     quadratic_sd: float
     length: float
     drift_sd: float  # per unit of distance
+    whittle_sd: float = 0.0
 
 
-# The evidence chooses among these, without the bands and with them. The bands leave less for the drift to do.
-_CHOICES = {
-    False: list(itertools.starmap(Choice, itertools.product([False], [2.0], (1.0, 2.0, 4.0), (0.03, 0.12, 0.5)))),
-    True: list(itertools.starmap(Choice, itertools.product([True], [0.25], (1.0, 3.0), (0.005, 0.02, 0.08)))),
-}
+def _choices(banded: bool, *settings: tuple[float, ...]) -> list[Choice]:
+    return [Choice(banded, *each) for each in itertools.product(*settings)]
+
+
+# The evidence chooses among these. The bands leave less for the drift to do, and Whittle's terms less for the quadratic.
+_PLAIN = _choices(False, (2.0,), (1.0, 2.0, 4.0), (0.03, 0.12, 0.5))
+_BANDED = _choices(True, (0.25,), (1.0, 3.0), (0.005, 0.02, 0.08))
+_WHITTLE = _choices(True, (0.015, 0.05), (1.0,), (0.005, 0.02), (0.7, 1.5))
+
+
+class _Inputs(NamedTuple):
+    """Rows of θ, as the covariance reads them."""
+
+    white: Array  # the quadratic's variables
+    relative: Array  # the drift's
+    terms: Array  # Whittle's, if any
 
 
 class Surrogate:
@@ -52,68 +66,83 @@ class Surrogate:
         drops: Array,
         units: Array,
         choice: Choice | None = None,
+        whittle: Whittle | None = None,
     ) -> None:
         """``drops`` is how far each point's posterior lies below the best; ``units`` a large change of each feature."""
-        self._bands, self._units, d = bands, units, space.dimension
+        self._bands, self._units, self._whittle, d = bands, units, whittle, space.dimension
         features, self.level = space.features(parameters), values[drops.argmin()]
         near = drops <= max(d + _NEAR, np.sort(drops)[min(_NEAR_EACH * d, len(drops) - 1)])
-        self._center, scale = features[near].mean(axis=0), features[near].std(axis=0) + 1e-12
-        self._whitener = _whitener((features[near] - self._center) / scale, 1e-10) / scale[:, None]
-        self._known = (features - self._center) / units
-        both = self._with_bands(parameters, features)
-        self._band_center, self._band_whitener = both[near].mean(axis=0), _whitener(both[near], _FAINT)
+        self._set_scales(parameters.one(np.flatnonzero(near)), features[near])
         excess = np.maximum(drops - d / 2 - np.sqrt(2 * d), 0)
         noise = _NOISE * (1 + (excess / _SLACK) ** 2)  # points far down the slopes need only be known to be far down
-        best, distances = -np.inf, self._distances(features)
-        for banded, choices in _CHOICES.items() if choice is None else [(choice.banded, [choice])]:
-            white = self._white(parameters, features, banded)
-            products = white @ white.T
+        best = -np.inf
+        for choices in [[choice]] if choice else [_PLAIN, _BANDED, *([_WHITTLE] if whittle else [])]:
+            inputs = self._inputs(parameters, features, choices[0])
+            products = _products(inputs, inputs)
             for settings in choices:
-                covariance = _covariance(products, distances, settings)
+                covariance = _covariance(products, settings)
                 covariance[np.diag_indices(len(values))] = covariance.diagonal() * (1 + 1e-10) + noise**2
                 root = np.linalg.cholesky(covariance)
                 weights = cho_solve((root, True), values - self.level, check_finite=False)
                 evidence = -0.5 * weights @ (values - self.level) - np.log(root.diagonal()).sum()
                 if evidence > best:
                     best, best_root, self._weights = evidence, root, weights
-                    self._known_white, self.choice = white, settings
+                    self._known, self.choice = inputs, settings
         self._inverse_root = dtrtri(best_root, lower=True)[0]
+
+    def _set_scales(self, parameters: Parameters, features: Array) -> None:
+        self._center, scale = features.mean(axis=0), features.std(axis=0) + 1e-12
+        self._whitener = _whitener((features - self._center) / scale, 1e-10) / scale[:, None]
+        both = self._with_bands(parameters, features)
+        self._band_center, self._band_whitener = both.mean(axis=0), _whitener(both, _FAINT)
+        if self._whittle:
+            self._cell_units = self._whittle.units(parameters)
+            self._fine_whitener = _whitener(both[:, self._bands.finest], _FAINT)
 
     def _with_bands(self, parameters: Parameters, features: Array) -> Array:
         return np.hstack([self._bands(parameters), _FEATURES_IN_BANDS * (features - self._center) @ self._whitener])
 
-    def _white(self, parameters: Parameters, features: Array, banded: bool) -> Array:
-        """The quadratic's variables."""
-        if banded:
-            return (self._with_bands(parameters, features) - self._band_center) @ self._band_whitener
-        return (features - self._center) @ self._whitener
-
-    def _distances(self, features: Array) -> Array:
-        new, known = (features - self._center) / self._units, self._known
-        squares = -2 * new @ known.T
-        squares += (new**2).sum(axis=1)[:, None]
-        squares += (known**2).sum(axis=1)
-        return np.maximum(squares, 0, out=squares)
+    def _inputs(self, parameters: Parameters, features: Array, choice: Choice) -> _Inputs:
+        relative, terms = (features - self._center) / self._units, np.empty((len(features), 0))
+        if not choice.banded:
+            return _Inputs((features - self._center) @ self._whitener, relative, terms)
+        both = self._with_bands(parameters, features) - self._band_center
+        if self._whittle and choice.whittle_sd:  # which leaves out the finest band: that gets a quadratic of its own
+            fine = both[:, self._bands.finest] @ self._fine_whitener
+            first, second = np.triu_indices(fine.shape[1])
+            quadratic = _FINE_SD * fine[:, first] * fine[:, second]
+            terms = np.column_stack([self._whittle(parameters, self._cell_units), (fine**2).sum(axis=1), quadratic])
+        return _Inputs(both @ self._band_whitener, relative, terms)
 
     def __call__(self, parameters: Parameters, features: Array, pool: Pool | None = None) -> tuple[Array, Array]:
         """The fitted log-likelihood, and its standard error."""
-        white, (values, explained) = self._white(parameters, features, self.choice.banded), np.empty((2, len(features)))
-        size = _CHUNK // len(self._weights) + 1
+        (values, variances), size = np.empty((2, len(features))), _CHUNK // len(self._weights) + 1
 
         def predict(start: int) -> None:
             part = slice(start, start + size)
             with np.errstate(all="ignore"):
-                covariance = _covariance(
-                    white[part] @ self._known_white.T, self._distances(features[part]), self.choice
-                )
+                inputs = self._inputs(parameters.one(part), features[part], self.choice)
+                covariance = _covariance(_products(inputs, self._known), self.choice)
                 values[part] = covariance @ self._weights
                 solved = _times_upper(covariance, self._inverse_root.T)
-                explained[part] = np.einsum("ij,ij->i", solved, solved)
+                own = _squares(inputs.white), np.zeros(len(solved)), _squares(inputs.terms)
+                variances[part] = _covariance(own, self.choice) - _squares(solved)
 
         starts = range(0, len(features), size)
         (pool if pool and len(starts) > 2 else InPlace()).map(predict, starts)
-        prior = _covariance((white**2).sum(axis=1), np.zeros(len(white)), self.choice)
-        return self.level + values, np.sqrt(np.maximum(prior - explained, 0))
+        return self.level + values, np.sqrt(np.maximum(variances, 0))
+
+
+def _squares(rows: Array) -> Array:
+    return np.einsum("ij,ij->i", rows, rows)
+
+
+def _products(new: _Inputs, known: _Inputs) -> tuple[Array, Array, Array]:
+    """Of each pair of rows. The drift's is a squared distance."""
+    distances = -2 * new.relative @ known.relative.T
+    distances += _squares(new.relative)[:, None]
+    distances += _squares(known.relative)
+    return new.white @ known.white.T, np.maximum(distances, 0, out=distances), new.terms @ known.terms.T
 
 
 def _times_upper(rows: Array, upper: Array) -> Array:
@@ -130,14 +159,17 @@ def _whitener(rows: Array, faint: float) -> Array:
     return axes / np.sqrt(np.maximum(sizes, 0) + faint)
 
 
-def _covariance(products: Array, distances: Array, settings: Choice) -> Array:
+def _covariance(products: tuple[Array, Array, Array], settings: Choice) -> Array:
+    white, distances, terms = products
     out = distances * (-0.5 / settings.length**2)
     np.exp(out, out=out)
     out *= (settings.drift_sd * settings.length) ** 2
     out += settings.quadratic_sd**2
-    shifted = products + 1
+    shifted = white + 1
     out *= shifted
     out += _SLOPE_SD**2
     out *= shifted
     out += _LEVEL_SD**2 - _SLOPE_SD**2
+    if settings.whittle_sd:
+        out += settings.whittle_sd**2 * terms
     return out

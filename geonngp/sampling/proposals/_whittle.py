@@ -1,0 +1,96 @@
+"""Terms in which the log-likelihood of several surfaces is nearly linear, so that few evaluations determine it.
+
+By Whittle's approximation, each wave adds -(log det C + y'C⁻¹y) / 2, where C is the covariance of its coefficients as
+the data see them. Whatever the data, that is linear in log det C and in C⁻¹. A covariate may vary much in one region
+and not at all in the next, so each band of scales is seen through the rows of a few cells of its own size.
+"""
+
+import numpy as np
+
+from geonngp._types import Array, Rng
+from geonngp.linalg._pivot import invert_root, root_to_inverse
+from geonngp.model._blocks import Parameters
+from geonngp.model._problem import Problem
+from geonngp.process._jit import compiled
+from geonngp.process._simd import Size, at, scratch, size, store
+from geonngp.sampling.proposals._spectral import Bands
+
+_FINEST, _WIDENING = 2.0, 3.0  # in site spacings; from each band to the next
+_CELLS = 12  # of each band
+_UNEVEN, _NOISY = 0.7, 1.5  # how far a cell's share of the waves may be off; and their power, in standard errors
+
+
+class Whittle:
+    def __init__(self, problem: Problem, rng: Rng) -> None:
+        self._bands = bands = Bands(problem, _FINEST, _WIDENING)
+        rows, scales = problem.rows, problem.space.scales
+        varying = rows.varying * scales.surfaces / scales.noise[rows.outcome, None]
+        counts, grams, chosen = [*(cells.max() + 1 for cells in bands.cells), 1], [], []
+        for band, cells in enumerate(each[rows.site] for each in bands.cells):
+            waves, held = max(counts[band] - counts[band + 1], 1), np.unique(cells)
+            sample = rng.choice(held, min(_CELLS, len(held)), replace=False)
+            for own in (varying[cells == cell] for cell in sample):
+                grams.append(own.T @ own * (counts[band] / waves))
+                chosen.append((band + 1, waves / len(sample), len(own) * counts[band] / waves))
+        sizes, axes = np.linalg.eigh(np.array(grams))
+        self._roots = np.ascontiguousarray((axes * np.sqrt(np.maximum(sizes, 0))[:, None]).swapaxes(1, 2))
+        self._band, self._waves, members = np.transpose(chosen)
+        self._moments = (np.array(grams) / members[:, None, None]).reshape(len(grams), -1)
+        self._shares = np.bincount(rows.outcome) / len(varying)
+        self._wave_numbers = np.append(bands.wave_numbers, bands.wave_numbers[-1] / _WIDENING)
+
+    def _inverses(self, parameters: Parameters, units: Array) -> tuple[Array, Array]:
+        """For each θ and cell, the lower triangle of (UCU')⁻¹, and the log of its determinant."""
+        power = self._bands.power(parameters, self._wave_numbers)
+        noise = (self._bands.noise(parameters) @ self._shares)[:, None]
+        noise = noise + power[:, 0].reshape(len(power), -1) @ self._moments.T
+        q, floors = units.shape[1], units @ units.swapaxes(1, 2)
+        inverses, determinants = np.empty((*noise.shape, q * (q + 1) // 2)), np.empty(noise.shape)
+        _invert(power, noise, self._band.astype(int), units @ self._roots, floors, inverses, determinants, size(q))
+        return inverses, np.log(determinants)
+
+    def units(self, typical: Parameters) -> Array:
+        """U of each cell, with which those inverses are the identity on average."""
+        units = np.tile(np.eye(self._roots.shape[1]), (len(self._roots), 1, 1))
+        units[:, *np.tril_indices(units.shape[1])] = self._inverses(typical, units)[0].mean(axis=0)
+        return np.ascontiguousarray(np.linalg.cholesky(units).swapaxes(1, 2))
+
+    def __call__(self, parameters: Parameters, units: Array) -> Array:
+        """Scaled so that their coefficients are about 1. The first is what data of a typical θ would give."""
+        (inverses, logs), diagonal = self._inverses(parameters, units), np.equal(*np.tril_indices(units.shape[1]))
+        inverses -= diagonal
+        expected = (logs - inverses @ diagonal) * (self._waves / 2)
+        inverses *= _NOISY * np.sqrt(self._waves[:, None] / (1 + diagonal))
+        return np.column_stack([expected.sum(axis=1), _UNEVEN * expected, inverses.reshape(len(logs), -1)])
+
+
+@compiled
+def _invert(
+    power: Array, noise: Array, band: Array, maps: Array, floors: Array, out: Array, determinants: Array, qs: Size
+) -> None:
+    """Of floor + map · power · map' / noise."""
+    q = len(qs)
+    half, matrix, root = scratch(power, qs, qs), scratch(power, qs, qs), scratch(power, qs, qs)
+    least = np.zeros(q)
+    for k in range(len(noise)):
+        for cell in range(len(band)):
+            own, source, scale = cell * q * q, (k * power.shape[1] + band[cell]) * q * q, 1 / noise[k, cell]
+            for r in range(q):
+                for c in range(q):
+                    value = 0.0
+                    for s in range(q):
+                        value += at(maps, own + r * q + s) * at(power, source + s * q + c)
+                    store(half, r * q + c, value * scale)
+                for c in range(r + 1):
+                    value = at(floors, own + r * q + c)
+                    for s in range(q):
+                        value += at(half, r * q + s) * at(maps, own + c * q + s)
+                    store(matrix, r * q + c, value)
+            invert_root(matrix, least, root, q)
+            root_to_inverse(root, matrix, q)
+            determinant = 1.0
+            for r in range(q):
+                determinant *= at(root, r * q + r) ** 2
+                for c in range(r + 1):
+                    out[k, cell, r * (r + 1) // 2 + c] = at(matrix, r * q + c)
+            determinants[k, cell] = determinant
