@@ -4,16 +4,16 @@ import numpy as np
 from numba.extending import register_jitable
 
 from geonngp._types import Array
-from geonngp.linalg._pivot import invert_root, root_to_inverse
+from geonngp.linalg._pivot import assemble_pivot, invert_root, root_to_inverse
+from geonngp.linalg._rooms import Rooms
 from geonngp.process._graph import Graph
 from geonngp.process._jit import compiled
 from geonngp.process._permute import picked
-from geonngp.process._simd import Size, at, load, load_first, prefetch, scratch, size, store
+from geonngp.process._simd import Size, at, load, load_first, prefetch, scratch, size, splat, store
 
 _WIDE, _NARROW = 16, 12  # of the vectors that run along the slots: whichever needs less padding
 DROPPED = 255
 AHEAD = 8  # sites: about as many as are done while a row comes from memory
-SOON = 3  # the same, where each site asks for all its neighbours' rows
 
 
 @register_jitable(forceinline=True)
@@ -52,6 +52,7 @@ def _match_slots(neighbors: Array, counts: Array, pattern: Array) -> None:
 @compiled
 def eliminate_by_slots(
     pattern: Array,
+    rooms: Rooms,
     neighbors: Array,
     weights: Array,
     precisions: Array,
@@ -66,48 +67,44 @@ def eliminate_by_slots(
     slots = slots_for(m)
     pivot, root, inverse = scratch(data, qs, qs), scratch(data, qs, qs), scratch(data, qs, qs)
     own, solved, rest = scratch(data, qs), scratch(factor, qs, qs, lanes), scratch(factor, qs, qs, lanes)
-    plain, added = np.empty((q, slots), factor.dtype), np.empty((q, q, slots), factor.dtype)  # B and T
+    plain, added = np.empty((q, slots), factor.dtype), np.zeros((rooms.total, q, q, slots), factor.dtype)  # B and T
     for i in range(n - 1, -1, -1):
-        row = i * q * q * slots
+        row, room = i * q * q * slots, at(rooms.of_site, i) * q * q * slots
         if q > 1:
-            for a in range(m):
-                prefetch(factor, at(neighbors, max(i - SOON, 0) * m + a) * q * q * slots, q * q * slots)
+            prefetch(factor, (i - AHEAD) * q * q * slots, q * q * slots)
         prefetch(pattern, (i - AHEAD) * m * slots, m * slots)
-        for r in range(q):
-            store(own, r, at(precisions, r * n + i))
-            for c in range(r + 1):
-                store(pivot, r * q + c, at(data, (i * q + r) * q + c) + at(factor, row + (r * q + c) * slots + m))
-            store(pivot, r * q + r, at(pivot, r * q + r) + at(own, r))
+        assemble_pivot(precisions, data, i, added, room + m, slots, own, pivot, q)
         invert_root(pivot, own, root, q)
         root_to_inverse(root, inverse, q)
         for first in range(0, slots, width):
             for c in range(q):
                 store(plain, c * slots + first, load_first(weights, (c * n + i) * m + first, m - first, lanes))
-            for entry in range(q * q):
-                store(added, entry * slots + first, load(factor, row + entry * slots + first, lanes))
         for first in range(0, slots, width):
             for c in range(q):
                 weight = load(plain, c * slots + first, lanes)
                 for r in range(q):
                     share, entry = at(inverse, r * q + c) * at(own, c), r * q + c
-                    pull = load(added, c * slots + first, lanes) * at(inverse, r * q)
+                    pull = load(added, room + c * slots + first, lanes) * at(inverse, r * q)
                     for s in range(1, q):
-                        pull += load(added, (s * q + c) * slots + first, lanes) * at(inverse, r * q + s)
+                        pull += load(added, room + (s * q + c) * slots + first, lanes) * at(inverse, r * q + s)
                     store(solved, entry * width, weight * share - pull)
                     store(rest, entry * width, (weight * ((1.0 if r == c else 0.0) - share) + pull) * at(own, r))
                     store(factor, row + entry * slots + first, load(solved, entry * width, lanes))
             for target in range(0, slots, width):
                 for a in range(m):
                     places = load(pattern, (i * m + a) * slots + target, lanes)
-                    there = at(neighbors, i * m + a) * q * q * slots + target
+                    there = at(rooms.of_site, at(neighbors, i * m + a)) * q * q * slots + target
                     for r in range(q):
                         for c in range(q):
                             change = load(rest, (r * q + c) * width, lanes) * at(plain, r * slots + a)
                             for s in range(q):
-                                change += load(solved, (s * q + c) * width, lanes) * at(added, (s * q + r) * slots + a)
+                                scale = at(added, room + (s * q + r) * slots + a)
+                                change += load(solved, (s * q + c) * width, lanes) * scale
                             here = there + (r * q + c) * slots
-                            store(factor, here, load(factor, here, lanes) + picked(change, places, first))
+                            store(added, here, load(added, here, lanes) + picked(change, places, first))
         for entry in range(q * q):
             store(factor, row + entry * slots + m, at(root, entry))
+            for first in range(0, slots, width):
+                store(added, room + entry * slots + first, splat(0.0, lanes))
         for r in range(q):
             store(diagonal, i * q + r, at(factor, row + (r * q + r) * slots + m))

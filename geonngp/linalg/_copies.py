@@ -10,7 +10,7 @@ import numpy as np
 
 from geonngp._types import Array
 from geonngp.linalg._by_slots import slots_for
-from geonngp.linalg._pivot import invert_root, root_to_inverse
+from geonngp.linalg._pivot import assemble_pivot, invert_root, root_to_inverse
 from geonngp.linalg._rows import gather_rows, scatter_rows
 from geonngp.linalg._solver import MAX_ITERATIONS, iterate, solve_upper
 from geonngp.process._interpolation import Blends
@@ -142,11 +142,7 @@ def _eliminate(
     _floats(factor)[:] = 0
     for i in range(n - 1, -1, -1):
         row = i * q * q * slots
-        for r in range(q):
-            store(own, r, at(precisions, r * n + i))
-            for c in range(r + 1):
-                store(pivot, r * q + c, at(data, (i * q + r) * q + c) + at(factor, row + (r * q + c) * slots + m))
-            store(pivot, r * q + r, at(pivot, r * q + r) + at(own, r))
+        assemble_pivot(precisions, data, i, factor, row + m, slots, own, pivot, q)
         invert_root(pivot, own, root, q)
         root_to_inverse(root, inverse, q)
         for entry in range(q * q):

@@ -1,7 +1,7 @@
 """The incomplete Cholesky factor of P = Q + blockdiag(D), on the pattern of the neighbour graph.
 
 P ≈ VV' with (V'x)_i = L'(x_i - Σ_j W_j x_N(i,j)). It is stored as (sites, q, q, slots): the first m slots of a site
-hold the blocks W_j, the next holds the lower triangle L⁻¹, and the rest pad it to whole vectors.
+hold the blocks W_j, the next holds the lower triangle L⁻¹, and the rest pad it to whole vectors, and are not read.
 
 The last site is eliminated first. With T what later sites have added to its row, W = (LL')⁻¹(B/F - T). It adds
 B_a (B_b - W_b) / F + T_a' W_b to the pair of its neighbours a and b. So Q is never formed, and nothing large cancels.
@@ -14,6 +14,7 @@ import numpy as np
 from geonngp._types import Array
 from geonngp.linalg._by_pairs import eliminate_by_pairs, find_pairs
 from geonngp.linalg._by_slots import eliminate_by_slots, find_places, lanes_for, slots_for
+from geonngp.linalg._rooms import Rooms
 from geonngp.process._graph import Graph
 from geonngp.process._precision import Precision
 from geonngp.process._simd import size
@@ -36,13 +37,17 @@ class Pattern:
     def pairs(self) -> tuple[Array, Array]:
         return find_pairs(self._graph)
 
+    @cached_property
+    def rooms(self) -> Rooms:
+        return Rooms.of(self._graph)
+
 
 def incomplete_factor(pattern: Pattern, prior: Precision, data: Array) -> tuple[Array, float]:
     """The storage of V, and the log of its determinant. A large one is in single precision, since any V is exact."""
     (n, m), q, ms = prior.neighbors.shape, data.shape[1], fixed_width(prior.neighbors)
-    factor, diagonal = np.zeros((n, q, q, slots_for(m)), np.float32 if n >= MANY_SITES else float), np.empty((n, q))
+    factor, diagonal = np.empty((n, q, q, slots_for(m)), np.float32 if n >= MANY_SITES else float), np.empty((n, q))
     if n >= MANY_SITES and q < _LARGE_BLOCKS:
-        eliminate_by_slots(pattern.places, *prior, data, factor, diagonal, size(q), lanes_for(m), ms)
+        eliminate_by_slots(pattern.places, pattern.rooms, *prior, data, factor, diagonal, size(q), lanes_for(m), ms)
     else:
-        eliminate_by_pairs(*pattern.pairs, *prior, data, factor, diagonal, size(q), size(q * q), ms)
+        eliminate_by_pairs(*pattern.pairs, pattern.rooms, *prior, data, factor, diagonal, size(q), size(q * q), ms)
     return factor, -float(np.log(diagonal, out=diagonal).sum())

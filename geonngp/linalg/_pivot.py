@@ -8,6 +8,18 @@ _LEAST_PIVOT = 0.5  # of 1/F: an exact pivot is never below 1/F, but dropped fil
 
 
 @inlined
+def assemble_pivot(
+    precisions: Array, data: Array, i: int, added: Array, first: int, stride: int, own: Array, pivot: Array, q: int
+) -> None:
+    """Site i's 1/F, and the lower triangle of 1/F + D + T. The entries of T lie ``stride`` apart from ``first`` on."""
+    for r in range(q):
+        store(own, r, at(precisions, r * len(data) + i))
+        for c in range(r + 1):
+            store(pivot, r * q + c, at(data, (i * q + r) * q + c) + at(added, first + (r * q + c) * stride))
+        store(pivot, r * q + r, at(pivot, r * q + r) + at(own, r))
+
+
+@inlined
 def invert_root(pivot: Array, floors: Array, inverse: Array, q: int) -> None:
     """L⁻¹ of ``pivot`` = LL', which is overwritten."""
     for r in range(q):

@@ -37,6 +37,7 @@ class Rows(NamedTuple):
 
     def gram(self, prior: Precision, columns: Array, fields: Array) -> Array:
         """V'QV + (Y - GV)'H(Y - GV): a sum of squares, so that nothing cancels however small the nugget."""
+        fields = fields.astype(float, copy=False)
         if columns.shape[1] >= _WIDE:
             white = prior.whiten(fields).reshape(-1, columns.shape[1])
             residuals = (columns - self.gather(fields)) * np.sqrt(self.precisions)[:, None]
@@ -67,7 +68,8 @@ def _site_precision(site: Array, loadings: Array, precisions: Array, out: Array,
 def _at_row(site: Array, loadings: Array, field: Array, row: int, column: int, qs: Size, lanes: Size) -> Array:
     q, value = len(qs), splat(0.0, lanes)
     for b in range(q):
-        value += at(loadings, row * q + b) * load(field, (at(site, row) * q + b) * field.shape[2] + column, lanes)
+        scale = splat(at(loadings, row * q + b), lanes)  # a vector, so that the product is in double precision
+        value += scale * load(field, (at(site, row) * q + b) * field.shape[2] + column, lanes)
     return value
 
 
@@ -89,7 +91,7 @@ def scatter_rows(
             value = load(values, row * k + column, lanes) * at(precisions, row)
             for b in range(q):
                 target = (at(site, row) * q + b) * k + column
-                store(out, target, load(out, target, lanes) + at(loadings, row * q + b) * value)
+                store(out, target, at(loadings, row * q + b) * value + load(out, target, lanes))
 
 
 _BATCH = 128  # residuals wait in the first-level cache, so that their products are summed in registers

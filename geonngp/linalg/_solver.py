@@ -55,7 +55,7 @@ class System:
         To ``polish`` is to add (VV')⁻¹r after that. It is a third of an iteration's work, since it goes unchecked.
         """
         solution = np.zeros_like(right) if guess is None else guess
-        work = *np.empty((2, *right.shape)), np.empty(right.shape, self.factor.dtype)
+        work = *np.empty((2, *right.shape), right.dtype), np.empty(right.shape, self.factor.dtype)
         rules = tolerances, MAX_ITERATIONS, guess is not None, polish, False
         self.iterations = iterate(
             *self.prior, self.data, self.factor, solution, right, *work, *rules, *form_of(self.prior.neighbors, right)
@@ -84,7 +84,7 @@ def _multiply(
         for i in range(n):
             for b in range(q):
                 own = load(x, (i * q + b) * k + column, lanes)
-                residual, local = own, splat(0.0, lanes)
+                residual, local = own, splat(x.dtype.type(0), lanes)
                 for j in range(m):
                     source = (at(neighbors, i * m + j) * q + b) * k + column
                     residual -= at(weights, (b * n + i) * m + j) * load(x, source, lanes)
@@ -227,10 +227,10 @@ def iterate(
     A column that is done improves further while others need to, unless they are kept ``apart``.
     """
     k = x.shape[2]
-    energy, previous, curvature, step, floor = np.empty(k), np.empty(k), np.empty(k), np.zeros(k), np.empty(k)
+    energy, previous, curvature, step, floor = np.empty(k), np.empty(k), np.empty(k), np.zeros(k, x.dtype), np.empty(k)
     if guessed:
         _multiply(neighbors, weights, precisions, data, x, image, curvature, qs, lanes, ms)
-    _reduce(residual, np.full(k, 1.0 if guessed else 0.0), image if guessed else residual, work, lanes)
+    _reduce(residual, np.full(k, 1.0 if guessed else 0.0, x.dtype), image if guessed else residual, work, lanes)
     for iteration in range(most):
         _solve_lower(neighbors, factor, work, energy, qs, lanes, ms)
         unfinished = False
@@ -243,7 +243,7 @@ def iterate(
         if not unfinished:
             if polish:
                 solve_upper(neighbors, factor, work, qs, lanes, ms)
-                _combine(x, x, np.ones(k), work, lanes)
+                _combine(x, x, np.ones(k, x.dtype), work, lanes)
             return iteration
         solve_upper(neighbors, factor, work, qs, lanes, ms)
         _combine(direction, work, step, direction if iteration else x, lanes)

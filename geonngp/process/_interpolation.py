@@ -17,7 +17,7 @@ from geonngp.process._graph import Graph
 from geonngp.process._jit import compiled
 from geonngp.process._kernels import Correlation, Exponential
 from geonngp.process._precision import Precision, nngp_precision
-from geonngp.process._weights import neighbor_weights
+from geonngp.process._weights import MANY_SITES, neighbor_weights
 
 _SPACING = 0.1  # in log φ: the cubic's error is then about that of single precision
 _FEWEST_SITES = 1000  # with fewer, solving costs no more than these calls
@@ -56,7 +56,8 @@ def precision_maker(graph: Graph, factors: int) -> Callable[[Sequence[Correlatio
 def _interpolated(graph: Graph, node: Callable[[int], _Node], correlations: Sequence[Correlation]) -> Precision:
     if not all(0 < each.rate < math.inf for each in correlations):
         return nngp_precision(graph, correlations)
-    weights, logs = np.empty((len(correlations), *graph.neighbors.shape)), np.empty((len(correlations), len(graph)))
+    weights = np.empty((len(correlations), *graph.neighbors.shape), np.float32 if len(graph) >= MANY_SITES else float)
+    logs = np.empty((len(correlations), len(graph)))
     for factor, correlation in enumerate(correlations):
         below, t = divmod(math.log(correlation.rate) / _SPACING, 1)
         shares = (

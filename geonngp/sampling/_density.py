@@ -14,7 +14,7 @@ from geonngp.sampling._runner import Job
 from geonngp.sampling._target import State, Target
 
 _FEWEST_INFORMED = 5  # parameters: with fewer, differences take hardly more evaluations
-_ONE_SIDED_SITES, _ONE_SIDED = 2 * MANY_SITES, 0.4  # from so many, that share of each step is taken, and one way only
+_ONE_SIDED = 0.4  # with many sites, this share of each step is taken, and one way only
 _MOST_MENDED = 5.0  # the factor by which they may change a curvature that was found in the cheaper way
 Read = TypeVar("Read")
 
@@ -60,7 +60,7 @@ class Posterior(Density):
         if not self.informed:
             return super().probe(point, steps, height)
         target, prior, d = self._target, _Prior(self._target), len(steps)
-        one_sided = len(target.problem.graph) >= _ONE_SIDED_SITES
+        one_sided = len(target.problem.graph) >= MANY_SITES
         points = point + np.vstack([_ONE_SIDED * steps, 0 * point] if one_sided else [steps, -steps])
         priors, unknown = prior(points), (np.full((2, d), -np.inf), np.eye(d))
         if not np.isfinite(priors).all():

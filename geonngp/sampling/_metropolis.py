@@ -9,6 +9,7 @@ import numpy as np
 
 from geonngp._types import Array, Rng
 from geonngp.model._blocks import Parameters
+from geonngp.sampling._bar import Bar
 from geonngp.sampling._runner import Chain, Job
 from geonngp.sampling._target import State, Target
 from geonngp.sampling.proposals._gradient import GradientCorrection
@@ -47,7 +48,7 @@ class MetropolisChain(Chain):
         self._target, self._point, self._state, self._job, self._number = target, point, state, job, number
         self._jumps = jumps
         self._rng = job.generator(1, number)
-        self._log_prior = target.space.at(point)[1]
+        self._log_prior, self._bar = target.space.at(point)[1], Bar(self._rng)
         self._proposal: SurrogateProposal | None = None
         self._sweeps, self._uses, self._independent = 0, 0, False
         self._refreshed, self._jump_every = 0, 1  # at this sweep; in so many
@@ -113,9 +114,9 @@ class MetropolisChain(Chain):
             parameters = self._target.augment(new.parameters, self._rng)
             here, there = (self._sieve.log_density(each, weigh) for each in (current, new))
         state = self._target.try_state(parameters, self._state.latent, stage)
-        chance = self._chance(state, float(new.log_prior + here - there))
-        self._chances.append(chance)
-        if self._rng.random() < chance and state is not None:
+        log_ratio = self._log_ratio(state, float(new.log_prior + here - there))
+        self._chances.append(acceptance(log_ratio))
+        if self._bar.passes(log_ratio) and state is not None:
             self._point, self._state, self._log_prior, self._current = new.point, state, float(new.log_prior), new
 
     def _walk_step(self, adapt: bool) -> None:
@@ -130,15 +131,15 @@ class MetropolisChain(Chain):
             state = None
         else:
             state = self._target.try_state(self._target.augment(parameters, self._rng), self._state.latent)
-        chance = self._chance(state, log_prior + log_proposal_ratio)
+        chance = acceptance(self._log_ratio(state, log_prior + log_proposal_ratio))
         if self._rng.random() < chance and state is not None:
             self._point, self._state, self._log_prior, self._current = point, state, log_prior, None
         return chance
 
-    def _chance(self, state: State | None, log_prior: float) -> float:
+    def _log_ratio(self, state: State | None, log_prior: float) -> float:
         if state is None:
-            return 0.0
-        return acceptance(state.log_likelihood + log_prior - self._state.log_likelihood - self._log_prior)
+            return -np.inf
+        return state.log_likelihood + log_prior - self._state.log_likelihood - self._log_prior
 
     def monitor(self) -> Array:
         return np.concatenate([self._point, self._target.gamma(self._state, self._rng)])

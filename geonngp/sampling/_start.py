@@ -66,7 +66,7 @@ def find_start(kind: Callable[[Problem], Target], problem: Problem, job: Job, rn
     density = Posterior(target, state.latent, job)
     best, *rivals = (mode.peak for mode in find_modes(density, peak, others, space.mirrors()))
     if best is not peak:
-        peak, state = _climb(target, best, _FEW_NEWTON_STEPS, job, rng)
+        peak, state = _climb(target, best, 0 if target.informative else _FEW_NEWTON_STEPS, job, rng)
     return Start(target, peak, state, rivals)
 
 

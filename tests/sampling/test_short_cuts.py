@@ -21,8 +21,8 @@ TABLE = oracles.simulate(40, 2)
 def test_a_guess_holds_the_coefficients_surfaces_still_and_leaves_groups_alone():
     rng = np.random.default_rng(0)
     center, other = np.tril(rng.uniform(1, 2, (2, 3, 3)))
-    means = rng.normal(size=(9, 3, 4))
-    guess = Guess.constant(7, center, means)
+    means = rng.normal(size=(9, 3, 4)) * [1, 1, 1, 0]
+    guess = Guess.constant(7, center, means, 3)
     found = guess.means(other, guess.terms[0])
     np.testing.assert_allclose(other @ found[:7], center @ means[:7], atol=1e-5)
     np.testing.assert_allclose(found[7:], means[7:], atol=1e-6)

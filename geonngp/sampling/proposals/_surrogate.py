@@ -42,7 +42,7 @@ def _choices(banded: bool, *settings: tuple[float, ...]) -> list[Choice]:
     return [Choice(banded, *each) for each in itertools.product(*settings)]
 
 
-# The evidence chooses among these. The bands leave less for the drift to do, and Whittle's terms less for the quadratic.
+# The evidence chooses among these. The bands leave less for the drift, and Whittle's terms less for the quadratic.
 _PLAIN = _choices(False, (2.0,), (1.0, 2.0, 4.0), (0.03, 0.12, 0.5))
 _BANDED = _choices(True, (0.25,), (1.0, 3.0), (0.005, 0.02, 0.08))
 _WHITTLE = _choices(True, (0.015, 0.05), (1.0,), (0.005, 0.02), (0.7, 1.5))

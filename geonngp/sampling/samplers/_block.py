@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from geonngp._types import Array, Rng
+from geonngp.linalg._columns import combine, with_added
 from geonngp.linalg._factor import Pattern
 from geonngp.linalg._groups import GroupedRows, GroupedSystem, Membership
 from geonngp.linalg._polish import share_of_guess, stubborn_share
@@ -102,16 +103,19 @@ class BlockTarget(Target):
             return GroupedSystem(self._pattern, prior, rows)
         return System(self._pattern, prior, rows.site_precision(len(self._graph)))
 
+    def _mean_type(self, system: Any) -> type:
+        return float
+
     def prepare(self, parameters: Parameters) -> Stage:
         graph, observed = self._graph, self.problem.rows
         prior = self._precision(parameters.correlations(self.space.kernel) or [Correlation(Exponential(), 1.0)])
         columns, precisions, log_noise = self._data(parameters)
         rows = self._rows(observed, self._terms, parameters, precisions)
         system = self._system(prior, rows)
-        right = rows.scatter(columns, np.zeros((len(graph), len(prior.weights), columns.shape[1])))
-        means = system.solve(
-            right, self._tolerances / self._polished, self._first_guess(parameters), self._polished < 1
-        )
+        kind = self._mean_type(system)
+        right = rows.scatter(columns, np.zeros((len(graph), len(prior.weights), columns.shape[1]), kind))
+        guess = self._first_guess(parameters, kind)
+        means = system.solve(right, self._tolerances / self._polished, guess, self._polished < 1)
         log_determinants = prior.half_log_determinant() + log_noise - system.half_log_determinant
         log_determinants += float(self.problem.family.log_normaliser(observed, parameters).sum())
         return Stage(prior, rows, system, means, log_determinants, columns)
@@ -120,10 +124,7 @@ class BlockTarget(Target):
         return self._scored(parameters, stage, latent, None if latent is None else stage.system.color(latent))
 
     def _scored(self, parameters: Parameters, stage: Stage, latent: Array | None, colored: Array | None) -> State:
-        fields = stage.means
-        if colored is not None:
-            fields = fields.copy()
-            fields[..., self.basis.size] += colored[..., 0]
+        fields = stage.means if colored is None else with_added(stage.means, self.basis.size, colored)
         root, integral = self.factor_gram(stage.rows.gram(stage.prior, stage.columns, fields), parameters)
         return State(parameters, stage, latent, stage.log_determinants + integral, root)
 
@@ -166,24 +167,30 @@ class BlockTarget(Target):
         return self.refresh(state, rng)
 
     def _try_polish(self, stage: Stage) -> None:
-        self._polished = stubborn_share(stage.system, stage.means[..., self.basis.size, None])
+        self._polished = stubborn_share(stage.system, stage.means[..., self.basis.size, None].astype(float))
 
     def _start_from(self, parameters: Parameters, stage: Stage) -> None:
-        self._guess = Guess.constant(len(self.problem.graph), parameters["loading"], stage.means)
+        self._guess = self._constant_guess(parameters, stage)
+
+    def _constant_guess(self, parameters: Parameters, stage: Stage) -> Guess:
+        return Guess.constant(len(self.problem.graph), parameters["loading"], stage.means, self.basis.size + 1)
 
     def freeze(self, state: State, around: Parameters, trials: Parameters, rng: Rng) -> State:
         self._try_polish(state.stage)
         self._learn_guess(state, around)
-        # An error in a column of X counts in proportion to its coefficient.
-        p = self.basis.size
-        sizes = color_gamma(state.root, np.zeros(p)) ** 2 + (np.linalg.inv(state.root[:p, :p]) ** 2).sum(axis=0)
-        self._tolerances = np.full(len(self._tolerances), _SEVERAL_TOLERANCE if self.space.q > 1 else _MEAN_TOLERANCE)
-        self._tolerances[:p] /= sizes
+        self._tolerate(state, _SEVERAL_TOLERANCE if self.space.q > 1 else _MEAN_TOLERANCE)
         self._polished = share_of_guess(self._guess_errors(trials), self._polished)
         return self.state(state.parameters, state.latent)
 
+    def _tolerate(self, state: State, error: float) -> None:
+        """An error in a column of X counts in proportion to its coefficient."""
+        p = self.basis.size
+        sizes = color_gamma(state.root, np.zeros(p)) ** 2 + (np.linalg.inv(state.root[:p, :p]) ** 2).sum(axis=0)
+        self._tolerances = np.full(len(self._tolerances), error)
+        self._tolerances[:p] /= sizes
+
     def _learn_guess(self, state: State, around: Parameters) -> None:
-        guess = Guess.constant(len(self.problem.graph), state.parameters["loading"], state.stage.means)
+        guess = self._constant_guess(state.parameters, state.stage)
         center, value = self._features(state.parameters), self._surfaces(guess, state.parameters, state.stage)
         changes = np.empty((len(around["rate"]), value.size), np.float32)
         for k, change in enumerate(changes):
@@ -213,12 +220,7 @@ class BlockTarget(Target):
     def _features(self, parameters: Parameters) -> Array:
         return self.space.features(parameters.stacked())[0]
 
-    def _first_guess(self, parameters: Parameters) -> Array | None:
+    def _first_guess(self, parameters: Parameters, kind: type = float) -> Array | None:
         if self._guess is None:
             return None
-        return self._guess.means(parameters["loading"], self._guessed_surfaces(self._guess, parameters))
-
-
-def combine(fields: Array, weights: Array) -> Array:
-    """One field from a weighted sum of columns."""
-    return (fields.reshape(-1, len(weights)) @ weights).reshape(*fields.shape[:2], 1)
+        return self._guess.means(parameters["loading"], self._guessed_surfaces(self._guess, parameters), kind)

@@ -2,15 +2,18 @@
 
 import numpy as np
 
-from geonngp._types import Array
+from geonngp._types import Array, Rng
+from geonngp.linalg._columns import combine
 from geonngp.linalg._solver import System
 from geonngp.model._blocks import Parameters
 from geonngp.model._problem import Problem
+from geonngp.process._weights import MANY_SITES
 from geonngp.sampling._batch import Batch
 from geonngp.sampling._target import State, color_gamma, contrast
-from geonngp.sampling.samplers._block import Stage, combine
+from geonngp.sampling.samplers._block import Stage
 from geonngp.sampling.samplers._reduced import ReducibleTarget
 
+_LARGE_SEARCH_TOLERANCE = 1e-4  # M in single precision is hardly better
 _FLAT = 1e-9  # of the strongest penalty: a direction with less has none
 
 
@@ -20,6 +23,11 @@ class GaussianTarget(ReducibleTarget):
         self.informative = bool(self.space.q) and not self.grouped
         if not self.entangled and Batch.suits(problem):
             self.batch = Batch(problem, self._pattern, self._data, self.prior_gram)
+
+    def settle(self, state: State, rng: Rng) -> State:
+        if self.informative and len(self._graph) >= MANY_SITES:
+            self._tolerate(state, _LARGE_SEARCH_TOLERANCE)
+        return super().settle(state, rng)
 
     def _try_polish(self, stage: Stage) -> None:
         super()._try_polish(stage)

@@ -11,13 +11,14 @@ from copy import copy
 import numpy as np
 
 from geonngp._types import Array, Rng
+from geonngp.linalg._columns import combine
 from geonngp.model._blocks import Parameters
 from geonngp.model._problem import Problem
 from geonngp.model.observations._family import Theta
 from geonngp.sampling._hamiltonian import QUARTER_TURN, trajectory
 from geonngp.sampling._target import State, color_gamma, contrast
 from geonngp.sampling.proposals._walk import acceptance
-from geonngp.sampling.samplers._block import BlockTarget, Stage, combine
+from geonngp.sampling.samplers._block import BlockTarget, Stage
 from geonngp.sampling.samplers._drift import Drift, PseudoData
 
 _ACCEPTANCE, _CAREFUL = 0.8, 0.35  # the rate that the step is tuned to; the share of trajectories with half that step

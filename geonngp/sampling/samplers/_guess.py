@@ -9,8 +9,8 @@ import numpy as np
 
 from geonngp._types import Array
 from geonngp.process._jit import compiled
-from geonngp.process._precision import shape_of
-from geonngp.process._simd import Size, at, load, store
+from geonngp.process._precision import padded, shape_of
+from geonngp.process._simd import Size, at, load_first, store
 
 _LEAST_DIAGONAL = 0.3  # of the centre's: the guess must not explode where a factor fades
 
@@ -19,41 +19,45 @@ class Guess(NamedTuple):
     sites: int  # the rest are groups, which A does not mix
     loading: Array  # A at the centre
     center: Array  # its features
-    terms: Array  # (1 + features, sites, q, columns), in single precision: the surfaces there, and their slopes
+    terms: Array  # (1 + features, sites, q, columns) in single precision, unpadded: the surfaces there, and slopes
 
     @classmethod
-    def constant(cls, sites: int, loading: Array, means: Array) -> "Guess":
-        empty = cls(sites, loading, np.empty(0), np.empty(0))
+    def constant(cls, sites: int, loading: Array, means: Array, columns: int) -> "Guess":
+        empty = cls(sites, loading, np.empty(0), np.empty((0, columns)))
         return empty._replace(terms=empty.surfaces(loading, means)[None])
 
     def _bounded(self, loading: Array) -> Array:
         return loading + np.diag(np.maximum(_LEAST_DIAGONAL * self.loading.diagonal() - loading.diagonal(), 0))
 
     def surfaces(self, loading: Array, means: Array) -> Array:
-        return self._mixed(self._bounded(loading), means.astype(np.float32)).astype(np.float32)
+        mixed = self._mixed(self._bounded(loading), means.astype(np.float32, copy=False), np.float32)
+        return np.ascontiguousarray(mixed[..., : self.terms.shape[-1]])
 
     def surfaces_at(self, features: Array) -> Array:
         steps = np.append(1, features - self.center).astype(np.float32)
         return (steps @ self.terms.reshape(len(steps), -1)).reshape(self.terms.shape[1:])
 
-    def means(self, loading: Array, surfaces: Array) -> Array:
-        return self._mixed(np.linalg.inv(self._bounded(loading)), surfaces)
+    def means(self, loading: Array, surfaces: Array, kind: type = float) -> Array:
+        return self._mixed(np.linalg.inv(self._bounded(loading)), surfaces, kind)
 
-    def _mixed(self, matrix: Array, fields: Array) -> Array:
-        out, sites = np.empty(fields.shape), self.sites if len(matrix) else 0
-        _mix(matrix, fields[:sites], out, *shape_of(fields))
-        out[sites:] = fields[sites:]
+    def _mixed(self, matrix: Array, fields: Array, kind: type) -> Array:
+        out: Array = np.empty((*fields.shape[:2], padded(fields.shape[2])), kind)
+        sites = self.sites if len(matrix) else 0
+        _mix(matrix, fields[:sites], out, *shape_of(out))
+        out[sites:] = 0
+        out[sites:, :, : fields.shape[2]] = fields[sites:]
         return out
 
 
 @compiled
 def _mix(matrix: Array, fields: Array, out: Array, qs: Size, lanes: Size) -> None:
     """By a lower triangular matrix."""
-    q, k = len(qs), fields.shape[2]
+    q, given, k = len(qs), fields.shape[2], out.shape[2]
     for i in range(len(fields)):
         for column in range(0, k, len(lanes)):
             for b in range(q):
-                value = load(fields, i * q * k + column, lanes) * at(matrix, b * q)
+                value = load_first(fields, i * q * given + column, given - column, lanes) * at(matrix, b * q)
                 for c in range(1, b + 1):
-                    value += load(fields, (i * q + c) * k + column, lanes) * at(matrix, b * q + c)
+                    source = (i * q + c) * given + column
+                    value += load_first(fields, source, given - column, lanes) * at(matrix, b * q + c)
                 store(out, (i * q + b) * k + column, value)

@@ -39,7 +39,7 @@ class ReducibleTarget(TurningTarget):
                 _VARIANCE_EACH * p, _MOST_VARIANCE
             ):
                 turn = np.block([[white.T @ axes, -mean[:, None]], [np.zeros(p), 1]])
-                surfaces = Guess.constant(len(self.problem.graph), center["loading"], stage.means).terms[0]
+                surfaces = self._constant_guess(center, stage).terms[0]
                 return ReducedTarget(self, turn, solved, surfaces, turn.T @ gram @ turn, rng)
         return self
 
@@ -58,7 +58,7 @@ class ReducedTarget(TurningTarget):
         basis = Basis(old.coefficients(-turn[:p, p]), transform[:, :solved], own, old.prior_rows @ turn, penalties)
         super().__init__(whole.problem, basis)
         self._held_columns, self._held_transform = np.ascontiguousarray(columns[:, solved:p]), transform[:, solved:]
-        self._held_surfaces = surfaces[..., : p + 1].reshape(-1, p + 1) @ turn[:, solved:p].astype(np.float32)
+        self._held_surfaces = surfaces.reshape(-1, p + 1) @ turn[:, solved:p].astype(np.float32)
         self._frozen_gram = gram + np.diag(np.arange(p + 1) == p)  # a perfect fit must not make it singular
         self._usual = rng.standard_normal(p - solved)  # for the surrogate, which needs a smooth function of θ
 

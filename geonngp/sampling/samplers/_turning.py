@@ -4,23 +4,34 @@ Given θ and γ, u is nearly standard normal. One step then turns it into a new 
 """
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from geonngp._types import Array, Rng
+from geonngp.linalg._columns import combine
 from geonngp.model._blocks import Parameters
+from geonngp.process._weights import MANY_SITES
 from geonngp.sampling._hamiltonian import QUARTER_TURN, trajectory
 from geonngp.sampling._target import State, color_gamma, contrast
 from geonngp.sampling.proposals._walk import acceptance
-from geonngp.sampling.samplers._block import BlockTarget, combine
+from geonngp.sampling.samplers._block import BlockTarget
 
 # A step costs what an iteration of the solver does. One or two will do, if they pass this often in so many trials.
 _STEPS, _TRIALS, _ACCEPTANCE = (1, 2), 6, 0.95
+_MOST_TRACE = 1e9  # of P: rounding adds about 1e-13 times this to the squared error
 _SOLVED_SHARE = 0.05  # of refreshes, even so, in case such steps fail in the tails of θ
 
 
 class TurningTarget(BlockTarget):
     _steps = 0  # in a refresh; with none, it solves
+
+    def _mean_type(self, system: Any) -> type:
+        """A large M is in single precision, unless rounding would move it by more than a hundredth of an sd in all."""
+        if self.entangled or len(self._graph) < MANY_SITES:
+            return float
+        trace = system.prior.precisions.sum() + np.einsum("iqq->i", system.data).sum()
+        return np.float32 if trace < _MOST_TRACE else float
 
     def freeze(self, state: State, around: Parameters, trials: Parameters, rng: Rng) -> State:
         """With θ fixed nothing else costs much, and the solver's draws are independent."""
