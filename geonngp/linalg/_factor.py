@@ -16,7 +16,7 @@ from geonngp.linalg._by_pairs import eliminate_by_pairs, find_pairs
 from geonngp.linalg._by_slots import eliminate_by_slots, find_places, lanes_for, slots_for
 from geonngp.linalg._rooms import Rooms
 from geonngp.process._graph import Graph
-from geonngp.process._precision import Precision
+from geonngp.process._precision import Precision, log_product
 from geonngp.process._simd import size
 from geonngp.process._weights import MANY_SITES, fixed_width
 
@@ -50,4 +50,4 @@ def incomplete_factor(pattern: Pattern, prior: Precision, data: Array) -> tuple[
         eliminate_by_slots(pattern.places, pattern.rooms, *prior, data, factor, diagonal, size(q), lanes_for(m), ms)
     else:
         eliminate_by_pairs(*pattern.pairs, pattern.rooms, *prior, data, factor, diagonal, size(q), size(q * q), ms)
-    return factor, -float(np.log(diagonal, out=diagonal).sum())
+    return factor, -log_product(diagonal)

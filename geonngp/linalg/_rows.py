@@ -27,7 +27,7 @@ class Rows(NamedTuple):
     def gather(self, field: Array) -> Array:
         """g'v at each row, for fields of the shape (sites, q, columns)."""
         out = np.empty((len(self.site), field.shape[2]))
-        gather_rows(self.site, self.loadings, field, out, *shape_of(field))
+        gather_rows(self.site, self.loadings, field.astype(float, copy=False), out, *shape_of(field))
         return out
 
     def scatter(self, values: Array, out: Array) -> Array:
@@ -68,8 +68,7 @@ def _site_precision(site: Array, loadings: Array, precisions: Array, out: Array,
 def _at_row(site: Array, loadings: Array, field: Array, row: int, column: int, qs: Size, lanes: Size) -> Array:
     q, value = len(qs), splat(0.0, lanes)
     for b in range(q):
-        scale = splat(at(loadings, row * q + b), lanes)  # a vector, so that the product is in double precision
-        value += scale * load(field, (at(site, row) * q + b) * field.shape[2] + column, lanes)
+        value += at(loadings, row * q + b) * load(field, (at(site, row) * q + b) * field.shape[2] + column, lanes)
     return value
 
 

@@ -20,13 +20,16 @@ class System:
         self.prior, self.data, self.gave_up = prior, data, False
         self.factor, self.half_log_determinant = incomplete_factor(pattern, prior, data)
 
-    def log_pivots(self) -> Array:
-        """The terms of ``half_log_determinant``, as (sites, q)."""
-        return -np.log(np.einsum("iqq->iq", self.factor[..., self.prior.neighbors.shape[1]]), dtype=float)
-
     def multiply(self, field: Array) -> Array:
-        out = np.empty_like(field)
-        _multiply(*self.prior, self.data, field, out, np.empty(field.shape[2]), *form_of(self.prior.neighbors, field))
+        return self._multiplied(field)[0]
+
+    def energies(self, field: Array) -> Array:
+        """x'Px of each column."""
+        return self._multiplied(field)[1]
+
+    def _multiplied(self, field: Array) -> tuple[Array, Array]:
+        out = np.empty_like(field), np.empty(field.shape[2])
+        _multiply(*self.prior, self.data, field, *out, *form_of(self.prior.neighbors, field))
         return out
 
     def whiten(self, field: Array) -> Array:

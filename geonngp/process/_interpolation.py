@@ -17,6 +17,7 @@ from geonngp.process._graph import Graph
 from geonngp.process._jit import compiled
 from geonngp.process._kernels import Correlation, Exponential
 from geonngp.process._precision import Precision, nngp_precision
+from geonngp.process._simd import Size, decay, load, size, store
 from geonngp.process._weights import MANY_SITES, neighbor_weights
 
 _SPACING = 0.1  # in log φ: the cubic's error is then about that of single precision
@@ -24,6 +25,7 @@ _FEWEST_SITES = 1000  # with fewer, solving costs no more than these calls
 _CACHED_BYTES = 256e6
 _NODES_EACH = (24, 64)  # per factor: the fewest that must fit, which span a factor of 10 in φ, and the most kept
 _MOST_NODES = 400  # of a `Lattice`, which so reaches a factor of 10⁸ either way in φ
+_LANES = 8
 _TAPS = np.arange(-2, 4)
 _LAGRANGE = np.linalg.inv(np.vander(_TAPS, increasing=True))  # from the powers of a place to the nodes' shares
 
@@ -69,13 +71,23 @@ def _interpolated(graph: Graph, node: Callable[[int], _Node], correlations: Sequ
         known_weights, known_logs = zip(*(node(int(below) + offset) for offset in (-1, 0, 1, 2)))
         _blend(*known_weights, shares, weights[factor].ravel())
         _blend(*known_logs, shares, logs[factor])
-    return Precision(graph.neighbors, weights, np.exp(logs, out=logs))
+    return Precision(graph.neighbors, weights, _exponentials(logs, size(_LANES)))
 
 
 @compiled
 def _blend(a: Array, b: Array, c: Array, d: Array, shares: tuple[float, float, float, float], out: Array) -> None:
     for i in range(len(out)):
         out[i] = shares[0] * a[i] + shares[1] * b[i] + shares[2] * c[i] + shares[3] * d[i]
+
+
+@compiled
+def _exponentials(logs: Array, lanes: Size) -> Array:
+    """numpy's are vectorised only with AVX-512."""
+    out = np.empty_like(logs)
+    for first in range(0, logs.size, len(lanes)):
+        start = min(first, logs.size - len(lanes))
+        store(out, start, decay(load(logs, start, lanes) * -1.0))
+    return out
 
 
 class Blends(NamedTuple):

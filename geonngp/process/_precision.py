@@ -18,10 +18,17 @@ from geonngp.process._simd import Size, at, load, size, splat, sqrt, store
 from geonngp.process._weights import fixed_width, neighbor_weights
 
 COLUMN_LANES = 4
+_FACTORS = 8
 
 
 def padded(columns: int) -> int:
     return -(-columns // COLUMN_LANES) * COLUMN_LANES
+
+
+def log_product(values: Array) -> float:
+    """With few logarithms, which are slow. Each value must lie within 1e±38."""
+    flat, whole = values.ravel(), values.size - values.size % _FACTORS
+    return float(np.log(flat[:whole].reshape(_FACTORS, -1).prod(axis=0)).sum() + np.log(flat[whole:]).sum())
 
 
 def shape_of(field: Array) -> tuple[Size, Size]:
@@ -48,11 +55,7 @@ class Precision(NamedTuple):
     precisions: Array  # 1 / F, (q, sites)
 
     def half_log_determinant(self) -> float:
-        return float(self.log_pivots().sum())
-
-    def log_pivots(self) -> Array:
-        """The terms of that, as (q, sites)."""
-        return 0.5 * np.log(self.precisions)
+        return 0.5 * log_product(self.precisions)
 
     def whiten(self, field: Array) -> Array:
         """F^(-1/2) (I-B) field."""

@@ -7,15 +7,13 @@ import numpy as np
 
 from geonngp._types import Array
 from geonngp.model._blocks import Parameters
-from geonngp.process._weights import MANY_SITES
 from geonngp.sampling._batch import Batch
 from geonngp.sampling._newton import Density
 from geonngp.sampling._runner import Job
 from geonngp.sampling._target import State, Target
 
 _FEWEST_INFORMED = 5  # parameters: with fewer, differences take hardly more evaluations
-_ONE_SIDED = 0.4  # with many sites, this share of each step is taken, and one way only
-_MOST_MENDED = 5.0  # the factor by which they may change a curvature that was found in the cheaper way
+_MOST_FLATTENED = 5.0  # the factor by which they may lower a curvature that was found in the cheaper way
 Read = TypeVar("Read")
 
 
@@ -31,11 +29,14 @@ class Posterior(Density):
         values = self._space.log_prior(points, parameters)
         possible = np.flatnonzero(np.isfinite(values))
         if self._target.batch is None:
-            found = self._each(parameters.one(possible), lambda state: state.log_likelihood)
+            found = self._each(parameters.one(possible), self._likelihood)
             values[possible] += self._power * np.array([-np.inf if each is None else each for each in found])
         elif len(possible):
             values[possible] += self._power * self._together(self._target.batch, parameters.one(possible))
         return values
+
+    def _likelihood(self, state: State) -> float:
+        return state.log_likelihood
 
     def _each(self, parameters: Parameters, read: Callable[[State], Read]) -> list[Read | None]:
         def evaluate(k: int) -> Read | None:
@@ -56,29 +57,36 @@ class Posterior(Density):
         return evaluate(*parts) if len(parts) == 1 else np.concatenate(self._job.in_batches().pool.map(evaluate, parts))
 
     def probe(self, point: Array, steps: Array, height: float) -> tuple[Array, Array]:
-        """From 2d evaluations if ``informed``, or d + 1 with many sites, where differences take d(d + 3)/2."""
+        """From 2d evaluations if ``informed``, where differences take d(d + 3)/2."""
         if not self.informed:
             return super().probe(point, steps, height)
-        target, prior, d = self._target, _Prior(self._target), len(steps)
-        one_sided = len(target.problem.graph) >= MANY_SITES
-        points = point + np.vstack([_ONE_SIDED * steps, 0 * point] if one_sided else [steps, -steps])
-        priors, unknown = prior(points), (np.full((2, d), -np.inf), np.eye(d))
+        target, prior, points = self._target, _Prior(self._target), point + np.vstack([steps, -steps])
+        priors, unknown = prior(points), (np.full((2, len(steps)), -np.inf), np.eye(len(steps)))
         if not np.isfinite(priors).all():
             return unknown
         found = self._each(self._space.decode(points), lambda state: (state.log_likelihood, target.sensitivity(state)))
         if any(each is None for each in found):
             return unknown
         values, vectors = map(np.array, zip(*found))
-        changes = (vectors[:d] - vectors[d:]) / (_ONE_SIDED if one_sided else 2)
+        rises, changes = (priors + values - height).reshape(2, -1), np.subtract(*np.split(vectors, 2)) / 2
         center, log_prior = self._space.at(point)
         curvature = self._job.pool.call(target.information, center, changes) + prior.probe(point, steps, log_prior)[1]
-        values += priors
-        if one_sided:
-            slopes = (values[:d] - values[d]) / _ONE_SIDED + _ONE_SIDED * curvature.diagonal() / 2
-            return np.array([slopes, -slopes]) - curvature.diagonal() / 2, curvature
-        rises = (values - height).reshape(2, d)  # so along the steps themselves the curvature is known exactly
-        scales = np.sqrt(np.clip(np.abs(rises.sum(axis=0) / curvature.diagonal()), 1 / _MOST_MENDED, _MOST_MENDED))
-        return rises, curvature * np.outer(scales, scales)
+        # Along the steps themselves the curvature is known exactly. What the information misses there, as where a
+        # loading is near zero and enters as a square, says nothing of the other directions.
+        exact = -rises.sum(axis=0)
+        scales = np.sqrt(np.clip(np.abs(exact / curvature.diagonal()), 1 / _MOST_FLATTENED, 1))
+        return rises, curvature * np.outer(scales, scales) + np.diag(np.maximum(exact - curvature.diagonal(), 0))
+
+
+class Averaged(Posterior):
+    """With the likelihood averaged over a few values of the latent part, whose own noise a surrogate would learn."""
+
+    def __init__(self, target: Target, latents: Array, job: Job) -> None:
+        super().__init__(target, None, job)
+        self._latents = latents
+
+    def _likelihood(self, state: State) -> float:
+        return self._target.averaged(state, self._latents)
 
 
 class _Prior(Density):

@@ -11,7 +11,7 @@ from geonngp.model.structures._static import Static
 from geonngp.process._graph import Graph
 from geonngp.sampling._batch import Batch
 from geonngp.sampling._batch_schedule import BatchSchedule
-from geonngp.sampling._density import Posterior
+from geonngp.sampling._density import Averaged, Posterior
 from geonngp.sampling._dependence import measure_dependence
 from geonngp.sampling._fields import Spool
 from geonngp.sampling._metropolis import INDEPENDENT, MetropolisChain
@@ -182,6 +182,8 @@ class _Schedule:
 
     def _learn(self, power: float) -> None:
         density = Posterior(self._target, self._latent, self.job, power)
+        if (latents := self._target.latents(self._rng)) is not None:
+            density = Averaged(self._target, latents, self.job)
         pool = self.job.in_batches().pool
         peaks = [self._peak, *self.rivals]
         self._proposal = SurrogateProposal(self._target.problem, density, peaks, self._rng, power, pool)

@@ -74,6 +74,14 @@ class Target:
         """The log-likelihood's curvature over some short steps from this θ, from their changes of that vector."""
         raise NotImplementedError
 
+    def latents(self, rng: Rng) -> Array | None:
+        """A few for `averaged`, where that is worth its cost."""
+        return None
+
+    def averaged(self, state: State, latents: Array) -> float:
+        """The mean log-likelihood over these and their opposites, for a state without a latent part."""
+        raise NotImplementedError
+
     def augment(self, parameters: Parameters, rng: Rng) -> Parameters:
         """A proposed θ, with whatever is proposed along with it."""
         return parameters

@@ -11,6 +11,7 @@ import numpy as np
 from geonngp._types import Array, Rng
 from geonngp.linalg._columns import combine
 from geonngp.model._blocks import Parameters
+from geonngp.process._precision import COLUMN_LANES
 from geonngp.process._weights import MANY_SITES
 from geonngp.sampling._hamiltonian import QUARTER_TURN, trajectory
 from geonngp.sampling._target import State, color_gamma, contrast
@@ -32,6 +33,17 @@ class TurningTarget(BlockTarget):
             return float
         trace = system.prior.precisions.sum() + np.einsum("iqq->i", system.data).sum()
         return np.float32 if trace < _MOST_TRACE else float
+
+    def latents(self, rng: Rng) -> Array | None:
+        """Random signs, which have the covariance of u. V is rougher with several surfaces."""
+        if self.entangled or self.space.q < 2 or len(self._graph) < MANY_SITES:
+            return None
+        return rng.choice(np.array([-1, 1], np.float32), (len(self._graph), self.space.q, COLUMN_LANES))
+
+    def averaged(self, state: State, latents: Array) -> float:
+        system = state.stage.system
+        colored = system.color(latents.astype(state.stage.means.dtype, copy=False))
+        return state.log_likelihood - 0.5 * float(system.energies(colored).mean())
 
     def freeze(self, state: State, around: Parameters, trials: Parameters, rng: Rng) -> State:
         """With θ fixed nothing else costs much, and the solver's draws are independent."""
