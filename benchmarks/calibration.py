@@ -6,6 +6,7 @@ The data come from the dense Gaussian process, by code that the package does not
 import contextlib
 import warnings
 from argparse import Namespace
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 from unittest import mock
@@ -19,8 +20,10 @@ import geonngp as gn
 from benchmarks.common import chosen
 from geonngp._types import Array
 from geonngp.fitting._posterior import rows_of
+from geonngp.model._blocks import Parameters
 from geonngp.model._power import Power
-from geonngp.process._precision import Precision
+from geonngp.process._precision import Precision, nngp_precision
+from geonngp.sampling._batch import Batch, Evaluations
 
 MODELS = ["gaussian", "svc", "binomial", "poisson", "negative_binomial"]
 MODELS += ["boxcox", "student_t", "gamma", "beta", "tweedie", "hurdle", "censored"]
@@ -156,13 +159,28 @@ def _one_large(seed: int) -> tuple[dict[str, int], dict[str, float]]:
     return ranks, covered | {"surfaces": pd.Series((drawn < surface[:200]).sum(axis=0)).between(5, 194).mean()}
 
 
-def calibrate(model: str, datasets: int = 200, fault: float = 0.0) -> dict[str, Any]:
-    """``fault`` makes the prior's log-determinant too large by that share, as a slip in a kernel might."""
-    right, one = Precision.log_pivots, _one_large if model == "large" else partial(_one, model)
+@contextlib.contextmanager
+def planted(fault: float) -> Iterator[None]:
+    """The prior's log-determinant is too large by that share, as a slip in a kernel might make it. Batches too."""
+    right, evaluate = Precision.half_log_determinant, Batch.evaluate
+
+    def in_batches(batch: Batch, parameters: Parameters, *rest: Array) -> Evaluations:
+        found, problem = evaluate(batch, parameters, *rest), batch._problem
+        for k in np.flatnonzero(np.isfinite(found.log_likelihood)) if fault else ():
+            prior = nngp_precision(problem.graph, parameters.one(k).correlations(problem.space.kernel))
+            found.log_likelihood[k] += fault * right(prior)
+        return found
+
     with (
-        warnings.catch_warnings(action="ignore"),
-        mock.patch.object(Precision, "log_pivots", lambda self: (1 + fault) * right(self)),
+        mock.patch.object(Precision, "half_log_determinant", lambda self: (1 + fault) * right(self)),
+        mock.patch.object(Batch, "evaluate", in_batches),
     ):
+        yield
+
+
+def calibrate(model: str, datasets: int = 200, fault: float = 0.0) -> dict[str, Any]:
+    one = _one_large if model == "large" else partial(_one, model)
+    with warnings.catch_warnings(action="ignore"), planted(fault):
         ranks, covered = map(pd.DataFrame, zip(*map(one, range(datasets))))
     uniform = ranks.apply(lambda column: stats.chisquare(np.bincount(column // 2, minlength=BINS)).pvalue)
     at_level = covered.apply(lambda column: stats.ttest_1samp(column, 0.95).pvalue)

@@ -20,10 +20,10 @@ from geonngp.process import _weights
 from geonngp.sampling import _schedule
 
 KERNELS = {
-    "weights B and F": ["_blend", "_interpolated", "_weights"],
+    "weights B and F": ["_blend", "_exponentials", "_interpolated", "_weights"],
     "incomplete Cholesky": ["eliminate_by_slots", "incomplete_factor"],
     "the mean's guess and conjugate gradients": ["surfaces_at", "_mix", "iterate"],
-    "the Gram matrix": ["_gram"],
+    "the Gram matrix": ["_add", "_gram"],
     "u's products and Hamiltonian steps": ["solve_upper", "_solve_lower", "_multiply", "trajectory", "_rotated"],
 }
 _SWEEPS, _NEIGHBORS, _COLUMNS = 200, 10, 4
@@ -65,17 +65,20 @@ def profile(options: Namespace) -> dict[str, Any]:
 def _work(solves: list[tuple[int, int]], calls: Counter[str]) -> Any:
     """Operations and bytes per site, for these solves and calls. A pass reads or writes each array once."""
     m, slots = _NEIGHBORS, slots_for(_NEIGHBORS)
-    graph, prior, factor = 4 * m, 8 * (m + 1), 4 * slots
+    graph, prior, factor = 4 * m, 4 * m + 8, 4 * slots
+
+    def field(k: int) -> int:
+        return 8 if k == 1 else 4 * k  # the mean's columns are in single precision
 
     def with_factor(k: int) -> Any:
-        return np.array([2 * (m + 1) * k, graph + factor + 16 * k])
+        return np.array([2 * (m + 1) * k, graph + factor + 2 * field(k)])
 
     def with_prior(k: int, products: int) -> Any:
-        return np.array([2 * (m + 1) * k * products, graph + prior + 16 * k])
+        return np.array([2 * (m + 1) * k * products, graph + prior + 2 * field(k)])
 
     total = calls["_interpolated"] * np.array([7 * (m + 1), 4 * (4 * m + 8) + prior], float)  # from four nodes
-    total += calls["eliminate_by_slots"] * np.array([2 * m * (m + 1), m * slots + graph + prior + 2 * factor])
-    total += calls["surfaces_at"] * _COLUMNS * np.array([8, 4 * 4 + 8])  # a value and three slopes
+    total += calls["eliminate_by_slots"] * np.array([2 * m * (m + 1), m * slots + graph + prior + factor])
+    total += calls["surfaces_at"] * _COLUMNS * np.array([8, 4 * 4 + 4])  # a value and three slopes
     total += calls["_gram"] * with_prior(_COLUMNS, 2) + calls["_multiply"] * with_prior(1, 2)
     total += (calls["solve_upper"] + calls["_solve_lower"] + calls["_multiply_upper"]) * with_factor(1)
     for k, iterations in solves:

@@ -51,9 +51,10 @@ def mixing(draws: Array, tails: bool = True) -> pd.DataFrame:
     chains = _halves(chains) if chains.shape[2] >= _LEAST_DRAWS else chains
     folded = np.abs(chains - np.median(chains, axis=(1, 2), keepdims=True))
     with np.errstate(all="ignore"):
-        bulk = array_stats.ess(_normal_scores(_halves(draws)), method="mean")
+        scores = _normal_scores(chains)
+        bulk = array_stats.ess(scores if draws.shape == chains.shape else _normal_scores(_halves(draws)), method="mean")
         tail = array_stats.ess(draws <= limits, method="mean").min(axis=0) if tails else np.nan * bulk
-        r_hat = np.fmax(*(array_stats.rhat(_normal_scores(each), method="split") for each in (chains, folded)))
+        r_hat = np.fmax(*(array_stats.rhat(each, method="split") for each in (scores, _normal_scores(folded))))
     table.loc[moving] = np.column_stack([bulk, tail, np.nan_to_num(r_hat, nan=np.inf, posinf=np.inf)])
     return table
 

@@ -131,4 +131,5 @@ class Lattice:
             row = np.empty(self._table.shape[1])  # another thread may be reading the table's
             _fill(row, self._graph, Correlation(Exponential(), math.exp((self._first + node) * _SPACING)))
             self._table[node], self._filled[node] = row, True
-        return Blends(self._table, needed[..., 0].copy(), t[..., None] ** np.arange(len(_TAPS)) @ _LAGRANGE)
+        shares = np.vander(t.ravel(), len(_TAPS), increasing=True) @ _LAGRANGE
+        return Blends(self._table, needed[..., 0].copy(), shares.reshape(needed.shape))

@@ -17,7 +17,6 @@ class Bar:
     def passes(self, log_ratio: float) -> bool:
         """A move keeps the bar times the density as it is, which leaves the bar uniform and the chain exact."""
         self._place = (self._place + _STEP + 1) % 2 - 1
-        if not (passed := math.log(abs(self._place) or 1.0) < log_ratio):
-            return False
-        self._place *= math.exp(-log_ratio)
+        if passed := math.log(abs(self._place) or 1.0) < log_ratio:
+            self._place *= math.exp(-log_ratio)
         return passed

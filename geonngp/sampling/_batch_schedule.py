@@ -8,8 +8,8 @@ from geonngp.model._space import ParameterSpace
 from geonngp.sampling._batch import Batch
 from geonngp.sampling._batch_chain import BatchChain, with_fresh_latents
 from geonngp.sampling._density import Posterior
-from geonngp.sampling._newton import Density, Peak, newton_step
-from geonngp.sampling._rivals import find_modes
+from geonngp.sampling._newton import Density, Peak
+from geonngp.sampling._rivals import with_mirrors
 from geonngp.sampling._runner import Job, run_pilot
 from geonngp.sampling._start import DISPERSIONS, modes_of
 from geonngp.sampling._target import Target
@@ -18,8 +18,7 @@ from geonngp.sampling.proposals._adapted import AdaptedMixture
 _TRIALS, _REPEATS = 4, 8  # values of θ, and of u at each
 _MOST_NOISE = 0.5  # the sd of the log-likelihood over u: this costs a quarter of the acceptances
 _POLISHED, _MOST_ERROR = (1e-4, 1e-2), 0.05  # the first is trusted at which the log-likelihood is off by less than this
-_LOCAL = 0.25  # of the whole posterior's spread, for the differences that give one mode's
-_SWEEPS_PER_TIME = 0.75  # per draw, so that the default 1,000 are worth about 700
+_SWEEPS_PER_TIME = 0.75  # per draw, so that the default 1,000 are worth 450 to 700
 _OPTIMISM_EACH = 0.15  # per parameter, of a time that is found on the points to which the mixture was fitted
 _PILOT_TIMES = 10  # autocorrelation times, in which a chain forgets its start
 
@@ -32,12 +31,8 @@ class BatchSchedule:
     ) -> None:
         self._batch, self._space, self._rng, self.job = batch, space, rng, job
         self._proposal = AdaptedMixture(self._noisy_density, peaks, rng)
-        if len(peaks) == 1 and len(mirrors := space.mirrors()):  # the mixture may have climbed beyond Newton's steps
-            top = self._proposal.peak()  # whose frame may span both modes, so the curvature there takes its place
-            top = newton_step(density, Peak(top.point, _LOCAL * top.frame), density(top.point[None])[0])[0]
-            modes = find_modes(density, top, [], mirrors)
-            if len(modes) > 1:
-                self._proposal.explore(peaks := [mode.peak for mode in modes])
+        if len(peaks) == 1 and len(modes := with_mirrors(density, self._proposal.peak(), space.mirrors())) > 1:
+            self._proposal.explore(peaks := modes)
         self.rivals, self.chains = peaks[1:], []
         for k in range(job.chains):  # the modes in turn, and well off each, so that R-hat shows if chains never meet
             mode, step = peaks[k % len(peaks)], job.generator(9, k).standard_normal(space.dimension)

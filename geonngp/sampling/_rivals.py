@@ -14,6 +14,7 @@ _APART = 3.0  # in standard deviations: a climb that comes this near a known mod
 _HOPELESS = 10.0  # a climb is given up if it is further below the best than this many times its last step's gain
 _FAR_BELOW = 100.0  # from this far down, a climb is given up if the straight way to the known mode only rises
 _NEGLIGIBLE = 9.0  # in log-mass: a mode this far below the best holds about one draw in 10,000
+_LOCAL = 0.25  # of the proposals' spread, which may span two modes, for the differences that give one's own
 _VALLEY = 1.0  # in log-density: with no deeper dip between them, two peaks are parts of one mode
 
 
@@ -37,6 +38,15 @@ def find_modes(density: Density, known: Peak, starts: Sequence[Peak], mirrors: A
             modes.append(mode)
     modes.sort(key=lambda mode: -mode.log_mass)
     return [mode for mode in modes if mode.log_mass > modes[0].log_mass - _NEGLIGIBLE]
+
+
+def with_mirrors(density: Density, top: Peak, mirrors: Array) -> list[Peak]:
+    """The modes, for a peak to which the proposals have climbed since the search. The heaviest is first."""
+    if not len(mirrors):
+        return [top]
+    local = newton_step(density, Peak(top.point, _LOCAL * top.frame), density(top.point[None])[0])[0]
+    modes = find_modes(density, local, [], mirrors)
+    return [mode.peak for mode in modes] if len(modes) > 1 or modes[0].peak is not local else [top]
 
 
 def _images(density: Density, modes: list[Mode], mirrors: Array) -> Iterator[Peak]:

@@ -16,7 +16,7 @@ from geonngp.sampling._dependence import measure_dependence
 from geonngp.sampling._fields import Spool
 from geonngp.sampling._metropolis import INDEPENDENT, MetropolisChain
 from geonngp.sampling._newton import Peak
-from geonngp.sampling._rivals import find_modes
+from geonngp.sampling._rivals import with_mirrors
 from geonngp.sampling._runner import (
     Draws,
     Job,
@@ -159,9 +159,8 @@ class _Schedule:
     def _move_to(self, peak: Peak) -> None:
         """The surrogate has climbed further than the search for modes, which so has not seen this peak's images."""
         space, job, known = self._whole.space, self.job, bool(self.rivals)
-        if not known and len(mirrors := space.mirrors()):
-            modes = find_modes(Posterior(self._target, self._latent, job), peak, [], mirrors)
-            peak, *self.rivals = (mode.peak for mode in modes)
+        if not known:
+            peak, *self.rivals = with_mirrors(Posterior(self._target, self._latent, job), peak, space.mirrors())
         self._start_at(peak, job.pool.call(self._whole.state, space.at(peak.point)[0], self._latent))
         if self.rivals and not known:
             self._learn(1.0)

@@ -69,7 +69,7 @@ def test_a_correlation_whose_sign_the_data_leave_open_is_drawn_with_both(chain):
     table = pd.concat([half, half.assign(x=-5 - half["x"], a=-a)], ignore_index=True)
     priors = gn.Priors(phi={"Intercept": gn.Fixed(20.0), "a": gn.Fixed(0.01)})
     fit = gn.fit("z ~ a", table, crs="planar", varying=["Intercept", "a"], priors=priors, draws=200, seed=1)
-    assert chain is MetropolisChain or "2 distinct readings" in " ".join(fit.notes)  # a surrogate may span the two
+    assert "2 distinct readings" in " ".join(fit.notes)
     np.testing.assert_allclose((fit.posterior["corr"] > 0).mean("draw").to_numpy().ravel(), 0.5, atol=0.15)
 
 

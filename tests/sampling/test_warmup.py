@@ -12,9 +12,11 @@ import geonngp as gn
 from geonngp.model._blocks import Parameters
 from geonngp.model.structures._static import Static
 from geonngp.process._graph import build_graph
+from geonngp.process._simd import size
 from geonngp.sampling.proposals import _surrogate
 from geonngp.sampling.proposals._independent import SurrogateProposal
 from geonngp.sampling.proposals._spectral import SpectralFeatures
+from geonngp.sampling.proposals._whittle import Whittle, _invert
 
 
 @pytest.fixture(scope="module")
@@ -45,7 +47,9 @@ def test_bands_are_alike_where_the_covariance_is(problem):
     assert gap((loading * 10, [0.02, 0.02]), (loading * 100, [0.0002, 0.0002])) < 0.01
 
 
-def test_bands_predict_a_dense_likelihood_better_than_features_alone(model, problem, monkeypatch):
+@pytest.fixture(scope="module")
+def surrogate_error(model, problem):
+    """On a dense likelihood, when it is fitted to so many draws."""
     space, rows = problem.space, problem.rows
     places = problem.graph.coordinates[rows.site]
     distances = np.linalg.norm(places[:, None] - places, axis=2)
@@ -58,16 +62,37 @@ def test_bands_predict_a_dense_likelihood_better_than_features_alone(model, prob
         return -np.log(root.diagonal()).sum() - 0.5 * np.sum(solve_triangular(root, rows.response, lower=True) ** 2)
 
     values = np.array([log_likelihood(parameters.one(k)) for k in range(140)])
-    known, new = parameters.one(slice(50)), parameters.one(slice(70, None))
 
-    def error():
-        drops, units = values[:50].max() - values[:50], space.feature_units(known)
-        surrogate = _surrogate.Surrogate(space, SpectralFeatures(problem), known, values[:50], drops, units)
+    def error(count, whittle=None):
+        known, new, seen = parameters.one(slice(count)), parameters.one(slice(70, None)), values[:count]
+        bands, units = SpectralFeatures(problem), space.feature_units(known)
+        surrogate = _surrogate.Surrogate(space, bands, known, seen, seen.max() - seen, units, None, whittle)
         return np.abs(surrogate(new, space.features(new))[0] - values[70:]).mean()
 
-    with_bands = error()
-    monkeypatch.delitem(_surrogate._CHOICES, True)
-    assert with_bands < 0.7 * error()
+    return error
+
+
+def test_bands_predict_a_dense_likelihood_better_than_features_alone(surrogate_error, monkeypatch):
+    with_bands = surrogate_error(50)
+    monkeypatch.setattr(_surrogate, "_BANDED", _surrogate._PLAIN)
+    assert with_bands < 0.7 * surrogate_error(50)
+
+
+def test_whittles_terms_predict_it_better_still_from_few_evaluations(problem, surrogate_error):
+    assert surrogate_error(25, Whittle(problem, np.random.default_rng(0))) < 0.8 * surrogate_error(25)
+
+
+def test_the_inverses_in_whittles_terms_equal_dense_algebra():
+    rng = np.random.default_rng(0)
+    power, floors = (
+        each @ each.swapaxes(-1, -2) for each in (rng.normal(size=(2, 3, 3, 1)), rng.normal(size=(5, 3, 4)))
+    )
+    maps, noise, band = rng.normal(size=(5, 3, 3)), rng.uniform(1, 2, (2, 5)), np.array([0, 2, 1, 1, 2])
+    inverses, determinants = np.empty((2, 5, 6)), np.empty((2, 5))
+    _invert(power, noise, band, maps, floors, inverses, determinants, size(3))
+    dense = np.linalg.inv(floors + maps @ power[:, band] @ maps.swapaxes(1, 2) / noise[..., None, None])
+    np.testing.assert_allclose(inverses, dense[..., *np.tril_indices(3)], rtol=1e-9)
+    np.testing.assert_allclose(determinants, np.linalg.det(dense), rtol=1e-9)
 
 
 @pytest.mark.parametrize("batches", [True, False])

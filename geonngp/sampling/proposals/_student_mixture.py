@@ -91,7 +91,8 @@ def fit_mixture(points: Array, weights: Array, rng: Rng) -> Mixture:
         shifts = np.concatenate([np.tile(np.eye(d), (count, 1, 1)), -means[..., None]], axis=2)
         forms = shifts.swapaxes(1, 2) @ np.linalg.solve(covariances, shifts)
         squares = (forms[:, first, second] * np.where(first == second, 1, 2)) @ products.T
-        parts = -(_DEGREES + d) / 2 * np.log1p(squares / _DEGREES)
+        parts = np.log(1 + squares / _DEGREES, dtype=np.float32)  # single precision is vectorised on more processors
+        parts *= -(_DEGREES + d) / 2
         parts += (np.log(shares) - np.linalg.slogdet(covariances)[1] / 2)[:, None]
         parts = np.exp(parts - parts.max(axis=0))
         forms[:, first, second] = forms[:, second, first] = (parts * (weights / parts.sum(axis=0)) + 1e-300) @ products
