@@ -4,6 +4,7 @@ Call the surrogate s, and the mixture fitted to it g. A draw from g is kept with
 to a cap c. What is kept has the density g · min(w, c), which is nearly s, and Metropolis-Hastings corrects the rest.
 """
 
+from collections import deque
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -94,11 +95,16 @@ class SurrogateProposal:
         self._values, self._units = density(self._points), space.feature_units(space.decode(self._points))
         self._fit_surrogate()
         self._fit_mixture()
-        rounds = 0.0
-        while rounds < _MOST_ROUNDS * whole_round / self._per_round:
-            best, acceptance = self._values.max(), self._explore()
+        self._learn(whole_round / self._per_round)
+
+    def _learn(self, parts: float) -> None:
+        """Rounds come in so many ``parts``. One part alone could pass by luck, so the last two are judged."""
+        rounds, acceptances = 0.0, deque([0.0], 2 if parts > 1 else 1)
+        while rounds < _MOST_ROUNDS * parts:
+            best = self._values.max()
+            acceptances.append(self._explore())
             climbing = self._values.max() > best + _CLIMB
-            if acceptance > _GOOD_ACCEPTANCE and not (self._surprised or climbing):
+            if np.mean(acceptances) > _GOOD_ACCEPTANCE and not (self._surprised or climbing):
                 break
             rounds += _CLIMBING_ROUND if climbing else 1
 

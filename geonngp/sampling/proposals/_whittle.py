@@ -17,6 +17,7 @@ from geonngp.sampling.proposals._spectral import Bands
 
 _FINEST, _WIDENING = 2.0, 3.0  # in site spacings; from each band to the next
 _CELLS = 12  # of each band
+_LEAST_PIVOT = 1e-9  # where a typical one is 1: rounding must not take it to zero
 _UNEVEN, _NOISY = 0.7, 1.5  # how far a cell's share of the waves may be off; and their power, in standard errors
 
 
@@ -71,7 +72,7 @@ def _invert(
     """Of floor + map · power · map' / noise."""
     q = len(qs)
     half, matrix, root = scratch(power, qs, qs), scratch(power, qs, qs), scratch(power, qs, qs)
-    least = np.zeros(q)
+    least = np.full(q, _LEAST_PIVOT)
     for k in range(len(noise)):
         for cell in range(len(band)):
             own, source, scale = cell * q * q, (k * power.shape[1] + band[cell]) * q * q, 1 / noise[k, cell]
