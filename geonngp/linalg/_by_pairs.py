@@ -85,5 +85,7 @@ def eliminate_by_pairs(
             for j in range(m):
                 store(factor, row + entry * slots + j, at(solved, j * width + entry))
             store(factor, row + entry * slots + m, at(root, entry))
+            for j in range(m + 1, slots):
+                store(factor, row + entry * slots + j, 0.0)
         for r in range(q):
             store(diagonal, i * q + r, at(factor, row + (r * q + r) * slots + m))

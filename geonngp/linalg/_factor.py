@@ -1,7 +1,7 @@
 """The incomplete Cholesky factor of P = Q + blockdiag(D), on the pattern of the neighbour graph.
 
 P ≈ VV' with (V'x)_i = L'(x_i - Σ_j W_j x_N(i,j)). It is stored as (sites, q, q, slots): the first m slots of a site
-hold the blocks W_j, the next holds the lower triangle L⁻¹, and the rest pad it to whole vectors, and are not read.
+hold the blocks W_j, the next holds the lower triangle L⁻¹, and the rest pad it to whole vectors.
 
 The last site is eliminated first. With T what later sites have added to its row, W = (LL')⁻¹(B/F - T). It adds
 B_a (B_b - W_b) / F + T_a' W_b to the pair of its neighbours a and b. So Q is never formed, and nothing large cancels.
