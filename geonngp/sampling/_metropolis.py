@@ -9,9 +9,9 @@ import numpy as np
 
 from geonngp._types import Array, Rng
 from geonngp.model._blocks import Parameters
-from geonngp.sampling._bar import Bar
 from geonngp.sampling._runner import Chain, Job
 from geonngp.sampling._target import State, Target
+from geonngp.sampling.proposals._bar import Bar
 from geonngp.sampling.proposals._gradient import GradientCorrection
 from geonngp.sampling.proposals._independent import Candidates, SurrogateProposal
 from geonngp.sampling.proposals._sieve import Sieve

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from geonngp.sampling._bar import Bar
+from geonngp.sampling.proposals._bar import Bar
 
 CHANCES = np.array([0.05, 0.1, 0.15, 0.2, 0.5])  # of five states, which are proposed evenly
 
