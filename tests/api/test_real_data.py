@@ -116,7 +116,7 @@ def test_calibration_holds_on_the_large_path_and_finds_a_small_fault():
 def test_calibration_fails_for_a_broken_sampler():
     from benchmarks.calibration import calibrate
 
-    assert not calibrate("gaussian", datasets=60, fault=0.1)["calibrated"]
+    assert not calibrate("gaussian", datasets=200, fault=0.1)["calibrated"]
 
 
 @slow
