@@ -66,7 +66,7 @@ def paper_size(options: Namespace) -> dict[str, Any]:
 def start_up(options: Namespace) -> dict[str, Any]:
     """A second `geonngp fit` of 100 plots, over importing its dependencies. The better of three runs each."""
     imports = "import numba, scipy.linalg, geopandas, pyogrio, rasterio, xarray"
-    imports += ", formulaic, arviz_stats.base, h5netcdf, click, tqdm"
+    imports += ", formulaic, h5netcdf, click, tqdm"
     with tempfile.TemporaryDirectory() as folder:
         command = [
             "-m",

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from geonngp.assessment._diagnostics import is_still, mixing
+from geonngp.assessment._mixing import is_still, mixing
 from geonngp.fitting._fitted import Model
 from geonngp.fitting._posterior import posterior_dataset, prior_dataset, rows_of
 
