@@ -15,7 +15,7 @@ from threadpoolctl import threadpool_limits
 import geonngp as gn
 from benchmarks.common import DATA, timed
 from geonngp.linalg import _rows, _solver
-from geonngp.linalg._by_slots import slots_for
+from geonngp.linalg._layout import slots_for
 from geonngp.process import _weights
 from geonngp.sampling import _schedule
 
@@ -64,7 +64,7 @@ def profile(options: Namespace) -> dict[str, Any]:
 
 def _work(solves: list[tuple[int, int]], calls: Counter[str]) -> Any:
     """Operations and bytes per site, for these solves and calls. A pass reads or writes each array once."""
-    m, slots = _NEIGHBORS, slots_for(_NEIGHBORS)
+    m, slots = _NEIGHBORS, slots_for(_NEIGHBORS, 1)
     graph, prior, factor = 4 * m, 4 * m + 8, 4 * slots
 
     def field(k: int) -> int:

@@ -6,7 +6,7 @@ from geonngp.design._design import Design
 from geonngp.design.terms._group import listed_groups
 from geonngp.fitting._settings import Settings
 from geonngp.fitting._sites import MAX_SITES
-from geonngp.linalg._by_slots import slots_for
+from geonngp.linalg._layout import slots_for
 from geonngp.model.observations._family import FAMILIES
 from geonngp.process._interpolation import cached_nodes
 from geonngp.process._precision import padded
@@ -26,8 +26,8 @@ def require_room(settings: Settings, design: Design, rows: int, sites: int, draw
     if sites * q > (most := settings.method.most_values):
         raise InputError(f"sampler={settings.sampler!r} takes up to {most:,} sites × varying terms. Use the default.")
     periods, parameters = design.periods.count if design.periods else 1, q * (q + 5) // 2 + 1
-    stage = 8 * (q * m + 5 * q * columns) + 4 * q * q * slots_for(m)
-    graph = 4 * m + m * slots_for(m) + 4 * parameters * q * columns
+    stage = 8 * (q * m + 5 * q * columns) + 4 * q * q * slots_for(m, q)
+    graph = 4 * m + m * slots_for(m, 1) + 4 * parameters * q * columns
     surfaces = 4 * q * min(draws * chains, KEPT_SURFACES) * periods
     surfaces *= 2 * len(FAMILIES[settings.family].part_names) or 1  # those of parts are copied once
     working = settings.structure.working_bytes(stage, m, periods, chains)

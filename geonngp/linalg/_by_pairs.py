@@ -3,26 +3,36 @@
 import numpy as np
 
 from geonngp._types import Array
-from geonngp.linalg._by_slots import AHEAD, DROPPED, find_places, slots_for
+from geonngp.linalg._layout import AHEAD, slots_for
 from geonngp.linalg._pivot import assemble_pivot, invert_root, root_to_inverse
 from geonngp.linalg._rooms import Rooms
-from geonngp.process._graph import Graph
-from geonngp.process._jit import compiled
-from geonngp.process._simd import Size, across, at, down, load, prefetch, scratch, splat, store
+from geonngp.process._jit import compiled, inlined
+from geonngp.process._simd import Size, across, at, down, load, prefetch, scratch, size, splat, store
 
 
-def find_pairs(graph: Graph) -> tuple[Array, Array]:
-    """Where each site's pairs start, and rows of (a, b, slot): its neighbour b is in that slot of its neighbour a."""
-    places = find_places(graph)
-    kept = places != DROPPED
-    firsts, slots = np.indices(places.shape[1:], np.uint8)
-    pairs = np.column_stack([np.broadcast_to(each, places.shape)[kept] for each in (firsts, places, slots)])
-    return np.append(0, np.cumsum(kept.sum(axis=(1, 2)))), pairs
+def block_sizes(q: int) -> tuple[Size, Size, Size]:
+    """Of a block's side, that side when it is padded, and the padded whole. Only powers of two fit registers well."""
+    side = 1 << (q - 1).bit_length()
+    return size(q), size(side), size(side * side)
+
+
+@inlined
+def _pad_parts(inverse: Array, own: Array, parts: Array, qs: Size, sides: Size, block: Size) -> None:
+    """Four blocks: (LL')⁻¹; that over F; the identity less that; and 1/F down the rows."""
+    q, side = len(qs), len(sides)
+    for part in range(4):
+        store(parts, part * side * side, splat(0.0, block))
+    for r in range(q):
+        for c in range(q):
+            share = at(inverse, r * q + c) * at(own, c)
+            store(parts, r * side + c, at(inverse, r * q + c))
+            store(parts, (side + r) * side + c, share)
+            store(parts, (2 * side + r) * side + c, (1.0 if r == c else 0.0) - share)
+            store(parts, (3 * side + r) * side + c, at(own, r))
 
 
 @compiled
 def eliminate_by_pairs(
-    starts: Array,
     pairs: Array,
     rooms: Rooms,
     neighbors: Array,
@@ -32,60 +42,56 @@ def eliminate_by_pairs(
     factor: Array,
     diagonal: Array,
     qs: Size,
+    sides: Size,
     block: Size,
     ms: Size,
 ) -> None:
-    """In its room, a row is stored block by block."""
-    n, m, q, width = len(neighbors), len(ms) or neighbors.shape[1], len(qs), len(block)
-    slots = slots_for(m)
-    length, terms = (m + 1) * width, (q + 1) * width
+    """A room has a spare block at its end, which takes the fill that is dropped."""
+    n, m, q, side, width = len(neighbors), len(ms) or neighbors.shape[1], len(qs), len(sides), len(block)
+    stored, length, count = slots_for(m, q) * q * q, (m + 2) * width, m * (m + 1) // 2
     sums = np.zeros((rooms.total, length), factor.dtype)  # T
-    pivot, root, inverse, own = scratch(data, block), scratch(data, block), scratch(data, block), scratch(data, qs)
-    shares, rests, rounded = scratch(factor, block), scratch(factor, block), scratch(factor, block)
-    scales = scratch(factor, qs)
-    plain, solved = np.empty((m, q), factor.dtype), np.empty((m, width), factor.dtype)  # B and W
-    left, rest = np.empty((m, terms), factor.dtype), np.empty((m, width), factor.dtype)  # T' and B; (B - W) / F
+    pivot, root, inverse, own = scratch(data, qs, qs), scratch(data, qs, qs), scratch(data, qs, qs), scratch(data, qs)
+    parts, left = scratch(factor, (0, 0, 0, 0), block), scratch(factor, qs, block)
+    plain = np.zeros((m, side), factor.dtype)  # B
+    solved, rest = np.empty((m, width), factor.dtype), np.empty((m, width), factor.dtype)  # W and (B - W) / F
     for i in range(n - 1, -1, -1):
-        row, room = i * slots * width, at(rooms.of_site, i) * length
-        if q > 1:
-            prefetch(factor, (i - AHEAD) * slots * width, slots * width)
-        assemble_pivot(precisions, data, i, sums, room + m * width, 1, own, pivot, q)
+        row, room, pair, ahead = i * stored, at(rooms.of_site, i) * length, i * count, i - AHEAD
+        prefetch(factor, ahead * stored, stored)
+        prefetch(data, ahead * q * q, q * q)
+        prefetch(pairs, ahead * count, count)
+        prefetch(neighbors, ahead * m, m)
         for r in range(q):
-            store(scales, r, at(own, r))
+            prefetch(weights, (r * n + ahead) * m, m)
             for j in range(m):
-                store(plain, j * q + r, at(weights, (r * n + i) * m + j))
-        invert_root(pivot, own, root, q)
-        root_to_inverse(root, inverse, q)
-        for r in range(q):
-            for c in range(q):
-                share = at(inverse, r * q + c) * at(own, c)
-                store(shares, r * q + c, share)
-                store(rests, r * q + c, (1.0 if r == c else 0.0) - share)
-                store(rounded, r * q + c, at(inverse, r * q + c))
+                store(plain, j * side + r, at(weights, (r * n + i) * m + j))
+        assemble_pivot(precisions, data, i, sums, room + m * width, own, pivot, qs, sides)
+        invert_root(pivot, own, root, qs)
+        root_to_inverse(root, inverse, qs)
+        _pad_parts(inverse, own, parts, qs, sides, block)
         for j in range(m):
-            added, weight = room + j * width, across(plain, j * q, qs)
-            pull = down(rounded, 0, qs) * across(sums, added, qs)
+            added, weight = room + j * width, across(plain, j * side, sides)
+            pull = down(parts, 0, sides) * across(sums, added, sides)
             for s in range(1, q):
-                pull += down(rounded, s * q, qs) * across(sums, added + s * q, qs)
-            store(solved, j * width, weight * load(shares, 0, block) - pull)
-            store(rest, j * width, (weight * load(rests, 0, block) + pull) * down(scales, 0, qs))
-            store(left, j * terms + q * width, down(plain, j * q, qs))
+                pull += down(parts, s * side, sides) * across(sums, added + s * side, sides)
+            store(solved, j * width, weight * load(parts, width, block) - pull)
+            store(rest, j * width, (weight * load(parts, 2 * width, block) + pull) * load(parts, 3 * width, block))
+        for a in range(m):
+            weight, other = down(plain, a * side, sides), at(rooms.of_site, at(neighbors, i * m + a)) * length
             for s in range(q):
-                store(left, j * terms + s * width, down(sums, added + s * q, qs))
-        for pair in range(3 * at(starts, i), 3 * at(starts, i + 1), 3):
-            a, b = at(pairs, pair), at(pairs, pair + 1)
-            there = at(rooms.of_site, at(neighbors, i * m + a)) * length + at(pairs, pair + 2) * width
-            change = load(left, a * terms + q * width, block) * load(rest, b * width, block)
-            for s in range(q):
-                change += load(left, a * terms + s * width, block) * across(solved, b * width + s * q, qs)
-            store(sums, there, load(sums, there, block) + change)
-        for j in range(m + 1):
+                store(left, s * width, down(sums, room + a * width + s * side, sides))
+            for b in range(a + 1):
+                there = other + at(pairs, pair + b) * width
+                change = load(sums, there, block) + weight * load(rest, b * width, block)
+                for s in range(q):
+                    change += load(left, s * width, block) * across(solved, b * width + s * side, sides)
+                store(sums, there, change)
+            pair += a + 1
+        for j in range(m + 2):
             store(sums, room + j * width, splat(0.0, block))
-        for entry in range(width):
-            for j in range(m):
-                store(factor, row + entry * slots + j, at(solved, j * width + entry))
-            store(factor, row + entry * slots + m, at(root, entry))
-            for j in range(m + 1, slots):
-                store(factor, row + entry * slots + j, 0.0)
+        for j in range(m):
+            for r in range(q):  # each row's padding is overwritten by the next
+                store(factor, row + (j * q + r) * q, load(solved, j * width + r * side, sides))
+        for entry in range(q * q):
+            store(factor, row + m * q * q + entry, at(root, entry))
         for r in range(q):
-            store(diagonal, i * q + r, at(factor, row + (r * q + r) * slots + m))
+            store(diagonal, i * q + r, at(factor, row + (m * q + r) * q + r))

@@ -9,25 +9,26 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from geonngp._types import Array
-from geonngp.linalg._by_slots import slots_for
-from geonngp.linalg._pivot import assemble_pivot, invert_root, root_to_inverse
+from geonngp.linalg._by_copies import eliminate_by_copies
+from geonngp.linalg._layout import slots_for
+from geonngp.linalg._pivot import invert_root
+from geonngp.linalg._rooms import Rooms
 from geonngp.linalg._rows import gather_rows, scatter_rows
 from geonngp.linalg._solver import MAX_ITERATIONS, iterate, solve_upper
 from geonngp.process._interpolation import Blends
 from geonngp.process._jit import compiled, inlined
 from geonngp.process._precision import whiten_field
-from geonngp.process._simd import BUNDLE, COPIES, Size, at, load, scratch, size, splat, sqrt, store
+from geonngp.process._simd import BUNDLE, COPIES, Size, at, load, load_first, load_strided, size, splat, sqrt, store
 
 _LANES, _ANY = size(COPIES), size(0)
-_IN_ONE_LOG = 12  # pivots, whose product cannot underflow
 
 
 class Layout(NamedTuple):
     """What all the copies share."""
 
     neighbors: Array
-    starts: Array  # with ``pairs``, the factor's pattern
-    pairs: Array
+    pairs: Array  # with ``rooms``, the factor's pattern
+    rooms: Rooms
     site: Array  # of each row
     varying: Array
 
@@ -90,22 +91,22 @@ def _floats(bundles: Array) -> Array:
 @compiled
 def _blend_prior(blends: Blends, first: int, weights: Array, precisions: Array) -> None:
     (q, n, m), table, taps = weights.shape, blends.table, blends.shares.shape[2]
-    blended, vector = np.empty((COPIES, table.shape[1])), scratch(table, _LANES)
+    length, shares, turned = table.shape[1], blends.shares, np.empty(COPIES * (COPIES + 1))
     for b in range(q):
-        for lane in range(COPIES):
-            copy, own = min(first + lane, len(blends.nodes) - 1), blended[lane]
-            own[:] = 0
-            for tap in range(taps):
-                node, share = table[blends.nodes[copy, b] + tap], blends.shares[copy, b, tap]
-                for k in range(len(own)):
-                    own[k] += share * node[k]
-        for k in range(n * (m + 1)):
+        for chunk in range(0, length, COPIES):
+            count = min(COPIES, length - chunk)
             for lane in range(COPIES):
-                store(vector, lane, at(blended, lane * blended.shape[1] + k))
-            if k < n * m:
-                store(weights, b * n * m + k, load(vector, 0, _LANES))
-            else:
-                store(precisions, b * n + k - n * m, 1.0 / load(vector, 0, _LANES))
+                own = min(first + lane, len(blends.nodes) - 1) * q + b
+                source, value = at(blends.nodes, own) * length + chunk, splat(0.0, _LANES)
+                for tap in range(taps):
+                    value += load_first(table, source + tap * length, count, _LANES) * at(shares, own * taps + tap)
+                store(turned, lane * COPIES, value)
+            for k in range(COPIES):
+                value = load_strided(turned, k, _LANES, _LANES)
+                if chunk + k < n * m:
+                    store(weights, b * n * m + chunk + k, value)
+                elif k < count:
+                    store(precisions, b * n + chunk + k - n * m, 1.0 / value)
 
 
 @compiled
@@ -129,57 +130,6 @@ def _load_rows(
 
 
 @compiled
-def _eliminate(
-    layout: Layout, weights: Array, precisions: Array, data: Array, factor: Array, logs: Array, qs: Size
-) -> None:
-    """V as `incomplete_factor` gives it. Adds log |Q|^½ / |V| to ``logs``."""
-    neighbors, starts, pairs = layout.neighbors, layout.starts, layout.pairs
-    (n, m), q, slots = neighbors.shape, len(qs), factor.shape[3]
-    pivot, root, inverse = scratch(data, qs, qs), scratch(data, qs, qs), scratch(data, qs, qs)
-    change = scratch(data, qs, qs)
-    own, product, floats = scratch(data, qs), splat(1.0, _LANES), scratch(logs, _LANES)
-    added, solved, rest = _bundles(m * q * q), _bundles(m * q * q), _bundles(m * q * q)
-    _floats(factor)[:] = 0
-    for i in range(n - 1, -1, -1):
-        row = i * q * q * slots
-        assemble_pivot(precisions, data, i, factor, row + m, slots, own, pivot, q)
-        invert_root(pivot, own, root, q)
-        root_to_inverse(root, inverse, q)
-        for entry in range(q * q):
-            store(factor, row + entry * slots + m, at(root, entry))
-        for j in range(m):
-            for entry in range(q * q):
-                store(added, j * q * q + entry, at(factor, row + entry * slots + j))
-            for c in range(q):
-                weight = at(weights, (c * n + i) * m + j)
-                for r in range(q):
-                    value = at(inverse, r * q + c) * (at(own, c) * weight)
-                    for s in range(q):
-                        value -= at(inverse, r * q + s) * at(added, (j * q + s) * q + c)
-                    store(solved, (j * q + r) * q + c, value)
-                    store(rest, (j * q + r) * q + c, (weight * (1.0 if r == c else 0.0) - value) * at(own, r))
-                    store(factor, row + (r * q + c) * slots + j, value)
-        for pair in range(3 * at(starts, i), 3 * at(starts, i + 1), 3):
-            a, b = at(pairs, pair), at(pairs, pair + 1)
-            there = at(neighbors, i * m + a) * q * q * slots + at(pairs, pair + 2)
-            for r in range(q):
-                for c in range(q):
-                    value = at(rest, (b * q + r) * q + c) * at(weights, (r * n + i) * m + a)
-                    for s in range(q):
-                        value += at(solved, (b * q + s) * q + c) * at(added, (a * q + s) * q + r)
-                    store(change, r * q + c, value)
-            for entry in range(q * q):
-                store(factor, there + entry * slots, at(factor, there + entry * slots) + at(change, entry))
-        for r in range(q):
-            product *= at(root, r * q + r) * sqrt(at(own, r))
-        if i % max(_IN_ONE_LOG // q, 1) == 0:
-            store(floats, 0, product)
-            product = splat(1.0, _LANES)
-            for lane in range(COPIES):
-                logs[lane] += np.log(at(floats, lane))
-
-
-@compiled
 def _draw_gamma(residuals: Array, gram: Array, whites: Array, gamma: Array, logs: Array) -> None:
     """From each column's residuals and γ's prior in ``gram``. Adds log ∫ exp(-|y - Xγ|²/2) dγ to ``logs``."""
     k, length, p = len(residuals), residuals.shape[1], len(gamma)
@@ -191,7 +141,7 @@ def _draw_gamma(residuals: Array, gram: Array, whites: Array, gamma: Array, logs
             store(gram, r * k + c, value)
     store(gram, k * k - 1, at(gram, k * k - 1) + 1.0)  # a perfect fit must not make it singular
     inverse = _bundles(k * k)
-    invert_root(gram, np.zeros(k), inverse, k)
+    invert_root(gram, np.zeros(k), inverse, residuals)
     for c in range(p):
         value = splat(0.0, _LANES)
         for r in range(c, p):
@@ -211,7 +161,8 @@ def _solve_copies(
     neighbors, site, p = layout.neighbors, layout.site, out.gamma.shape[1]
     (n, m), q, rows, width = neighbors.shape, len(qs), len(site), values.columns.shape[2]
     weights, precisions = _bundles((q, n, m)), _bundles((q, n))
-    data, factor = _bundles((n, q, q)), _bundles((n, q, q, slots_for(m)))
+    data, factor = _bundles((n, q, q)), _bundles((n, slots_for(m, q), q, q))
+    sums = np.zeros((layout.rooms.total, m + 1, q, q), BUNDLE)
     loading, widths = _bundles(q * q), _bundles(values.widths.shape[1])
     row_precisions, loadings, columns = _bundles(rows), _bundles(rows * q), _bundles(rows * width)
     gram, whites, gamma = _bundles((p + 1) ** 2), _bundles(p), _bundles(p)
@@ -228,7 +179,7 @@ def _solve_copies(
         logs = np.zeros(COPIES)
         _blend_prior(blends, first, weights, precisions)
         _load_rows(layout, loading, widths, row_precisions, loadings, data, qs)
-        _eliminate(layout, weights, precisions, data, factor, logs, qs)
+        eliminate_by_copies(layout.pairs, layout.rooms, neighbors, weights, precisions, data, sums, factor, logs, qs)
         for c in range(p + 1):
             mean = means[c]
             mean[:], right[:] = 0, 0

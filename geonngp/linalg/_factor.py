@@ -1,7 +1,6 @@
 """The incomplete Cholesky factor of P = Q + blockdiag(D), on the pattern of the neighbour graph.
 
-P ≈ VV' with (V'x)_i = L'(x_i - Σ_j W_j x_N(i,j)). It is stored as (sites, q, q, slots): the first m slots of a site
-hold the blocks W_j, the next holds the lower triangle L⁻¹, and the rest pad it to whole vectors.
+P ≈ VV' with (V'x)_i = L'(x_i - Σ_j W_j x_N(i,j)).
 
 The last site is eliminated first. With T what later sites have added to its row, W = (LL')⁻¹(B/F - T). It adds
 B_a (B_b - W_b) / F + T_a' W_b to the pair of its neighbours a and b. So Q is never formed, and nothing large cancels.
@@ -12,15 +11,13 @@ from functools import cached_property
 import numpy as np
 
 from geonngp._types import Array
-from geonngp.linalg._by_pairs import eliminate_by_pairs, find_pairs
-from geonngp.linalg._by_slots import eliminate_by_slots, find_places, lanes_for, slots_for
+from geonngp.linalg._by_pairs import block_sizes, eliminate_by_pairs
+from geonngp.linalg._by_slots import eliminate_by_slots
+from geonngp.linalg._layout import find_pairs, find_places, lanes_for, slots_for
 from geonngp.linalg._rooms import Rooms
 from geonngp.process._graph import Graph
 from geonngp.process._precision import Precision, log_product
-from geonngp.process._simd import size
 from geonngp.process._weights import MANY_SITES, fixed_width
-
-_LARGE_BLOCKS = 4  # factors, from which a block fills the widest vector
 
 
 class Pattern:
@@ -34,7 +31,7 @@ class Pattern:
         return find_places(self._graph)
 
     @cached_property
-    def pairs(self) -> tuple[Array, Array]:
+    def pairs(self) -> Array:
         return find_pairs(self._graph)
 
     @cached_property
@@ -45,9 +42,9 @@ class Pattern:
 def incomplete_factor(pattern: Pattern, prior: Precision, data: Array) -> tuple[Array, float]:
     """The storage of V, and the log of its determinant. A large one is in single precision, since any V is exact."""
     (n, m), q, ms = prior.neighbors.shape, data.shape[1], fixed_width(prior.neighbors)
-    factor, diagonal = np.empty((n, q, q, slots_for(m)), np.float32 if n >= MANY_SITES else float), np.empty((n, q))
-    if n >= MANY_SITES and q < _LARGE_BLOCKS:
-        eliminate_by_slots(pattern.places, pattern.rooms, *prior, data, factor, diagonal, size(q), lanes_for(m), ms)
+    factor, diagonal = np.empty((n, slots_for(m, q), q, q), np.float32 if n >= MANY_SITES else float), np.empty((n, q))
+    if n >= MANY_SITES and q == 1:
+        eliminate_by_slots(pattern.places, pattern.rooms, *prior, data, factor, diagonal, lanes_for(m), ms)
     else:
-        eliminate_by_pairs(*pattern.pairs, pattern.rooms, *prior, data, factor, diagonal, size(q), size(q * q), ms)
+        eliminate_by_pairs(pattern.pairs, pattern.rooms, *prior, data, factor, diagonal, *block_sizes(q), ms)
     return factor, -log_product(diagonal)

@@ -3,8 +3,8 @@
 import numpy as np
 
 from geonngp._types import Array
-from geonngp.linalg._by_slots import AHEAD, slots_for
 from geonngp.linalg._factor import Pattern, incomplete_factor
+from geonngp.linalg._layout import AHEAD, slots_for
 from geonngp.process._jit import compiled, inlined
 from geonngp.process._precision import Precision, dimensions, form_of
 from geonngp.process._simd import Size, at, load, prefetch, scratch, splat, store
@@ -108,44 +108,44 @@ def _add_neighbors(
 ) -> None:
     """sums += Σ_j W_j x_N(i,j)."""
     (_, m, q, k), width = dimensions(neighbors, x, qs, lanes, ms), len(lanes)
-    slots = slots_for(m)
+    slots = slots_for(m, q)
     for j in range(m):
-        source, block = at(neighbors, i * m + j) * q * k + column, i * q * q * slots + j
+        source, block = at(neighbors, i * m + j) * q * k + column, (i * slots + j) * q * q
         for b in range(q):
-            part = load(x, source, lanes) * at(factor, block + b * q * slots)
+            part = load(x, source, lanes) * at(factor, block + b * q)
             for c in range(1, q):
-                part += load(x, source + c * k, lanes) * at(factor, block + (b * q + c) * slots)
+                part += load(x, source + c * k, lanes) * at(factor, block + b * q + c)
             store(sums, b * width, load(sums, b * width, lanes) + part)
 
 
 @compiled
 def _multiply_upper(neighbors: Array, factor: Array, x: Array, out: Array, qs: Size, lanes: Size, ms: Size) -> None:
     (n, m, q, k), width = dimensions(neighbors, x, qs, lanes, ms), len(lanes)
-    sums, slots = scratch(x, qs, lanes), slots_for(m)
+    sums, slots = scratch(x, qs, lanes), slots_for(m, q)
     for column in range(0, k, width):
         for i in range(n):
-            own, root = i * q * k + column, i * q * q * slots + m
+            own, root = i * q * k + column, (i * slots + m) * q * q
             for b in range(q):
                 store(sums, b * width, splat(0.0, lanes))
             _add_neighbors(neighbors, factor, x, i, column, sums, qs, lanes, ms)
             for b in range(q - 1, -1, -1):
                 value = load(x, own + b * k, lanes) - load(sums, b * width, lanes)
                 for c in range(b + 1, q):
-                    value -= load(out, own + c * k, lanes) * at(factor, root + (c * q + b) * slots)
-                store(out, own + b * k, value / at(factor, root + (b * q + b) * slots))
+                    value -= load(out, own + c * k, lanes) * at(factor, root + c * q + b)
+                store(out, own + b * k, value / at(factor, root + b * q + b))
 
 
 @compiled
 def solve_upper(neighbors: Array, factor: Array, x: Array, qs: Size, lanes: Size, ms: Size) -> None:
     (n, m, q, k), width = dimensions(neighbors, x, qs, lanes, ms), len(lanes)
-    sums, slots = scratch(x, qs, lanes), slots_for(m)
+    sums, slots = scratch(x, qs, lanes), slots_for(m, q)
     for column in range(0, k, width):
         for i in range(n):
-            own, root = i * q * k + column, i * q * q * slots + m
+            own, root = i * q * k + column, (i * slots + m) * q * q
             for b in range(q):
-                value = load(x, own + b * k, lanes) * at(factor, root + (b * q + b) * slots)
+                value = load(x, own + b * k, lanes) * at(factor, root + b * q + b)
                 for c in range(b + 1, q):
-                    value += load(x, own + c * k, lanes) * at(factor, root + (c * q + b) * slots)
+                    value += load(x, own + c * k, lanes) * at(factor, root + c * q + b)
                 store(sums, b * width, value)
             _add_neighbors(neighbors, factor, x, i, column, sums, qs, lanes, ms)
             for b in range(q):
@@ -156,26 +156,26 @@ def solve_upper(neighbors: Array, factor: Array, x: Array, qs: Size, lanes: Size
 def _solve_lower(neighbors: Array, factor: Array, x: Array, energy: Array, qs: Size, lanes: Size, ms: Size) -> None:
     """x = V⁻¹x in place, and the squared length of each new column."""
     (n, m, q, k), width = dimensions(neighbors, x, qs, lanes, ms), len(lanes)
-    held, slots = scratch(x, qs, lanes), slots_for(m)
+    held, slots = scratch(x, qs, lanes), slots_for(m, q)
     for column in range(0, k, width):
         running = splat(0.0, lanes)
         for i in range(n - 1, -1, -1):
-            own, root = i * q * k + column, i * q * q * slots + m
+            own, root = i * q * k + column, (i * slots + m) * q * q
             if q > 1:
                 prefetch(factor, (i - AHEAD) * q * q * slots, q * q * slots)
             for b in range(q):
                 store(held, b * width, load(x, own + b * k, lanes))
             for j in range(m - 1, -1, -1):
-                target, block = at(neighbors, i * m + j) * q * k + column, i * q * q * slots + j
+                target, block = at(neighbors, i * m + j) * q * k + column, (i * slots + j) * q * q
                 for c in range(q):
                     part = load(x, target + c * k, lanes)
                     for b in range(q):
-                        part += load(held, b * width, lanes) * at(factor, block + (b * q + c) * slots)
+                        part += load(held, b * width, lanes) * at(factor, block + b * q + c)
                     store(x, target + c * k, part)
             for b in range(q):
-                value = load(held, 0, lanes) * at(factor, root + b * q * slots)
+                value = load(held, 0, lanes) * at(factor, root + b * q)
                 for c in range(1, b + 1):
-                    value += load(held, c * width, lanes) * at(factor, root + (b * q + c) * slots)
+                    value += load(held, c * width, lanes) * at(factor, root + b * q + c)
                 store(x, own + b * k, value)
                 running += value * value
         store(energy, column, running)

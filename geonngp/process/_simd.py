@@ -175,22 +175,25 @@ def scratch(_: Any, model: Any, *sizes: Any) -> Any:
 
 
 @intrinsic
-def _prefetch(_: Any, array: Any, index: Any) -> Any:
+def prefetch(_: Any, array: Any, index: Any, count: Any) -> Any:
+    """Start to bring these elements in. The processor does not foresee them when rows are taken last to first.
+
+    They are only a hint, so they may lie outside the array.
+    """
+
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        address, number = _address(context, builder, signature, args, types.uint8), ir.IntType(32)
-        kind = ir.FunctionType(ir.VoidType(), [address.type, number, number, number])
-        function = builder.module.declare_intrinsic("llvm.prefetch", [address.type], kind)
-        builder.call(function, [address, number(1), number(3), number(1)])
+        step = context.get_abi_sizeof(context.get_data_type(array.dtype))
+        start, length = (context.cast(builder, *pair, types.intp) for pair in zip(args[1:], (index, count)))
+        first = builder.gep(context.make_array(array)(context, builder, args[0]).data, [start])
+        first, number = builder.bitcast(first, cgutils.voidptr_t), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [first.type, number, number, number])
+        function = builder.module.declare_intrinsic("llvm.prefetch", [first.type], kind)
+        end = builder.mul(length, length.type(step))
+        with cgutils.for_range_slice(builder, end.type(0), end, end.type(_LINE)) as (offset, _):
+            builder.call(function, [builder.gep(first, [offset]), number(1), number(3), number(1)])
         return context.get_dummy_value()
 
-    return types.none(array, index), generate
-
-
-@inlined
-def prefetch(array: Any, start: int, count: int) -> None:
-    """Start to bring these elements in. The processor does not foresee them when rows are taken last to first."""
-    for line in range(0, count, _LINE // array.itemsize):
-        _prefetch(array, max(start, 0) + line)
+    return types.none(array, index, count), generate
 
 
 @intrinsic

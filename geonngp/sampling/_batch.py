@@ -52,7 +52,9 @@ class Batch:
         self.size = COPIES * max(_SITES_AT_ONCE // (COPIES * _sites(problem) * space.q), 1)
         self.shape, self.coefficients = (len(graph), space.q, 1), problem.basis.size  # of u, and of γ
         self.polished = 1.0  # as the target's
-        self._layout = Layout(graph.neighbors, *pattern.pairs, rows.site, np.ascontiguousarray(rows.varying))
+        self._layout = Layout(
+            graph.neighbors, pattern.pairs, pattern.rooms, rows.site, np.ascontiguousarray(rows.varying)
+        )
         interpolates = space.kernel == Exponential() and not space.stretch.free.any()
         self._lattice = Lattice(graph, 1 / space.scales.extent) if interpolates else None
 

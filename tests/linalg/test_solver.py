@@ -89,10 +89,10 @@ def test_a_large_factor_in_single_precision_is_consistent_and_as_good(q, m, monk
     monkeypatch.undo()
     assert (single.factor.dtype, double.factor.dtype) == (np.float32, float)
     np.testing.assert_allclose(prior.weights, plain.weights, atol=1e-7)
-    np.testing.assert_allclose(single.factor[..., : m + 1], double.factor[..., : m + 1], atol=1e-5)
+    np.testing.assert_allclose(single.factor[:, : m + 1], double.factor[:, : m + 1], atol=1e-5)
 
     # The sampler is exact if these agree with one another, whatever V is.
-    x, diagonal = rng.normal(size=(n, q, 1)), np.einsum("ibb->ib", single.factor[..., m]).astype(float)
+    x, diagonal = rng.normal(size=(n, q, 1)), np.einsum("ibb->ib", single.factor[:, m]).astype(float)
     np.testing.assert_allclose(single.whiten(single.color(x)), x, atol=1e-9)
     assert np.vdot(single.color(x), x[::-1]) == pytest.approx(np.vdot(x, single.color_transposed(x[::-1])), rel=1e-9)
     assert single.half_log_determinant == pytest.approx(-np.log(diagonal).sum(), rel=1e-13)

@@ -87,8 +87,8 @@ def _invert(
                     for s in range(q):
                         value += at(half, r * q + s) * at(maps, own + c * q + s)
                     store(matrix, r * q + c, value)
-            invert_root(matrix, least, root, q)
-            root_to_inverse(root, matrix, q)
+            invert_root(matrix, least, root, qs)
+            root_to_inverse(root, matrix, qs)
             determinant = 1.0
             for r in range(q):
                 determinant *= at(root, r * q + r) ** 2
