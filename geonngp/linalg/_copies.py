@@ -1,7 +1,7 @@
 """A small Gaussian model at many values of θ, with one value in each SIMD lane.
 
 The copies share every index, and no lane is padding. The solver and the passes
-over the rows are the usual ones: they take the lanes for columns, and read their coefficients from bundles.
+over the rows are the usual ones: they take the lanes for more columns, and read their coefficients from bundles.
 """
 
 from typing import Any, NamedTuple
@@ -18,7 +18,7 @@ from geonngp.linalg._solver import MAX_ITERATIONS, iterate, solve_upper
 from geonngp.process._interpolation import Blends
 from geonngp.process._jit import compiled, inlined
 from geonngp.process._precision import whiten_field
-from geonngp.process._simd import BUNDLE, COPIES, Size, at, load, load_first, load_strided, size, splat, sqrt, store
+from geonngp.process._simd import BUNDLE, COPIES, Size, at, load, scratch, size, splat, sqrt, store
 
 _LANES, _ANY = size(COPIES), size(0)
 
@@ -39,7 +39,7 @@ class Values(NamedTuple):
     loading: Array
     widths: Array  # of each row's loadings
     precisions: Array  # of the rows
-    columns: Array  # [X, y], perhaps padded
+    columns: Array  # [X, y]
     prior_gram: Array  # of γ
     latents: Array  # u, (sites, q)
     whites: Array  # standard normals for γ
@@ -91,22 +91,22 @@ def _floats(bundles: Array) -> Array:
 @compiled
 def _blend_prior(blends: Blends, first: int, weights: Array, precisions: Array) -> None:
     (q, n, m), table, taps = weights.shape, blends.table, blends.shares.shape[2]
-    length, shares, turned = table.shape[1], blends.shares, np.empty(COPIES * (COPIES + 1))
+    blended, vector = np.empty((COPIES, table.shape[1])), scratch(table, _LANES)
     for b in range(q):
-        for chunk in range(0, length, COPIES):
-            count = min(COPIES, length - chunk)
+        for lane in range(COPIES):
+            copy, own = min(first + lane, len(blends.nodes) - 1), blended[lane]
+            own[:] = 0
+            for tap in range(taps):
+                node, share = table[blends.nodes[copy, b] + tap], blends.shares[copy, b, tap]
+                for k in range(len(own)):
+                    own[k] += share * node[k]
+        for k in range(n * (m + 1)):
             for lane in range(COPIES):
-                own = min(first + lane, len(blends.nodes) - 1) * q + b
-                source, value = at(blends.nodes, own) * length + chunk, splat(0.0, _LANES)
-                for tap in range(taps):
-                    value += load_first(table, source + tap * length, count, _LANES) * at(shares, own * taps + tap)
-                store(turned, lane * COPIES, value)
-            for k in range(COPIES):
-                value = load_strided(turned, k, _LANES, _LANES)
-                if chunk + k < n * m:
-                    store(weights, b * n * m + chunk + k, value)
-                elif k < count:
-                    store(precisions, b * n + chunk + k - n * m, 1.0 / value)
+                store(vector, lane, at(blended, lane * blended.shape[1] + k))
+            if k < n * m:
+                store(weights, b * n * m + k, load(vector, 0, _LANES))
+            else:
+                store(precisions, b * n + k - n * m, 1.0 / load(vector, 0, _LANES))
 
 
 @compiled
@@ -131,17 +131,17 @@ def _load_rows(
 
 @compiled
 def _draw_gamma(residuals: Array, gram: Array, whites: Array, gamma: Array, logs: Array) -> None:
-    """From each column's residuals and γ's prior in ``gram``. Adds log ∫ exp(-|y - Xγ|²/2) dγ to ``logs``."""
-    k, length, p = len(residuals), residuals.shape[1], len(gamma)
+    """From the residuals of [X, y] and γ's prior in ``gram``. Adds log ∫ exp(-|y - Xγ|²/2) dγ to ``logs``."""
+    k, p = len(gamma) + 1, len(gamma)
     for r in range(k):
         for c in range(r + 1):
             value = at(gram, r * k + c)
-            for i in range(length):
-                value += at(residuals, r * length + i) * at(residuals, c * length + i)
+            for start in range(0, residuals.size, k * COPIES):
+                value += load(residuals, start + r * COPIES, _LANES) * load(residuals, start + c * COPIES, _LANES)
             store(gram, r * k + c, value)
     store(gram, k * k - 1, at(gram, k * k - 1) + 1.0)  # a perfect fit must not make it singular
-    inverse = _bundles(k * k)
-    invert_root(gram, np.zeros(k), inverse, residuals)
+    inverse, floors = _bundles(k * k), np.zeros(k)
+    invert_root(gram, floors, inverse, floors)
     for c in range(p):
         value = splat(0.0, _LANES)
         for r in range(c, p):
@@ -159,55 +159,50 @@ def _solve_copies(
     layout: Layout, blends: Blends, values: Values, tolerance: float, polish: bool, out: Solved, qs: Size
 ) -> None:
     neighbors, site, p = layout.neighbors, layout.site, out.gamma.shape[1]
-    (n, m), q, rows, width = neighbors.shape, len(qs), len(site), values.columns.shape[2]
+    (n, m), q, rows, k = neighbors.shape, len(qs), len(site), (p + 1) * COPIES
     weights, precisions = _bundles((q, n, m)), _bundles((q, n))
     data, factor = _bundles((n, q, q)), _bundles((n, slots_for(m, q), q, q))
     sums = np.zeros((layout.rooms.total, m + 1, q, q), BUNDLE)
     loading, widths = _bundles(q * q), _bundles(values.widths.shape[1])
-    row_precisions, loadings, columns = _bundles(rows), _bundles(rows * q), _bundles(rows * width)
+    row_precisions, loadings, columns = _bundles(rows), _bundles(rows * q), np.empty((rows, k))
     gram, whites, gamma = _bundles((p + 1) ** 2), _bundles(p), _bundles(p)
-    means, residuals = np.empty((p + 1, n, q, COPIES)), _bundles((p + 1, n * q + rows))
-    right, direction, image, work = [np.empty((n, q, COPIES)) for _ in range(4)]
-    column, fitted = np.empty((rows, COPIES)), np.empty((rows, COPIES))
-    rules = np.full(COPIES, tolerance), MAX_ITERATIONS, False, polish, True
+    means, right, direction, image, work = [np.empty((n, q, k)) for _ in range(5)]
+    field, residuals = np.empty((n, q, COPIES)), np.empty((n * q + rows, k))
+    white, errors = residuals[: n * q].reshape((n, q, k)), residuals[n * q :]
+    system, form = (neighbors, weights, precisions, data, factor), (qs, _LANES, _ANY)
+    rules = np.full(k, tolerance), MAX_ITERATIONS, False, polish, True
     for first in range(0, len(out.gamma), COPIES):
         for source, bundles in ((values.widths, widths), (values.precisions, row_precisions), (values.whites, whites)):
             _spread(source, first, _floats(bundles))
-        for cube, bundles in ((values.loading, loading), (values.prior_gram, gram), (values.columns, columns)):
-            if first == 0 or len(cube) > 1 or bundles is gram:  # which is overwritten
-                _spread(cube, first, _floats(bundles))
+        for cube, bundles in ((values.loading, loading), (values.prior_gram, gram)):
+            _spread(cube, first, _floats(bundles))
+        if first == 0 or len(values.columns) > 1:
+            _spread(values.columns, first, columns)
         logs = np.zeros(COPIES)
         _blend_prior(blends, first, weights, precisions)
         _load_rows(layout, loading, widths, row_precisions, loadings, data, qs)
         eliminate_by_copies(layout.pairs, layout.rooms, neighbors, weights, precisions, data, sums, factor, logs, qs)
-        for c in range(p + 1):
-            mean = means[c]
-            mean[:], right[:] = 0, 0
-            for row in range(rows):
-                store(column, row * COPIES, at(columns, row * width + c))
-            scatter_rows(site, loadings, row_precisions, column, right, qs, _LANES)
-            system = neighbors, weights, precisions, data, factor
-            iterate(*system, mean, right, direction, image, work, *rules, qs, _LANES, _ANY)
-            if c == p:
-                _spread(values.latents, first, work)
-                solve_upper(neighbors, factor, work, qs, _LANES, _ANY)
-                for i in range(mean.size):
-                    store(mean, i, at(mean, i) + at(work, i))
-            whiten_field(neighbors, weights, precisions, mean, work, qs, _LANES, _ANY)
-            gather_rows(site, loadings, mean, fitted, qs, _LANES)
-            own = residuals[c]
-            for i in range(n * q):
-                store(own, i, load(work, i * COPIES, _LANES))
-            for row in range(rows):
-                error = load(column, row * COPIES, _LANES) - load(fitted, row * COPIES, _LANES)
-                store(own, n * q + row, error * sqrt(at(row_precisions, row)))
+        means[:], right[:] = 0, 0
+        scatter_rows(site, loadings, row_precisions, columns, right, qs, _LANES)
+        iterate(*system, means, right, direction, image, work, *rules, *form)
+        _spread(values.latents, first, field)
+        solve_upper(neighbors, factor, field, *form)
+        for i in range(n * q):
+            here = i * k + p * COPIES
+            store(means, here, load(means, here, _LANES) + load(field, i * COPIES, _LANES))
+        whiten_field(neighbors, weights, precisions, means, white, *form)
+        gather_rows(site, loadings, means, errors, qs, _LANES)
+        for row in range(rows):
+            scale = sqrt(at(row_precisions, row))
+            for here in range(row * k, (row + 1) * k, COPIES):
+                store(errors, here, (load(columns, here, _LANES) - load(errors, here, _LANES)) * scale)
         _draw_gamma(residuals, gram, whites, gamma, logs)
         for i in range(n):
             for b in range(q):
-                value = load(means, ((p * n + i) * q + b) * COPIES, _LANES)
+                value = load(means, (i * q + b) * k + p * COPIES, _LANES)
                 for c in range(p):
-                    value -= load(means, ((c * n + i) * q + b) * COPIES, _LANES) * at(gamma, c)
-                store(work, (b * n + i) * COPIES, value)
-        _collect(work, first, out.fields)
+                    value -= load(means, (i * q + b) * k + c * COPIES, _LANES) * at(gamma, c)
+                store(field, (b * n + i) * COPIES, value)
+        _collect(field, first, out.fields)
         _collect(_floats(gamma), first, out.gamma)
         _collect(logs, first, out.log_likelihood)

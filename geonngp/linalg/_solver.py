@@ -6,7 +6,7 @@ from geonngp._types import Array
 from geonngp.linalg._factor import Pattern, incomplete_factor
 from geonngp.linalg._layout import AHEAD, slots_for
 from geonngp.process._jit import compiled, inlined
-from geonngp.process._precision import Precision, dimensions, form_of
+from geonngp.process._precision import Precision, columns_of, dimensions, form_of
 from geonngp.process._simd import Size, at, load, prefetch, scratch, splat, store
 
 MAX_ITERATIONS = 1000
@@ -82,9 +82,10 @@ def _multiply(
 ) -> None:
     """out = Px in one pass, and x'Px of each column."""
     n, m, q, k = dimensions(neighbors, x, qs, lanes, ms)
-    for column in range(0, k, len(lanes)):
-        running = splat(0.0, lanes)
-        for i in range(n):
+    energy[:] = 0
+    for i in range(n):
+        for column in range(0, k, len(lanes)):
+            running = load(energy, column, lanes)
             for b in range(q):
                 own = load(x, (i * q + b) * k + column, lanes)
                 residual, local = own, splat(x.dtype.type(0), lanes)
@@ -99,7 +100,7 @@ def _multiply(
                 for j in range(m):
                     target = (at(neighbors, i * m + j) * q + b) * k + column
                     store(out, target, load(out, target, lanes) - at(weights, (b * n + i) * m + j) * value)
-        store(energy, column, running)
+            store(energy, column, running)
 
 
 @inlined
@@ -122,8 +123,8 @@ def _add_neighbors(
 def _multiply_upper(neighbors: Array, factor: Array, x: Array, out: Array, qs: Size, lanes: Size, ms: Size) -> None:
     (n, m, q, k), width = dimensions(neighbors, x, qs, lanes, ms), len(lanes)
     sums, slots = scratch(x, qs, lanes), slots_for(m, q)
-    for column in range(0, k, width):
-        for i in range(n):
+    for i in range(n):
+        for column in range(0, k, width):
             own, root = i * q * k + column, (i * slots + m) * q * q
             for b in range(q):
                 store(sums, b * width, splat(0.0, lanes))
@@ -139,8 +140,8 @@ def _multiply_upper(neighbors: Array, factor: Array, x: Array, out: Array, qs: S
 def solve_upper(neighbors: Array, factor: Array, x: Array, qs: Size, lanes: Size, ms: Size) -> None:
     (n, m, q, k), width = dimensions(neighbors, x, qs, lanes, ms), len(lanes)
     sums, slots = scratch(x, qs, lanes), slots_for(m, q)
-    for column in range(0, k, width):
-        for i in range(n):
+    for i in range(n):
+        for column in range(0, k, width):
             own, root = i * q * k + column, (i * slots + m) * q * q
             for b in range(q):
                 value = load(x, own + b * k, lanes) * at(factor, root + b * q + b)
@@ -157,12 +158,12 @@ def _solve_lower(neighbors: Array, factor: Array, x: Array, energy: Array, qs: S
     """x = V⁻¹x in place, and the squared length of each new column."""
     (n, m, q, k), width = dimensions(neighbors, x, qs, lanes, ms), len(lanes)
     held, slots = scratch(x, qs, lanes), slots_for(m, q)
-    for column in range(0, k, width):
-        running = splat(0.0, lanes)
-        for i in range(n - 1, -1, -1):
-            own, root = i * q * k + column, (i * slots + m) * q * q
-            if q > 1:
-                prefetch(factor, (i - AHEAD) * q * q * slots, q * q * slots)
+    energy[:] = 0
+    for i in range(n - 1, -1, -1):
+        if q > 1:
+            prefetch(factor, (i - AHEAD) * q * q * slots, q * q * slots)
+        for column in range(0, k, width):
+            own, root, running = i * q * k + column, (i * slots + m) * q * q, load(energy, column, lanes)
             for b in range(q):
                 store(held, b * width, load(x, own + b * k, lanes))
             for j in range(m - 1, -1, -1):
@@ -178,30 +179,29 @@ def _solve_lower(neighbors: Array, factor: Array, x: Array, energy: Array, qs: S
                     value += load(held, c * width, lanes) * at(factor, root + b * q + c)
                 store(x, own + b * k, value)
                 running += value * value
-        store(energy, column, running)
+            store(energy, column, running)
 
 
 @inlined
-def _combine(out: Array, first: Array, scales: Array, second: Array, lanes: Size) -> None:
+def _add_scaled(out: Array, first: Array, scales: Array, second: Array, lanes: Size, ms: Size) -> None:
     """out = first + scales · second, with a scale for each column."""
-    k = 1 if len(lanes) == 1 else len(scales)
-    for column in range(0, k, len(lanes)):
-        scale = load(scales, column, lanes)
-        for row in range(out.size // k):
+    k = columns_of(out, lanes, ms)
+    for row in range(out.size // k):
+        for column in range(0, k, len(lanes)):
             i = row * k + column
-            store(out, i, scale * load(second, i, lanes) + load(first, i, lanes))
+            store(out, i, load(scales, column, lanes) * load(second, i, lanes) + load(first, i, lanes))
 
 
 @inlined
-def _reduce(residual: Array, scales: Array, image: Array, copy: Array, lanes: Size) -> None:
+def _reduce(residual: Array, scales: Array, image: Array, copy: Array, lanes: Size, ms: Size) -> None:
     """residual -= scales · image."""
-    k = 1 if len(lanes) == 1 else len(scales)
-    for column in range(0, k, len(lanes)):
-        scale = load(scales, column, lanes)
-        for row in range(residual.size // k):
-            value = load(residual, row * k + column, lanes) - scale * load(image, row * k + column, lanes)
-            store(residual, row * k + column, value)
-            store(copy, row * k + column, value)
+    k = columns_of(residual, lanes, ms)
+    for row in range(residual.size // k):
+        for column in range(0, k, len(lanes)):
+            i = row * k + column
+            value = load(residual, i, lanes) - load(scales, column, lanes) * load(image, i, lanes)
+            store(residual, i, value)
+            store(copy, i, value)
 
 
 @compiled
@@ -233,7 +233,7 @@ def iterate(
     energy, previous, curvature, step, floor = np.empty(k), np.empty(k), np.empty(k), np.zeros(k, x.dtype), np.empty(k)
     if guessed:
         _multiply(neighbors, weights, precisions, data, x, image, curvature, qs, lanes, ms)
-    _reduce(residual, np.full(k, 1.0 if guessed else 0.0, x.dtype), image if guessed else residual, work, lanes)
+    _reduce(residual, np.full(k, 1.0 if guessed else 0.0, x.dtype), image if guessed else residual, work, lanes, ms)
     for iteration in range(most):
         _solve_lower(neighbors, factor, work, energy, qs, lanes, ms)
         unfinished = False
@@ -246,13 +246,13 @@ def iterate(
         if not unfinished:
             if polish:
                 solve_upper(neighbors, factor, work, qs, lanes, ms)
-                _combine(x, x, np.ones(k, x.dtype), work, lanes)
+                _add_scaled(x, x, np.ones(k, x.dtype), work, lanes, ms)
             return iteration
         solve_upper(neighbors, factor, work, qs, lanes, ms)
-        _combine(direction, work, step, direction if iteration else x, lanes)
+        _add_scaled(direction, work, step, direction if iteration else x, lanes, ms)
         _multiply(neighbors, weights, precisions, data, direction, image, curvature, qs, lanes, ms)
         for c in range(k):
             step[c] = energy[c] / curvature[c] if curvature[c] > 0 and not (apart and energy[c] <= floor[c]) else 0.0
-        _combine(x, x, step, direction, lanes)
-        _reduce(residual, step, image, work, lanes)
+        _add_scaled(x, x, step, direction, lanes, ms)
+        _reduce(residual, step, image, work, lanes, ms)
     return most

@@ -43,10 +43,15 @@ def form_of(neighbors: Array, field: Array) -> tuple[Size, Size, Size]:
 
 
 @inlined
+def columns_of(field: Array, lanes: Size, ms: Size) -> int:
+    """A constant, where `form_of` allows."""
+    return len(lanes) if len(ms) or len(lanes) == 1 else field.shape[2]
+
+
+@inlined
 def dimensions(neighbors: Array, field: Array, qs: Size, lanes: Size, ms: Size) -> tuple[int, int, int, int]:
     """The numbers of sites, neighbours, factors and columns."""
-    k = len(lanes) if len(ms) or len(lanes) == 1 else field.shape[2]
-    return len(neighbors), len(ms) or neighbors.shape[1], len(qs), k
+    return len(neighbors), len(ms) or neighbors.shape[1], len(qs), columns_of(field, lanes, ms)
 
 
 class Precision(NamedTuple):
@@ -100,8 +105,8 @@ def whiten_field(
     neighbors: Array, weights: Array, precisions: Array, x: Array, out: Array, qs: Size, lanes: Size, ms: Size
 ) -> None:
     n, m, q, k = dimensions(neighbors, x, qs, lanes, ms)
-    for column in range(0, k, len(lanes)):
-        for i in range(n):
+    for i in range(n):
+        for column in range(0, k, len(lanes)):
             for b in range(q):
                 value = load(x, (i * q + b) * k + column, lanes)
                 for j in range(m):
@@ -115,8 +120,8 @@ def _whiten_transposed(
     neighbors: Array, weights: Array, precisions: Array, x: Array, out: Array, qs: Size, lanes: Size, ms: Size
 ) -> None:
     n, m, q, k = dimensions(neighbors, x, qs, lanes, ms)
-    for column in range(0, k, len(lanes)):
-        for i in range(n):
+    for i in range(n):
+        for column in range(0, k, len(lanes)):
             for b in range(q):
                 value = load(x, (i * q + b) * k + column, lanes) * np.sqrt(at(precisions, b * n + i))
                 store(out, (i * q + b) * k + column, value)
@@ -130,8 +135,8 @@ def _color(
     neighbors: Array, weights: Array, precisions: Array, x: Array, out: Array, qs: Size, lanes: Size, ms: Size
 ) -> None:
     n, m, q, k = dimensions(neighbors, x, qs, lanes, ms)
-    for column in range(0, k, len(lanes)):
-        for i in range(n):
+    for i in range(n):
+        for column in range(0, k, len(lanes)):
             for b in range(q):
                 value = splat(0.0, lanes)
                 for j in range(m):

@@ -74,7 +74,7 @@ class Batch:
         rows, basis = self._problem.rows, self._problem.basis
         with np.errstate(all="ignore"):
             (columns, precisions, total), (gram, normaliser) = self._data(parameters), self._prior_gram(parameters)
-            columns, gram = (each.reshape(-1, *each.shape[-2:]) for each in (columns, gram))
+            columns, gram = (each.reshape(-1, *each.shape[-2:]) for each in (columns[..., : basis.size + 1], gram))
             spread = np.atleast_2d(widths(rows, parameters))
             values = Values(parameters["loading"], spread, precisions, columns, gram, latents[..., 0], whites)
             rules = _TOLERANCE / self.polished, self.polished < 1
