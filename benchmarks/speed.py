@@ -10,8 +10,8 @@ import pandas as pd
 import rasterio.warp
 from threadpoolctl import threadpool_limits
 
-import geonngp as gn
 from benchmarks.common import DATA, NDVI, chosen, measure, plain_table, timed, until_converged
+from geonngp.process._weights import MANY_SITES
 
 
 class Race(NamedTuple):
@@ -81,8 +81,8 @@ def _our_seconds(table: pd.DataFrame, race: Race, threads: int, seed: int) -> di
     settings = {"crs": "planar", "threads": threads, "varying": ["Intercept", *race.varying], "seed": seed}
     settings |= {"family": "binomial" if race.data == "hemlock" else "gaussian"}
     settings |= {} if race.data == "svc_simulated" else {"neighbors": 10}
-    if not seed:  # only to compile
-        return measure(formula, table, draws=8, priors=gn.Priors(K=gn.Fixed(1), phi=gn.Fixed(0.1)), **settings)[1]
+    if not seed:  # only to compile, for which so many rows take the same kernels as all
+        return measure(formula, table[: 2 * MANY_SITES], draws=8, **settings)[1]
     return until_converged(formula, table, **settings)
 
 

@@ -11,7 +11,7 @@ from geonngp.sampling._density import Posterior
 from geonngp.sampling._newton import Density, Peak
 from geonngp.sampling._rivals import with_mirrors
 from geonngp.sampling._runner import Job, run_pilot
-from geonngp.sampling._start import DISPERSIONS, modes_of
+from geonngp.sampling._start import modes_of, starting_points
 from geonngp.sampling._target import Target
 from geonngp.sampling.proposals._adapted import AdaptedMixture
 
@@ -34,9 +34,8 @@ class BatchSchedule:
         if len(peaks) == 1 and len(modes := with_mirrors(density, self._proposal.peak(), space.mirrors())) > 1:
             self._proposal.explore(peaks := modes)
         self.rivals, self.chains = peaks[1:], []
-        for k in range(job.chains):  # the modes in turn, and well off each, so that R-hat shows if chains never meet
-            mode, step = peaks[k % len(peaks)], job.generator(9, k).standard_normal(space.dimension)
-            start = mode.point + DISPERSIONS[0] * mode.frame @ step
+        for k in range(job.chains):
+            start = starting_points(peaks, k, job.generator(9, k))[0]
             self.chains.append(BatchChain(space, batch, start, job.generator(1, k)))
 
     @classmethod

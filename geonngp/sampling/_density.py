@@ -1,6 +1,7 @@
 """The log-posterior of rows of θ's coordinates, at one latent state, and its slopes and curvature."""
 
 from collections.abc import Callable
+from operator import attrgetter
 from typing import Any, TypeVar
 
 import numpy as np
@@ -14,13 +15,17 @@ from geonngp.sampling._target import State, Target
 
 _FEWEST_INFORMED = 5  # parameters: with fewer, differences take hardly more evaluations
 _MOST_FLATTENED = 5.0  # the factor by which they may lower a curvature that was found in the cheaper way
+_LIKELIHOOD = attrgetter("log_likelihood")
 Read = TypeVar("Read")
 
 
 class Posterior(Density):
-    """With the likelihood to this ``power``."""
+    """With the likelihood to this ``power``, and as ``read`` from each state."""
 
-    def __init__(self, target: Target, latent: Any, job: Job, power: float = 1.0) -> None:
+    def __init__(
+        self, target: Target, latent: Any, job: Job, power: float = 1.0, read: Callable[[State], float] = _LIKELIHOOD
+    ) -> None:
+        self._read = read
         self._target, self._space, self._latent, self._job, self._power = target, target.space, latent, job, power
         self.informed = target.informative and target.batch is None and target.space.dimension >= _FEWEST_INFORMED
 
@@ -29,14 +34,11 @@ class Posterior(Density):
         values = self._space.log_prior(points, parameters)
         possible = np.flatnonzero(np.isfinite(values))
         if self._target.batch is None:
-            found = self._each(parameters.one(possible), self._likelihood)
+            found = self._each(parameters.one(possible), self._read)
             values[possible] += self._power * np.array([-np.inf if each is None else each for each in found])
         elif len(possible):
             values[possible] += self._power * self._together(self._target.batch, parameters.one(possible))
         return values
-
-    def _likelihood(self, state: State) -> float:
-        return state.log_likelihood
 
     def _each(self, parameters: Parameters, read: Callable[[State], Read]) -> list[Read | None]:
         def evaluate(k: int) -> Read | None:
@@ -76,17 +78,6 @@ class Posterior(Density):
         exact = -rises.sum(axis=0)
         scales = np.sqrt(np.clip(np.abs(exact / curvature.diagonal()), 1 / _MOST_FLATTENED, 1))
         return rises, curvature * np.outer(scales, scales) + np.diag(np.maximum(exact - curvature.diagonal(), 0))
-
-
-class Averaged(Posterior):
-    """With the likelihood averaged over a few values of the latent part, whose own noise a surrogate would learn."""
-
-    def __init__(self, target: Target, latents: Array, job: Job) -> None:
-        super().__init__(target, None, job)
-        self._latents = latents
-
-    def _likelihood(self, state: State) -> float:
-        return self._target.averaged(state, self._latents)
 
 
 class _Prior(Density):

@@ -2,6 +2,7 @@
 
 import gc
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from geonngp.model.structures._static import Static
 from geonngp.process._graph import Graph
 from geonngp.sampling._batch import Batch
 from geonngp.sampling._batch_schedule import BatchSchedule
-from geonngp.sampling._density import Averaged, Posterior
+from geonngp.sampling._density import Posterior
 from geonngp.sampling._dependence import measure_dependence
 from geonngp.sampling._fields import Spool
 from geonngp.sampling._metropolis import INDEPENDENT, MetropolisChain
@@ -42,6 +43,7 @@ _SECOND_PILOT = (40, 100)  # enough to measure a lower rate
 _MIXING_PILOTS, _LATENT_PILOT = (150, 300), (200,)  # for an autocorrelation time; the latter where all of θ is fixed
 _TRIALS = 3  # values of θ on which a target tries its short cuts
 _SELDOM = 0.55  # steps accepted less often than this need two sweeps per draw
+_WORTH_RELEARNING = 0.7  # where sweeps are dear, a higher rate would gain less than the learning costs
 _NEGLIGIBLE_SHIFT = 0.35  # of θ by the latent part, in standard deviations: it is not worth correcting
 _WIDENING, _MOST_SHIFT = 1.5, 6.0  # the surrogate is learnt over so many times the squared shift more, up to this shift
 _VISITED_SHARE, _VISITED_SHARE_CORRECTED = 0.25, 0.4  # of the proposals, given to where the chains have been
@@ -144,7 +146,7 @@ class _Schedule:
         if not self._independent() and (length < _SECOND_PILOT[0] or target.entangled):
             if target.marginal and target.entangled and self._latent is not None:
                 self._try_correction()
-            self._use(1.0 if self._frugal else self._rate())
+            self._use(self._rate())
             traces = run_pilot(self.chains, self.job, int(np.clip(0 if self._frugal else job.draws, *_SECOND_PILOT)))
         rate = self._rate()
         if self._independent():
@@ -171,7 +173,7 @@ class _Schedule:
         return self.cost > _DEAR and self._correction is None
 
     def _independent(self) -> bool:
-        return self._rate() > INDEPENDENT and self._correction is None
+        return self._rate() > (_WORTH_RELEARNING if self._frugal else INDEPENDENT) and self._correction is None
 
     def _try_correction(self) -> None:
         found = measure_dependence(self._target, self._peak, self._latent, self.job, self._rng)
@@ -180,9 +182,10 @@ class _Schedule:
             self._learn(1 / (1 + _WIDENING * min(found.squared_shift / self._target.space.dimension, _MOST_SHIFT)))
 
     def _learn(self, power: float) -> None:
-        density = Posterior(self._target, self._latent, self.job, power)
-        if (latents := self._target.latents(self._rng)) is not None:
-            density = Averaged(self._target, latents, self.job)
+        if (latents := self._target.latents(self._rng)) is None:
+            density = Posterior(self._target, self._latent, self.job, power)
+        else:  # a surrogate would learn the noise of any one latent part
+            density = Posterior(self._target, None, self.job, power, partial(self._target.averaged, latents=latents))
         pool = self.job.in_batches().pool
         peaks = [self._peak, *self.rivals]
         self._proposal = SurrogateProposal(self._target.problem, density, peaks, self._rng, power, pool)
@@ -191,7 +194,7 @@ class _Schedule:
         self._proposal.revisit(
             visited.reshape(-1, visited.shape[-1]), _VISITED_SHARE_CORRECTED if self._correction else _VISITED_SHARE
         )
-        self._use(1.0 if self._frugal else rate)
+        self._use(rate)
 
     def _rate(self) -> float:
         rates = [chain.acceptance_rate() for chain in self.chains]
@@ -199,4 +202,4 @@ class _Schedule:
 
     def _use(self, rate: float) -> None:
         for chain in self.chains:
-            chain.use(self._proposal, self._correction, rate)
+            chain.use(self._proposal, self._correction, 1.0 if self._frugal else rate)

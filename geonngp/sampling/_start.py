@@ -24,7 +24,14 @@ _MODE_STEPS = 10  # where only predictions are wanted, which the last small step
 _COARSE_SITES = MANY_SITES  # a prefix of this size finds the neighbourhood of the mode, with the same kernels
 _COARSENING = 8  # so that all the coarse levels together cost a seventh of the last
 _FIRST_WIDTH = 0.05  # of θ's coordinates, for the first finite differences
-DISPERSIONS = (2.5, 1.0)  # of a chain's start, in posterior standard deviations: the first at which θ is possible
+_DISPERSIONS = (2.5, 1.0)  # of a chain's start, in posterior standard deviations
+
+
+def starting_points(modes: list[Peak], chain: int, rng: Rng) -> list[Array]:
+    """Chains take the modes in turn, and start well off them, so that R-hat shows if they never meet."""
+    mode = modes[chain % len(modes)]
+    step = mode.frame @ rng.standard_normal(len(mode.point))
+    return [mode.point + width * step for width in _DISPERSIONS]
 
 
 class Start(NamedTuple):
@@ -34,11 +41,9 @@ class Start(NamedTuple):
     rivals: list[Peak]  # the posterior's other modes
 
     def apart(self, chain: int, rng: Rng) -> tuple[Array, State]:
-        """Where a chain starts: the modes in turn, and well off each, so that R-hat shows if chains never meet."""
-        mode, space = [self.peak, *self.rivals][chain % (1 + len(self.rivals))], self.target.space
-        step = mode.frame @ rng.standard_normal(space.dimension)
-        for width in DISPERSIONS if space.dimension else ():
-            point = mode.point + width * step
+        """The first of a chain's `starting_points` at which θ is possible, and its state."""
+        space = self.target.space
+        for point in starting_points([self.peak, *self.rivals], chain, rng) if space.dimension else ():
             parameters, log_prior = space.at(point)
             if log_prior > -np.inf and (state := self.target.try_state(parameters, self.state.latent)) is not None:
                 return point, state
@@ -49,8 +54,7 @@ def find_start(kind: Callable[[Problem], Target], problem: Problem, job: Job, rn
     """The modes, found first on ever shorter prefixes of the ordering."""
     space, count = problem.space, len(problem.graph) // _COARSENING
     coarse = problem.prefix(count) if count >= _COARSE_SITES and space.dimension else None
-    first_frame = _FIRST_WIDTH * np.eye(space.dimension)
-    peak, others = Peak(space.start, first_frame), [Peak(point, first_frame) for point in space.far_starts]
+    peak, *others = map(_first_peak, (space.start, *space.far_starts))
     target = kind(problem)
     many = space.dimension >= MANY_PARAMETERS and coarse is not None and target.marginal
     if coarse is not None:
@@ -72,8 +76,7 @@ def find_start(kind: Callable[[Problem], Target], problem: Problem, job: Job, rn
 
 def modes_of(density: Density, space: ParameterSpace) -> list[Peak]:
     """As `find_start` finds them, where no latent part has to follow. There are none if the start is impossible."""
-    first_frame = _FIRST_WIDTH * np.eye(space.dimension)
-    peak, others = Peak(space.start, first_frame), [Peak(point, first_frame) for point in space.far_starts]
+    peak, *others = map(_first_peak, (space.start, *space.far_starts))
     if not np.isfinite(height := density(peak.point[None])[0]):
         return []
     for _ in range(_MOST_NEWTON_STEPS):
@@ -86,9 +89,13 @@ def modes_of(density: Density, space: ParameterSpace) -> list[Peak]:
 def find_mode(kind: Callable[[Problem], Target], problem: Problem, job: Job, near: Array | None = None) -> Parameters:
     """The one that is reached from ``near``, or else from the usual start. Its coordinates are its "point"."""
     space = problem.space
-    start = Peak(space.start if near is None else near, _FIRST_WIDTH * np.eye(space.dimension))
+    start = _first_peak(space.start if near is None else near)
     peak, state = _climb(kind(problem), start, _MODE_STEPS, job, job.generator(0))
     return Parameters(state.parameters | {"point": peak.point})
+
+
+def _first_peak(point: Array) -> Peak:
+    return Peak(point, _FIRST_WIDTH * np.eye(len(point)))
 
 
 def _climb(target: Target, peak: Peak, most: int, job: Job, rng: Rng) -> tuple[Peak, State]:

@@ -26,12 +26,16 @@ class Bands:
     def __init__(self, problem: Problem, finest: float, widening: float) -> None:
         self._space, rows, scales = problem.space, problem.rows, problem.space.scales
         count = 1 + max(int(np.log(scales.extent / (finest * scales.spacing)) / np.log(widening) + 0.5), 0)
-        sides = finest * scales.spacing * widening ** np.arange(count)
-        places = problem.graph.coordinates[:, :-1] if scales.along else problem.graph.coordinates
-        places = places - places.min(axis=0)
-        self.cells = [unique_rows(np.floor(places / side))[2] for side in sides]  # of each site
-        self.wave_numbers = _CELL / sides
+        self._sides = finest * scales.spacing * widening ** np.arange(count)
+        self._places = problem.graph.coordinates[:, :-1] if scales.along else problem.graph.coordinates
+        self.wave_numbers = _CELL / self._sides
+        self.counts = np.array([self.cells(band).max() + 1 for band in range(count)])  # of cells that hold a site
+        self.waves = np.maximum(-np.diff([len(self._places), *self.counts, 1]), 1)  # the last are beyond every band
         self._known_noise = np.bincount(rows.outcome, rows.error_variance) / np.bincount(rows.outcome)
+
+    def cells(self, band: int) -> Array:
+        """Of each site."""
+        return unique_rows(np.floor((self._places - self._places.min(axis=0)) / self._sides[band]))[2]
 
     def noise(self, parameters: Parameters) -> Array:
         """Of each outcome, in units of its scale."""
@@ -50,7 +54,7 @@ class Bands:
 class SpectralFeatures:
     def __init__(self, problem: Problem) -> None:
         self._space, self._bands, rows = problem.space, Bands(problem, _FINEST, _WIDENING), problem.rows
-        self._waves = np.maximum(-np.diff([len(problem.graph), *(each.max() + 1 for each in self._bands.cells)]), 1)
+        self._waves = self._bands.waves[:-1]
         self._owners = np.eye(rows.outcome.max() + 1)[rows.outcome[np.abs(rows.varying).argmax(axis=0)]]
         self._rows = np.bincount(rows.outcome)
         entries = self._space.q * (self._space.q + 1) // 2

@@ -5,6 +5,8 @@ the data see them. Whatever the data, that is linear in log det C and in C⁻¹.
 and not at all in the next, so each band of scales is seen through the rows of a few cells of its own size.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from geonngp._types import Array, Rng
@@ -21,44 +23,54 @@ _LEAST_PIVOT = 1e-9  # where a typical one is 1: rounding must not take it to ze
 _UNEVEN, _NOISY = 0.7, 1.5  # how far a cell's share of the waves may be off; and their power, in standard errors
 
 
+class Units(NamedTuple):
+    """For a U of each cell, with which its covariance is floor + map · power · map' / noise."""
+
+    maps: Array
+    floors: Array
+
+
 class Whittle:
     def __init__(self, problem: Problem, rng: Rng) -> None:
         self._bands = bands = Bands(problem, _FINEST, _WIDENING)
         rows, scales = problem.rows, problem.space.scales
         varying = rows.varying * scales.surfaces / scales.noise[rows.outcome, None]
-        counts, grams, chosen = [*(cells.max() + 1 for cells in bands.cells), 1], [], []
-        for band, cells in enumerate(each[rows.site] for each in bands.cells):
-            waves, held = max(counts[band] - counts[band + 1], 1), np.unique(cells)
+        grams, chosen = [], []
+        for band, (count, waves) in enumerate(zip(bands.counts, bands.waves[1:])):
+            cells = bands.cells(band)[rows.site]
+            held = np.unique(cells)
             sample = rng.choice(held, min(_CELLS, len(held)), replace=False)
             for own in (varying[cells == cell] for cell in sample):
-                grams.append(own.T @ own * (counts[band] / waves))
-                chosen.append((band + 1, waves / len(sample), len(own) * counts[band] / waves))
+                grams.append(own.T @ own * (count / waves))
+                chosen.append((band + 1, waves / len(sample), len(own) * count / waves))
         sizes, axes = np.linalg.eigh(np.array(grams))
         self._roots = np.ascontiguousarray((axes * np.sqrt(np.maximum(sizes, 0))[:, None]).swapaxes(1, 2))
-        self._band, self._waves, members = np.transpose(chosen)
+        self._band, self._waves, members = map(np.array, zip(*chosen))
         self._moments = (np.array(grams) / members[:, None, None]).reshape(len(grams), -1)
         self._shares = np.bincount(rows.outcome) / len(varying)
         self._wave_numbers = np.append(bands.wave_numbers, bands.wave_numbers[-1] / _WIDENING)
 
-    def _inverses(self, parameters: Parameters, units: Array) -> tuple[Array, Array]:
+    def _inverses(self, parameters: Parameters, units: Units) -> tuple[Array, Array]:
         """For each θ and cell, the lower triangle of (UCU')⁻¹, and the log of its determinant."""
         power = self._bands.power(parameters, self._wave_numbers)
         noise = (self._bands.noise(parameters) @ self._shares)[:, None]
         noise = noise + power[:, 0].reshape(len(power), -1) @ self._moments.T
-        q, floors = units.shape[1], units @ units.swapaxes(1, 2)
+        q = self._roots.shape[1]
         inverses, determinants = np.empty((*noise.shape, q * (q + 1) // 2)), np.empty(noise.shape)
-        _invert(power, noise, self._band.astype(int), units @ self._roots, floors, inverses, determinants, size(q))
+        _invert(power, noise, self._band, *units, inverses, determinants, size(q))
         return inverses, np.log(determinants)
 
-    def units(self, typical: Parameters) -> Array:
-        """U of each cell, with which those inverses are the identity on average."""
-        units = np.tile(np.eye(self._roots.shape[1]), (len(self._roots), 1, 1))
-        units[:, *np.tril_indices(units.shape[1])] = self._inverses(typical, units)[0].mean(axis=0)
-        return np.ascontiguousarray(np.linalg.cholesky(units).swapaxes(1, 2))
+    def units(self, typical: Parameters) -> Units:
+        """Those in which the inverses are the identity on average."""
+        q = self._roots.shape[1]
+        mean = np.tile(np.eye(q), (len(self._roots), 1, 1))
+        mean[:, *np.tril_indices(q)] = self._inverses(typical, Units(self._roots, mean))[0].mean(axis=0)
+        upper = np.linalg.cholesky(mean).swapaxes(1, 2)
+        return Units(upper @ self._roots, upper @ upper.swapaxes(1, 2))
 
-    def __call__(self, parameters: Parameters, units: Array) -> Array:
+    def __call__(self, parameters: Parameters, units: Units) -> Array:
         """Scaled so that their coefficients are about 1. The first is what data of a typical θ would give."""
-        (inverses, logs), diagonal = self._inverses(parameters, units), np.equal(*np.tril_indices(units.shape[1]))
+        (inverses, logs), diagonal = self._inverses(parameters, units), np.equal(*np.tril_indices(self._roots.shape[1]))
         inverses -= diagonal
         expected = (logs - inverses @ diagonal) * (self._waves / 2)
         inverses *= _NOISY * np.sqrt(self._waves[:, None] / (1 + diagonal))
