@@ -57,7 +57,7 @@ def test_products_and_solves_equal_dense_algebra(q, columns):
         np.testing.assert_allclose(rows.gram(system.prior, y, x), white.T @ white + misfit.T * rows.precisions @ misfit)
 
 
-@pytest.mark.parametrize("q", [1, 2, 3, 4])
+@pytest.mark.parametrize("q", [1, 2, 3, 4, pytest.param(5, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("m", [5, 44])
 def test_the_incomplete_factor_matches_the_precision_on_the_graph(q, m):
     *_, system, dense = problem(q, m)
