@@ -6,8 +6,8 @@ import numpy as np
 
 from geonngp._types import Array
 from geonngp.process._jit import compiled, inlined
-from geonngp.process._precision import Precision, dimensions, form_of, shape_of
-from geonngp.process._simd import Size, at, load, size, splat, store
+from geonngp.process._precision import Precision, dimensions, form_of, innovations, shape_of
+from geonngp.process._simd import Size, at, load, scratch, size, splat, store
 
 _WIDE = 16  # columns, from which BLAS forms their products faster
 
@@ -93,7 +93,7 @@ def scatter_rows(
                 store(out, target, at(loadings, row * q + b) * value + load(out, target, lanes))
 
 
-_BATCH = 128  # residuals wait in the first-level cache, so that their products are summed in registers
+_BATCH = 32  # residuals wait in the first-level cache, so that their products are summed in registers
 
 
 @inlined
@@ -125,19 +125,17 @@ def _gram(
     lanes: Size,
     ms: Size,
 ) -> None:
-    n, m, q, k = dimensions(neighbors, x, qs, lanes, ms)
-    residuals = np.empty((_BATCH, k))
+    n, _, q, k = dimensions(neighbors, x, qs, lanes, ms)
+    residuals, values = np.empty((q, _BATCH, k)), scratch(x, qs, lanes)
     for first in range(0, n, _BATCH):
         count = min(_BATCH, n - first)
-        for b in range(q):
+        for i in range(count):
             for column in range(0, k, len(lanes)):
-                for i in range(first, first + count):
-                    value = load(x, (i * q + b) * k + column, lanes)
-                    for j in range(m):
-                        source = (at(neighbors, i * m + j) * q + b) * k + column
-                        value -= at(weights, (b * n + i) * m + j) * load(x, source, lanes)
-                    store(residuals, (i - first) * k + column, value)
-            _add_products(out, residuals, precisions[b, first:], count, lanes)
+                innovations(neighbors, weights, x, first + i, column, values, qs, lanes, ms)
+                for b in range(q):
+                    store(residuals, (b * _BATCH + i) * k + column, load(values, b * len(lanes), lanes))
+        for b in range(q):
+            _add_products(out, residuals[b], precisions[b, first:], count, lanes)
     for first in range(0, len(site), _BATCH):
         count = min(_BATCH, len(site) - first)
         for column in range(0, k, len(lanes)):

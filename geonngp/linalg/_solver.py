@@ -6,7 +6,7 @@ from geonngp._types import Array
 from geonngp.linalg._factor import Pattern, incomplete_factor
 from geonngp.linalg._layout import AHEAD, slots_for
 from geonngp.process._jit import compiled, inlined
-from geonngp.process._precision import Precision, columns_of, dimensions, form_of
+from geonngp.process._precision import Precision, columns_of, dimensions, form_of, innovations, pass_back
 from geonngp.process._simd import Size, at, load, prefetch, scratch, splat, store
 
 MAX_ITERATIONS = 1000
@@ -81,25 +81,22 @@ def _multiply(
     ms: Size,
 ) -> None:
     """out = Px in one pass, and x'Px of each column."""
-    n, m, q, k = dimensions(neighbors, x, qs, lanes, ms)
+    (n, _, q, k), width = dimensions(neighbors, x, qs, lanes, ms), len(lanes)
+    values = scratch(x, qs, lanes)
     energy[:] = 0
     for i in range(n):
-        for column in range(0, k, len(lanes)):
-            running = load(energy, column, lanes)
+        for column in range(0, k, width):
+            own, running = i * q * k + column, load(energy, column, lanes)
+            innovations(neighbors, weights, x, i, column, values, qs, lanes, ms)
             for b in range(q):
-                own = load(x, (i * q + b) * k + column, lanes)
-                residual, local = own, splat(x.dtype.type(0), lanes)
-                for j in range(m):
-                    source = (at(neighbors, i * m + j) * q + b) * k + column
-                    residual -= at(weights, (b * n + i) * m + j) * load(x, source, lanes)
-                for c in range(q):
-                    local += at(data, (i * q + b) * q + c) * load(x, (i * q + c) * k + column, lanes)
+                residual, local = load(values, b * width, lanes), load(x, own, lanes) * at(data, (i * q + b) * q)
+                for c in range(1, q):
+                    local += load(x, own + c * k, lanes) * at(data, (i * q + b) * q + c)
                 value = residual * at(precisions, b * n + i)
-                running += value * residual + local * own
-                store(out, (i * q + b) * k + column, value + local)
-                for j in range(m):
-                    target = (at(neighbors, i * m + j) * q + b) * k + column
-                    store(out, target, load(out, target, lanes) - at(weights, (b * n + i) * m + j) * value)
+                running += value * residual + local * load(x, own + b * k, lanes)
+                store(out, own + b * k, value + local)
+                store(values, b * width, value)
+            pass_back(neighbors, weights, out, i, column, values, qs, lanes, ms)
             store(energy, column, running)
 
 

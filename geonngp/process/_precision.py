@@ -14,7 +14,7 @@ from geonngp._types import Array
 from geonngp.process._graph import Graph
 from geonngp.process._jit import compiled, inlined
 from geonngp.process._kernels import Correlation
-from geonngp.process._simd import Size, at, load, size, splat, sqrt, store
+from geonngp.process._simd import Size, at, load, scratch, size, splat, sqrt, store
 from geonngp.process._weights import fixed_width, neighbor_weights
 
 COLUMN_LANES = 4
@@ -100,18 +100,44 @@ def nngp_precision(graph: Graph, correlations: Sequence[Correlation]) -> Precisi
     return Precision(graph.neighbors, weights, np.reciprocal(variances, out=variances))
 
 
+@inlined
+def innovations(
+    neighbors: Array, weights: Array, x: Array, i: int, column: int, out: Array, qs: Size, lanes: Size, ms: Size
+) -> None:
+    """(I-B)x at one site, as a vector for each factor. The factors take turns, so each neighbour is looked up once."""
+    (n, m, q, k), width = dimensions(neighbors, x, qs, lanes, ms), len(lanes)
+    for b in range(q):
+        store(out, b * width, load(x, (i * q + b) * k + column, lanes))
+    for j in range(m):
+        source = at(neighbors, i * m + j) * q * k + column
+        for b in range(q):
+            part = load(x, source + b * k, lanes) * at(weights, (b * n + i) * m + j)
+            store(out, b * width, load(out, b * width, lanes) - part)
+
+
+@inlined
+def pass_back(
+    neighbors: Array, weights: Array, out: Array, i: int, column: int, values: Array, qs: Size, lanes: Size, ms: Size
+) -> None:
+    """The transpose of the neighbours' part of `innovations`."""
+    (n, m, q, k), width = dimensions(neighbors, out, qs, lanes, ms), len(lanes)
+    for j in range(m):
+        target = at(neighbors, i * m + j) * q * k + column
+        for b in range(q):
+            part = load(values, b * width, lanes) * at(weights, (b * n + i) * m + j)
+            store(out, target + b * k, load(out, target + b * k, lanes) - part)
+
+
 @compiled
 def whiten_field(
     neighbors: Array, weights: Array, precisions: Array, x: Array, out: Array, qs: Size, lanes: Size, ms: Size
 ) -> None:
-    n, m, q, k = dimensions(neighbors, x, qs, lanes, ms)
+    (n, _, q, k), values = dimensions(neighbors, x, qs, lanes, ms), scratch(x, qs, lanes)
     for i in range(n):
         for column in range(0, k, len(lanes)):
+            innovations(neighbors, weights, x, i, column, values, qs, lanes, ms)
             for b in range(q):
-                value = load(x, (i * q + b) * k + column, lanes)
-                for j in range(m):
-                    source = (at(neighbors, i * m + j) * q + b) * k + column
-                    value -= at(weights, (b * n + i) * m + j) * load(x, source, lanes)
+                value = load(values, b * len(lanes), lanes)
                 store(out, (i * q + b) * k + column, value * sqrt(at(precisions, b * n + i)))
 
 
@@ -119,15 +145,14 @@ def whiten_field(
 def _whiten_transposed(
     neighbors: Array, weights: Array, precisions: Array, x: Array, out: Array, qs: Size, lanes: Size, ms: Size
 ) -> None:
-    n, m, q, k = dimensions(neighbors, x, qs, lanes, ms)
+    (n, _, q, k), values = dimensions(neighbors, x, qs, lanes, ms), scratch(x, qs, lanes)
     for i in range(n):
         for column in range(0, k, len(lanes)):
             for b in range(q):
                 value = load(x, (i * q + b) * k + column, lanes) * np.sqrt(at(precisions, b * n + i))
                 store(out, (i * q + b) * k + column, value)
-                for j in range(m):
-                    target = (at(neighbors, i * m + j) * q + b) * k + column
-                    store(out, target, load(out, target, lanes) - at(weights, (b * n + i) * m + j) * value)
+                store(values, b * len(lanes), value)
+            pass_back(neighbors, weights, out, i, column, values, qs, lanes, ms)
 
 
 @compiled
