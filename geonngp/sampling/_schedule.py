@@ -29,6 +29,7 @@ from geonngp.sampling._runner import (
 )
 from geonngp.sampling._start import MANY_PARAMETERS, Start, find_start
 from geonngp.sampling._target import State, Target
+from geonngp.sampling.proposals._evaluations import Evaluations, SketchedEvaluations
 from geonngp.sampling.proposals._gradient import GradientCorrection
 from geonngp.sampling.proposals._independent import SurrogateProposal
 from geonngp.sampling.proposals._student_mixture import around_each
@@ -186,9 +187,13 @@ class _Schedule:
             density = Posterior(self._target, self._latent, self.job, power)
         else:  # a surrogate would learn the noise of any one latent part
             density = Posterior(self._target, None, self.job, power, partial(self._target.averaged, latents=latents))
-        pool = self.job.in_batches().pool
-        peaks = [self._peak, *self.rivals]
-        self._proposal = SurrogateProposal(self._target.problem, density, peaks, self._rng, power, pool)
+        problem, sketch = self._target.problem, self._target.sketch()
+        if sketch is None:
+            known = Evaluations(problem, density, self._rng)
+        else:
+            known = SketchedEvaluations(problem, density, Posterior(sketch, None, self.job, power), self._rng)
+        peaks, pool = [self._peak, *self.rivals], self.job.in_batches().pool
+        self._proposal = SurrogateProposal(problem.space, known, peaks, self._rng, power, pool)
 
     def relearn(self, visited: Array, rate: float) -> None:
         self._proposal.revisit(

@@ -66,6 +66,10 @@ class Target:
         """The same posterior in a form that is cheaper near this θ, if there is one."""
         return self
 
+    def sketch(self) -> "Target | None":
+        """A far cheaper model whose likelihood has the same ridges and tails, where that is worth having."""
+        return None
+
     def sensitivity(self, state: State) -> Array:
         """A vector whose changes with θ give `information`."""
         raise NotImplementedError

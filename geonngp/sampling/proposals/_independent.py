@@ -14,26 +14,20 @@ from scipy.special import logsumexp, softmax
 from geonngp._resources import InPlace, Pool, checkpoint
 from geonngp._types import Array, Rng
 from geonngp.model._blocks import Parameters
-from geonngp.model._problem import Problem
+from geonngp.model._space import ParameterSpace
 from geonngp.sampling._newton import Peak
-from geonngp.sampling.proposals._spectral import SpectralFeatures
+from geonngp.sampling.proposals._evaluations import Evaluations
 from geonngp.sampling.proposals._student_mixture import around_each, blend, fit_mixture, moments
-from geonngp.sampling.proposals._surrogate import Choice, Surrogate
-from geonngp.sampling.proposals._whittle import Whittle
 
 # Learning. A round takes as many evaluations as a quadratic has coefficients, and some to spare.
 _SPARE_POINTS = 8
-_WHITTLE_SITES, _ROUND_EACH = 2000, 3  # from so many sites, Whittle's terms let it take just so many per parameter
 _FIRST_SPREAD = 1.1  # in standard deviations: a little wider than the curvature at the mode suggests
 _GOOD_ACCEPTANCE, _MOST_ROUNDS = 0.85, 6  # either ends it
 _POOR_ACCEPTANCE, _MOST_REVISITS = 0.5, 4  # likewise, where chains have come upon a place that it had missed
 _CLIMB, _CLIMBING_ROUND = 2.0, 0.25  # a rise this large shows that the mode had not been found: that round counts less
 _PLAUSIBLE = 8.0  # a region this far below the best log-posterior, less d/2, may still be visited
-# An evaluation this far down, and so much more per parameter, would only distort the fit.
-_USELESS, _USELESS_EACH = 100, 10
 # Points are tried at this power of their weight, times their error so clipped.
 _TOWARD_TAILS, _INTEREST = 0.6, (0.05, 2.0)
-_FEW_POINTS, _GROWTH = 200, 1.5  # beyond so many, the surrogate's settings are chosen anew only after such growth
 _POINTS_EACH = 4  # per parameter, the fewest to which a mixture is fitted
 
 # Scouting for ridges.
@@ -77,23 +71,17 @@ class SurrogateProposal:
     """Learnt by evaluating the log-posterior where the surrogate has its mass, until it predicts those values well."""
 
     def __init__(
-        self, problem: Problem, density: Callable[[Array], Array], peaks: list[Peak], rng: Rng, power: float, pool: Pool
+        self, space: ParameterSpace, known: Evaluations, peaks: list[Peak], rng: Rng, power: float, pool: Pool
     ) -> None:
-        """``density`` has the likelihood to this ``power``: below 1, that widens the region which is learnt."""
+        """What is ``known`` has the likelihood to this ``power``: below 1, that widens the region which is learnt."""
         self._power, peaks = power, [Peak(peak.point, peak.frame / np.sqrt(power)) for peak in peaks]
-        space, d = problem.space, problem.space.dimension
-        self._space, self._bands, self._density, self._rng = space, SpectralFeatures(problem), density, rng
-        self._whittle = Whittle(problem, rng) if space.q > 1 and len(problem.graph) >= _WHITTLE_SITES else None
+        self._space, self._known, self._rng, self._pool, d = space, known, rng, pool, space.dimension
         whole_round = (d + 1) * (d + 2) // 2 + _SPARE_POINTS
-        self._per_round = min(_ROUND_EACH * d, whole_round) if self._whittle else whole_round
+        self._per_round = min(known.round_each * d, whole_round) if known.whittle else whole_round
         self._mixture, self._surprised = around_each(peaks), False
         self._log_total = self._log_whole_total = 0.0
-        self._pool, self._chosen_from = pool, 0
-        self._choice: Choice | None = None
         spread = np.vstack([np.zeros(d), _FIRST_SPREAD * rng.standard_normal((self._per_round + 2 * d, d))])
-        self._points = np.vstack([peak.point + spread @ peak.frame.T for peak in peaks])
-        self._values, self._units = density(self._points), space.feature_units(space.decode(self._points))
-        self._fit_surrogate()
+        self._evaluate(np.vstack([peak.point + spread @ peak.frame.T for peak in peaks]))
         self._fit_mixture()
         self._learn(whole_round / self._per_round)
 
@@ -101,19 +89,19 @@ class SurrogateProposal:
         """Rounds come in so many ``parts``. One part alone could pass by luck, so the last two are judged."""
         rounds, acceptances = 0.0, deque([0.0], 2 if parts > 1 else 1)
         while rounds < _MOST_ROUNDS * parts:
-            best = self._values.max()
+            best = self._known.values.max()
             acceptances.append(self._explore())
-            climbing = self._values.max() > best + _CLIMB
+            climbing = self._known.values.max() > best + _CLIMB
             if np.mean(acceptances) > _GOOD_ACCEPTANCE and not (self._surprised or climbing):
                 break
             rounds += _CLIMBING_ROUND if climbing else 1
 
     def higher_peak(self) -> Peak | None:
         """Where the posterior lies, if that is well above the peak that was given."""
-        if self._values.max() < self._values[0] + _CLIMB:
+        if self._known.values.max() < self._known.values[0] + _CLIMB:
             return None
         center, covariance = moments(self._population.point, np.exp(self._population.log_weight))
-        good = self._points[self._values > self._values.max() - self._space.dimension / 2 - 1]
+        good = self._known.points[self._known.values > self._known.values.max() - self._space.dimension / 2 - 1]
         root = np.linalg.cholesky(covariance)
         return Peak(good[np.linalg.norm(np.linalg.solve(root, (good - center).T), axis=0).argmin()], root)
 
@@ -124,8 +112,9 @@ class SurrogateProposal:
             return
         seen = fit_mixture(distinct, np.sqrt(stays), rng)
         self._mixture = blend(self._mixture, seen, 0.5)
-        self._evaluate(distinct[np.argsort(rng.random(len(stays)) - stays)[: self._per_round]])  # where they stuck
-        self._fit_surrogate()
+        self._evaluate(
+            distinct[np.argsort(rng.random(len(stays)) - stays)[: self._per_round]], True
+        )  # where they stuck
         self._fit_mixture()
         for _ in range(_MOST_REVISITS):
             if self._explore() > _POOR_ACCEPTANCE:
@@ -142,7 +131,6 @@ class SurrogateProposal:
         chosen = self._rng.choice(len(interest), self._per_round, replace=False, p=interest)
         proposed = known.log_weight[chosen] - np.log(interest[chosen])
         actual = proposed + np.maximum(self._evaluate(known.point[chosen]), -1e300) - known.log_surrogate[chosen]
-        self._fit_surrogate()
         self._surprised = all(self._scout() for _ in range(_SCOUTINGS if self._space.dimension < _MANY else 1))
         self._fit_mixture()
         flows = np.outer(softmax(actual), softmax(proposed))
@@ -152,8 +140,8 @@ class SurrogateProposal:
         """Push out from the best evaluations to wherever the posterior may go on unseen, as along a bent ridge toward
         a nugget of zero. A chain that strays into such a place sticks there. Returns whether anything was found."""
         rng, d = self._rng, self._space.dimension
-        floor = self._values.max() - _PLAUSIBLE - d / 2
-        good = self._points[self._values > min(floor, np.sort(self._values)[-d - 2])]
+        floor = self._known.values.max() - _PLAUSIBLE - d / 2
+        good = self._known.points[self._known.values > min(floor, np.sort(self._known.values)[-d - 2])]
         first, second, third = good[rng.integers(len(good), size=(3, _SCOUTS + _SCOUTS_EACH * d))]
         strides = np.where(rng.random((len(first), 1)) < 0.5, first - second, second - third)
         strides *= np.where(rng.random((len(first), 1)) < _ONE_AXIS, rng.random(first.shape) < 2 / d, 1)
@@ -165,31 +153,18 @@ class SurrogateProposal:
         if not len(chosen):
             return False
         values = self._evaluate(far.point[chosen])
-        self._fit_surrogate()
         return bool(((values > far.fitted[chosen] + _doubt(error[chosen]) + 1) & (values > floor + _CLIMB)).any())
 
-    def _evaluate(self, points: Array) -> Array:
-        values = self._density(points)
-        self._points, self._values = np.vstack([self._points, points]), np.concatenate([self._values, values])
+    def _evaluate(self, points: Array, exactly: bool = False) -> Array:
+        values = self._known.add(points, exactly)
+        self._surrogate = self._known.surrogate()
+        self._top = self._known.values.max() + 1 + _HEADROOM_EACH * self._space.dimension
         return values
-
-    def _fit_surrogate(self) -> None:
-        space, drops, d = self._space, self._values.max() - self._values, self._space.dimension
-        usable = np.isfinite(drops) & (drops <= max(_USELESS + _USELESS_EACH * d, np.sort(drops)[d + 2]))
-        parameters = space.decode(self._points[usable])
-        likelihoods = self._values[usable] - space.log_prior(self._points[usable], parameters)
-        if len(likelihoods) > _GROWTH * self._chosen_from or len(likelihoods) < _FEW_POINTS:
-            self._choice, self._chosen_from = None, len(likelihoods)
-        self._surrogate = Surrogate(
-            space, self._bands, parameters, likelihoods, drops[usable], self._units, self._choice, self._whittle
-        )
-        self._choice = self._surrogate.choice
-        self._top = self._values.max() + 1 + _HEADROOM_EACH * d
 
     def _fit_mixture(self) -> None:
         """To a flattened surrogate, so that with each fit it creeps further along bent ridges."""
         d = self._space.dimension
-        good = self._points[self._values > self._values.max() - _PLAUSIBLE - d / 2]
+        good = self._known.points[self._known.values > self._known.values.max() - _PLAUSIBLE - d / 2]
         if len(good) > _POINTS_EACH * d:
             self._mixture = blend(self._mixture, fit_mixture(good, np.ones(len(good)), self._rng), _EVALUATED_SHARE)
         power, count = 1 - 1 / np.sqrt(d + 1), _POPULATION + _POPULATION_EACH * d

@@ -11,6 +11,7 @@ from geonngp._types import Array
 from geonngp.model._blocks import Parameters
 from geonngp.model._problem import Problem
 from geonngp.process._search import unique_rows
+from geonngp.sampling.proposals._logarithm import logarithm
 
 _FINEST = 5.0  # in site spacings: all that is finer than cells of this side makes one band
 _WIDENING = 4.0  # from each band to the next: few bands, each with enough waves for its log to be nearly normal
@@ -67,15 +68,8 @@ class SpectralFeatures:
         diagonal = np.einsum("...ii->...i", power)
         white = noise + diagonal[:, 0] @ self._owners
         diagonal += ((white / self._rows) @ self._owners.T)[:, None] * self._waves[:, None]
-        logs = _logarithm(np.nan_to_num(power, posinf=0, neginf=0))[..., *np.tril_indices(space.q)]
+        logs = logarithm(np.nan_to_num(power, posinf=0, neginf=0), _LEAST_POWER)[..., *np.tril_indices(space.q)]
         logs *= np.sqrt(self._waves / 2)[:, None]
         others = [space.stretch, *space.trend, *(block for block in space.own if block.name != "noise")]
         rest = np.hstack([block.features(parameters) for block in others]) * np.sqrt(self._waves.sum() / _ROWS_PER_UNIT)
         return np.hstack([logs.reshape(count, -1), np.log(white) * np.sqrt(self._rows / 2), rest])
-
-
-def _logarithm(matrices: Array) -> Array:
-    if matrices.shape[-1] < 2:
-        return np.log(np.maximum(matrices, _LEAST_POWER))
-    sizes, axes = np.linalg.eigh(matrices)
-    return (axes * np.log(np.maximum(sizes, _LEAST_POWER))[..., None, :]) @ axes.swapaxes(-1, -2)

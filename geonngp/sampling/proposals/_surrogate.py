@@ -73,9 +73,7 @@ class Surrogate:
         features, self.level = space.features(parameters), values[drops.argmin()]
         near = drops <= max(d + _NEAR, np.sort(drops)[min(_NEAR_EACH * d, len(drops) - 1)])
         self._set_scales(parameters.one(np.flatnonzero(near)), features[near])
-        excess = np.maximum(drops - d / 2 - np.sqrt(2 * d), 0)
-        noise = _NOISE * (1 + (excess / _SLACK) ** 2)  # points far down the slopes need only be known to be far down
-        best = -np.inf
+        noise, best = _NOISE * laxity(drops, d), -np.inf
         for choices in [[choice]] if choice else [_PLAIN, _BANDED, *([_WHITTLE] if whittle else [])]:
             inputs = self._inputs(parameters, features, choices[0])
             products = _products(inputs, inputs)
@@ -131,6 +129,11 @@ class Surrogate:
         starts = range(0, len(features), size)
         (pool if pool and len(starts) > 2 else InPlace()).map(predict, starts)
         return self.level + values, np.sqrt(np.maximum(variances, 0))
+
+
+def laxity(drops: Array, d: int) -> Array:
+    """How many times less exact a value may be: points far down the slopes need only be known to be far down."""
+    return 1 + (np.maximum(drops - d / 2 - np.sqrt(2 * d), 0) / _SLACK) ** 2
 
 
 def _squares(rows: Array) -> Array:

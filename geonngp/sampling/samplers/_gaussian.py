@@ -12,8 +12,11 @@ from geonngp.sampling._batch import Batch
 from geonngp.sampling._target import State, color_gamma, contrast
 from geonngp.sampling.samplers._block import Stage
 from geonngp.sampling.samplers._reduced import ReducibleTarget
+from geonngp.sampling.samplers._sketch import SketchTarget
 
 _LARGE_SEARCH_TOLERANCE = 1e-4  # M in single precision is hardly better
+_SKETCHED_TERMS = 4  # with three, what a sketch saves in warm-up is lost again in acceptance
+_SHRINK, _LEAST_SHRINK = 8, 4  # a sketch has so many times fewer sites, but enough to take the same kernels
 _FLAT = 1e-9  # of the strongest penalty: a direction with less has none
 
 
@@ -33,6 +36,12 @@ class GaussianTarget(ReducibleTarget):
         super()._try_polish(stage)
         if self.batch is not None:
             self.batch.polished = self._polished
+
+    def sketch(self) -> SketchTarget | None:
+        sites = len(self._graph)
+        if self.entangled or self.space.q < _SKETCHED_TERMS or sites < _LEAST_SHRINK * MANY_SITES:
+            return None
+        return SketchTarget(self.problem, max(sites // _SHRINK, MANY_SITES))
 
     def sensitivity(self, state: State) -> Array:
         """α = Σ⁻¹(y - Xβ), where Σ is the covariance of the data."""
