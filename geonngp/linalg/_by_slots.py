@@ -3,9 +3,8 @@
 import numpy as np
 
 from geonngp._types import Array
-from geonngp.linalg._layout import AHEAD, slots_for
+from geonngp.linalg._layout import AHEAD, Rooms, slots_for
 from geonngp.linalg._pivot import LEAST_PIVOT
-from geonngp.linalg._rooms import Rooms
 from geonngp.process._jit import compiled
 from geonngp.process._permute import picked
 from geonngp.process._simd import Size, at, load, load_first, prefetch, splat, store

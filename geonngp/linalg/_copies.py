@@ -10,9 +10,8 @@ import numpy as np
 
 from geonngp._types import Array
 from geonngp.linalg._by_copies import eliminate_by_copies
-from geonngp.linalg._layout import slots_for
+from geonngp.linalg._layout import Rooms, slots_for
 from geonngp.linalg._pivot import invert_root
-from geonngp.linalg._rooms import Rooms
 from geonngp.linalg._rows import gather_rows, scatter_rows
 from geonngp.linalg._solver import MAX_ITERATIONS, iterate, solve_upper
 from geonngp.process._interpolation import Blends

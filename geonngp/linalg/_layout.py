@@ -4,6 +4,8 @@ It has the shape (sites, slots, q, q). The first m slots of a site hold the bloc
 L⁻¹. With one factor, more slots pad the row to whole vectors.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from numba.extending import register_jitable
 
@@ -44,6 +46,7 @@ def find_pairs(graph: Graph) -> Array:
 
 @compiled
 def _match_slots(neighbors: Array, counts: Array, out: Array, by_pairs: bool) -> None:
+    """Rows of neighbours are sorted, so whatever a neighbour's row shares with the site's has b ≤ a."""
     n, m = neighbors.shape
     place = np.full(n, _DROPPED, np.uint8)
     for i in range(n):
@@ -59,3 +62,34 @@ def _match_slots(neighbors: Array, counts: Array, out: Array, by_pairs: bool) ->
                     out[i, a * (a + 1) // 2 + b] = slot
         for a in range(counts[i]):
             place[neighbors[i, a]] = _DROPPED
+
+
+class Rooms(NamedTuple):
+    """Where an elimination sums what later sites add to a row.
+
+    A row needs its room only from the first such site until its own turn. Few are open at once, so they stay in cache.
+    """
+
+    of_site: Array
+    total: int
+
+    @classmethod
+    def of(cls, graph: Graph) -> "Rooms":
+        of_site = _assign(graph.neighbors, graph.counts)
+        return cls(of_site, int(of_site.max()) + 1)
+
+
+@compiled
+def _assign(neighbors: Array, counts: Array) -> Array:
+    """The room that was left last is taken first."""
+    n = len(counts)
+    rooms, free, left = np.full(n, -1, np.int32), np.arange(n - 1, -1, -1), n
+    for i in range(n - 1, -1, -1):
+        for slot in range(counts[i] + 1):
+            site = int(neighbors[i, slot]) if slot < counts[i] else i
+            if rooms[site] < 0:
+                left -= 1
+                rooms[site] = free[left]
+        free[left] = rooms[i]
+        left += 1
+    return rooms

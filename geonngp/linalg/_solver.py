@@ -3,6 +3,7 @@
 import numpy as np
 
 from geonngp._types import Array
+from geonngp.linalg import _one_column
 from geonngp.linalg._factor import Pattern, incomplete_factor
 from geonngp.linalg._layout import AHEAD, slots_for
 from geonngp.process._jit import compiled, inlined
@@ -41,15 +42,17 @@ class System:
     def color(self, field: Array) -> Array:
         """V'⁻¹ field."""
         out = field.copy()
-        solve_upper(self.prior.neighbors, self.factor, out, *form_of(self.prior.neighbors, field))
+        kernel = _one_column.solve_upper if _one_column.suits(field) else solve_upper
+        kernel(self.prior.neighbors, self.factor, out, *form_of(self.prior.neighbors, field))
         return out
 
     def color_transposed(self, field: Array) -> Array:
         """V⁻¹ field."""
-        out = field.copy()
-        _solve_lower(
-            self.prior.neighbors, self.factor, out, np.empty(field.shape[2]), *form_of(self.prior.neighbors, field)
-        )
+        out, form = field.copy(), form_of(self.prior.neighbors, field)
+        if _one_column.suits(field):
+            _one_column.solve_lower(self.prior.neighbors, self.factor, out, *form)
+        else:
+            _solve_lower(self.prior.neighbors, self.factor, out, np.empty(field.shape[2]), *form)
         return out
 
     def solve(self, right: Array, tolerances: Array, guess: Array | None = None, polish: bool = False) -> Array:
@@ -138,6 +141,8 @@ def solve_upper(neighbors: Array, factor: Array, x: Array, qs: Size, lanes: Size
     (n, m, q, k), width = dimensions(neighbors, x, qs, lanes, ms), len(lanes)
     sums, slots = scratch(x, qs, lanes), slots_for(m, q)
     for i in range(n):
+        if q > 1:
+            prefetch(factor, (i + AHEAD) * q * q * slots, q * q * slots)
         for column in range(0, k, width):
             own, root = i * q * k + column, (i * slots + m) * q * q
             for b in range(q):

@@ -22,8 +22,6 @@ LogDensity = Callable[[Array], Array]
 
 
 class Evaluations:
-    round_each = 3  # per parameter, where Whittle's terms let a round of learning be so short
-
     def __init__(self, problem: Problem, density: LogDensity, rng: Rng) -> None:
         self._space, self._density, self._bands = problem.space, density, SpectralFeatures(problem)
         self.whittle = Whittle(problem, rng) if problem.space.q > 1 and len(problem.graph) >= _WHITTLE_SITES else None
@@ -69,8 +67,6 @@ class SketchedEvaluations(Evaluations):
 
     The gap is far simpler than either, so few points need the exact density: those at which it is least sure.
     """
-
-    round_each = 4
 
     def __init__(self, problem: Problem, density: LogDensity, sketch: LogDensity, rng: Rng) -> None:
         super().__init__(problem, density, rng)

@@ -5,22 +5,23 @@ to a cap c. What is kept has the density g · min(w, c), which is nearly s, and 
 """
 
 from collections import deque
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import logsumexp, softmax
 
-from geonngp._resources import InPlace, Pool, checkpoint
+from geonngp._resources import Pool, checkpoint
 from geonngp._types import Array, Rng
 from geonngp.model._blocks import Parameters
 from geonngp.model._space import ParameterSpace
 from geonngp.sampling._newton import Peak
-from geonngp.sampling.proposals._evaluations import Evaluations
+from geonngp.sampling.proposals._evaluations import Evaluations, SketchedEvaluations
 from geonngp.sampling.proposals._student_mixture import around_each, blend, fit_mixture, moments
 
 # Learning. A round takes as many evaluations as a quadratic has coefficients, and some to spare.
 _SPARE_POINTS = 8
+_ROUND_EACH = 3  # Whittle's terms let it take just so many per parameter
+_SKETCHED_FIRST, _SKETCHED_ROUND = 3, 4  # likewise with a sketch: around each mode at first, and in a round
 _FIRST_SPREAD = 1.1  # in standard deviations: a little wider than the curvature at the mode suggests
 _GOOD_ACCEPTANCE, _MOST_ROUNDS = 0.85, 6  # either ends it
 _POOR_ACCEPTANCE, _MOST_REVISITS = 0.5, 4  # likewise, where chains have come upon a place that it had missed
@@ -31,7 +32,7 @@ _TOWARD_TAILS, _INTEREST = 0.6, (0.05, 2.0)
 _POINTS_EACH = 4  # per parameter, the fewest to which a mixture is fitted
 
 # Scouting for ridges.
-_SCOUTINGS, _MANY = 4, 8  # in each round, or just one with this many parameters
+_SCOUTINGS, _MANY = 4, 8  # in each round, or just one with this many parameters and no sketch
 _SCOUTS, _SCOUTS_EACH = 400, 60  # cheap guesses, and so many more per parameter
 _ONE_AXIS, _STRIDES = 0.3, (0.1, 0.8)  # the share that move along few axes; lengths, in gaps between good points
 # An error counts as hope up to this, against it beyond this, from this.
@@ -67,6 +68,23 @@ class Candidates(NamedTuple):
         return Candidates(*(self.parameters.one(index) if part is self.parameters else part[index] for part in self))  # type: ignore[arg-type,index]
 
 
+class _Plan(NamedTuple):
+    first: int  # points around each mode
+    each_round: int
+    scoutings: int
+
+
+def _whole_round(d: int) -> int:
+    return (d + 1) * (d + 2) // 2 + _SPARE_POINTS
+
+
+def _plan(d: int, known: Evaluations) -> _Plan:
+    if isinstance(known, SketchedEvaluations):
+        return _Plan(_SKETCHED_FIRST * d, _SKETCHED_ROUND * d, _SCOUTINGS)
+    each_round = min(_ROUND_EACH * d, _whole_round(d)) if known.whittle else _whole_round(d)
+    return _Plan(each_round + 2 * d, each_round, _SCOUTINGS if d < _MANY else 1)
+
+
 class SurrogateProposal:
     """Learnt by evaluating the log-posterior where the surrogate has its mass, until it predicts those values well."""
 
@@ -76,14 +94,13 @@ class SurrogateProposal:
         """What is ``known`` has the likelihood to this ``power``: below 1, that widens the region which is learnt."""
         self._power, peaks = power, [Peak(peak.point, peak.frame / np.sqrt(power)) for peak in peaks]
         self._space, self._known, self._rng, self._pool, d = space, known, rng, pool, space.dimension
-        whole_round = (d + 1) * (d + 2) // 2 + _SPARE_POINTS
-        self._per_round = min(known.round_each * d, whole_round) if known.whittle else whole_round
+        self._plan = _plan(d, known)
         self._mixture, self._surprised = around_each(peaks), False
         self._log_total = self._log_whole_total = 0.0
-        spread = np.vstack([np.zeros(d), _FIRST_SPREAD * rng.standard_normal((self._per_round + 2 * d, d))])
+        spread = np.vstack([np.zeros(d), _FIRST_SPREAD * rng.standard_normal((self._plan.first, d))])
         self._evaluate(np.vstack([peak.point + spread @ peak.frame.T for peak in peaks]))
         self._fit_mixture()
-        self._learn(whole_round / self._per_round)
+        self._learn(_whole_round(d) / self._plan.each_round)
 
     def _learn(self, parts: float) -> None:
         """Rounds come in so many ``parts``. One part alone could pass by luck, so the last two are judged."""
@@ -113,7 +130,7 @@ class SurrogateProposal:
         seen = fit_mixture(distinct, np.sqrt(stays), rng)
         self._mixture = blend(self._mixture, seen, 0.5)
         self._evaluate(
-            distinct[np.argsort(rng.random(len(stays)) - stays)[: self._per_round]], True
+            distinct[np.argsort(rng.random(len(stays)) - stays)[: self._plan.each_round]], True
         )  # where they stuck
         self._fit_mixture()
         for _ in range(_MOST_REVISITS):
@@ -128,10 +145,10 @@ class SurrogateProposal:
         """
         known = self._population
         interest = softmax(_TOWARD_TAILS * known.log_weight + np.log(np.clip(np.nan_to_num(known.error), *_INTEREST)))
-        chosen = self._rng.choice(len(interest), self._per_round, replace=False, p=interest)
+        chosen = self._rng.choice(len(interest), self._plan.each_round, replace=False, p=interest)
         proposed = known.log_weight[chosen] - np.log(interest[chosen])
         actual = proposed + np.maximum(self._evaluate(known.point[chosen]), -1e300) - known.log_surrogate[chosen]
-        self._surprised = all(self._scout() for _ in range(_SCOUTINGS if self._space.dimension < _MANY else 1))
+        self._surprised = all(self._scout() for _ in range(self._plan.scoutings))
         self._fit_mixture()
         flows = np.outer(softmax(actual), softmax(proposed))
         return float(np.minimum(flows, flows.T).sum())
@@ -145,11 +162,11 @@ class SurrogateProposal:
         first, second, third = good[rng.integers(len(good), size=(3, _SCOUTS + _SCOUTS_EACH * d))]
         strides = np.where(rng.random((len(first), 1)) < 0.5, first - second, second - third)
         strides *= np.where(rng.random((len(first), 1)) < _ONE_AXIS, rng.random(first.shape) < 2 / d, 1)
-        far = self._weigh(first + strides * rng.uniform(*_STRIDES, (len(first), 1)), _doubt, self._pool)
+        far = self._weigh(first + strides * rng.uniform(*_STRIDES, (len(first), 1)), learning=True)
         error = np.nan_to_num(far.error, posinf=0)
         hopes = far.fitted + np.minimum(error, _MOST_HOPE) - np.maximum(error - _WILD_ERROR, 0)
         hopeful = np.flatnonzero((hopes > floor) & (error > _UNSURE * _TRUSTED_ERROR))
-        chosen = hopeful[np.argsort(-hopes[hopeful] - rng.gumbel(size=len(hopeful)))[: self._per_round // 3]]
+        chosen = hopeful[np.argsort(-hopes[hopeful] - rng.gumbel(size=len(hopeful)))[: self._plan.each_round // 3]]
         if not len(chosen):
             return False
         values = self._evaluate(far.point[chosen])
@@ -170,9 +187,7 @@ class SurrogateProposal:
         power, count = 1 - 1 / np.sqrt(d + 1), _POPULATION + _POPULATION_EACH * d
         for attempt in range(_FITS + 1):
             checkpoint()
-            self._population = known = self._weigh(
-                self._mixture.draw(count, self._rng), _doubt, self._pool, normalise=True
-            )
+            self._population = known = self._weigh(self._mixture.draw(count, self._rng), learning=True, normalise=True)
             if attempt == _FITS or (attempt and _efficiency(np.exp(known.log_weight)) > _GOOD_EFFICIENCY):
                 break
             fitted = known.fitted + _doubt(known.error)
@@ -181,15 +196,14 @@ class SurrogateProposal:
 
     def weigh(self, points: Array) -> Candidates:
         """For the chains, which stick where the surrogate is too low, and lose just one step where it is too high."""
-        return self._weigh(points, _hope, InPlace())
+        return self._weigh(points, learning=False)
 
-    def _weigh(
-        self, points: Array, allowance: Callable[[Array], Array], pool: Pool, normalise: bool = False
-    ) -> Candidates:
+    def _weigh(self, points: Array, learning: bool, normalise: bool = False) -> Candidates:
+        allowance, pool = (_doubt, self._pool) if learning else (_hope, None)
         with np.errstate(all="ignore"):
             parameters = self._space.decode(points)
             log_prior, features = self._space.log_prior(points, parameters), self._space.features(parameters)
-            likelihood, error = self._surrogate(parameters, features, pool)
+            likelihood, error = self._surrogate(parameters, features, pool, rough=learning)
             plain = np.minimum(np.nan_to_num(log_prior + likelihood, nan=-1e300, neginf=-1e300), self._top)
             rest = (1 / self._power - 1) * (likelihood - self._surrogate.level)
             rest = np.clip(np.nan_to_num(rest, nan=_UNTEMPERED[0]), *_UNTEMPERED)

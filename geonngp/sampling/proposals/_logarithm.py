@@ -1,4 +1,4 @@
-"""The logarithms of many small symmetric matrices, by Jacobi's rotations. LAPACK's calls cost about three times as much."""
+"""The logarithms of many small symmetric matrices, by Jacobi's rotations. LAPACK's calls cost more than the work."""
 
 import numpy as np
 

@@ -26,8 +26,9 @@ _SLACK = 2.5  # this far below the typical set, an evaluation's noise counts dou
 _FEATURES_IN_BANDS = 0.3  # beside the bands, the features count this much, in case the bands miss something
 _FAINT = 0.2  # a blend of bands whose variance is below this, in squared standard errors, hardly matters
 _FINE_SD = 0.35  # of the coefficients of the finest band's own quadratic
+_MANY_POINTS = 200  # beyond so many, products with them take most of a prediction's time
 _STRIP = 96  # columns
-_CHUNK = 100_000  # covariances worked out at once, so that they stay in cache
+_CHUNK = 400_000  # covariances worked out at once: few enough to stay in cache, and enough to outweigh Python
 
 
 class Choice(NamedTuple):
@@ -54,6 +55,9 @@ class _Inputs(NamedTuple):
     white: Array  # the quadratic's variables
     relative: Array  # the drift's
     terms: Array  # Whittle's, if any
+
+    def as_type(self, kind: type) -> "_Inputs":
+        return _Inputs(*(part.astype(kind, copy=False) for part in self))
 
 
 class Surrogate:
@@ -112,17 +116,24 @@ class Surrogate:
             terms = np.column_stack([self._whittle(parameters, self._cell_units), (fine**2).sum(axis=1), quadratic])
         return _Inputs(both @ self._band_whitener, relative, terms)
 
-    def __call__(self, parameters: Parameters, features: Array, pool: Pool | None = None) -> tuple[Array, Array]:
-        """The fitted log-likelihood, and its standard error."""
+    def __call__(
+        self, parameters: Parameters, features: Array, pool: Pool | None = None, rough: bool = False
+    ) -> tuple[Array, Array]:
+        """The fitted log-likelihood, and its standard error.
+
+        If ``rough``, they may be off by about 0.01, and that depends on the other rows, so no chain may ask.
+        """
         (values, variances), size = np.empty((2, len(features))), _CHUNK // len(self._weights) + 1
+        kind = np.float32 if rough and len(self._weights) > _MANY_POINTS else float
+        known, upper = self._known.as_type(kind), self._inverse_root.T.astype(kind, copy=False)
 
         def predict(start: int) -> None:
             part = slice(start, start + size)
             with np.errstate(all="ignore"):
                 inputs = self._inputs(parameters.one(part), features[part], self.choice)
-                covariance = _covariance(_products(inputs, self._known), self.choice)
+                covariance = _covariance(_products(inputs.as_type(kind), known), self.choice)
                 values[part] = covariance @ self._weights
-                solved = _times_upper(covariance, self._inverse_root.T)
+                solved = _times_upper(covariance, upper)
                 own = _squares(inputs.white), np.zeros(len(solved)), _squares(inputs.terms)
                 variances[part] = _covariance(own, self.choice) - _squares(solved)
 
@@ -150,7 +161,7 @@ def _products(new: _Inputs, known: _Inputs) -> tuple[Array, Array, Array]:
 
 def _times_upper(rows: Array, upper: Array) -> Array:
     """In strips, which skip most of the zeros. scipy's triangular product would hold the interpreter's lock."""
-    out = np.empty(rows.shape)
+    out = np.empty_like(rows)
     for first in range(0, len(upper), _STRIP):
         end = first + _STRIP
         np.matmul(rows[:, :end], upper[:end, first:end], out=out[:, first:end])
