@@ -16,7 +16,7 @@ from geonngp.model._blocks import Parameters
 from geonngp.model._space import ParameterSpace
 from geonngp.sampling._newton import Peak
 from geonngp.sampling.proposals._evaluations import Evaluations, SketchedEvaluations
-from geonngp.sampling.proposals._student_mixture import around_each, blend, fit_mixture, moments
+from geonngp.sampling.proposals._student_mixture import around_each, blend, fit_each_mode, fit_mixture, moments
 
 # Learning. A round takes as many evaluations as a quadratic has coefficients, and some to spare.
 _SPARE_POINTS = 8
@@ -94,7 +94,7 @@ class SurrogateProposal:
         """What is ``known`` has the likelihood to this ``power``: below 1, that widens the region which is learnt."""
         self._power, peaks = power, [Peak(peak.point, peak.frame / np.sqrt(power)) for peak in peaks]
         self._space, self._known, self._rng, self._pool, d = space, known, rng, pool, space.dimension
-        self._plan = _plan(d, known)
+        self._plan, self._peaks = _plan(d, known), peaks
         self._mixture, self._surprised = around_each(peaks), False
         self._log_total = self._log_whole_total = 0.0
         spread = np.vstack([np.zeros(d), _FIRST_SPREAD * rng.standard_normal((self._plan.first, d))])
@@ -192,7 +192,8 @@ class SurrogateProposal:
                 break
             fitted = known.fitted + _doubt(known.error)
             weights = softmax(power * fitted - (known.log_surrogate - known.log_weight))
-            self._mixture = fit_mixture(known.point, np.minimum(weights, _HEAVIEST / count) + 1e-12, self._rng)
+            weights = np.minimum(weights, _HEAVIEST / count) + 1e-12
+            self._mixture = fit_each_mode(known.point, weights, self._peaks, self._rng)
 
     def weigh(self, points: Array) -> Candidates:
         """For the chains, which stick where the surrogate is too low, and lose just one step where it is too high."""

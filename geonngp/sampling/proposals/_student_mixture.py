@@ -12,6 +12,8 @@ from geonngp._types import Array, Rng
 _DEGREES, _WIDE_DEGREES = 12.0, 4.0  # tails a little heavier than the posterior's, and much heavier
 _WIDE_SHARE, _WIDE_SCALE = 0.1, 1.3  # one wide component covers whatever the fitted ones miss
 _MOST_COMPONENTS, _POINTS_EACH = 12, 10  # enough for a bent ridge; each needs so many points per dimension
+_LEAST_SHARE = 0.15  # of any mode
+_FEWEST_EACH = 4  # per dimension: so many of a mode's heaviest points count alike, lest a few have all the say
 _ROUNDS = 8  # a rough fit will do, since the weights correct it
 
 
@@ -50,9 +52,13 @@ def around(mean: Array, root: Array) -> Mixture:
 
 def around_each(peaks: Sequence[tuple[Array, Array]]) -> Mixture:
     """With the same share for each mean and root."""
-    mixture = around(*peaks[0])
-    for k, peak in enumerate(peaks[1:], 2):
-        mixture = blend(mixture, around(*peak), 1 / k)
+    return _joined([around(*peak) for peak in peaks], [1.0] * len(peaks))
+
+
+def _joined(parts: Sequence[Mixture], sizes: Sequence[float]) -> Mixture:
+    mixture = parts[0]
+    for part, size, total in zip(parts[1:], sizes[1:], np.cumsum(sizes)[1:]):
+        mixture = blend(mixture, part, size / total)
     return mixture
 
 
@@ -103,3 +109,16 @@ def fit_mixture(points: Array, weights: Array, rng: Rng) -> Mixture:
         covariances = (1 - pull) * covariances + pull * np.eye(d)
     roots = root @ np.linalg.cholesky(covariances)
     return _widened(Mixture(shares / shares.sum(), mean + means @ root.T, roots, np.full(count, _DEGREES)), mean, root)
+
+
+def fit_each_mode(points: Array, weights: Array, peaks: Sequence[tuple[Array, Array]], rng: Rng) -> Mixture:
+    """One fit to all points would lose a light mode, and a chain that came there would stick."""
+    if len(peaks) == 1:
+        return fit_mixture(points, weights, rng)
+    parts, fewest, shares = [around(*peak) for peak in peaks], _FEWEST_EACH * points.shape[1], []
+    owners = np.argmax([part.log_density(points) for part in parts], axis=0)
+    for k, own in enumerate(owners == np.arange(len(peaks))[:, None]):
+        shares.append(max(weights[own].sum() / weights.sum(), _LEAST_SHARE))
+        if own.sum() > fewest:
+            parts[k] = fit_mixture(points[own], np.minimum(weights[own], np.sort(weights[own])[-fewest]), rng)
+    return _joined(parts, shares)
