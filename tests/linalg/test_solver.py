@@ -67,6 +67,9 @@ def test_the_incomplete_factor_matches_the_precision_on_the_graph(q, m):
     assert on_graph.sum() == q * q * (np.minimum(np.arange(45), m) + 1).sum()
     np.testing.assert_allclose((upper.T @ upper)[on_graph], dense[on_graph], atol=1e-8)
     np.testing.assert_allclose(flat(system.color_transposed(identity))[:, : 45 * q], np.linalg.inv(upper.T), atol=1e-9)
+    column = np.random.default_rng(0).normal(size=(45, q, 1))
+    np.testing.assert_allclose(upper @ flat(system.color(column)), flat(column), atol=1e-9)
+    np.testing.assert_allclose(upper.T @ flat(system.color_transposed(column)), flat(column), atol=1e-9)
     assert system.half_log_determinant == pytest.approx(np.linalg.slogdet(upper)[1])
 
 

@@ -1,11 +1,13 @@
-"""What large Gaussian fits of several surfaces do differently: M in single precision, and averages over u."""
+"""What large Gaussian fits of several surfaces do differently: M in single precision, averages over u, a sketch."""
 
 import numpy as np
 import pandas as pd
 import pytest
 from helpers import target_of
 
+import geonngp as gn
 from geonngp.model._blocks import Parameters
+from geonngp.sampling.samplers._gaussian import GaussianTarget
 
 
 @pytest.fixture(scope="module")
@@ -37,3 +39,20 @@ def test_the_average_over_u_equals_that_of_single_evaluations(target):
         for sign in (-1, 1)
     ]
     assert target.averaged(state, latents) == pytest.approx(np.mean(each), abs=0.01)
+
+
+@pytest.mark.slow
+def test_four_terms_on_clustered_sites_have_the_same_posterior_with_a_sketch_as_without(monkeypatch):
+    rng, n, sketches, sketch = np.random.default_rng(0), 32_000, [], GaussianTarget.sketch
+    points = 100 * rng.random((40, 2))[rng.integers(40, size=n)] + 5 * rng.normal(size=(n, 2))
+    surfaces = [gn.NNGP(points, phi=phi).simulate(1, seed=k)[0] for k, phi in enumerate((0.1, 0.03, 0.5, 0.05, 0.02))]
+    a, b, c = *rng.normal(size=(2, n)), surfaces[4]
+    z = surfaces[0] + (1 + 0.5 * surfaces[1]) * a + 0.4 * surfaces[2] * b + 0.3 * surfaces[3] * c + rng.normal(size=n)
+    table = pd.DataFrame({"x": points[:, 0], "y": points[:, 1], "a": a, "b": b, "c": c, "z": z})
+    options = {"crs": "planar", "varying": ["Intercept", "a", "b", "c"], "neighbors": 10, "seed": 1}
+    monkeypatch.setattr(GaussianTarget, "sketch", lambda target: sketches.append(sketch(target)) or sketches[-1])
+    sketched = gn.fit("z ~ a + b + c", table, **options)
+    monkeypatch.setattr(GaussianTarget, "sketch", lambda _: None)
+    plain = gn.fit("z ~ a + b + c", table, **options).summary()
+    assert sketches[0] is not None and sketched.converged
+    assert ((sketched.summary()["q50"] - plain["q50"]).abs() < 0.3 * plain["sd"]).all()

@@ -14,6 +14,7 @@ from geonngp.sampling import _schedule
 from geonngp.sampling._batch import Batch
 from geonngp.sampling._batch_chain import BatchChain
 from geonngp.sampling._metropolis import MetropolisChain
+from geonngp.sampling.proposals._student_mixture import fit_each_mode
 
 
 @dataclass(frozen=True)
@@ -94,3 +95,15 @@ def test_a_rerun_is_said_and_kept_however_it_turns_out(monkeypatch):
     fit = gn.fit("response ~ a", oracles.simulate(100, 0), crs="planar", draws=100, seed=1)
     assert len(judged) == 1
     assert "A first run stuck, with one effective draw in 50" in " ".join(fit.notes)
+
+
+def test_proposals_keep_and_learn_a_mode_that_holds_little_mass():
+    """Each mode is twice as wide as its curvature said, and the second has a thousandth of the weight."""
+    rng, d = np.random.default_rng(0), 8
+    peaks = [(np.zeros(d), np.eye(d)), (np.r_[40.0, np.zeros(d - 1)], np.eye(d))]
+    light = peaks[1][0] + 2 * rng.normal(size=(2000, d))
+    points, weights = np.vstack([2 * rng.normal(size=(2000, d)), light]), np.repeat([1, 1e-3], 2000)
+    drawn = fit_each_mode(points, weights, peaks, rng).draw(5000, rng)
+    there = np.linalg.norm(drawn - peaks[1][0], axis=1) < 15
+    assert 0.1 < there.mean() < 0.2
+    assert drawn[there].std(axis=0).min() > 1.8

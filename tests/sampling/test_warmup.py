@@ -6,7 +6,8 @@ import numpy as np
 import oracles
 import pytest
 from helpers import quick
-from scipy.linalg import solve_triangular
+from scipy.linalg import logm, solve_triangular
+from scipy.spatial.distance import cdist
 
 import geonngp as gn
 from geonngp.model._blocks import Parameters
@@ -14,9 +15,12 @@ from geonngp.model.structures._static import Static
 from geonngp.process._graph import build_graph
 from geonngp.process._simd import size
 from geonngp.sampling.proposals import _surrogate
+from geonngp.sampling.proposals._evaluations import Evaluations, SketchedEvaluations
 from geonngp.sampling.proposals._independent import SurrogateProposal
+from geonngp.sampling.proposals._logarithm import logarithm
 from geonngp.sampling.proposals._spectral import SpectralFeatures
 from geonngp.sampling.proposals._whittle import Whittle, _invert
+from geonngp.sampling.samplers._sketch import SketchTarget
 
 
 @pytest.fixture(scope="module")
@@ -49,7 +53,7 @@ def test_bands_are_alike_where_the_covariance_is(problem):
 
 @pytest.fixture(scope="module")
 def surrogate_error(model, problem):
-    """On a dense likelihood, when it is fitted to so many draws."""
+    """On a dense likelihood, when it is fitted to so many draws: the mean over some choices of them."""
     space, rows = problem.space, problem.rows
     places = problem.graph.coordinates[rows.site]
     distances = np.linalg.norm(places[:, None] - places, axis=2)
@@ -63,11 +67,15 @@ def surrogate_error(model, problem):
 
     values = np.array([log_likelihood(parameters.one(k)) for k in range(140)])
 
-    def error(count, whittle=None):
-        known, new, seen = parameters.one(slice(count)), parameters.one(slice(70, None)), values[:count]
+    def one_error(chosen, whittle):
+        known, new, seen = parameters.one(chosen), parameters.one(slice(70, None)), values[chosen]
         bands, units = SpectralFeatures(problem), space.feature_units(known)
         surrogate = _surrogate.Surrogate(space, bands, known, seen, seen.max() - seen, units, None, whittle)
         return np.abs(surrogate(new, space.features(new))[0] - values[70:]).mean()
+
+    def error(count, whittle=None):
+        rng = np.random.default_rng(0)
+        return np.mean([one_error(rng.permutation(70)[:count], whittle) for _ in range(8)])
 
     return error
 
@@ -79,7 +87,83 @@ def test_bands_predict_a_dense_likelihood_better_than_features_alone(surrogate_e
 
 
 def test_whittles_terms_predict_it_better_still_from_few_evaluations(problem, surrogate_error):
-    assert surrogate_error(25, Whittle(problem, np.random.default_rng(0))) < 0.8 * surrogate_error(25)
+    assert surrogate_error(15, Whittle(problem, np.random.default_rng(0))) < 0.8 * surrogate_error(15)
+
+
+@pytest.mark.parametrize("q", [1, 2, 4, 7])
+def test_logarithms_of_matrices_equal_scipys(q):
+    roots = np.random.default_rng(q).normal(size=(2, 3, q, q + 1)) * np.logspace(-2, 1, q)[:, None]
+    matrices = roots @ roots.swapaxes(2, 3)
+    matrices[0, 0] = 2 * np.eye(q)
+    expected = [[logm(each) for each in row] for row in matrices]
+    np.testing.assert_allclose(logarithm(matrices, 1e-30), expected, atol=1e-8)
+    np.testing.assert_allclose(logarithm(np.zeros((1, q, q)), 1e-30)[0], np.log(1e-30) * np.eye(q))
+
+
+def test_a_sketch_has_the_likelihood_of_rows_moved_to_the_first_sites(model, problem):
+    """Sixteen sites of 15 neighbours are a dense process."""
+    sketch, rows, graph = SketchTarget(problem, 16), problem.rows, problem.graph
+    sketch._tolerances[:] = 1e-12
+    first, ways = graph.coordinates[graph.rank < 16], cdist(graph.coordinates, graph.coordinates[graph.rank < 16])
+    places = first[ways.argmin(axis=1)[rows.site]]
+
+    def dense(one):
+        loads, kept = rows.varying @ one["loading"], 1 / (1 + np.mean(ways.min(axis=1) ** 2) * one["rate"] ** 2)
+        covariance = np.diag(one["noise"][0] + loads**2 @ (1 - kept)) + 1e6 * rows.fixed @ rows.fixed.T
+        for load, share, rate in zip(loads.T, kept, one["rate"]):
+            covariance += share * np.outer(load, load) * np.exp(-rate * cdist(places, places))
+        return -0.5 * (np.linalg.slogdet(covariance)[1] + rows.response @ np.linalg.solve(covariance, rows.response))
+
+    draws = [model.draws.parameters.one(k) for k in range(0, 140, 28)]
+    found, expected = [sketch.state(one, None).log_likelihood for one in draws], [dense(one) for one in draws]
+    assert np.ptp(expected) > 1
+    np.testing.assert_allclose(np.diff(found), np.diff(expected), atol=1e-3)
+
+
+@pytest.fixture(scope="module")
+def rugged(problem):
+    """Points, a density that no surrogate could learn from so few, and a sketch that is off by a smooth amount."""
+    space = problem.space
+    points = space.start + 0.3 * np.random.default_rng(0).normal(size=(240, space.dimension))
+
+    def sketch(points):
+        return np.sin(20 * points).sum(axis=1)
+
+    def density(points):
+        return sketch(points) + 3 * np.log(space.decode(points)["rate"]).sum(axis=1)
+
+    return points, density, sketch
+
+
+def test_a_sketch_and_a_few_exact_values_give_the_rest(problem, rugged):
+    (points, density, sketch), asked = rugged, []
+    known = SketchedEvaluations(problem, lambda x: asked.extend(x) or density(x), sketch, np.random.default_rng(0))
+    for part in np.split(points[:200], 4):
+        known.add(part)
+    assert len(asked) < 70
+    assert np.abs(known.values - density(points[:200])).mean() < 0.1 * (density(points) - sketch(points)).std()
+    np.testing.assert_array_equal(known.add(points[200:], exactly=True), density(points[200:]))
+
+
+def test_no_estimate_stands_far_above_the_exact_values_however_wrong_the_sketch(problem, rugged):
+    points, density, _ = rugged
+
+    def wrong(points):
+        return np.where(points[:, 0] > problem.space.start[0] + 0.5, -np.inf, 30 * np.cos(50 * points[:, 1]))
+
+    known = SketchedEvaluations(problem, density, wrong, np.random.default_rng(0))
+    for part in np.split(points[:120], 2):
+        known.add(part)
+        assert known.values.max() <= density(known.points).max() + 1
+
+
+def test_rough_predictions_are_close(problem, rugged):
+    (points, density, sketch), space = rugged, problem.space
+    known = Evaluations(problem, lambda x: density(x) - sketch(x), np.random.default_rng(0))
+    known.add(points[:220])
+    surrogate, new = known.surrogate(), space.decode(points[220:])
+    rough, precise = (np.array(surrogate(new, space.features(new), rough=each)) for each in (True, False))
+    assert 0 < np.abs(rough - precise).max() < 0.03
 
 
 def test_the_inverses_in_whittles_terms_equal_dense_algebra():

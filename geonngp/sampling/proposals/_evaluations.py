@@ -17,6 +17,7 @@ _USELESS, _USELESS_EACH = 100, 10
 _FEW_POINTS, _GROWTH = 200, 1.5  # beyond so many, the surrogate's settings are chosen anew only after such growth
 # With a sketch, so many of the first points per parameter are evaluated exactly, and this share of the later ones.
 _FIRST_EACH, _EXACT_SHARE = 3, 0.2
+_CLAIM = 1.0  # so is any whose estimate lies this far above the best exact value
 
 LogDensity = Callable[[Array], Array]
 
@@ -30,7 +31,7 @@ class Evaluations:
         self._chosen_from = 0
 
     def add(self, points: Array, exactly: bool = False) -> Array:
-        """Returns their values."""
+        """Returns their values. Some may be estimates, unless they are wanted ``exactly``."""
         self._append(points, self._density(points))
         return self.values[-len(points) :]
 
@@ -83,6 +84,9 @@ class SketchedEvaluations(Evaluations):
         else:
             self._settle(self._fill_in()[: math.ceil(_EXACT_SHARE * len(new))])
         self._fill_in()
+        while len(claims := np.flatnonzero(self.values > self.values[self._exact].max() + _CLAIM)):
+            self._settle(claims[np.argsort(-self.values[claims])[:d]])
+            self._fill_in()
         return self.values[new]
 
     def _settle(self, chosen: Array) -> None:
@@ -97,6 +101,6 @@ class SketchedEvaluations(Evaluations):
         space, rest = self._space, np.flatnonzero(~self._exact)
         parameters = space.decode(self.points[rest])
         gaps, errors = self._gap(parameters, space.features(parameters))
-        self.values[rest] = self._sketched[rest] + gaps
+        self.values[rest] = np.nan_to_num(self._sketched[rest] + gaps, nan=-np.inf)
         drops = self.values[self._exact].max() - self.values[rest] - errors
         return rest[np.argsort(-errors / laxity(drops, space.dimension))]

@@ -42,7 +42,7 @@ _MOST_HOPE, _WILD_ERROR, _UNSURE = 2.0, 3.0, 0.7
 _FLOOR = 0.015  # s is never below this share of g, so it has heavy tails and the chain cannot stick in them
 _CEILING = 100.0  # nor above this multiple of it
 _TRUSTED_ERROR = 1.0  # where the surrogate is less sure than this, it is lowered: a trust region of its own shape
-_HOPED_ERRORS = (0.5, 2.5)  # for the chains it is instead raised by as much as its error lies within these
+_HOPED_ERROR = 2.5  # for the chains it is instead raised by its error, up to the most hope, and lowered only from this
 _HEADROOM_EACH = 0.25  # per parameter, and 1 more: how far it may rise above the best evaluation
 _UNTEMPERED = (-1e3, 5.0)  # limits on the part of the log-likelihood that a power below 1 leaves out
 _POPULATION, _POPULATION_EACH = 1000, 250  # draws to which g is fitted
@@ -239,8 +239,7 @@ def _doubt(error: Array, trusted: float = _TRUSTED_ERROR) -> Array:
 
 
 def _hope(error: Array) -> Array:
-    least, most = _HOPED_ERRORS
-    return np.maximum(np.fmin(error, most) - least, 0) + _doubt(error, most)
+    return np.fmin(error, _MOST_HOPE) + _doubt(error, _HOPED_ERROR)
 
 
 def _efficiency(weights: Array) -> float:

@@ -15,8 +15,9 @@ from geonngp.sampling.samplers._reduced import ReducibleTarget
 from geonngp.sampling.samplers._sketch import SketchTarget
 
 _LARGE_SEARCH_TOLERANCE = 1e-4  # M in single precision is hardly better
-_SKETCHED_TERMS = 4  # with three, what a sketch saves in warm-up is lost again in acceptance
-_SHRINK, _LEAST_SHRINK = 8, 4  # a sketch has so many times fewer sites, but enough to take the same kernels
+# With three terms and their ten parameters, what a sketch saves in warm-up is lost again in acceptance.
+_SKETCHED_TERMS, _SKETCHED_PARAMETERS = 4, 12
+_SHRINK = 8  # a sketch has so many times fewer sites, and must have enough to take the same kernels
 _FLAT = 1e-9  # of the strongest penalty: a direction with less has none
 
 
@@ -38,10 +39,10 @@ class GaussianTarget(ReducibleTarget):
             self.batch.polished = self._polished
 
     def sketch(self) -> SketchTarget | None:
-        sites = len(self._graph)
-        if self.entangled or self.space.q < _SKETCHED_TERMS or sites < _LEAST_SHRINK * MANY_SITES:
+        sites, space = len(self._graph) // _SHRINK, self.space
+        if self.entangled or sites < MANY_SITES or space.q < _SKETCHED_TERMS or space.dimension < _SKETCHED_PARAMETERS:
             return None
-        return SketchTarget(self.problem, max(sites // _SHRINK, MANY_SITES))
+        return SketchTarget(self.problem, sites)
 
     def sensitivity(self, state: State) -> Array:
         """α = Σ⁻¹(y - Xβ), where Σ is the covariance of the data."""

@@ -5,7 +5,7 @@ which give the posterior of θ its bent ridges and long tails, are as in the mod
 """
 
 from dataclasses import replace
-from typing import Any
+from typing import cast
 
 import numpy as np
 
@@ -34,10 +34,10 @@ class SketchTarget(TurningTarget):
         super().__init__(replace(problem, graph=graph, rows=rows), problem.basis)
         self._tolerances[:] = _TOLERANCE
 
-    def _rows(self, observed: Observations, terms: list[Membership], parameters: Parameters, precisions: Array) -> Any:
-        site, loadings, _ = super()._rows(observed, terms, parameters, precisions)
+    def _rows(self, observed: Observations, terms: list[Membership], parameters: Parameters, precisions: Array) -> Rows:
+        loadings = cast(Rows, super()._rows(observed, terms, parameters, precisions)).loadings
         kept = 1 / (1 + self._squared_way * parameters["rate"] ** 2)
-        return Rows(site, loadings * np.sqrt(kept), 1 / (1 / precisions + loadings**2 @ (1 - kept)))
+        return Rows(observed.site, loadings * np.sqrt(kept), 1 / (1 / precisions + loadings**2 @ (1 - kept)))
 
     def _data(self, parameters: Parameters) -> tuple[Array, Array, float]:
         """The determinant waits for `_rows`, which adds to the noise."""
