@@ -42,7 +42,8 @@ _MOST_HOPE, _WILD_ERROR, _UNSURE = 2.0, 3.0, 0.7
 _FLOOR = 0.015  # s is never below this share of g, so it has heavy tails and the chain cannot stick in them
 _CEILING = 100.0  # nor above this multiple of it
 _TRUSTED_ERROR = 1.0  # where the surrogate is less sure than this, it is lowered: a trust region of its own shape
-_HOPED_ERROR = 2.5  # for the chains it is instead raised by its error, up to the most hope, and lowered only from this
+_HOPED_ERRORS = (0.5, 2.5)  # for the chains it is instead raised by as much as its error lies within these
+_HOPED_WHITTLE = (0.0, 2.5)  # with Whittle's terms, errors below that already mark the tails in which chains stick
 _HEADROOM_EACH = 0.25  # per parameter, and 1 more: how far it may rise above the best evaluation
 _UNTEMPERED = (-1e3, 5.0)  # limits on the part of the log-likelihood that a power below 1 leaves out
 _POPULATION, _POPULATION_EACH = 1000, 250  # draws to which g is fitted
@@ -200,7 +201,7 @@ class SurrogateProposal:
         return self._weigh(points, learning=False)
 
     def _weigh(self, points: Array, learning: bool, normalise: bool = False) -> Candidates:
-        allowance, pool = (_doubt, self._pool) if learning else (_hope, None)
+        pool, hoped = self._pool if learning else None, _HOPED_WHITTLE if self._known.whittle else _HOPED_ERRORS
         with np.errstate(all="ignore"):
             parameters = self._space.decode(points)
             log_prior, features = self._space.log_prior(points, parameters), self._space.features(parameters)
@@ -209,7 +210,7 @@ class SurrogateProposal:
             rest = (1 / self._power - 1) * (likelihood - self._surrogate.level)
             rest = np.clip(np.nan_to_num(rest, nan=_UNTEMPERED[0]), *_UNTEMPERED)
         log_mixture = self._mixture.log_density(points)
-        ratios = plain + allowance(error) - log_mixture
+        ratios = plain + (_doubt(error) if learning else _hope(error, *hoped)) - log_mixture
         if normalise:
             self._log_total = logsumexp(ratios) - np.log(len(points))
             self._log_whole_total = logsumexp(ratios + rest) - np.log(len(points))
@@ -238,8 +239,8 @@ def _doubt(error: Array, trusted: float = _TRUSTED_ERROR) -> Array:
     return -2 * np.maximum(np.nan_to_num(error, nan=1e30, posinf=1e30) - trusted, 0)
 
 
-def _hope(error: Array) -> Array:
-    return np.fmin(error, _MOST_HOPE) + _doubt(error, _HOPED_ERROR)
+def _hope(error: Array, least: float, most: float) -> Array:
+    return np.clip(np.fmin(error, most) - least, 0, _MOST_HOPE) + _doubt(error, most)
 
 
 def _efficiency(weights: Array) -> float:
