@@ -25,7 +25,6 @@ _SPARE, _SPARE_FEW = 20, 4  # even so, every so many sweeps take a walk, in case
 _MOST_AHEAD = 4  # proposals prepared by spare threads: each holds a factorisation
 _HIGHER_CAP = 3  # under a gradient correction, which favours a small part of the candidates
 _MANY_ROWS = 10_000  # and from here on, when candidates cost little beside an evaluation
-_AFFORDABLE, _ROWS_EACH = 32, 1000  # but only up to so many candidates, or one for so many rows
 
 
 def sweeps_per_walk(rate: float, rows: int, corrected: bool) -> int:
@@ -33,12 +32,6 @@ def sweeps_per_walk(rate: float, rows: int, corrected: bool) -> int:
     if rows < _FEW_ROWS:
         return _SPARE_FEW if rate > INDEPENDENT and not corrected else 1
     return 1 if rate < _RELIABLE else _SPARE
-
-
-def _cap(least: float, rows: int, corrected: bool) -> float:
-    if corrected:
-        return _HIGHER_CAP * least
-    return least if rows < _MANY_ROWS else min(_HIGHER_CAP * least, max(least, _AFFORDABLE, rows / _ROWS_EACH))
 
 
 class _Upcoming(NamedTuple):
@@ -68,14 +61,11 @@ class MetropolisChain(Chain):
         self._independent = rate > INDEPENDENT and correction is None
         rows = len(self._target.problem.rows.site)
         self._walk_every = sweeps_per_walk(rate, rows, correction is not None)
-        if self._jumps is not None and rows >= _MANY_ROWS and self._walk_every > 1:
-            self._jump_every = self._walk_every = 2 * self._walk_every  # the surrogate knows the modes too
-        else:
-            self._jump_every = 1
+        self._jump_every = self._walk_every if rows >= _MANY_ROWS else 1  # the surrogate knows the modes too
         self._current: Candidates | None = None
         self._chances: list[float] = []
         rng = self._job.generator(2, self._number, self._uses)
-        self._sieve = Sieve(proposal, _cap(proposal.cap(), rows, correction is not None), rng)
+        self._sieve = Sieve(proposal, proposal.cap() * (_HIGHER_CAP if correction or rows >= _MANY_ROWS else 1), rng)
         self._upcoming = self._run_ahead(self._sieve, rng)
 
     def acceptance_rate(self) -> float:

@@ -20,8 +20,7 @@ from geonngp.sampling.proposals._student_mixture import around_each, blend, fit_
 
 # Learning. A round takes as many evaluations as a quadratic has coefficients, and some to spare.
 _SPARE_POINTS = 8
-_ROUND_EACH = 3  # Whittle's terms let it take just so many per parameter
-_SKETCHED_FIRST, _SKETCHED_ROUND = 3, 4  # likewise with a sketch: around each mode at first, and in a round
+_ROUND_EACH, _SKETCHED_EACH = 3, 4  # Whittle's terms let it take just so many per parameter; more if they are cheap
 _FIRST_SPREAD = 1.1  # in standard deviations: a little wider than the curvature at the mode suggests
 _GOOD_ACCEPTANCE, _MOST_ROUNDS = 0.85, 6  # either ends it
 _POOR_ACCEPTANCE, _MOST_REVISITS = 0.5, 4  # likewise, where chains have come upon a place that it had missed
@@ -32,7 +31,7 @@ _TOWARD_TAILS, _INTEREST = 0.6, (0.05, 2.0)
 _POINTS_EACH = 4  # per parameter, the fewest to which a mixture is fitted
 
 # Scouting for ridges.
-_SCOUTINGS, _MANY = 4, 8  # in each round, or just one with this many parameters and no sketch
+_SCOUTINGS, _MANY = 4, 8  # in each round, or just one with this many parameters
 _SCOUTS, _SCOUTS_EACH = 400, 60  # cheap guesses, and so many more per parameter
 _ONE_AXIS, _STRIDES = 0.3, (0.1, 0.8)  # the share that move along few axes; lengths, in gaps between good points
 # An error counts as hope up to this, against it beyond this, from this.
@@ -69,23 +68,6 @@ class Candidates(NamedTuple):
         return Candidates(*(self.parameters.one(index) if part is self.parameters else part[index] for part in self))  # type: ignore[arg-type,index]
 
 
-class _Plan(NamedTuple):
-    first: int  # points around each mode
-    each_round: int
-    scoutings: int
-
-
-def _whole_round(d: int) -> int:
-    return (d + 1) * (d + 2) // 2 + _SPARE_POINTS
-
-
-def _plan(d: int, known: Evaluations) -> _Plan:
-    if isinstance(known, SketchedEvaluations):
-        return _Plan(_SKETCHED_FIRST * d, _SKETCHED_ROUND * d, _SCOUTINGS)
-    each_round = min(_ROUND_EACH * d, _whole_round(d)) if known.whittle else _whole_round(d)
-    return _Plan(each_round + 2 * d, each_round, _SCOUTINGS if d < _MANY else 1)
-
-
 class SurrogateProposal:
     """Learnt by evaluating the log-posterior where the surrogate has its mass, until it predicts those values well."""
 
@@ -95,13 +77,15 @@ class SurrogateProposal:
         """What is ``known`` has the likelihood to this ``power``: below 1, that widens the region which is learnt."""
         self._power, peaks = power, [Peak(peak.point, peak.frame / np.sqrt(power)) for peak in peaks]
         self._space, self._known, self._rng, self._pool, d = space, known, rng, pool, space.dimension
-        self._plan, self._peaks = _plan(d, known), peaks
+        whole_round = (d + 1) * (d + 2) // 2 + _SPARE_POINTS
+        each = _SKETCHED_EACH if isinstance(known, SketchedEvaluations) else _ROUND_EACH
+        self._per_round, self._peaks = min(each * d, whole_round) if known.whittle else whole_round, peaks
         self._mixture, self._surprised = around_each(peaks), False
         self._log_total = self._log_whole_total = 0.0
-        spread = np.vstack([np.zeros(d), _FIRST_SPREAD * rng.standard_normal((self._plan.first, d))])
+        spread = np.vstack([np.zeros(d), _FIRST_SPREAD * rng.standard_normal((self._per_round + 2 * d, d))])
         self._evaluate(np.vstack([peak.point + spread @ peak.frame.T for peak in peaks]))
         self._fit_mixture()
-        self._learn(_whole_round(d) / self._plan.each_round)
+        self._learn(whole_round / self._per_round)
 
     def _learn(self, parts: float) -> None:
         """Rounds come in so many ``parts``. One part alone could pass by luck, so the last two are judged."""
@@ -131,7 +115,7 @@ class SurrogateProposal:
         seen = fit_mixture(distinct, np.sqrt(stays), rng)
         self._mixture = blend(self._mixture, seen, 0.5)
         self._evaluate(
-            distinct[np.argsort(rng.random(len(stays)) - stays)[: self._plan.each_round]], True
+            distinct[np.argsort(rng.random(len(stays)) - stays)[: self._per_round]], True
         )  # where they stuck
         self._fit_mixture()
         for _ in range(_MOST_REVISITS):
@@ -146,10 +130,10 @@ class SurrogateProposal:
         """
         known = self._population
         interest = softmax(_TOWARD_TAILS * known.log_weight + np.log(np.clip(np.nan_to_num(known.error), *_INTEREST)))
-        chosen = self._rng.choice(len(interest), self._plan.each_round, replace=False, p=interest)
+        chosen = self._rng.choice(len(interest), self._per_round, replace=False, p=interest)
         proposed = known.log_weight[chosen] - np.log(interest[chosen])
         actual = proposed + np.maximum(self._evaluate(known.point[chosen]), -1e300) - known.log_surrogate[chosen]
-        self._surprised = all(self._scout() for _ in range(self._plan.scoutings))
+        self._surprised = all(self._scout() for _ in range(_SCOUTINGS if self._space.dimension < _MANY else 1))
         self._fit_mixture()
         flows = np.outer(softmax(actual), softmax(proposed))
         return float(np.minimum(flows, flows.T).sum())
@@ -167,7 +151,7 @@ class SurrogateProposal:
         error = np.nan_to_num(far.error, posinf=0)
         hopes = far.fitted + np.minimum(error, _MOST_HOPE) - np.maximum(error - _WILD_ERROR, 0)
         hopeful = np.flatnonzero((hopes > floor) & (error > _UNSURE * _TRUSTED_ERROR))
-        chosen = hopeful[np.argsort(-hopes[hopeful] - rng.gumbel(size=len(hopeful)))[: self._plan.each_round // 3]]
+        chosen = hopeful[np.argsort(-hopes[hopeful] - rng.gumbel(size=len(hopeful)))[: self._per_round // 3]]
         if not len(chosen):
             return False
         values = self._evaluate(far.point[chosen])

@@ -20,7 +20,7 @@ from geonngp.process._search import Search
 from geonngp.sampling.samplers._block import Stage
 from geonngp.sampling.samplers._turning import TurningTarget
 
-_TOLERANCE = 0.05  # of M: without a latent part, the log-likelihood is off by half of this
+_TOLERANCE = 0.01  # of M: without a latent part, the log-likelihood is off by half of this
 
 
 class SketchTarget(TurningTarget):
