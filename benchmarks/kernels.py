@@ -24,7 +24,7 @@ KERNELS = {
     "incomplete Cholesky": ["eliminate_by_slots", "incomplete_factor"],
     "the mean's guess and conjugate gradients": ["surfaces_at", "_mix", "iterate"],
     "the Gram matrix": ["_add", "_gram"],
-    "u's products and Hamiltonian steps": ["solve_upper", "_solve_lower", "_multiply", "trajectory", "_rotated"],
+    "u's products and Hamiltonian steps": ["solve_upper", "solve_lower", "_multiply", "trajectory", "_rotated"],
 }
 _SWEEPS, _NEIGHBORS, _COLUMNS = 200, 10, 4
 
@@ -80,7 +80,7 @@ def _work(solves: list[tuple[int, int]], calls: Counter[str]) -> Any:
     total += calls["eliminate_by_slots"] * np.array([2 * m * (m + 1), m * slots + graph + prior + factor])
     total += calls["surfaces_at"] * _COLUMNS * np.array([8, 4 * 4 + 4])  # a value and three slopes
     total += calls["_gram"] * with_prior(_COLUMNS, 2) + calls["_multiply"] * with_prior(1, 2)
-    total += (calls["solve_upper"] + calls["_solve_lower"] + calls["_multiply_upper"]) * with_factor(1)
+    total += (calls["solve_upper"] + calls["solve_lower"] + calls["_multiply_upper"]) * with_factor(1)
     for k, iterations in solves:
         total += (1 + iterations) * (with_prior(k, 2) + 2 * with_factor(k))
     return total

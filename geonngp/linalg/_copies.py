@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from geonngp._types import Array
-from geonngp.linalg._by_copies import eliminate_by_copies
 from geonngp.linalg._layout import Rooms, slots_for
-from geonngp.linalg._pivot import invert_root
 from geonngp.linalg._rows import gather_rows, scatter_rows
 from geonngp.linalg._solver import MAX_ITERATIONS, iterate, solve_upper
+from geonngp.linalg.elimination._by_copies import eliminate_by_copies
+from geonngp.linalg.elimination._pivot import invert_root
 from geonngp.process._interpolation import Blends
 from geonngp.process._jit import compiled, inlined
 from geonngp.process._precision import whiten_field

@@ -11,9 +11,9 @@ from functools import cached_property
 import numpy as np
 
 from geonngp._types import Array
-from geonngp.linalg._by_pairs import block_sizes, eliminate_by_pairs
-from geonngp.linalg._by_slots import eliminate_by_slots
 from geonngp.linalg._layout import Rooms, find_pairs, find_places, lanes_for, slots_for
+from geonngp.linalg.elimination._by_pairs import block_sizes, eliminate_by_pairs
+from geonngp.linalg.elimination._by_slots import eliminate_by_slots
 from geonngp.process._graph import Graph
 from geonngp.process._precision import Precision, log_product
 from geonngp.process._weights import MANY_SITES, fixed_width

@@ -1,7 +1,7 @@
 """How the incomplete factor is stored, and where the fill of each pair of neighbours goes.
 
 It has the shape (sites, slots, q, q). The first m slots of a site hold the blocks W_j, and the next the lower triangle
-L⁻¹. With one factor, more slots pad the row to whole vectors.
+L⁻¹, with zeros above it. With one factor, more slots pad the row to whole vectors.
 """
 
 from typing import NamedTuple

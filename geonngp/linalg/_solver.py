@@ -52,7 +52,7 @@ class System:
         if _one_column.suits(field):
             _one_column.solve_lower(self.prior.neighbors, self.factor, out, *form)
         else:
-            _solve_lower(self.prior.neighbors, self.factor, out, np.empty(field.shape[2]), *form)
+            solve_lower(self.prior.neighbors, self.factor, out, np.empty(field.shape[2]), *form)
         return out
 
     def solve(self, right: Array, tolerances: Array, guess: Array | None = None, polish: bool = False) -> Array:
@@ -156,7 +156,7 @@ def solve_upper(neighbors: Array, factor: Array, x: Array, qs: Size, lanes: Size
 
 
 @compiled
-def _solve_lower(neighbors: Array, factor: Array, x: Array, energy: Array, qs: Size, lanes: Size, ms: Size) -> None:
+def solve_lower(neighbors: Array, factor: Array, x: Array, energy: Array, qs: Size, lanes: Size, ms: Size) -> None:
     """x = V⁻¹x in place, and the squared length of each new column."""
     (n, m, q, k), width = dimensions(neighbors, x, qs, lanes, ms), len(lanes)
     held, slots = scratch(x, qs, lanes), slots_for(m, q)
@@ -237,7 +237,7 @@ def iterate(
         _multiply(neighbors, weights, precisions, data, x, image, curvature, qs, lanes, ms)
     _reduce(residual, np.full(k, 1.0 if guessed else 0.0, x.dtype), image if guessed else residual, work, lanes, ms)
     for iteration in range(most):
-        _solve_lower(neighbors, factor, work, energy, qs, lanes, ms)
+        solve_lower(neighbors, factor, work, energy, qs, lanes, ms)
         unfinished = False
         for c in range(k):
             if iteration == 0:

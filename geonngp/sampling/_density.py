@@ -66,12 +66,13 @@ class Posterior(Density):
         priors, unknown = prior(points), (np.full((2, len(steps)), -np.inf), np.eye(len(steps)))
         if not np.isfinite(priors).all():
             return unknown
-        found = self._each(self._space.decode(points), lambda state: (state.log_likelihood, target.sensitivity(state)))
+        center, log_prior = self._space.at(point)
+        near = Posterior(self._job.pool.call(target.near, center), self._latent, self._job)
+        found = near._each(self._space.decode(points), lambda state: (state.log_likelihood, target.sensitivity(state)))
         if any(each is None for each in found):
             return unknown
         values, vectors = map(np.array, zip(*found))
         rises, changes = (priors + values - height).reshape(2, -1), np.subtract(*np.split(vectors, 2)) / 2
-        center, log_prior = self._space.at(point)
         curvature = self._job.pool.call(target.information, center, changes) + prior.probe(point, steps, log_prior)[1]
         # Along the steps themselves the curvature is known exactly. What the information misses there, as where a
         # loading is near zero and enters as a square, says nothing of the other directions.

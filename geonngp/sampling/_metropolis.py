@@ -14,7 +14,7 @@ from geonngp.sampling._target import State, Target
 from geonngp.sampling.proposals._bar import Bar
 from geonngp.sampling.proposals._gradient import GradientCorrection
 from geonngp.sampling.proposals._independent import Candidates, SurrogateProposal
-from geonngp.sampling.proposals._sieve import Sieve
+from geonngp.sampling.proposals._sieve import ScreeningSieve, Sieve
 from geonngp.sampling.proposals._student_mixture import Mixture
 from geonngp.sampling.proposals._walk import Walk, acceptance
 
@@ -25,6 +25,7 @@ _SPARE, _SPARE_FEW = 20, 4  # even so, every so many sweeps take a walk, in case
 _MOST_AHEAD = 4  # proposals prepared by spare threads: each holds a factorisation
 _HIGHER_CAP = 3  # under a gradient correction, which favours a small part of the candidates
 _MANY_ROWS = 10_000  # and from here on, when candidates cost little beside an evaluation
+_SCREENED_CAP = 32  # up to this, too many candidates would pass a screen for it to pay
 
 
 def sweeps_per_walk(rate: float, rows: int, corrected: bool) -> int:
@@ -61,11 +62,14 @@ class MetropolisChain(Chain):
         self._independent = rate > INDEPENDENT and correction is None
         rows = len(self._target.problem.rows.site)
         self._walk_every = sweeps_per_walk(rate, rows, correction is not None)
-        self._jump_every = self._walk_every if rows >= _MANY_ROWS else 1  # the surrogate knows the modes too
+        self._jump_every = 1
+        if self._jumps is not None and rows >= _MANY_ROWS:  # the surrogate knows the modes too
+            self._jump_every = self._walk_every = self._walk_every * (1 if rate < _RELIABLE else 2)
         self._current: Candidates | None = None
         self._chances: list[float] = []
         rng = self._job.generator(2, self._number, self._uses)
-        self._sieve = Sieve(proposal, proposal.cap() * (_HIGHER_CAP if correction or rows >= _MANY_ROWS else 1), rng)
+        cap = proposal.cap() * (_HIGHER_CAP if correction or rows >= _MANY_ROWS else 1)
+        self._sieve = (ScreeningSieve if cap > _SCREENED_CAP and not correction else Sieve)(proposal, cap, rng)
         self._upcoming = self._run_ahead(self._sieve, rng)
 
     def acceptance_rate(self) -> float:

@@ -193,7 +193,7 @@ class _Schedule:
         else:
             known = SketchedEvaluations(problem, density, Posterior(sketch, None, self.job, power), self._rng)
         peaks, pool = [self._peak, *self.rivals], self.job.in_batches().pool
-        self._proposal = SurrogateProposal(problem.space, known, peaks, self._rng, power, pool)
+        self._proposal = SurrogateProposal(known, peaks, self._rng, power, pool)
 
     def relearn(self, visited: Array, rate: float) -> None:
         self._proposal.revisit(

@@ -70,6 +70,10 @@ class Target:
         """A far cheaper model whose likelihood has the same ridges and tails, where that is worth having."""
         return None
 
+    def near(self, center: Parameters) -> "Target":
+        """A form that may be cheaper within a fraction of a standard deviation of this θ, and is for no chain."""
+        return self
+
     def sensitivity(self, state: State) -> Array:
         """A vector whose changes with θ give `information`."""
         raise NotImplementedError

@@ -9,6 +9,7 @@ from scipy import sparse
 from scipy.linalg import block_diag
 from scipy.sparse.linalg import spsolve
 
+from geonngp.linalg._coarse import Coarse
 from geonngp.linalg._factor import Pattern
 from geonngp.linalg._rows import Rows
 from geonngp.linalg._solver import System
@@ -55,6 +56,28 @@ def test_products_and_solves_equal_dense_algebra(q, columns):
     if columns > 1:
         misfit, white = y - loadings @ flat(x), root @ flat(x)
         np.testing.assert_allclose(rows.gram(system.prior, y, x), white.T @ white + misfit.T * rows.precisions @ misfit)
+
+
+@pytest.mark.parametrize(("q", "columns", "coarsening"), [(3, 4, 1), (2, 12, 1), (2, 12, 2)])
+def test_a_mended_step_equals_dense_algebra(q, columns, coarsening, monkeypatch):
+    """Mended on all sites, it is two plain steps."""
+    monkeypatch.setattr("geonngp.linalg._coarse._COARSENING", coarsening)
+    graph = build_graph(np.random.default_rng(q).random((45, 2)), 5)[0]
+    rng, _, _, root, system, dense = problem(q, 5)
+    upper = flat(system.whiten(np.eye(45 * q, 48 * q).reshape(45, q, -1)))[:, : 45 * q]
+    early = np.repeat(graph.rank < 45 // coarsening, q)
+    dropped = (upper == 0) & (upper.T == 0) & (np.kron(np.eye(45), np.ones((q, q))) == 0)
+    fill = (root[early].T @ root[early] - upper[early].T @ upper[early]) * dropped
+    right, x = rng.normal(size=(2, 45, q, columns))
+    step = np.linalg.solve(upper.T @ upper, flat(right) - dense @ flat(x))
+    change = np.linalg.solve(upper.T, fill @ step)
+    expected = flat(x) + step - np.linalg.solve(upper, change)
+    mended = Coarse(graph, Pattern(graph)).step(system, right, x)
+    assert np.abs(change).max() > 0.01
+    np.testing.assert_allclose(flat(x), expected, atol=1e-8)
+    np.testing.assert_allclose(mended, (change**2).sum(axis=0))
+    if coarsening == 1:
+        np.testing.assert_allclose(fill, dense - upper.T @ upper, atol=1e-8)
 
 
 @pytest.mark.parametrize("q", [1, 2, 3, 4, pytest.param(5, marks=pytest.mark.slow)])

@@ -1,4 +1,6 @@
-"""What large Gaussian fits of several surfaces do differently: M in single precision, averages over u, a sketch."""
+"""What large Gaussian fits of several surfaces do differently: M in single precision, averages over u, short cuts."""
+
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -6,7 +8,11 @@ import pytest
 from helpers import target_of
 
 import geonngp as gn
+from geonngp._resources import InPlace
 from geonngp.model._blocks import Parameters
+from geonngp.sampling._density import Posterior
+from geonngp.sampling._runner import Job
+from geonngp.sampling._start import find_start
 from geonngp.sampling.samplers._gaussian import GaussianTarget
 
 
@@ -39,6 +45,44 @@ def test_the_average_over_u_equals_that_of_single_evaluations(target):
         for sign in (-1, 1)
     ]
     assert target.averaged(state, latents) == pytest.approx(np.mean(each), abs=0.01)
+
+
+JOB = Job(1, 1, 0, InPlace(), SimpleNamespace(update=lambda *_: None))
+
+
+@pytest.fixture(scope="module")
+def start(target):
+    return find_start(GaussianTarget, target.problem, JOB, np.random.default_rng(0))
+
+
+def test_single_steps_near_a_point_give_the_slopes_and_curvature_of_whole_solves(start, monkeypatch):
+    density, point = Posterior(start.target, start.state.latent, JOB), start.peak.point + start.peak.frame[:, 0]
+    arguments, space = (point, 0.4 * start.peak.frame.T, density(point[None])[0]), start.target.space
+    moved = space.at(point + arguments[1][0])[0]
+    assert start.target.near(space.at(point)[0]).prepare(moved).system.iterations == 0
+    assert start.target.prepare(moved).system.iterations > 0
+    rises, curvature = density.probe(*arguments)
+    monkeypatch.setattr(GaussianTarget, "near", lambda target, _: target)
+    whole_rises, whole_curvature = density.probe(*arguments)
+    np.testing.assert_allclose(rises, whole_rises, atol=0.05)
+    np.testing.assert_allclose(curvature, whole_curvature, atol=0.02)
+
+
+@pytest.mark.parametrize("limit", [None, "_MOST_ERROR", "_USUAL_ERROR"])
+def test_a_mended_step_is_a_fixed_function_near_the_mean_and_gives_way_beyond_its_limits(start, limit, monkeypatch):
+    monkeypatch.setattr("geonngp.sampling.samplers._turning._MENDED_TERMS", 2)
+    if limit:
+        monkeypatch.setattr(f"geonngp.linalg._coarse.{limit}", 0)
+    target, peak, rng = GaussianTarget(start.target.problem), start.peak, np.random.default_rng(0)
+    likely = target.space.decode(peak.point + rng.normal(size=(6, len(peak.point))) @ peak.frame.T)
+    target.freeze(start.state, target.space.decode(peak.point + peak.frame.T), likely.one(slice(3)), rng)
+    stages = [target.prepare(likely.one(k)) for k in (3, 4, 5, 3)]
+    np.testing.assert_array_equal(stages[0].means, stages[3].means)
+    assert [hasattr(stage.system, "iterations") for stage in stages] == [limit is not None] * 4
+    for stage in stages:
+        right = stage.rows.scatter(stage.columns, np.zeros(stage.means.shape))
+        error = stage.means - stage.system.solve(right, np.full(4, 1e-10))
+        assert stage.system.energies(error)[target.basis.size] < 0.05
 
 
 @pytest.mark.slow

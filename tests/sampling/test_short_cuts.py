@@ -12,7 +12,7 @@ from geonngp._resources import InPlace
 from geonngp.model._blocks import Parameters
 from geonngp.sampling._runner import Chain, Job, collect_draws
 from geonngp.sampling.proposals._independent import Candidates
-from geonngp.sampling.proposals._sieve import Sieve
+from geonngp.sampling.proposals._sieve import ScreeningSieve, Sieve
 from geonngp.sampling.samplers._guess import Guess
 
 TABLE = oracles.simulate(40, 2)
@@ -76,9 +76,15 @@ def normal_candidates(count, rng):
     return Candidates(x[:, None], Parameters(), x, x, surrogate - stats.norm.logpdf(x, 0, 2), surrogate, x, x, x)
 
 
-def test_the_sieves_proposals_have_the_density_that_it_states_even_where_weights_are_capped():
+def heavier_candidates(bars, rng):
+    found = normal_candidates(len(bars), rng)
+    return found.take(np.flatnonzero(found.log_weight > bars))
+
+
+@pytest.mark.parametrize("kind", [Sieve, ScreeningSieve])
+def test_the_sieves_proposals_have_the_density_that_it_states_even_where_weights_are_capped(kind):
     rng = np.random.default_rng(0)
-    sieve = Sieve(SimpleNamespace(candidates=normal_candidates), 1.2, rng)
+    sieve = kind(SimpleNamespace(candidates=normal_candidates, heavier=heavier_candidates), 1.2, rng)
     drawn = np.array([sieve.one().point for _ in range(6000)])
     grid = normal_candidates(1201, SimpleNamespace(standard_normal=lambda count: np.linspace(-3, 3, count)))
     mass = np.cumsum(np.exp(sieve.log_density(grid)))

@@ -10,10 +10,12 @@ from scipy.linalg import logm, solve_triangular
 from scipy.spatial.distance import cdist
 
 import geonngp as gn
+from geonngp._resources import InPlace
 from geonngp.model._blocks import Parameters
 from geonngp.model.structures._static import Static
 from geonngp.process._graph import build_graph
 from geonngp.process._simd import size
+from geonngp.sampling._newton import Peak
 from geonngp.sampling.proposals import _surrogate
 from geonngp.sampling.proposals._evaluations import Evaluations, SketchedEvaluations
 from geonngp.sampling.proposals._independent import SurrogateProposal
@@ -155,6 +157,32 @@ def test_no_estimate_stands_far_above_the_exact_values_however_wrong_the_sketch(
     for part in np.split(points[:120], 2):
         known.add(part)
         assert known.values.max() <= density(known.points).max() + 1
+
+
+def test_a_screen_keeps_just_the_candidates_that_whole_weights_would(problem):
+    space, rng = problem.space, np.random.default_rng(0)
+    known = Evaluations(problem, lambda x: -20 * (np.abs(x - space.start) ** 1.5).sum(axis=1), rng)
+    known.whittle = Whittle(problem, rng)
+    proposal = SurrogateProposal(known, [Peak(space.start, 0.1 * np.eye(space.dimension))], rng, 1.0, InPlace())
+    bars = np.log(40 * rng.random(4000))
+    whole = proposal.candidates(4000, np.random.default_rng(1))
+    kept = proposal.heavier(bars, np.random.default_rng(1))
+    assert len(kept.point) > 50
+    np.testing.assert_array_equal(kept.point, whole.point[whole.log_weight > bars])
+    for choice in _surrogate._PLAIN[0], _surrogate._WHITTLE[0]:
+        surrogate = known._fitted(known.points, known.values, known.values.max() - known.values, choice)
+        np.testing.assert_allclose(
+            surrogate.mean(kept.parameters, kept.features), surrogate(kept.parameters, kept.features)[0], atol=1e-6
+        )
+
+
+@pytest.mark.parametrize("kind", [np.float32, float])
+def test_the_surrogates_covariance_equals_its_formula(kind):
+    white, distances, terms = np.random.default_rng(0).uniform(0, 9, (3, 5, 7)).astype(kind)
+    bend = 0.25**2 + (0.5 * 2) ** 2 * np.exp(-distances / (2 * 2**2))
+    expected = 10**2 + 2**2 * white + bend * (white + 1) ** 2 + 1.5**2 * terms
+    found = _surrogate._covariance((white, distances, terms), _surrogate.Choice(True, 0.25, 2.0, 0.5, 1.5))
+    np.testing.assert_allclose(found, expected, rtol=20 * np.finfo(kind).eps + 1e-13)
 
 
 def test_rough_predictions_are_close(problem, rugged):

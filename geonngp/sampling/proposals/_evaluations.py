@@ -23,8 +23,10 @@ LogDensity = Callable[[Array], Array]
 
 
 class Evaluations:
+    cheap = False
+
     def __init__(self, problem: Problem, density: LogDensity, rng: Rng) -> None:
-        self._space, self._density, self._bands = problem.space, density, SpectralFeatures(problem)
+        self.space, self._density, self._bands = problem.space, density, SpectralFeatures(problem)
         self.whittle = Whittle(problem, rng) if problem.space.q > 1 and len(problem.graph) >= _WHITTLE_SITES else None
         self.points, self.values = np.empty((0, problem.space.dimension)), np.empty(0)
         self._choice: Choice | None = None
@@ -37,12 +39,12 @@ class Evaluations:
 
     def _append(self, points: Array, values: Array) -> None:
         if not len(self.points):
-            self._units = self._space.feature_units(self._space.decode(points))
+            self._units = self.space.feature_units(self.space.decode(points))
         self.points, self.values = np.vstack([self.points, points]), np.concatenate([self.values, values])
 
     def surrogate(self) -> Surrogate:
         """Of the log-likelihood."""
-        space, drops = self._space, self.values.max() - self.values
+        space, drops = self.space, self.values.max() - self.values
         if (count := self._usable(drops).sum()) > _GROWTH * self._chosen_from or count < _FEW_POINTS:
             self._choice, self._chosen_from = None, count
         with np.errstate(invalid="ignore"):
@@ -52,11 +54,11 @@ class Evaluations:
         return surrogate
 
     def _usable(self, drops: Array) -> Array:
-        d = self._space.dimension
+        d = self.space.dimension
         return np.isfinite(drops) & (drops <= max(_USELESS + _USELESS_EACH * d, np.sort(drops)[d + 2]))
 
     def _fitted(self, points: Array, values: Array, drops: Array, choice: Choice | None) -> Surrogate:
-        space, usable = self._space, self._usable(drops)
+        space, usable = self.space, self._usable(drops)
         parameters = space.decode(points[usable])
         return Surrogate(
             space, self._bands, parameters, values[usable], drops[usable], self._units, choice, self.whittle
@@ -69,13 +71,15 @@ class SketchedEvaluations(Evaluations):
     The gap is far simpler than either, so few points need the exact density: those at which it is least sure.
     """
 
+    cheap = True
+
     def __init__(self, problem: Problem, density: LogDensity, sketch: LogDensity, rng: Rng) -> None:
         super().__init__(problem, density, rng)
         self._sketch, self._sketched, self._exact = sketch, np.empty(0), np.empty(0, bool)
         self._gap: Surrogate | None = None
 
     def add(self, points: Array, exactly: bool = False) -> Array:
-        new, d = len(self.points) + np.arange(len(points)), self._space.dimension
+        new, d = len(self.points) + np.arange(len(points)), self.space.dimension
         sketched = self._sketch(points)
         self._append(points, sketched)
         self._sketched, self._exact = np.append(self._sketched, sketched), np.append(self._exact, np.isinf(sketched))
@@ -98,7 +102,7 @@ class SketchedEvaluations(Evaluations):
     def _fill_in(self) -> Array:
         """Estimate the values that are not exact. Returns which they are, the least sure first."""
         assert self._gap is not None
-        space, rest = self._space, np.flatnonzero(~self._exact)
+        space, rest = self.space, np.flatnonzero(~self._exact)
         parameters = space.decode(self.points[rest])
         gaps, errors = self._gap(parameters, space.features(parameters))
         self.values[rest] = np.nan_to_num(self._sketched[rest] + gaps, nan=-np.inf)

@@ -13,14 +13,13 @@ from scipy.special import logsumexp, softmax
 from geonngp._resources import Pool, checkpoint
 from geonngp._types import Array, Rng
 from geonngp.model._blocks import Parameters
-from geonngp.model._space import ParameterSpace
 from geonngp.sampling._newton import Peak
-from geonngp.sampling.proposals._evaluations import Evaluations, SketchedEvaluations
+from geonngp.sampling.proposals._evaluations import Evaluations
 from geonngp.sampling.proposals._student_mixture import around_each, blend, fit_each_mode, fit_mixture, moments
 
 # Learning. A round takes as many evaluations as a quadratic has coefficients, and some to spare.
 _SPARE_POINTS = 8
-_ROUND_EACH, _SKETCHED_EACH = 3, 4  # Whittle's terms let it take just so many per parameter; more if they are cheap
+_ROUND_EACH, _CHEAP_ROUND_EACH = 3, 4  # Whittle's terms let it take just so many per parameter
 _FIRST_SPREAD = 1.1  # in standard deviations: a little wider than the curvature at the mode suggests
 _GOOD_ACCEPTANCE, _MOST_ROUNDS = 0.85, 6  # either ends it
 _POOR_ACCEPTANCE, _MOST_REVISITS = 0.5, 4  # likewise, where chains have come upon a place that it had missed
@@ -71,14 +70,12 @@ class Candidates(NamedTuple):
 class SurrogateProposal:
     """Learnt by evaluating the log-posterior where the surrogate has its mass, until it predicts those values well."""
 
-    def __init__(
-        self, space: ParameterSpace, known: Evaluations, peaks: list[Peak], rng: Rng, power: float, pool: Pool
-    ) -> None:
+    def __init__(self, known: Evaluations, peaks: list[Peak], rng: Rng, power: float, pool: Pool) -> None:
         """What is ``known`` has the likelihood to this ``power``: below 1, that widens the region which is learnt."""
         self._power, peaks = power, [Peak(peak.point, peak.frame / np.sqrt(power)) for peak in peaks]
-        self._space, self._known, self._rng, self._pool, d = space, known, rng, pool, space.dimension
+        self._space, self._known, self._rng, self._pool, d = known.space, known, rng, pool, known.space.dimension
         whole_round = (d + 1) * (d + 2) // 2 + _SPARE_POINTS
-        each = _SKETCHED_EACH if isinstance(known, SketchedEvaluations) else _ROUND_EACH
+        each = _CHEAP_ROUND_EACH if known.cheap else _ROUND_EACH
         self._per_round, self._peaks = min(each * d, whole_round) if known.whittle else whole_round, peaks
         self._mixture, self._surprised = around_each(peaks), False
         self._log_total = self._log_whole_total = 0.0
@@ -114,9 +111,8 @@ class SurrogateProposal:
             return
         seen = fit_mixture(distinct, np.sqrt(stays), rng)
         self._mixture = blend(self._mixture, seen, 0.5)
-        self._evaluate(
-            distinct[np.argsort(rng.random(len(stays)) - stays)[: self._per_round]], True
-        )  # where they stuck
+        stuck = np.argsort(rng.random(len(stays)) - stays)[: self._per_round]
+        self._evaluate(distinct[stuck], exactly=True)
         self._fit_mixture()
         for _ in range(_MOST_REVISITS):
             if self._explore() > _POOR_ACCEPTANCE:
@@ -190,7 +186,7 @@ class SurrogateProposal:
             parameters = self._space.decode(points)
             log_prior, features = self._space.log_prior(points, parameters), self._space.features(parameters)
             likelihood, error = self._surrogate(parameters, features, pool, rough=learning)
-            plain = np.minimum(np.nan_to_num(log_prior + likelihood, nan=-1e300, neginf=-1e300), self._top)
+            plain = self._plain(log_prior, likelihood)
             rest = (1 / self._power - 1) * (likelihood - self._surrogate.level)
             rest = np.clip(np.nan_to_num(rest, nan=_UNTEMPERED[0]), *_UNTEMPERED)
         log_mixture = self._mixture.log_density(points)
@@ -205,6 +201,21 @@ class SurrogateProposal:
 
     def candidates(self, count: int, rng: Rng) -> Candidates:
         return self.weigh(self._mixture.draw(count, rng))
+
+    def heavier(self, bars: Array, rng: Rng) -> Candidates:
+        """Of one candidate for each bar, those whose log-weights are above it. Most fail whatever their error is."""
+        points = self._mixture.draw(len(bars), rng)
+        with np.errstate(all="ignore"):
+            parameters = self._space.decode(points)
+            likelihood = self._surrogate.mean(parameters, self._space.features(parameters))
+            most = self._plain(self._space.log_prior(points, parameters), likelihood) + _MOST_HOPE
+        hopeful = bounded(most - self._mixture.log_density(points) - self._log_total) > bars
+        hopeful[0] = True  # so that there is one to weigh
+        found = self.weigh(points[hopeful])
+        return found.take(np.flatnonzero(found.log_weight > bars[hopeful]))
+
+    def _plain(self, log_prior: Array, likelihood: Array) -> Array:
+        return np.minimum(np.nan_to_num(log_prior + likelihood, nan=-1e300, neginf=-1e300), self._top)
 
     def cap(self) -> float:
         """It is also the number of candidates that a proposal costs."""

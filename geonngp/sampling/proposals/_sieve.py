@@ -40,3 +40,15 @@ class Sieve:
                 self._next += passing[0] + 1
                 return window.take(passing[0])
             self._next += len(window.point)
+
+
+class ScreeningSieve(Sieve):
+    """The same proposals, sooner where the cap is high. It takes only the surrogate's own weights."""
+
+    def one(self, weigh: LogWeights = _plain) -> Candidates:
+        assert weigh is _plain
+        while self._waiting is None or self._next == len(self._waiting.point):
+            bars = np.log(self._cap) - self._rng.standard_exponential(_BATCH)
+            self._waiting, self._next = self._proposal.heavier(bars, self._rng), 0
+        self._next += 1
+        return self._waiting.take(self._next - 1)

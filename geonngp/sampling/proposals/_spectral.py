@@ -48,8 +48,9 @@ class Bands:
         """The covariance of the coefficients between each wave number and the one before, as (θ, bands, q, q)."""
         squared = (parameters["rate"][:, None] / wave_numbers[:, None]) ** 2
         finer = (squared / (1 + squared)) ** self._space.kernel.smoothness(parameters["shape"][:, None])
-        loading = (parameters["loading"] / self._space.scales.surfaces[:, None])[:, None]
-        return (loading * np.diff(finer, axis=1, prepend=0)[:, :, None]) @ loading.swapaxes(2, 3)
+        (count, bands, q), loading = finer.shape, parameters["loading"] / self._space.scales.surfaces[:, None]
+        squares = np.einsum("trk,tck->tkrc", loading, loading, order="C").reshape(count, q, q * q)
+        return (np.diff(finer, axis=1, prepend=0) @ squares).reshape(count, bands, q, q)
 
 
 class SpectralFeatures:

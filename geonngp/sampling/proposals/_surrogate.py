@@ -16,6 +16,8 @@ from geonngp._resources import InPlace, Pool
 from geonngp._types import Array
 from geonngp.model._blocks import Parameters
 from geonngp.model._space import ParameterSpace
+from geonngp.process._jit import compiled
+from geonngp.process._simd import Size, decay, load_first, maximum, size, store
 from geonngp.sampling.proposals._spectral import SpectralFeatures
 from geonngp.sampling.proposals._whittle import Whittle
 
@@ -28,6 +30,7 @@ _FAINT = 0.2  # a blend of bands whose variance is below this, in squared standa
 _FINE_SD = 0.35  # of the coefficients of the finest band's own quadratic
 _MANY_POINTS = 200  # beyond so many, products with them take most of a prediction's time
 _STRIP = 96  # columns
+_LANES = 8
 _CHUNK = 400_000  # covariances worked out at once: few enough to stay in cache, and enough to outweigh Python
 
 
@@ -116,6 +119,17 @@ class Surrogate:
             terms = np.column_stack([self._whittle(parameters, self._cell_units), (fine**2).sum(axis=1), quadratic])
         return _Inputs(both @ self._band_whitener, relative, terms)
 
+    def mean(self, parameters: Parameters, features: Array) -> Array:
+        """The fitted log-likelihood without its error, which spares the two largest products."""
+        values, step = np.empty(len(features)), _CHUNK // len(self._weights) + 1
+        slopes = self.choice.whittle_sd**2 * (self._weights @ self._known.terms)
+        for part in (slice(start, start + step) for start in range(0, len(features), step)):
+            inputs = self._inputs(parameters.one(part), features[part], self.choice)
+            products = _products(inputs._replace(terms=np.empty(0)), self._known)
+            values[part] = _covariance(products, self.choice._replace(whittle_sd=0.0)) @ self._weights
+            values[part] += inputs.terms @ slopes
+        return self.level + values
+
     def __call__(
         self, parameters: Parameters, features: Array, pool: Pool | None = None, rough: bool = False
     ) -> tuple[Array, Array]:
@@ -123,12 +137,12 @@ class Surrogate:
 
         If ``rough``, they may be off by about 0.01, and that depends on the other rows, so no chain may ask.
         """
-        (values, variances), size = np.empty((2, len(features))), _CHUNK // len(self._weights) + 1
+        (values, variances), step = np.empty((2, len(features))), _CHUNK // len(self._weights) + 1
         kind = np.float32 if rough and len(self._weights) > _MANY_POINTS else float
         known, upper = self._known.as_type(kind), self._inverse_root.T.astype(kind, copy=False)
 
         def predict(start: int) -> None:
-            part = slice(start, start + size)
+            part = slice(start, start + step)
             with np.errstate(all="ignore"):
                 inputs = self._inputs(parameters.one(part), features[part], self.choice)
                 covariance = _covariance(_products(inputs.as_type(kind), known), self.choice)
@@ -137,7 +151,7 @@ class Surrogate:
                 own = _squares(inputs.white), np.zeros(len(solved)), _squares(inputs.terms)
                 variances[part] = _covariance(own, self.choice) - _squares(solved)
 
-        starts = range(0, len(features), size)
+        starts = range(0, len(features), step)
         (pool if pool and len(starts) > 2 else InPlace()).map(predict, starts)
         return self.level + values, np.sqrt(np.maximum(variances, 0))
 
@@ -152,11 +166,12 @@ def _squares(rows: Array) -> Array:
 
 
 def _products(new: _Inputs, known: _Inputs) -> tuple[Array, Array, Array]:
-    """Of each pair of rows. The drift's is a squared distance."""
-    distances = -2 * new.relative @ known.relative.T
-    distances += _squares(new.relative)[:, None]
-    distances += _squares(known.relative)
-    return new.white @ known.white.T, np.maximum(distances, 0, out=distances), new.terms @ known.terms.T
+    """Of each pair of rows. The drift's is a squared distance. Without terms, theirs is a stand-in."""
+    first, second = _squares(new.relative), _squares(known.relative)
+    left = np.column_stack([-2 * new.relative, first, np.ones_like(first)])
+    right = np.column_stack([known.relative, np.ones_like(second), second])
+    white = new.white @ known.white.T
+    return white, left @ right.T, new.terms @ known.terms.T if new.terms.size else white
 
 
 def _times_upper(rows: Array, upper: Array) -> Array:
@@ -174,16 +189,28 @@ def _whitener(rows: Array, faint: float) -> Array:
 
 
 def _covariance(products: tuple[Array, Array, Array], settings: Choice) -> Array:
-    white, distances, terms = products
-    out = distances * (-0.5 / settings.length**2)
-    np.exp(out, out=out)
-    out *= (settings.drift_sd * settings.length) ** 2
-    out += settings.quadratic_sd**2
-    shifted = white + 1
-    out *= shifted
-    out += _SLOPE_SD**2
-    out *= shifted
-    out += _LEVEL_SD**2 - _SLOPE_SD**2
-    if settings.whittle_sd:
-        out += settings.whittle_sd**2 * terms
-    return out
+    white = products[0]
+    out, drift = np.empty(white.size + _LANES, white.dtype), (settings.drift_sd * settings.length) ** 2
+    scales = 0.5 / settings.length**2, drift, settings.quadratic_sd**2, settings.whittle_sd**2
+    _covariances(*(each.ravel() for each in products), *scales, out, size(_LANES))
+    return out[: white.size].reshape(white.shape)
+
+
+@compiled
+def _covariances(
+    white: Array,
+    distances: Array,
+    terms: Array,
+    rate: float,
+    drift: float,
+    quadratic: float,
+    whittle: float,
+    out: Array,
+    lanes: Size,
+) -> None:
+    for i in range(0, white.size, len(lanes)):
+        left = min(white.size - i, len(lanes))
+        shifted = load_first(white, i, left, lanes) + 1.0
+        bend = decay(maximum(load_first(distances, i, left, lanes), 0.0) * rate) * drift + quadratic
+        value = (bend * shifted + _SLOPE_SD**2) * shifted + (_LEVEL_SD**2 - _SLOPE_SD**2)
+        store(out, i, load_first(terms, i, left, lanes) * whittle + value)

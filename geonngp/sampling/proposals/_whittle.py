@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from geonngp._types import Array, Rng
-from geonngp.linalg._pivot import invert_root, root_to_inverse
+from geonngp.linalg.elimination._pivot import invert_root, root_to_inverse
 from geonngp.model._blocks import Parameters
 from geonngp.model._problem import Problem
 from geonngp.process._jit import compiled

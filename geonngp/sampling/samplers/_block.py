@@ -32,7 +32,7 @@ from geonngp.sampling.samplers._guess import Guess
 # Squared errors, in posterior standard deviations and summed over all sites.
 _SEARCH_TOLERANCE = 1e-5  # of M while finite differences are taken
 _MEAN_TOLERANCE = 0.1  # of M afterwards, where an error costs acceptance but not exactness
-_SEVERAL_TOLERANCE = 0.01  # of M with several surfaces, whose errors grow in the tails and make chains stick there
+SEVERAL_TOLERANCE = 0.01  # of M with several surfaces, whose errors grow in the tails and make chains stick there
 DRAW_TOLERANCE = np.array([1e-3])
 
 
@@ -114,11 +114,13 @@ class BlockTarget(Target):
         system = self._system(prior, rows)
         kind = self._mean_type(system)
         right = rows.scatter(columns, np.zeros((len(graph), len(prior.weights), columns.shape[1]), kind))
-        guess = self._first_guess(parameters, kind)
-        means = system.solve(right, self._tolerances / self._polished, guess, self._polished < 1)
+        means = self._solve(system, right, self._first_guess(parameters, kind))
         log_determinants = prior.half_log_determinant() + log_noise - system.half_log_determinant
         log_determinants += float(self.problem.family.log_normaliser(observed, parameters).sum())
         return Stage(prior, rows, system, means, log_determinants, columns)
+
+    def _solve(self, system: Any, right: Array, guess: Array | None) -> Array:
+        return system.solve(right, self._tolerances / self._polished, guess, self._polished < 1)
 
     def evaluate(self, parameters: Parameters, stage: Stage, latent: Array | None) -> State:
         return self._scored(parameters, stage, latent, None if latent is None else stage.system.color(latent))
@@ -177,10 +179,13 @@ class BlockTarget(Target):
 
     def freeze(self, state: State, around: Parameters, trials: Parameters, rng: Rng) -> State:
         self._try_polish(state.stage)
-        self._learn_guess(state, around)
-        self._tolerate(state, _SEVERAL_TOLERANCE if self.space.q > 1 else _MEAN_TOLERANCE)
-        self._polished = share_of_guess(self._guess_errors(trials), self._polished)
+        self._freeze_solver(state, around, trials)
         return self.state(state.parameters, state.latent)
+
+    def _freeze_solver(self, state: State, around: Parameters, trials: Parameters) -> None:
+        self._learn_guess(state, around)
+        self._tolerate(state, SEVERAL_TOLERANCE if self.space.q > 1 else _MEAN_TOLERANCE)
+        self._polished = share_of_guess(self._guess_errors(trials), self._polished)
 
     def _tolerate(self, state: State, error: float) -> None:
         """An error in a column of X counts in proportion to its coefficient."""

@@ -1,5 +1,7 @@
 """The default target of a Gaussian model: what it offers the search for the mode, and its batches."""
 
+from copy import copy
+
 import numpy as np
 
 from geonngp._types import Array, Rng
@@ -15,6 +17,8 @@ from geonngp.sampling.samplers._reduced import ReducibleTarget
 from geonngp.sampling.samplers._sketch import SketchTarget
 
 _LARGE_SEARCH_TOLERANCE = 1e-4  # M in single precision is hardly better
+# So near, the guess's error is small and rough, and one step leaves about 1e-4 of it. This makes that step the last.
+_NEAR_SHARE = 1e-5
 # With three terms and their ten parameters, what a sketch saves in warm-up is lost again in acceptance.
 _SKETCHED_TERMS, _SKETCHED_PARAMETERS = 4, 12
 _SHRINK = 8  # a sketch has so many times fewer sites, and must have enough to take the same kernels
@@ -43,6 +47,15 @@ class GaussianTarget(ReducibleTarget):
         if self.entangled or sites < MANY_SITES or space.q < _SKETCHED_TERMS or space.dimension < _SKETCHED_PARAMETERS:
             return None
         return SketchTarget(self.problem, sites)
+
+    def near(self, center: Parameters) -> "GaussianTarget":
+        if not self._several or self._polished == 1:
+            return self
+        near = copy(self)
+        if self._guess is None or not np.array_equal(self._guess.loading, center["loading"]):
+            near._start_from(center, self.prepare(center))
+        near._polished *= _NEAR_SHARE
+        return near
 
     def sensitivity(self, state: State) -> Array:
         """α = Σ⁻¹(y - Xβ), where Σ is the covariance of the data."""

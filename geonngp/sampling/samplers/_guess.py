@@ -34,7 +34,7 @@ class Guess(NamedTuple):
         return np.ascontiguousarray(mixed[..., : self.terms.shape[-1]])
 
     def surfaces_at(self, features: Array) -> Array:
-        steps = np.append(1, features - self.center).astype(np.float32)
+        steps = np.append(1, features[: len(self.center)] - self.center).astype(np.float32)
         return (steps @ self.terms.reshape(len(steps), -1)).reshape(self.terms.shape[1:])
 
     def means(self, loading: Array, surfaces: Array, kind: type = float) -> Array:

@@ -4,7 +4,7 @@ import numpy as np
 
 from geonngp._types import Array
 from geonngp.linalg._layout import AHEAD, Rooms, slots_for
-from geonngp.linalg._pivot import LEAST_PIVOT
+from geonngp.linalg.elimination._pivot import LEAST_PIVOT
 from geonngp.process._jit import compiled
 from geonngp.process._permute import picked
 from geonngp.process._simd import Size, at, load, load_first, prefetch, splat, store

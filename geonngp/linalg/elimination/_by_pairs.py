@@ -4,7 +4,7 @@ import numpy as np
 
 from geonngp._types import Array
 from geonngp.linalg._layout import AHEAD, Rooms, slots_for
-from geonngp.linalg._pivot import assemble_pivot, invert_root, root_to_inverse
+from geonngp.linalg.elimination._pivot import assemble_pivot, invert_root, root_to_inverse
 from geonngp.process._jit import compiled, inlined
 from geonngp.process._simd import Size, across, at, down, load, prefetch, scratch, size, splat, store
 

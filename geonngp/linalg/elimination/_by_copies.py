@@ -4,7 +4,7 @@ import numpy as np
 
 from geonngp._types import Array
 from geonngp.linalg._layout import Rooms
-from geonngp.linalg._pivot import assemble_pivot, invert_root, root_to_inverse
+from geonngp.linalg.elimination._pivot import assemble_pivot, invert_root, root_to_inverse
 from geonngp.process._jit import compiled
 from geonngp.process._simd import COPIES, Size, at, scratch, size, splat, sqrt, store
 

@@ -1,0 +1,1 @@
+"""Private: the kernels that make the incomplete factor."""
