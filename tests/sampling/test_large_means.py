@@ -9,6 +9,7 @@ from helpers import target_of
 
 import geonngp as gn
 from geonngp._resources import InPlace
+from geonngp.linalg._coarse import Coarse
 from geonngp.model._blocks import Parameters
 from geonngp.sampling._density import Posterior
 from geonngp.sampling._runner import Job
@@ -86,8 +87,10 @@ def test_a_mended_step_is_a_fixed_function_near_the_mean_and_gives_way_beyond_it
 
 
 @pytest.mark.slow
-def test_four_terms_on_clustered_sites_have_the_same_posterior_with_a_sketch_as_without(monkeypatch):
+def test_four_terms_on_clustered_sites_have_the_same_posterior_with_short_cuts_as_without(monkeypatch):
     rng, n, sketches, sketch = np.random.default_rng(0), 32_000, [], GaussianTarget.sketch
+    mended, suffices = [], Coarse.suffices
+    monkeypatch.setattr("geonngp.linalg._coarse._USUAL_ERROR", np.inf)
     points = 100 * rng.random((40, 2))[rng.integers(40, size=n)] + 5 * rng.normal(size=(n, 2))
     surfaces = [gn.NNGP(points, phi=phi).simulate(1, seed=k)[0] for k, phi in enumerate((0.1, 0.03, 0.5, 0.05, 0.02))]
     a, b, c = *rng.normal(size=(2, n)), surfaces[4]
@@ -95,8 +98,10 @@ def test_four_terms_on_clustered_sites_have_the_same_posterior_with_a_sketch_as_
     table = pd.DataFrame({"x": points[:, 0], "y": points[:, 1], "a": a, "b": b, "c": c, "z": z})
     options = {"crs": "planar", "varying": ["Intercept", "a", "b", "c"], "neighbors": 10, "seed": 1}
     monkeypatch.setattr(GaussianTarget, "sketch", lambda target: sketches.append(sketch(target)) or sketches[-1])
+    monkeypatch.setattr(Coarse, "suffices", lambda *given: mended.append(suffices(*given)) or mended[-1])
     sketched = gn.fit("z ~ a + b + c", table, **options)
     monkeypatch.setattr(GaussianTarget, "sketch", lambda _: None)
+    monkeypatch.setattr(Coarse, "passes", lambda *_: False)
     plain = gn.fit("z ~ a + b + c", table, **options).summary()
-    assert sketches[0] is not None and sketched.converged
+    assert sketches[0] is not None and sum(mended) > 1000 and sketched.converged
     assert ((sketched.summary()["q50"] - plain["q50"]).abs() < 0.3 * plain["sd"]).all()
