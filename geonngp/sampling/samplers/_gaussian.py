@@ -52,8 +52,7 @@ class GaussianTarget(ReducibleTarget):
         if not self._several or self._polished == 1:
             return self
         near = copy(self)
-        if self._guess is None or not np.array_equal(self._guess.loading, center["loading"]):
-            near._start_from(center, self.prepare(center))
+        near._start_from(center, self.prepare(center))
         near._polished *= _NEAR_SHARE
         return near
 
