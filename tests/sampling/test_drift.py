@@ -6,7 +6,7 @@ from scipy.special import expit
 import geonngp as gn
 from geonngp.sampling import _schedule
 from geonngp.sampling.proposals._gradient import GradientCorrection
-from geonngp.sampling.samplers._glm import GlmTarget
+from geonngp.sampling.samplers.block._glm import GlmTarget
 
 
 class Measured(Exception):

@@ -14,7 +14,7 @@ from geonngp.model._blocks import Parameters
 from geonngp.sampling._density import Posterior
 from geonngp.sampling._runner import Job
 from geonngp.sampling._start import find_start
-from geonngp.sampling.samplers._gaussian import GaussianTarget
+from geonngp.sampling.samplers.block._gaussian import GaussianTarget
 
 
 @pytest.fixture(scope="module")
@@ -29,7 +29,7 @@ def test_single_precision_hardly_moves_the_likelihood_and_is_left_where_it_would
     usual, rng = target.space.at(target.space.start)[0], np.random.default_rng(0)
     single = target.refresh(target.state(usual, None), rng)
     stiff = target.prepare(Parameters(usual, rate=1e-6 * usual["rate"]))
-    monkeypatch.setattr("geonngp.sampling.samplers._turning._MOST_TRACE", 0)
+    monkeypatch.setattr("geonngp.sampling.samplers.block._large._MOST_TRACE", 0)
     double = target.state(usual, single.latent)
     assert [each.means.dtype for each in (single.stage, stiff, double.stage)] == [np.float32, float, float]
     assert single.log_likelihood == pytest.approx(double.log_likelihood, abs=0.01)
@@ -71,7 +71,7 @@ def test_single_steps_near_a_point_give_the_slopes_and_curvature_of_whole_solves
 
 @pytest.mark.parametrize("limit", [None, "_MOST_ERROR", "_USUAL_ERROR"])
 def test_a_mended_step_is_a_fixed_function_near_the_mean_and_gives_way_beyond_its_limits(start, limit, monkeypatch):
-    monkeypatch.setattr("geonngp.sampling.samplers._turning._MENDED_TERMS", 2)
+    monkeypatch.setattr("geonngp.sampling.samplers.block._large._MENDED_TERMS", 2)
     if limit:
         monkeypatch.setattr(f"geonngp.linalg._coarse.{limit}", 0)
     target, peak, rng = GaussianTarget(start.target.problem), start.peak, np.random.default_rng(0)

@@ -15,7 +15,7 @@ from geonngp.linalg._rows import Rows
 from geonngp.process._graph import build_graph
 from geonngp.process._kernels import Correlation, Exponential
 from geonngp.process._precision import nngp_precision
-from geonngp.sampling.samplers import _reduced
+from geonngp.sampling.samplers.block import _reduced
 
 pytestmark = pytest.mark.filterwarnings("ignore::geonngp.ConvergenceWarning")
 ENDS = ["q2.5", "q50", "q97.5"]

@@ -13,7 +13,7 @@ from geonngp.model._blocks import Parameters
 from geonngp.sampling._runner import Chain, Job, collect_draws
 from geonngp.sampling.proposals._independent import Candidates
 from geonngp.sampling.proposals._sieve import ScreeningSieve, Sieve
-from geonngp.sampling.samplers._guess import Guess
+from geonngp.sampling.samplers.block._guess import Guess
 
 TABLE = oracles.simulate(40, 2)
 
@@ -45,7 +45,7 @@ def test_the_average_information_equals_dense_algebra():
 
 @pytest.mark.parametrize("steps", [1, 2])
 def test_hamiltonian_refreshes_keep_the_posterior_of_the_surface_however_rough_the_factor(steps, monkeypatch):
-    monkeypatch.setattr("geonngp.sampling.samplers._turning._SOLVED_SHARE", 0)
+    monkeypatch.setattr("geonngp.sampling.samplers.block._turning._SOLVED_SHARE", 0)
     target, rng = target_of("response ~ a", TABLE, neighbors=39), np.random.default_rng(0)
     rows, places, design = target.problem.rows, target.problem.graph.coordinates, target.basis.columns[:, :2]
     parameters = target.space.at(target.space.start)[0]

@@ -22,7 +22,7 @@ from geonngp.sampling.proposals._independent import SurrogateProposal
 from geonngp.sampling.proposals._logarithm import logarithm
 from geonngp.sampling.proposals._spectral import SpectralFeatures
 from geonngp.sampling.proposals._whittle import Whittle, _invert
-from geonngp.sampling.samplers._sketch import SketchTarget
+from geonngp.sampling.samplers.block._sketch import SketchTarget
 
 
 @pytest.fixture(scope="module")

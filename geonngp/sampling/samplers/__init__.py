@@ -11,14 +11,14 @@ from geonngp.model.structures._structure import BLOCK_ONLY, MANY_GROUPS, NON_SPA
 from geonngp.process._graph import Graph
 from geonngp.sampling._runner import Draws, Job
 from geonngp.sampling._schedule import sample_metropolis
-from geonngp.sampling.samplers._block import BlockTarget
 from geonngp.sampling.samplers._collapsed import CollapsedTarget
 from geonngp.sampling.samplers._conjugate import sample_conjugate
-from geonngp.sampling.samplers._gaussian import GaussianTarget
-from geonngp.sampling.samplers._glm import GlmTarget
 from geonngp.sampling.samplers._joined import sample_joined
 from geonngp.sampling.samplers._response import ResponseTarget
 from geonngp.sampling.samplers._sequential import sample_sequential
+from geonngp.sampling.samplers.block._base import BlockTarget
+from geonngp.sampling.samplers.block._gaussian import GaussianTarget
+from geonngp.sampling.samplers.block._glm import GlmTarget
 from geonngp.sampling.samplers.dynamic._autoregressive_chain import AutoregressiveChain
 from geonngp.sampling.samplers.dynamic._chain import sample_dynamic
 from geonngp.sampling.samplers.dynamic._random_walk_chain import RandomWalkChain

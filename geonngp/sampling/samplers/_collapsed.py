@@ -11,7 +11,7 @@ from geonngp.linalg._rows import Rows
 from geonngp.model._blocks import Parameters
 from geonngp.process._precision import Precision
 from geonngp.sampling._target import State, color_gamma
-from geonngp.sampling.samplers._block import BlockTarget, Stage
+from geonngp.sampling.samplers.block._base import BlockTarget, Stage
 
 
 class _ExactSystem:

@@ -7,7 +7,7 @@ from geonngp._types import Array, Rng
 from geonngp.model._blocks import Parameters
 from geonngp.model._data import Observations
 from geonngp.sampling._target import color_gamma, triangular_solve
-from geonngp.sampling.samplers._block import BlockTarget
+from geonngp.sampling.samplers.block._base import BlockTarget
 
 _BATCHES, _LANES = 4, 16  # of draws for the variance of η: with 64, a 95% interval is off by under half a percent
 _TOLERANCE_EACH = 1e-4  # per site, of the squared error of such a draw

@@ -18,7 +18,7 @@ from geonngp.sampling._runner import Chain, Draws, Job, collect_draws, run_pilot
 from geonngp.sampling._start import Start, find_start
 from geonngp.sampling._target import color_gamma, contrast
 from geonngp.sampling.proposals._walk import Walk, acceptance
-from geonngp.sampling.samplers._block import BlockTarget
+from geonngp.sampling.samplers.block._base import BlockTarget
 
 _BURN_IN, _PILOT = 500, (1000,)  # sweeps: this sampler's autocorrelation times run to the hundreds
 _MOST_SITE_UPDATES, _MOST_SWEEPS = 1e5, 50  # per draw: only small data can afford to thin that away

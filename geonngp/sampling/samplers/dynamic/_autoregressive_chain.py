@@ -13,7 +13,7 @@ from geonngp.process._graph import Graph
 from geonngp.process._precision import Precision, padded
 from geonngp.sampling._target import State, contrast
 from geonngp.sampling.proposals._walk import Walk
-from geonngp.sampling.samplers._block import DRAW_TOLERANCE, BlockTarget
+from geonngp.sampling.samplers.block._base import DRAW_TOLERANCE, BlockTarget
 from geonngp.sampling.samplers.dynamic._chain import DEAR_STEPS, FIRST_STEP, DynamicChain
 from geonngp.sampling.samplers.dynamic._innovations import Innovations, root_rows
 from geonngp.sampling.samplers.dynamic._path import Path, Quadratic

@@ -17,8 +17,8 @@ from geonngp.model._data import Observations
 from geonngp.model._problem import Problem
 from geonngp.process._precision import log_product
 from geonngp.process._search import Search
-from geonngp.sampling.samplers._block import Stage
-from geonngp.sampling.samplers._turning import TurningTarget
+from geonngp.sampling.samplers.block._base import Stage
+from geonngp.sampling.samplers.block._turning import TurningTarget
 
 _TOLERANCE = 0.01  # of M: without a latent part, the log-likelihood is off by half of this
 

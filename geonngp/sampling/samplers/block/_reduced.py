@@ -12,9 +12,9 @@ from geonngp._types import Array, Rng
 from geonngp.model._blocks import Parameters
 from geonngp.model._problem import Basis
 from geonngp.sampling._target import State, Target, color_gamma
-from geonngp.sampling.samplers._block import BlockTarget, Stage
-from geonngp.sampling.samplers._guess import Guess
-from geonngp.sampling.samplers._turning import TurningTarget
+from geonngp.sampling.samplers.block._base import BlockTarget, Stage
+from geonngp.sampling.samplers.block._guess import Guess
+from geonngp.sampling.samplers.block._turning import TurningTarget
 
 _SOLVED = (3, 7, 15)  # with y, whole vectors of columns
 # That b may add to the log-likelihood, for each column and in all. The last costs a quarter of the acceptances.

@@ -27,7 +27,7 @@ from geonngp.process._interpolation import precision_maker
 from geonngp.process._kernels import Correlation, Exponential
 from geonngp.process._precision import Precision, nngp_precision
 from geonngp.sampling._target import State, Target, color_gamma, contrast
-from geonngp.sampling.samplers._guess import Guess
+from geonngp.sampling.samplers.block._guess import Guess
 
 # Squared errors, in posterior standard deviations and summed over all sites.
 _SEARCH_TOLERANCE = 1e-5  # of M while finite differences are taken
@@ -194,9 +194,14 @@ class BlockTarget(Target):
         self._tolerances = np.full(len(self._tolerances), error)
         self._tolerances[:p] /= sizes
 
-    def _learn_guess(self, state: State, around: Parameters) -> None:
+    def _guess_at(self, state: State) -> Guess:
+        """A constant one, of what `_surfaces` gives."""
         guess = self._constant_guess(state.parameters, state.stage)
-        center, value = self._features(state.parameters), self._surfaces(guess, state.parameters, state.stage)
+        return guess._replace(terms=self._surfaces(guess, state.parameters, state.stage)[None])
+
+    def _learn_guess(self, state: State, around: Parameters) -> None:
+        guess = self._guess_at(state)
+        center, value = self._features(state.parameters), guess.terms[0]
         changes = np.empty((len(around["rate"]), value.size), np.float32)
         for k, change in enumerate(changes):
             change[:] = (self._surfaces(guess, around.one(k), self.prepare(around.one(k))) - value).ravel()
@@ -205,15 +210,18 @@ class BlockTarget(Target):
         np.matmul(np.linalg.pinv(self.space.features(around) - center).astype(np.float32), changes, out=terms[1:])
         self._guess = guess._replace(center=center, terms=terms.reshape(-1, *value.shape))
 
-    def _guess_errors(self, trials: Parameters) -> Iterator[tuple[Any, Array]]:
-        """Each trial's system, and the residual of its first guess in units of the tolerances."""
+    def _tried(self, trials: Parameters, kind: type = float) -> Iterator[tuple[Stage, Array]]:
+        """The stage of each trial that is possible, and its first guess."""
         for k in range(len(trials["rate"])):
             if (state := self.try_state(trials.one(k), None)) is not None:
-                stage, guess = state.stage, self._first_guess(state.parameters)
-                yield (
-                    stage.system,
-                    stage.rows.scatter(stage.columns, -stage.system.multiply(guess)) / self._tolerances**0.5,
-                )
+                guess = self._first_guess(state.parameters, kind)
+                assert guess is not None
+                yield state.stage, guess
+
+    def _guess_errors(self, trials: Parameters) -> Iterator[tuple[Any, Array]]:
+        """Each trial's system, and the residual of its first guess in units of the tolerances."""
+        for stage, guess in self._tried(trials):
+            yield stage.system, stage.rows.scatter(stage.columns, -stage.system.multiply(guess)) / self._tolerances**0.5
 
     def _surfaces(self, guess: Guess, parameters: Parameters, stage: Stage) -> Array:
         """What the first guess is of."""

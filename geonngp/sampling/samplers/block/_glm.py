@@ -18,8 +18,8 @@ from geonngp.model.observations._family import Theta
 from geonngp.sampling._hamiltonian import QUARTER_TURN, trajectory
 from geonngp.sampling._target import State, color_gamma, contrast
 from geonngp.sampling.proposals._walk import acceptance
-from geonngp.sampling.samplers._block import BlockTarget, Stage
-from geonngp.sampling.samplers._drift import Drift, PseudoData
+from geonngp.sampling.samplers.block._base import BlockTarget, Stage
+from geonngp.sampling.samplers.block._drift import Drift, PseudoData
 
 _ACCEPTANCE, _CAREFUL = 0.8, 0.35  # the rate that the step is tuned to; the share of trajectories with half that step
 _FIRST_STEP, _STEP_LIMITS = 0.3, (0.02, 0.8)  # from 80 steps in a trajectory to two

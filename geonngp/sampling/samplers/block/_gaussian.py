@@ -12,9 +12,9 @@ from geonngp.model._problem import Problem
 from geonngp.process._weights import MANY_SITES
 from geonngp.sampling._batch import Batch
 from geonngp.sampling._target import State, color_gamma, contrast
-from geonngp.sampling.samplers._block import Stage
-from geonngp.sampling.samplers._reduced import ReducibleTarget
-from geonngp.sampling.samplers._sketch import SketchTarget
+from geonngp.sampling.samplers.block._base import Stage
+from geonngp.sampling.samplers.block._reduced import ReducibleTarget
+from geonngp.sampling.samplers.block._sketch import SketchTarget
 
 _LARGE_SEARCH_TOLERANCE = 1e-4  # M in single precision is hardly better
 # So near, the guess's error is small and rough, and one step leaves about 1e-4 of it. This makes that step the last.
