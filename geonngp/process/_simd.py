@@ -23,7 +23,7 @@ from geonngp.process._jit import inlined
 
 Size = tuple[int, ...]
 Vector = Any
-_LINE = 64  # bytes
+LINE = 64  # bytes
 COPIES = 8
 BUNDLE = np.dtype([("copies", float, (COPIES,))])
 
@@ -189,7 +189,7 @@ def prefetch(_: Any, array: Any, index: Any, count: Any) -> Any:
         kind = ir.FunctionType(ir.VoidType(), [first.type, number, number, number])
         function = builder.module.declare_intrinsic("llvm.prefetch", [first.type], kind)
         end = builder.mul(length, length.type(step))
-        with cgutils.for_range_slice(builder, end.type(0), end, end.type(_LINE)) as (offset, _):
+        with cgutils.for_range_slice(builder, end.type(0), end, end.type(LINE)) as (offset, _):
             builder.call(function, [builder.gep(first, [offset]), number(1), number(3), number(1)])
         return context.get_dummy_value()
 
