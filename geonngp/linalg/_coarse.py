@@ -20,8 +20,8 @@ from geonngp.process._simd import Size, at, load, scratch, splat, store
 
 _COARSENING = 8  # the early sites are so many times fewer
 # The squared errors that a step may leave, summed over the columns in units of their tolerances: on average in trials,
-# which costs a few acceptances in a hundred; and at any θ, beyond which a chain would stick.
-_USUAL_ERROR, _MOST_ERROR = 10, 100
+# which costs a few acceptances in a hundred; and at any θ, beyond which the noise of u makes a chain stick.
+_USUAL_ERROR, _MOST_ERROR = 10, 20
 
 
 class Trial(NamedTuple):

@@ -24,6 +24,7 @@ LogDensity = Callable[[Array], Array]
 
 class Evaluations:
     cheap = False
+    understated = 1.0  # the true error of their surrogate, over the one that it gives
 
     def __init__(self, problem: Problem, density: LogDensity, rng: Rng) -> None:
         self.space, self._density, self._bands = problem.space, density, SpectralFeatures(problem)
@@ -72,6 +73,7 @@ class SketchedEvaluations(Evaluations):
     """
 
     cheap = True
+    understated = 2.0  # it takes the estimates for exact, and they add about as much error again
 
     def __init__(self, problem: Problem, density: LogDensity, sketch: LogDensity, rng: Rng) -> None:
         super().__init__(problem, density, rng)

@@ -44,8 +44,9 @@ _HOPED_ERRORS = (0.5, 2.5)  # for the chains it is instead raised by as much as 
 _HOPED_WHITTLE = (0.0, 2.5)  # with Whittle's terms, errors below that already mark the tails in which chains stick
 _HEADROOM_EACH = 0.25  # per parameter, and 1 more: how far it may rise above the best evaluation
 _UNTEMPERED = (-1e3, 5.0)  # limits on the part of the log-likelihood that a power below 1 leaves out
-_POPULATION, _POPULATION_EACH = 1000, 250  # draws to which g is fitted
+_POPULATION, _POPULATION_EACH = 1200, 80  # new draws for each fit of g
 _FITS, _GOOD_EFFICIENCY = 3, 0.2  # g is fitted again until this share of its draws count
+_LAST_EFFICIENCY = 0.4  # and this share when the learning ends, since a chain sticks where g is too low
 _HEAVIEST, _EVALUATED_SHARE = 30, 0.3  # times the mean weight of a draw; the share of g that starts at good evaluations
 _EFFECTIVE_CAP, _CAPS = 5, (8, 32)  # over that share: so that few weights reach it
 
@@ -83,6 +84,8 @@ class SurrogateProposal:
         self._evaluate(np.vstack([peak.point + spread @ peak.frame.T for peak in peaks]))
         self._fit_mixture()
         self._learn(whole_round / self._per_round)
+        if self._efficiency() < _LAST_EFFICIENCY:
+            self._fit_mixture(_LAST_EFFICIENCY)
 
     def _learn(self, parts: float) -> None:
         """Rounds come in so many ``parts``. One part alone could pass by luck, so the last two are judged."""
@@ -159,22 +162,27 @@ class SurrogateProposal:
         self._top = self._known.values.max() + 1 + _HEADROOM_EACH * self._space.dimension
         return values
 
-    def _fit_mixture(self) -> None:
-        """To a flattened surrogate, so that with each fit it creeps further along bent ridges."""
+    def _fit_mixture(self, enough: float = _GOOD_EFFICIENCY) -> None:
+        """To a flattened surrogate, so that with each fit it creeps further along bent ridges.
+
+        Each fit has the draws of all before it too, weighted as if they came from their mixtures together.
+        """
         d = self._space.dimension
         good = self._known.points[self._known.values > self._known.values.max() - _PLAUSIBLE - d / 2]
         if len(good) > _POINTS_EACH * d:
             self._mixture = blend(self._mixture, fit_mixture(good, np.ones(len(good)), self._rng), _EVALUATED_SHARE)
         power, count = 1 - 1 / np.sqrt(d + 1), _POPULATION + _POPULATION_EACH * d
+        points, heights, sources = np.empty((0, d)), np.empty(0), []
         for attempt in range(_FITS + 1):
             checkpoint()
             self._population = known = self._weigh(self._mixture.draw(count, self._rng), learning=True, normalise=True)
-            if attempt == _FITS or (attempt and _efficiency(np.exp(known.log_weight)) > _GOOD_EFFICIENCY):
+            if attempt == _FITS or (attempt and self._efficiency() > enough):
                 break
-            fitted = known.fitted + _doubt(known.error)
-            weights = softmax(power * fitted - (known.log_surrogate - known.log_weight))
-            weights = np.minimum(weights, _HEAVIEST / count) + 1e-12
-            self._mixture = fit_each_mode(known.point, weights, self._peaks, self._rng)
+            sources.append(self._mixture)
+            points, heights = np.vstack([points, known.point]), np.append(heights, known.fitted + _doubt(known.error))
+            weights = softmax(power * heights - logsumexp([each.log_density(points) for each in sources], axis=0))
+            weights = np.minimum(weights, _HEAVIEST / len(points)) + 1e-12
+            self._mixture = fit_each_mode(points, weights, self._peaks, self._rng)
 
     def weigh(self, points: Array) -> Candidates:
         """For the chains, which stick where the surrogate is too low, and lose just one step where it is too high."""
@@ -190,7 +198,7 @@ class SurrogateProposal:
             rest = (1 / self._power - 1) * (likelihood - self._surrogate.level)
             rest = np.clip(np.nan_to_num(rest, nan=_UNTEMPERED[0]), *_UNTEMPERED)
         log_mixture = self._mixture.log_density(points)
-        ratios = plain + (_doubt(error) if learning else _hope(error, *hoped)) - log_mixture
+        ratios = plain + (_doubt(error) if learning else _hope(error, self._known.understated, *hoped)) - log_mixture
         if normalise:
             self._log_total = logsumexp(ratios) - np.log(len(points))
             self._log_whole_total = logsumexp(ratios + rest) - np.log(len(points))
@@ -217,9 +225,13 @@ class SurrogateProposal:
     def _plain(self, log_prior: Array, likelihood: Array) -> Array:
         return np.minimum(np.nan_to_num(log_prior + likelihood, nan=-1e300, neginf=-1e300), self._top)
 
+    def _efficiency(self) -> float:
+        weights = np.exp(self._population.log_weight)
+        return float(weights.mean() ** 2 / (weights**2).mean())
+
     def cap(self) -> float:
         """It is also the number of candidates that a proposal costs."""
-        return float(np.clip(_EFFECTIVE_CAP / _efficiency(np.exp(self._population.log_weight)), *_CAPS))
+        return float(np.clip(_EFFECTIVE_CAP / self._efficiency(), *_CAPS))
 
     def spread(self) -> Array:
         """A root of the surrogate's covariance."""
@@ -234,9 +246,5 @@ def _doubt(error: Array, trusted: float = _TRUSTED_ERROR) -> Array:
     return -2 * np.maximum(np.nan_to_num(error, nan=1e30, posinf=1e30) - trusted, 0)
 
 
-def _hope(error: Array, least: float, most: float) -> Array:
-    return np.clip(np.fmin(error, most) - least, 0, _MOST_HOPE) + _doubt(error, most)
-
-
-def _efficiency(weights: Array) -> float:
-    return float(weights.mean() ** 2 / (weights**2).mean())
+def _hope(error: Array, understated: float, least: float, most: float) -> Array:
+    return np.clip(understated * np.fmin(error, most) - least, 0, _MOST_HOPE) + _doubt(error, most)

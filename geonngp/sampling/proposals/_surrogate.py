@@ -119,11 +119,14 @@ class Surrogate:
             terms = np.column_stack([self._whittle(parameters, self._cell_units), (fine**2).sum(axis=1), quadratic])
         return _Inputs(both @ self._band_whitener, relative, terms)
 
+    def _parts(self, count: int) -> list[slice]:
+        step = _CHUNK // len(self._weights) + 1
+        return [slice(start, start + step) for start in range(0, count, step)]
+
     def mean(self, parameters: Parameters, features: Array) -> Array:
         """The fitted log-likelihood without its error, which spares the two largest products."""
-        values, step = np.empty(len(features)), _CHUNK // len(self._weights) + 1
-        slopes = self.choice.whittle_sd**2 * (self._weights @ self._known.terms)
-        for part in (slice(start, start + step) for start in range(0, len(features), step)):
+        values, slopes = np.empty(len(features)), self.choice.whittle_sd**2 * (self._weights @ self._known.terms)
+        for part in self._parts(len(features)):
             inputs = self._inputs(parameters.one(part), features[part], self.choice)
             products = _products(inputs._replace(terms=np.empty(0)), self._known)
             values[part] = _covariance(products, self.choice._replace(whittle_sd=0.0)) @ self._weights
@@ -137,12 +140,11 @@ class Surrogate:
 
         If ``rough``, they may be off by about 0.01, and that depends on the other rows, so no chain may ask.
         """
-        (values, variances), step = np.empty((2, len(features))), _CHUNK // len(self._weights) + 1
+        (values, variances), parts = np.empty((2, len(features))), self._parts(len(features))
         kind = np.float32 if rough and len(self._weights) > _MANY_POINTS else float
         known, upper = self._known.as_type(kind), self._inverse_root.T.astype(kind, copy=False)
 
-        def predict(start: int) -> None:
-            part = slice(start, start + step)
+        def predict(part: slice) -> None:
             with np.errstate(all="ignore"):
                 inputs = self._inputs(parameters.one(part), features[part], self.choice)
                 covariance = _covariance(_products(inputs.as_type(kind), known), self.choice)
@@ -151,8 +153,7 @@ class Surrogate:
                 own = _squares(inputs.white), np.zeros(len(solved)), _squares(inputs.terms)
                 variances[part] = _covariance(own, self.choice) - _squares(solved)
 
-        starts = range(0, len(features), step)
-        (pool if pool and len(starts) > 2 else InPlace()).map(predict, starts)
+        (pool if pool and len(parts) > 2 else InPlace()).map(predict, parts)
         return self.level + values, np.sqrt(np.maximum(variances, 0))
 
 
