@@ -155,7 +155,7 @@ class _Schedule:
             return 1
         self.relearn(traces[..., : target.space.dimension], min(rate, INDEPENDENT))
         if self._frugal:
-            return 2 if rate < _SELDOM else 1
+            return float(np.interp(rate, (_SELDOM, _WORTH_RELEARNING), (2, 1)))
         choose = sweeps_per_draw if self.cost < _CHEAP else least_sweeps_per_draw
         return choose(self.chains, self.job, _MIXING_PILOTS, self.most_sweeps)
 

@@ -6,6 +6,8 @@ from scipy import stats
 
 from geonngp.sampling._newton import Peak
 from geonngp.sampling.proposals._adapted import AdaptedMixture
+from geonngp.sampling.proposals._bent import blend_into
+from geonngp.sampling.proposals._student_mixture import around
 
 
 def _center_and_width(first):
@@ -29,12 +31,21 @@ def adapted(request):
     return AdaptedMixture(density, [Peak(np.zeros(3), frame)], np.random.default_rng(request.param))
 
 
-def test_its_density_is_that_of_its_draws(adapted):
-    points = adapted.mixture.draw(200_000, np.random.default_rng(0))
-    weights = np.exp(density(points) - adapted.mixture.log_density(points))
+@pytest.mark.parametrize("blended", [False, True])
+def test_its_density_is_that_of_its_draws(adapted, blended):
+    mixture, other = adapted.mixture, around(np.ones(3), np.eye(3))
+    mixture = blend_into(mixture, other, 0.3) if blended else mixture
+    points = mixture.draw(200_000, np.random.default_rng(0))
+    weights = np.exp(density(points) - mixture.log_density(points))
     expected = {"all": (1, 1), "left": (points[:, 0] < -1, stats.norm.cdf(-1)), "right": (points[:, 0] > 2, 0.02275)}
     for inside, mass in expected.values():
         assert np.mean(weights * inside) == pytest.approx(mass, abs=4 * stats.sem(weights * inside))
+
+
+def test_a_blend_gives_the_new_part_its_share(adapted):
+    other, points = around(np.ones(3), np.eye(3)), exact_draws(50, np.random.default_rng(0))
+    expected = 0.7 * np.exp(adapted.mixture.log_density(points)) + 0.3 * np.exp(other.log_density(points))
+    np.testing.assert_allclose(np.exp(blend_into(adapted.mixture, other, 0.3).log_density(points)), expected)
 
 
 def test_it_reaches_along_the_ridge(adapted):

@@ -35,9 +35,15 @@ def small_svc():
 
 @pytest.fixture
 def sampler(request, monkeypatch):
-    """A small fit by the block sampler is evaluated in batches. "block, singly" takes the path of a large one."""
-    if request.param == "block, singly":
+    """A small fit by the block sampler is evaluated in batches. "singly" takes the path of a large one.
+
+    "bent" has the proposals of one whose posterior is awkward.
+    """
+    if "singly" in request.param:
         monkeypatch.setattr(Batch, "suits", lambda _: False)
+    if "bent" in request.param:
+        monkeypatch.setattr("geonngp.sampling.proposals._independent._PLAIN_EFFICIENCY", 1.0)
+        monkeypatch.setattr("geonngp.sampling._metropolis._SCREENED_CAP", 0)
     return request.param.split(",")[0]
 
 
@@ -97,6 +103,7 @@ def svi_by_quadrature(table, extra_variance=0.0):
     [
         ("block", True),
         ("block, singly", True),
+        ("block, singly, bent", False),
         ("collapsed", False),
         pytest.param("sequential", False, marks=pytest.mark.slow),
         ("response", False),

@@ -18,7 +18,7 @@ from geonngp.process._simd import size
 from geonngp.sampling._newton import Peak
 from geonngp.sampling.proposals import _surrogate
 from geonngp.sampling.proposals._evaluations import Evaluations, SketchedEvaluations
-from geonngp.sampling.proposals._independent import SurrogateProposal
+from geonngp.sampling.proposals._independent import Candidates, SurrogateProposal, bounded
 from geonngp.sampling.proposals._logarithm import logarithm
 from geonngp.sampling.proposals._spectral import SpectralFeatures
 from geonngp.sampling.proposals._whittle import Whittle, _invert
@@ -174,6 +174,34 @@ def test_a_screen_keeps_just_the_candidates_that_whole_weights_would(problem):
         np.testing.assert_allclose(
             surrogate.mean(kept.parameters, kept.features), surrogate(kept.parameters, kept.features)[0], atol=1e-6
         )
+
+
+def test_bending_the_mixture_leaves_less_of_a_funnel_beyond_the_cap(problem, monkeypatch):
+    """The surrogate is the density itself, so that only the mixture is tried."""
+    space, d, sd = problem.space, problem.space.dimension, 0.05
+    slopes = np.linspace(-1, 1, d - 1)  # of the other coordinates' log-widths, along the first
+    first, rest = np.split(np.random.default_rng(0).normal(size=(20_000, d)), [1], axis=1)
+    exact = space.start + sd * np.hstack([first, rest * np.exp(slopes * first) + np.tanh(first)])
+
+    def density(points):
+        first, rest = np.split(np.clip((points - space.start) / sd, -200, 200), [1], axis=1)
+        white = np.hstack([first, (rest - np.tanh(first)) * np.exp(-slopes * first)])
+        return -0.5 * (white**2 + np.log(2 * np.pi * sd**2)).sum(axis=1)
+
+    def weigh(proposal, points, learning, normalise=False):
+        fitted, drawn = density(points), proposal._mixture.log_density(points)
+        weights = bounded(fitted - drawn)
+        return Candidates(points, None, None, None, weights, weights + drawn, fitted, 0 * drawn, fitted - drawn)
+
+    def beyond(seed):
+        rng, peak = np.random.default_rng(seed), Peak(space.start, sd * np.eye(d))
+        proposal = SurrogateProposal(Evaluations(problem, density, rng), [peak], rng, 1.0, InPlace())
+        return np.mean(proposal.weigh(exact).log_ratio > np.log(30))
+
+    monkeypatch.setattr(SurrogateProposal, "_weigh", weigh)
+    bent = np.mean([beyond(seed) for seed in range(3)])
+    monkeypatch.setattr(SurrogateProposal, "_cover_tails", lambda _: None)
+    assert bent < 0.5 * np.mean([beyond(seed) for seed in range(3)])
 
 
 @pytest.mark.parametrize("kind", [np.float32, float])

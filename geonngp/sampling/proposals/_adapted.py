@@ -4,14 +4,13 @@ Each round's draws are weighed against all the rounds' mixtures together (Cornue
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 from scipy.special import logsumexp, softmax
 
 from geonngp._types import Array, Rng
 from geonngp.sampling._newton import Peak
-from geonngp.sampling.proposals._bent import BentMixture, Straightener
+from geonngp.sampling.proposals._bent import BentMixture, fit_bent
 from geonngp.sampling.proposals._student_mixture import Mixture, around_each, blend, fit_mixture, moments
 
 _POINTS_EACH = 60  # per parameter, in a round
@@ -19,14 +18,11 @@ _FEWEST_ROUNDS, _PER_ROUND, _MOST_ROUNDS = 4, 3, 16  # and one more for so many 
 _ENOUGH_EACH = 40  # effective points per parameter, short of which it goes on
 _CLIMB = 2.0  # and likewise after such a rise, which shows that the mode had not been found
 _FIRST_SPREAD = 1.5  # in standard deviations at the modes
+_STUCK_SPREAD = 0.3  # and around places where a chain has stuck
 _EXPLORING_POWER = 0.55  # of the posterior, so that each round creeps further along its ridges
 _FLATTENINGS, _FEWEST_EACH = 0.5 ** np.arange(12), 3  # of that power, until so many points per parameter count
 _LIGHTEST = 1e-4  # of the heaviest weight: lighter points are left out, for speed
-_DEGREES, _FRONTIER_DEGREES = 8.0, 4.0
-_FRONTIER, _STRETCH = 0.03, 0.8  # the share of the mass at either end of an axis; in standard deviations along it
 _FRONTIER_SHARES = (0.5, 0.3)  # of the draws, while exploring and at last
-_BENT_SHARE = 0.5  # of the draws
-_LEAN = 0.3  # of the whole covariance, on which a frontier of few points leans
 
 
 class AdaptedMixture:
@@ -45,7 +41,7 @@ class AdaptedMixture:
 
     def revisit(self, visited: Array) -> None:
         """Learn as much again, starting also from where the chains stayed longest."""
-        (distinct, stays), width = np.unique(visited, axis=0, return_counts=True), _LEAN * self.spread()
+        (distinct, stays), width = np.unique(visited, axis=0, return_counts=True), _STUCK_SPREAD * self.spread()
         stuck = around_each([(point, width) for point in distinct[np.argsort(-stays)[: self._d]]])
         explorer = self._fitted(_EXPLORING_POWER, _FRONTIER_SHARES[0])
         self._learn(explorer._replace(plain=blend(explorer.plain, stuck, 0.5)))
@@ -83,15 +79,7 @@ class AdaptedMixture:
         weights = self._evened(power)
         counted = weights >= min(_LIGHTEST * weights.max(), np.sort(weights)[-4 * self._d])
         points, weights = self._points[counted], weights[counted]
-        plain = self._with_frontiers(points, weights, frontier_share)
-        straightener = Straightener.fitted(points, weights)
-        straight = self._with_frontiers(straightener.straighten(points)[0], weights, frontier_share)
-        return BentMixture(straightener, straight, plain, _BENT_SHARE)
-
-    def _with_frontiers(self, points: Array, weights: Array, share: float) -> Mixture:
-        mixture = fit_mixture(points, weights, self._rng)
-        mixture = replace(mixture, degrees=np.minimum(mixture.degrees, _DEGREES))
-        return blend(mixture, _frontiers(points, weights / weights.sum()), share)
+        return fit_bent(fit_mixture(points, weights, self._rng), points, weights, frontier_share, self._rng)
 
     def spread(self) -> Array:
         """A root of the posterior's covariance, or of a little more."""
@@ -109,25 +97,3 @@ class AdaptedMixture:
         low, high = np.quantile(points, [0.05, 0.95], axis=0, weights=weights, method="inverted_cdf")
         tails = weights[:, None] * np.hstack([points <= low, points >= high])
         return float((times @ tails / tails.sum(axis=0)).max())
-
-
-def _frontiers(points: Array, weights: Array) -> Mixture:
-    """A component beyond either end of each axis.
-
-    Where the data stop telling a parameter's values apart, as when a nugget is as good as zero, the posterior goes on
-    along that axis as a thin ridge. Fitted components never reach it, and a chain that strays there sticks. An end's
-    share grows with the weight of its points, which shows how few draws have gone there.
-    """
-    d, whole, means, covariances, needs = points.shape[1], moments(points, weights)[1], [], [], []
-    for axis in range(d):
-        order, stride = np.argsort(points[:, axis]), _STRETCH * np.sqrt(whole[axis, axis]) * np.eye(d)[axis]
-        for sign in (-1, 1):
-            inward = order[::-sign]
-            end = inward[: max(np.searchsorted(np.cumsum(weights[inward]), _FRONTIER) + 1, 2 * d)]
-            mean, covariance = moments(points[end], np.sqrt(weights[end]))
-            pull = d / (d + np.sqrt(weights[end]).sum() ** 2 / weights[end].sum())
-            needs.append(weights[end] @ weights[end] / weights[end].sum())
-            means.append(mean + sign * stride / 2)
-            covariances.append((1 - pull) * covariance + pull * _LEAN * whole + np.outer(stride, stride))
-    shares, degrees = np.divide(needs, sum(needs)), np.full(2 * d, _FRONTIER_DEGREES)
-    return Mixture(shares, np.array(means), np.linalg.cholesky(covariances), degrees)

@@ -9,11 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from geonngp._types import Array, Rng
-from geonngp.sampling.proposals._student_mixture import Mixture, moments
+from geonngp.sampling.proposals._frontiers import with_frontiers
+from geonngp.sampling.proposals._student_mixture import Mixture, blend, fit_mixture, moments
 
 _KNOTS, _SOFTNESS = np.array([-1.5, 0.0, 1.5]), 1.5  # of the steps that make up a curve, in standard deviations
 _RIDGES = (1.0, 3.0)  # on the coefficients of the centre and of the width, in effective points
 _ROUNDS, _LARGEST_SQUARE = 3, 8.0  # of Fisher scoring, in which a squared residual counts no more than this
+_BENT_SHARE = 0.5  # of the draws
 
 
 def _steps(white: Array) -> Array:
@@ -84,3 +86,19 @@ class BentMixture(NamedTuple):
         straight, log_jacobian = self.straightener.straighten(points)
         bent = self.straight.log_density(straight) + log_jacobian
         return np.logaddexp(bent + np.log(self.share), self.plain.log_density(points) + np.log1p(-self.share))
+
+
+def fit_bent(plain: Mixture, points: Array, weights: Array, frontier_share: float, rng: Rng) -> BentMixture:
+    """Beside a ``plain`` fit to the same points. Both halves get frontiers."""
+    straightener = Straightener.fitted(points, weights)
+    images = straightener.straighten(points)[0]
+    straight = with_frontiers(fit_mixture(images, weights, rng), images, weights, frontier_share)
+    return BentMixture(straightener, straight, with_frontiers(plain, points, weights, frontier_share), _BENT_SHARE)
+
+
+def blend_into(first: Mixture | BentMixture, second: Mixture, share: float) -> Mixture | BentMixture:
+    """As `blend`, where the first may be bent."""
+    if isinstance(first, Mixture):
+        return blend(first, second, share)
+    bent = first.share * (1 - share)
+    return first._replace(plain=blend(first.plain, second, share / (1 - bent)), share=bent)

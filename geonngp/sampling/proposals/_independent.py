@@ -14,8 +14,9 @@ from geonngp._resources import Pool, checkpoint
 from geonngp._types import Array, Rng
 from geonngp.model._blocks import Parameters
 from geonngp.sampling._newton import Peak
+from geonngp.sampling.proposals._bent import BentMixture, blend_into, fit_bent
 from geonngp.sampling.proposals._evaluations import Evaluations
-from geonngp.sampling.proposals._student_mixture import around_each, blend, fit_each_mode, fit_mixture, moments
+from geonngp.sampling.proposals._student_mixture import Mixture, around_each, fit_each_mode, fit_mixture, moments
 
 # Learning. A round takes as many evaluations as a quadratic has coefficients, and some to spare.
 _SPARE_POINTS = 8
@@ -44,9 +45,10 @@ _HOPED_ERRORS = (0.5, 2.5)  # for the chains it is instead raised by as much as 
 _HOPED_WHITTLE = (0.0, 2.5)  # with Whittle's terms, errors below that already mark the tails in which chains stick
 _HEADROOM_EACH = 0.25  # per parameter, and 1 more: how far it may rise above the best evaluation
 _UNTEMPERED = (-1e3, 5.0)  # limits on the part of the log-likelihood that a power below 1 leaves out
-_POPULATION, _POPULATION_EACH = 1200, 80  # new draws for each fit of g
+_POPULATION, _POPULATION_EACH = 1200, 80  # new draws for each fit of g, beside a round's worth to choose from
 _FITS, _GOOD_EFFICIENCY = 3, 0.2  # g is fitted again until this share of its draws count
-_LAST_EFFICIENCY = 0.4  # and this share when the learning ends, since a chain sticks where g is too low
+_PLAIN_EFFICIENCY = 0.4  # with less when the learning ends, the posterior's shape is awkward, and g is bent to it
+_FRONTIER_SHARE, _LIGHTEST = 0.2, 1e-3  # of such a g; of the heaviest weight, below which a draw is left out of its fit
 _HEAVIEST, _EVALUATED_SHARE = 30, 0.3  # times the mean weight of a draw; the share of g that starts at good evaluations
 _EFFECTIVE_CAP, _CAPS = 5, (8, 32)  # over that share: so that few weights reach it
 
@@ -78,14 +80,13 @@ class SurrogateProposal:
         whole_round = (d + 1) * (d + 2) // 2 + _SPARE_POINTS
         each = _CHEAP_ROUND_EACH if known.cheap else _ROUND_EACH
         self._per_round, self._peaks = min(each * d, whole_round) if known.whittle else whole_round, peaks
-        self._mixture, self._surprised = around_each(peaks), False
-        self._log_total = self._log_whole_total = 0.0
+        self._mixture: Mixture | BentMixture = around_each(peaks)
+        self._surprised, self._log_total, self._log_whole_total = False, 0.0, 0.0
         spread = np.vstack([np.zeros(d), _FIRST_SPREAD * rng.standard_normal((self._per_round + 2 * d, d))])
         self._evaluate(np.vstack([peak.point + spread @ peak.frame.T for peak in peaks]))
         self._fit_mixture()
         self._learn(whole_round / self._per_round)
-        if self._efficiency() < _LAST_EFFICIENCY:
-            self._fit_mixture(_LAST_EFFICIENCY)
+        self._cover_tails()
 
     def _learn(self, parts: float) -> None:
         """Rounds come in so many ``parts``. One part alone could pass by luck, so the last two are judged."""
@@ -113,14 +114,15 @@ class SurrogateProposal:
         if len(distinct) < _POINTS_EACH * self._space.dimension:
             return
         seen = fit_mixture(distinct, np.sqrt(stays), rng)
-        self._mixture = blend(self._mixture, seen, 0.5)
+        self._mixture = blend_into(self._mixture, seen, 0.5)
         stuck = np.argsort(rng.random(len(stays)) - stays)[: self._per_round]
         self._evaluate(distinct[stuck], exactly=True)
         self._fit_mixture()
         for _ in range(_MOST_REVISITS):
             if self._explore() > _POOR_ACCEPTANCE:
                 break
-        self._mixture = blend(self._mixture, seen, share)
+        self._cover_tails()
+        self._mixture = blend_into(self._mixture, seen, share)
 
     def _explore(self) -> float:
         """Evaluate toward the tails and where the surrogate is unsure.
@@ -162,7 +164,12 @@ class SurrogateProposal:
         self._top = self._known.values.max() + 1 + _HEADROOM_EACH * self._space.dimension
         return values
 
-    def _fit_mixture(self, enough: float = _GOOD_EFFICIENCY) -> None:
+    def _cover_tails(self) -> None:
+        """Where g is so low that the cap binds, a chain sticks however good the surrogate is."""
+        if self._efficiency() < _PLAIN_EFFICIENCY:
+            self._fit_mixture(bent=True)
+
+    def _fit_mixture(self, bent: bool = False) -> None:
         """To a flattened surrogate, so that with each fit it creeps further along bent ridges.
 
         Each fit has the draws of all before it too, weighted as if they came from their mixtures together.
@@ -170,19 +177,23 @@ class SurrogateProposal:
         d = self._space.dimension
         good = self._known.points[self._known.values > self._known.values.max() - _PLAUSIBLE - d / 2]
         if len(good) > _POINTS_EACH * d:
-            self._mixture = blend(self._mixture, fit_mixture(good, np.ones(len(good)), self._rng), _EVALUATED_SHARE)
-        power, count = 1 - 1 / np.sqrt(d + 1), _POPULATION + _POPULATION_EACH * d
+            evaluated = fit_mixture(good, np.ones(len(good)), self._rng)
+            self._mixture = blend_into(self._mixture, evaluated, _EVALUATED_SHARE)
+        power, count = 1 - 1 / np.sqrt(d + 1), _POPULATION + _POPULATION_EACH * d + self._per_round
         points, heights, sources = np.empty((0, d)), np.empty(0), []
         for attempt in range(_FITS + 1):
             checkpoint()
             self._population = known = self._weigh(self._mixture.draw(count, self._rng), learning=True, normalise=True)
-            if attempt == _FITS or (attempt and self._efficiency() > enough):
+            if attempt == _FITS or (attempt and not bent and self._efficiency() > _GOOD_EFFICIENCY):
                 break
             sources.append(self._mixture)
             points, heights = np.vstack([points, known.point]), np.append(heights, known.fitted + _doubt(known.error))
-            weights = softmax(power * heights - logsumexp([each.log_density(points) for each in sources], axis=0))
-            weights = np.minimum(weights, _HEAVIEST / len(points)) + 1e-12
-            self._mixture = fit_each_mode(points, weights, self._peaks, self._rng)
+            drawn = logsumexp([each.log_density(points) for each in sources], axis=0)
+            weights = np.minimum(softmax(power * heights - drawn), _HEAVIEST / len(points)) + 1e-12
+            self._mixture = plain = fit_each_mode(points, weights, self._peaks, self._rng)
+            if bent:
+                counted = weights >= min(_LIGHTEST * weights.max(), np.sort(weights)[-_POINTS_EACH * d])
+                self._mixture = fit_bent(plain, points[counted], weights[counted], _FRONTIER_SHARE, self._rng)
 
     def weigh(self, points: Array) -> Candidates:
         """For the chains, which stick where the surrogate is too low, and lose just one step where it is too high."""
