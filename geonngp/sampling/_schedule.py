@@ -139,6 +139,7 @@ class _Schedule:
             self._learn(1.0)
             if (peak := self._proposal.higher_peak()) is not None:
                 self._move_to(peak)
+            self._target.widen(self._proposal.likely(), job.pool)
         else:
             self._try_correction()
         self._use(1.0)

@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy.linalg.lapack import dtrtrs
 
+from geonngp._resources import Pool
 from geonngp._types import Array, Rng
 from geonngp.model._blocks import Parameters
 from geonngp.model._problem import Basis, Problem
@@ -56,11 +57,14 @@ class Target:
         return self.refresh(state, rng)
 
     def freeze(self, state: State, around: Parameters, trials: Parameters, rng: Rng) -> State:
-        """Adapt for the last time.
+        """Adapt to the mode for the last time.
 
         ``around`` holds a step of one standard deviation along each axis of θ, and ``trials`` a few likely values.
         """
         return state
+
+    def widen(self, likely: Parameters, pool: Pool) -> None:
+        """In warm-up: carry what `freeze` learnt at the mode over the posterior, of which these are nearly draws."""
 
     def reduced(self, center: Parameters, around: Parameters, rng: Rng) -> "Target":
         """The same posterior in a form that is cheaper near this θ, if there is one."""

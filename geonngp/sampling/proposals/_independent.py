@@ -50,6 +50,7 @@ _FITS, _GOOD_EFFICIENCY = 3, 0.2  # g is fitted again until this share of its dr
 _PLAIN_EFFICIENCY = 0.4  # with less when the learning ends, the posterior's shape is awkward, and g is bent to it
 _FRONTIER_SHARE, _LIGHTEST = 0.2, 1e-3  # of such a g; of the heaviest weight, below which a draw is left out of its fit
 _HEAVIEST, _EVALUATED_SHARE = 30, 0.3  # times the mean weight of a draw; the share of g that starts at good evaluations
+_LIKELY = 300  # values, enough to show a region that holds a hundredth of the mass
 _EFFECTIVE_CAP, _CAPS = 5, (8, 32)  # over that share: so that few weights reach it
 
 
@@ -243,6 +244,11 @@ class SurrogateProposal:
     def cap(self) -> float:
         """It is also the number of candidates that a proposal costs."""
         return float(np.clip(_EFFECTIVE_CAP / self._efficiency(), *_CAPS))
+
+    def likely(self) -> Parameters:
+        """Some values of θ that are spread like the surrogate's mass."""
+        shares = np.cumsum(softmax(self._population.log_weight))
+        return self._population.parameters.one(np.searchsorted(shares, (np.arange(_LIKELY) + 0.5) / _LIKELY))
 
     def spread(self) -> Array:
         """A root of the surrogate's covariance."""

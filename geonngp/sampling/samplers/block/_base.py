@@ -233,7 +233,10 @@ class BlockTarget(Target):
     def _features(self, parameters: Parameters) -> Array:
         return self.space.features(parameters.stacked())[0]
 
+    def _guess_for(self, parameters: Parameters) -> Guess | None:
+        return self._guess
+
     def _first_guess(self, parameters: Parameters, kind: type = float) -> Array | None:
-        if self._guess is None:
+        if (guess := self._guess_for(parameters)) is None:
             return None
-        return self._guess.means(parameters["loading"], self._guessed_surfaces(self._guess, parameters), kind)
+        return guess.means(parameters["loading"], self._guessed_surfaces(guess, parameters), kind)

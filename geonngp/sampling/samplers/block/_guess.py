@@ -49,6 +49,21 @@ class Guess(NamedTuple):
         return out
 
 
+def log_sds(loadings: Array) -> Array:
+    """Of what each factor adds to those before it. By these, the nearest of several guesses is chosen."""
+    return np.log(np.maximum(np.diagonal(loadings, axis1=-2, axis2=-1), 1e-300))
+
+
+def medoids(points: Array, first: Array, count: int) -> list[int]:
+    """In turn, the rows that most lessen the squared distances from all rows to the nearest of them or to ``first``."""
+    between, nearest = ((points[:, None] - points) ** 2).sum(axis=2), ((points - first) ** 2).sum(axis=1)
+    chosen: list[int] = []
+    while len(chosen) < count and nearest.any():
+        chosen.append(int(np.minimum(between, nearest).sum(axis=1).argmin()))
+        nearest = np.minimum(between[chosen[-1]], nearest)
+    return chosen
+
+
 @compiled
 def _mix(matrix: Array, fields: Array, out: Array, qs: Size, lanes: Size) -> None:
     """By a lower triangular matrix."""

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from geonngp._resources import Pool
 from geonngp._types import Array, Rng
 from geonngp.linalg._coarse import Coarse, Trial
 from geonngp.model._blocks import Parameters
@@ -12,15 +13,18 @@ from geonngp.process._precision import COLUMN_LANES
 from geonngp.process._weights import MANY_SITES
 from geonngp.sampling._target import State
 from geonngp.sampling.samplers.block._base import SEVERAL_TOLERANCE, BlockTarget
+from geonngp.sampling.samplers.block._guess import Guess, log_sds, medoids
 
 _MOST_TRACE = 1e9  # of P: rounding adds about 1e-13 times this to the squared error
 _MENDED_TERMS = 3  # with fewer, the guess's slopes cost less than the mending
+_FURTHER_GUESSES = 4  # each costs a solve, and as much memory as M
 
 
 class LargeTarget(BlockTarget):
     """With few sites it is the plain target."""
 
     _coarse: Coarse | None = None
+    _further: tuple[Guess, ...] = ()  # constant guesses away from the mode, for the mended step
 
     def _mean_type(self, system: Any) -> type:
         """A large M is in single precision, unless rounding would move it by more than a hundredth of an sd in all."""
@@ -41,7 +45,7 @@ class LargeTarget(BlockTarget):
 
     def _freeze_solver(self, state: State, around: Parameters, trials: Parameters) -> None:
         """A mended step from a constant guess is the cheapest way to M, where it is good enough."""
-        self._coarse, tolerances = None, self._tolerances
+        self._coarse, self._further, tolerances = None, (), self._tolerances
         if self._several and self.space.q >= _MENDED_TERMS and self._polished < 1:
             self._guess, coarse = self._guess_at(state), Coarse(self._graph, self._pattern)
             self._tolerate(state, SEVERAL_TOLERANCE)
@@ -55,6 +59,23 @@ class LargeTarget(BlockTarget):
         for stage, guess in self._tried(trials, np.float32):
             if stage.means.dtype == np.float32:
                 yield Trial(stage.system, stage.rows.scatter(stage.columns, np.zeros_like(guess)), guess, stage.means)
+
+    def widen(self, likely: Parameters, pool: Pool) -> None:
+        """A guess holds AM still, which fails once a factor's sd has shrunk or grown several times over."""
+        self._further = ()
+        if self._coarse and self._guess:
+            chosen = medoids(log_sds(likely["loading"]), log_sds(self._guess.loading), _FURTHER_GUESSES)
+            self._further = tuple(filter(None, pool.map(lambda k: self._guess_from(likely.one(k)), chosen)))
+
+    def _guess_from(self, parameters: Parameters) -> Guess | None:
+        state = self.try_state(parameters, None)
+        return None if state is None else self._guess_at(state)
+
+    def _guess_for(self, parameters: Parameters) -> Guess | None:
+        if not self._further or self._guess is None:
+            return self._guess
+        own = log_sds(parameters["loading"])
+        return min(self._guess, *self._further, key=lambda guess: np.sum((log_sds(guess.loading) - own) ** 2))
 
     def latents(self, rng: Rng) -> Array | None:
         """Random signs, which have the covariance of u. V is rougher with several surfaces."""

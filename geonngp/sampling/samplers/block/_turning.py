@@ -27,13 +27,18 @@ class TurningTarget(LargeTarget):
         """With θ fixed nothing else costs much, and the solver's draws are independent."""
         state = super().freeze(state, around, trials, rng)
         for steps in _STEPS if self.space.dimension and self.space.q else ():
-            if (
-                np.mean([self._turn(state, self.gamma(state, rng), steps, rng)[1] for _ in range(_TRIALS)])
-                > _ACCEPTANCE
-            ):
+            if self._turning_rate(state, steps, rng) > _ACCEPTANCE:
                 self._steps = steps
                 break
         return state
+
+    def _turning_rate(self, state: State, steps: int, rng: Rng) -> float:
+        """Each trial starts where the last ended, since from one u they would all fare alike."""
+        chances = np.empty(_TRIALS)
+        for k in range(_TRIALS):
+            gamma = color_gamma(state.root, rng.standard_normal(self.basis.size))
+            state, chances[k] = self._turn(state, gamma, steps, rng)
+        return float(chances.mean())
 
     def refresh(self, state: State, rng: Rng) -> State:
         if not self._steps or rng.random() < _SOLVED_SHARE:
