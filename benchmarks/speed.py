@@ -81,8 +81,8 @@ def _our_seconds(table: pd.DataFrame, race: Race, threads: int, seed: int) -> di
     settings = {"crs": "planar", "threads": threads, "varying": ["Intercept", *race.varying], "seed": seed}
     settings |= {"family": "binomial" if race.data == "hemlock" else "gaussian"}
     settings |= {} if race.data == "svc_simulated" else {"neighbors": 10}
-    if not seed:  # only to compile, for which so many rows take the same kernels as all
-        return measure(formula, table[: 2 * MANY_SITES], draws=8, **settings)[1]
+    if not seed:  # only to compile, for which so many rows take the same kernels as all, but for a sketch's
+        return measure(formula, table if len(race.varying) > 2 else table[: 2 * MANY_SITES], draws=8, **settings)[1]
     return until_converged(formula, table, **settings)
 
 

@@ -188,7 +188,8 @@ class _Schedule:
             density = Posterior(self._target, self._latent, self.job, power)
         else:  # a surrogate would learn the noise of any one latent part
             density = Posterior(self._target, None, self.job, power, partial(self._target.averaged, latents=latents))
-        problem, sketch = self._target.problem, self._target.sketch()
+        problem = self._target.problem
+        sketch = self._target.sketch(problem.space.at(self._peak.point)[0])
         if sketch is None:
             known = Evaluations(problem, density, self._rng)
         else:

@@ -70,7 +70,7 @@ class Target:
         """The same posterior in a form that is cheaper near this θ, if there is one."""
         return self
 
-    def sketch(self) -> "Target | None":
+    def sketch(self, center: Parameters) -> "Target | None":
         """A far cheaper model whose likelihood has the same ridges and tails, where that is worth having."""
         return None
 

@@ -86,6 +86,27 @@ def test_a_mended_step_is_a_fixed_function_near_the_mean_and_gives_way_beyond_it
         assert stage.system.energies(error)[target.basis.size] < 0.05
 
 
+def test_further_guesses_serve_where_a_factor_has_faded_and_the_mean_stays_a_fixed_function(start, monkeypatch):
+    monkeypatch.setattr("geonngp.sampling.samplers.block._large._MENDED_TERMS", 2)
+    target, peak, rng = GaussianTarget(start.target.problem), start.peak, np.random.default_rng(0)
+    around = target.space.decode(peak.point + peak.frame.T)
+    target.freeze(start.state, around, around.one(slice(3)), rng)
+    likely = target.space.decode(peak.point + 0.1 * rng.normal(size=(40, len(peak.point))) @ peak.frame.T)
+    likely["loading"][::2, 1, 1] /= 10
+    likely["rate"][::2, 1] *= 100
+
+    def error(one):
+        stage = target.prepare(one)
+        exact = stage.system.solve(stage.rows.scatter(stage.columns, np.zeros(stage.means.shape)), np.full(4, 1e-10))
+        return stage.system.energies(target._first_guess(one) - exact)[target.basis.size]
+
+    before = [error(likely.one(k)) for k in (0, 1)]
+    target.widen(likely.one(slice(2, None)), InPlace())
+    assert error(likely.one(0)) < 0.1 * before[0] and error(likely.one(1)) < 0.1 * before[0]
+    means = [target.prepare(likely.one(k)).means for k in (0, 1, 0)]
+    np.testing.assert_array_equal(means[0], means[2])
+
+
 @pytest.mark.slow
 def test_four_terms_on_clustered_sites_have_the_same_posterior_with_short_cuts_as_without(monkeypatch):
     rng, n, sketches, sketch = np.random.default_rng(0), 32_000, [], GaussianTarget.sketch
@@ -97,10 +118,10 @@ def test_four_terms_on_clustered_sites_have_the_same_posterior_with_short_cuts_a
     z = surfaces[0] + (1 + 0.5 * surfaces[1]) * a + 0.4 * surfaces[2] * b + 0.3 * surfaces[3] * c + rng.normal(size=n)
     table = pd.DataFrame({"x": points[:, 0], "y": points[:, 1], "a": a, "b": b, "c": c, "z": z})
     options = {"crs": "planar", "varying": ["Intercept", "a", "b", "c"], "neighbors": 10, "seed": 1}
-    monkeypatch.setattr(GaussianTarget, "sketch", lambda target: sketches.append(sketch(target)) or sketches[-1])
+    monkeypatch.setattr(GaussianTarget, "sketch", lambda *given: sketches.append(sketch(*given)) or sketches[-1])
     monkeypatch.setattr(Coarse, "suffices", lambda *given: mended.append(suffices(*given)) or mended[-1])
     sketched = gn.fit("z ~ a + b + c", table, **options)
-    monkeypatch.setattr(GaussianTarget, "sketch", lambda _: None)
+    monkeypatch.setattr(GaussianTarget, "sketch", lambda *_: None)
     monkeypatch.setattr(Coarse, "passes", lambda *_: False)
     plain = gn.fit("z ~ a + b + c", table, **options).summary()
     assert sketches[0] is not None and sum(mended) > 1000 and sketched.converged

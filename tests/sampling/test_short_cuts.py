@@ -13,7 +13,7 @@ from geonngp.model._blocks import Parameters
 from geonngp.sampling._runner import Chain, Job, collect_draws
 from geonngp.sampling.proposals._independent import Candidates
 from geonngp.sampling.proposals._sieve import ScreeningSieve, Sieve
-from geonngp.sampling.samplers.block._guess import Guess
+from geonngp.sampling.samplers.block._guess import Guess, medoids
 
 TABLE = oracles.simulate(40, 2)
 
@@ -26,6 +26,12 @@ def test_a_guess_holds_the_coefficients_surfaces_still_and_leaves_groups_alone()
     found = guess.means(other, guess.terms[0])
     np.testing.assert_allclose(other @ found[:7], center @ means[:7], atol=1e-5)
     np.testing.assert_allclose(found[7:], means[7:], atol=1e-6)
+
+
+def test_further_guesses_go_to_the_heaviest_regions_that_have_none():
+    points = np.repeat([[0.0, 0], [3, 0], [0, -3]], [10, 3, 6], axis=0)
+    assert points[medoids(points, np.zeros(2), 4)].tolist() == [[0, -3], [3, 0]]
+    assert len(medoids(points, np.zeros(2), 1)) == 1
 
 
 def test_the_average_information_equals_dense_algebra():

@@ -42,11 +42,11 @@ class GaussianTarget(ReducibleTarget):
         if self.batch is not None:
             self.batch.polished = self._polished
 
-    def sketch(self) -> SketchTarget | None:
+    def sketch(self, center: Parameters) -> SketchTarget | None:
         sites, space = len(self._graph) // _SHRINK, self.space
         if self.entangled or sites < MANY_SITES or space.q < _SKETCHED_TERMS or space.dimension < _SKETCHED_PARAMETERS:
             return None
-        return SketchTarget(self.problem, sites)
+        return SketchTarget(self.problem, sites).around(center)
 
     def near(self, center: Parameters) -> "GaussianTarget":
         if not self._several or self._polished == 1:

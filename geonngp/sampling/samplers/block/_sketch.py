@@ -34,6 +34,13 @@ class SketchTarget(TurningTarget):
         super().__init__(replace(problem, graph=graph, rows=rows), problem.basis)
         self._tolerances[:] = _TOLERANCE
 
+    def around(self, center: Parameters) -> "SketchTarget":
+        """Itself, with its solves starting from the mean at this θ."""
+        if (state := self.try_state(center, None)) is not None:
+            self._start_from(center, state.stage)
+            self._try_polish(state.stage)
+        return self
+
     def _rows(self, observed: Observations, terms: list[Membership], parameters: Parameters, precisions: Array) -> Rows:
         loadings = cast(Rows, super()._rows(observed, terms, parameters, precisions)).loadings
         kept = 1 / (1 + self._squared_way * parameters["rate"] ** 2)
