@@ -27,7 +27,7 @@ from geonngp.sampling.samplers.block._sketch import SketchTarget
 
 @pytest.fixture(scope="module")
 def model():
-    options = {"crs": "planar", "varying": ["Intercept", "a"], "priors": gn.Priors(), "draws": 70}
+    options = {"crs": "planar", "varying": ["Intercept", "a"], "priors": gn.Priors(), "draws": 250}
     return quick("response ~ a", oracles.simulate(400, 0), **options)._model
 
 
@@ -67,17 +67,17 @@ def surrogate_error(model, problem):
         root = np.linalg.cholesky(sum(parts) + one["noise"][0] * np.eye(len(places)) + 100 * rows.fixed @ rows.fixed.T)
         return -np.log(root.diagonal()).sum() - 0.5 * np.sum(solve_triangular(root, rows.response, lower=True) ** 2)
 
-    values = np.array([log_likelihood(parameters.one(k)) for k in range(140)])
+    values = np.array([log_likelihood(parameters.one(k)) for k in range(500)])
 
     def one_error(chosen, whittle):
-        known, new, seen = parameters.one(chosen), parameters.one(slice(70, None)), values[chosen]
+        known, new, seen = parameters.one(chosen), parameters.one(slice(250, None)), values[chosen]
         bands, units = SpectralFeatures(problem), space.feature_units(known)
         surrogate = _surrogate.Surrogate(space, bands, known, seen, seen.max() - seen, units, None, whittle)
-        return np.abs(surrogate(new, space.features(new))[0] - values[70:]).mean()
+        return np.abs(surrogate(new, space.features(new))[0] - values[250:]).mean()
 
     def error(count, whittle=None):
         rng = np.random.default_rng(0)
-        return np.mean([one_error(rng.permutation(70)[:count], whittle) for _ in range(8)])
+        return np.mean([one_error(rng.permutation(250)[:count], whittle) for _ in range(40)])
 
     return error
 
