@@ -7,6 +7,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
+from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -24,6 +25,20 @@ def thread_count(threads: int | None) -> int:
     if threads is not None:
         return whole(threads, "threads", 1, 1024)
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def one_blas_thread() -> contextlib.AbstractContextManager[Any]:
+    """Our own threads do the sharing out."""
+    return _blas().limit(limits=1)
+
+
+@cache
+def _blas() -> Any:
+    """Looked for once, since that takes a twentieth of a small fit's time. numpy and scipy each bring their own."""
+    import scipy.linalg  # noqa: F401
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas")
 
 
 def memory_limit() -> float:

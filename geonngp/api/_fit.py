@@ -8,11 +8,10 @@ from functools import wraps
 from typing import Any, ParamSpec
 
 import geopandas as gpd
-from threadpoolctl import threadpool_limits
 
 from geonngp._docstrings import documented
 from geonngp._errors import InputError, Notes, match_name, whole
-from geonngp._resources import thread_count
+from geonngp._resources import one_blas_thread, thread_count
 from geonngp.api._result import Fit
 from geonngp.design._formula import parse_formulas
 from geonngp.fitting._recipe import Recipe, with_settings
@@ -171,7 +170,7 @@ def fit(
         raise InputError("scheduler= serves auto=True, which tries its candidates there. Leave it out.")
     recipe = checked_recipe(arguments)
     # BLAS's own threads would compete with the chains, and make the last digits depend on the machine's settings.
-    with threadpool_limits(1, "blas"):
+    with one_blas_thread():
         table = load_points(data, Reading(crs, x, y, layer, encoding, decimal), notes)
         recipe, candidates = with_columns_of(recipe, table), list[dict[str, Any]]()
         if auto:

@@ -4,10 +4,9 @@ from functools import cached_property
 from typing import Any
 
 import pandas as pd
-from threadpoolctl import threadpool_limits
 
 from geonngp._errors import ConvergenceWarning, warn
-from geonngp._resources import thread_count
+from geonngp._resources import one_blas_thread, thread_count
 from geonngp.assessment._diagnostics import convergence, surface_diagnostics
 from geonngp.assessment._effects import Effects
 from geonngp.assessment._held_out import leave_one_out, score_points
@@ -63,7 +62,7 @@ class Assessment:
     def validate(
         self, mask: Any = None, like: Any = None, rasters: Any = None, threads: int | None = None, scheduler: Any = None
     ) -> Validation:
-        with threadpool_limits(1, "blas"):
+        with one_blas_thread():
             return validate_map(
                 self.model, lambda: self._novelty, mask, like, rasters, thread_count(threads), scheduler
             )

@@ -7,10 +7,8 @@ from concurrent.futures import CancelledError
 from contextlib import ExitStack, closing, contextmanager
 from typing import Any
 
-from threadpoolctl import threadpool_limits
-
 from geonngp._errors import InputError
-from geonngp._resources import Pool, checkpoint
+from geonngp._resources import Pool, checkpoint, one_blas_thread
 from geonngp._types import Array
 from geonngp.kriging._layers import Request, predict_layers
 from geonngp.kriging._predictor import Predictor
@@ -97,7 +95,7 @@ class _Call:
         self._function, self._item = function, item
 
     def __call__(self) -> Any:
-        with threadpool_limits(1, "blas"), warnings.catch_warnings(action="ignore"):
+        with one_blas_thread(), warnings.catch_warnings(action="ignore"):
             return self._function(self._item)
 
 
@@ -143,7 +141,7 @@ def workers(threads: int, scheduler: Any) -> Iterator[Runner]:
     """Something that gives a function's results in turn, from a cluster or else from threads. It shows no warning."""
     with (
         connected(scheduler) as cluster,
-        threadpool_limits(1, "blas"),
+        one_blas_thread(),
         warnings.catch_warnings(action="ignore"),  # around all the threads, since the filters are the process's
         Pool(threads) as pool,
     ):

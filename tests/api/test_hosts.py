@@ -12,10 +12,11 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from helpers import quick
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import geonngp as gn
 from geonngp._files import staged
-from geonngp._resources import memory_limit
+from geonngp._resources import memory_limit, one_blas_thread
 from geonngp.prediction._cluster import Cluster
 
 
@@ -88,3 +89,15 @@ def test_a_change_to_an_inlined_helper_is_compiled_anew(tmp_path):
         command = [sys.executable, "-c", "from geonngp._outer import outer; print(outer())"]
         assert int(subprocess.check_output(command, cwd=tmp_path)) == value
     assert list(package.glob("__pycache__/_outer*.nbi"))
+
+
+def test_every_blas_is_held_to_one_thread_and_let_go_again():
+    def counts():
+        return {each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"}
+
+    for outside in (2, 1, 2):
+        with threadpool_limits(outside, "blas"):
+            before = counts()
+            with one_blas_thread():
+                assert counts() == {1}
+            assert counts() == before
