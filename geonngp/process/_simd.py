@@ -33,6 +33,13 @@ def size(count: int) -> Size:
     return (0,) * count
 
 
+def bundled(problems: Any) -> Any:
+    """A copy with the first axis last, in bundles. Ones fill the lanes that are left."""
+    out = np.ones((*problems.shape[1:], -(-len(problems) // COPIES) * COPIES))
+    out[..., : len(problems)] = np.moveaxis(problems, 0, -1)
+    return out.view(BUNDLE)
+
+
 class _VectorType(types.Type):
     def __init__(self, dtype: Any, width: int) -> None:
         self.dtype, self.width = dtype, width
@@ -107,6 +114,22 @@ def load_strided(_: Any, array: Any, index: Any, stride: Any, lanes: Any) -> Any
         return builder.shuffle_vector(value, value, wanted)
 
     return kind(array, index, stride, lanes), generate
+
+
+@intrinsic
+def load_apart(_: Any, array: Any, index: Any, stride: Any, lanes: Any) -> Any:
+    """``len(lanes)`` floats that lie any number apart, one at a time. The vector is in double precision."""
+    stored, kind = _VectorType(array.dtype, len(lanes)), _VectorType(types.float64, len(lanes))
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address = _address(context, builder, signature, args, array.dtype)
+        step, value = context.cast(builder, args[2], stride, types.intp), context.get_value_type(stored)(ir.Undefined)
+        for lane in range(kind.width):
+            element = builder.load(builder.gep(address, [builder.mul(step, step.type(lane))]))
+            value = builder.insert_element(value, element, ir.IntType(32)(lane))
+        return _cast(context, builder, value, stored, kind)
+
+    return (kind(array, index, stride, lanes), generate) if array.layout == "C" else None
 
 
 def _square(pick: Callable[[int, int], int]) -> Any:
@@ -190,7 +213,7 @@ def prefetch(_: Any, array: Any, index: Any, count: Any) -> Any:
         function = builder.module.declare_intrinsic("llvm.prefetch", [first.type], kind)
         end = builder.mul(length, length.type(step))
         with cgutils.for_range_slice(builder, end.type(0), end, end.type(LINE)) as (offset, _):
-            builder.call(function, [builder.gep(first, [offset]), number(1), number(3), number(1)])
+            builder.call(function, [builder.gep(first, [offset]), number(0), number(3), number(1)])
         return context.get_dummy_value()
 
     return types.none(array, index, count), generate

@@ -11,6 +11,7 @@ from scipy.sparse.linalg import spsolve
 
 from geonngp.linalg._coarse import Coarse
 from geonngp.linalg._factor import Pattern
+from geonngp.linalg._gram_by_factors import colored_gram
 from geonngp.linalg._rows import Rows
 from geonngp.linalg._solver import System
 from geonngp.process._graph import build_graph
@@ -56,6 +57,21 @@ def test_products_and_solves_equal_dense_algebra(q, columns):
     if columns > 1:
         misfit, white = y - loadings @ flat(x), root @ flat(x)
         np.testing.assert_allclose(rows.gram(system.prior, y, x), white.T @ white + misfit.T * rows.precisions @ misfit)
+
+
+@pytest.mark.parametrize("latent", [False, True])
+def test_the_gram_matrix_by_factors_equals_dense_algebra(latent):
+    """The rows do not fill their last vector, and the fields are in single precision."""
+    rng, rows, loadings, root, system, _ = problem(4, 5)
+    rows, loadings = Rows(*(part[:58] for part in rows)), loadings[:58]
+    x, y, u = rng.normal(size=(45, 4, 8)).astype(np.float32), rng.normal(size=(58, 8)), rng.normal(size=(45, 4, 1))
+    gram, colored = colored_gram(system, rows, y, x, 6, u if latent else None)
+    fields = flat(x)[:, :6].astype(float)
+    if latent:
+        np.testing.assert_allclose(system.whiten(colored), u, atol=1e-9)
+        fields[:, 5] += colored.ravel()
+    misfit, white = y[:, :6] - loadings @ fields, root @ fields
+    np.testing.assert_allclose(gram, white.T @ white + misfit.T * rows.precisions @ misfit, rtol=1e-10)
 
 
 @pytest.mark.parametrize(("q", "columns", "coarsening"), [(3, 4, 1), (2, 12, 1), (2, 12, 2)])

@@ -123,18 +123,28 @@ class BlockTarget(Target):
         return system.solve(right, self._tolerances / self._polished, guess, self._polished < 1)
 
     def evaluate(self, parameters: Parameters, stage: Stage, latent: Array | None) -> State:
-        return self._scored(parameters, stage, latent, None if latent is None else stage.system.color(latent))
+        return self._scored(parameters, stage, latent, self._colored_gram(stage, latent)[0])
 
-    def _scored(self, parameters: Parameters, stage: Stage, latent: Array | None, colored: Array | None) -> State:
-        fields = stage.means if colored is None else with_added(stage.means, self.basis.size, colored)
-        root, integral = self.factor_gram(stage.rows.gram(stage.prior, stage.columns, fields), parameters)
+    def _colored_gram(self, stage: Stage, latent: Array | None) -> tuple[Array, Any]:
+        """`_gram` with V'⁻¹u, and that."""
+        colored = None if latent is None else stage.system.color(latent)
+        return self._gram(stage, colored), colored
+
+    def _gram(self, stage: Stage, colored: Array | None = None) -> Array:
+        """Of [X, y], with this added to the mean of y."""
+        p = self.basis.size
+        fields = stage.means if colored is None else with_added(stage.means, p, colored)
+        return stage.rows.gram(stage.prior, stage.columns, fields)[: p + 1, : p + 1]
+
+    def _scored(self, parameters: Parameters, stage: Stage, latent: Array | None, gram: Array) -> State:
+        root, integral = self.factor_gram(gram, parameters)
         return State(parameters, stage, latent, stage.log_determinants + integral, root)
 
     def refresh(self, state: State, rng: Rng) -> State:
         gamma = color_gamma(state.root, rng.standard_normal(self.basis.size))
         field, mean = self._draw_field(state.stage, gamma, rng)
-        colored = np.subtract(field, mean, out=mean)
-        state = self._scored(state.parameters, state.stage, state.stage.system.whiten(colored), colored)
+        stage, colored = state.stage, np.subtract(field, mean, out=mean)
+        state = self._scored(state.parameters, stage, stage.system.whiten(colored), self._gram(stage, colored))
         return replace(state, gamma=gamma, field=field[..., 0])
 
     def _draw_field(self, stage: Stage, gamma: Array, rng: Rng) -> tuple[Array, Array]:

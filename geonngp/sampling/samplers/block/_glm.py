@@ -80,9 +80,7 @@ class GlmTarget(BlockTarget):
 
     def prepare(self, parameters: Parameters) -> Stage:
         stage = super().prepare(parameters)
-        return stage._replace(
-            root=self.factor_gram(stage.rows.gram(stage.prior, stage.columns, stage.means), parameters)[0]
-        )
+        return stage._replace(root=self.factor_gram(self._gram(stage), parameters)[0])
 
     def _unwhiten(self, stage: Stage, latent: Array) -> tuple[Array, Array, Array]:
         """γ, v and η from the whitened vector, which holds γ's part first."""

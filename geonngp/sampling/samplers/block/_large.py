@@ -1,18 +1,20 @@
 """The cheaper ways to the mean M that a Gaussian model of many sites has, and its averages over u."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from geonngp._resources import Pool
 from geonngp._types import Array, Rng
+from geonngp.linalg import _gram_by_factors
 from geonngp.linalg._coarse import Coarse, Trial
+from geonngp.linalg._rows import Rows
 from geonngp.model._blocks import Parameters
 from geonngp.process._precision import COLUMN_LANES
 from geonngp.process._weights import MANY_SITES
 from geonngp.sampling._target import State
-from geonngp.sampling.samplers.block._base import SEVERAL_TOLERANCE, BlockTarget
+from geonngp.sampling.samplers.block._base import SEVERAL_TOLERANCE, BlockTarget, Stage
 from geonngp.sampling.samplers.block._guess import Guess, log_sds, medoids
 
 _MOST_TRACE = 1e9  # of P: rounding adds about 1e-13 times this to the squared error
@@ -42,6 +44,13 @@ class LargeTarget(BlockTarget):
         if self._coarse and guess is not None and self._coarse.suffices(system, right, guess, self._tolerances):
             return guess
         return super()._solve(system, right, guess)
+
+    def _colored_gram(self, stage: Stage, latent: Array | None) -> tuple[Array, Any]:
+        count = self.basis.size + 1
+        if self._several and _gram_by_factors.suits(self.space.q, count):
+            rows = cast(Rows, stage.rows)
+            return _gram_by_factors.colored_gram(stage.system, rows, stage.columns, stage.means, count, latent)
+        return super()._colored_gram(stage, latent)
 
     def _freeze_solver(self, state: State, around: Parameters, trials: Parameters) -> None:
         """A mended step from a constant guess is the cheapest way to M, where it is good enough."""

@@ -43,9 +43,6 @@ class ReducibleTarget(TurningTarget):
                 return ReducedTarget(self, turn, solved, surfaces, turn.T @ gram @ turn, rng)
         return self
 
-    def _gram(self, stage: Stage) -> Array:
-        return stage.rows.gram(stage.prior, stage.columns, stage.means)[: self.basis.size + 1, : self.basis.size + 1]
-
 
 class ReducedTarget(TurningTarget):
     """``turn`` takes [X, y] to the columns that are ``solved``, those of b, and the residual at the mode."""

@@ -60,7 +60,7 @@ class TurningTarget(LargeTarget):
             return system.color_transposed(right - system.multiply(system.color(latent) + mean)) + latent
 
         latent, spent = trajectory(state.latent, remainder, QUARTER_TURN / steps, steps, rng)
-        colored = system.color(latent)
-        proposed = self._scored(state.parameters, stage, latent, colored)
+        gram, colored = self._colored_gram(stage, latent)
+        proposed = self._scored(state.parameters, stage, latent, gram)
         before, after = (np.sum((weights[: len(each.root)] @ each.root) ** 2) for each in (state, proposed))
         return replace(proposed, gamma=gamma, field=(mean + colored)[..., 0]), acceptance(spent - (after - before) / 2)
