@@ -14,14 +14,13 @@ from geonngp._resources import InPlace
 from geonngp.model._blocks import Parameters
 from geonngp.model.structures._static import Static
 from geonngp.process._graph import build_graph
-from geonngp.process._simd import size
 from geonngp.sampling._newton import Peak
 from geonngp.sampling.proposals import _surrogate
 from geonngp.sampling.proposals._evaluations import Evaluations, SketchedEvaluations
 from geonngp.sampling.proposals._independent import Candidates, SurrogateProposal, bounded
 from geonngp.sampling.proposals._logarithm import logarithm
 from geonngp.sampling.proposals._spectral import SpectralFeatures
-from geonngp.sampling.proposals._whittle import Whittle, _invert
+from geonngp.sampling.proposals._whittle import Units, Whittle, invert
 from geonngp.sampling.samplers.block._sketch import SketchTarget
 
 
@@ -94,7 +93,7 @@ def test_whittles_terms_predict_it_better_still_from_few_evaluations(problem, su
 
 @pytest.mark.parametrize("q", [1, 2, 4, 7])
 def test_logarithms_of_matrices_equal_scipys(q):
-    roots = np.random.default_rng(q).normal(size=(2, 3, q, q + 1)) * np.logspace(-2, 1, q)[:, None]
+    roots = np.random.default_rng(q).normal(size=(2, 5, q, q + 1)) * np.logspace(-2, 1, q)[:, None]
     matrices = roots @ roots.swapaxes(2, 3)
     matrices[0, 0] = 2 * np.eye(q)
     expected = [[logm(each) for each in row] for row in matrices]
@@ -228,8 +227,7 @@ def test_the_inverses_in_whittles_terms_equal_dense_algebra():
         each @ each.swapaxes(-1, -2) for each in (rng.normal(size=(2, 3, 3, 1)), rng.normal(size=(5, 3, 4)))
     )
     maps, noise, band = rng.normal(size=(5, 3, 3)), rng.uniform(1, 2, (2, 5)), np.array([0, 2, 1, 1, 2])
-    inverses, determinants = np.empty((2, 5, 6)), np.empty((2, 5))
-    _invert(power, noise, band, maps, floors, inverses, determinants, size(3))
+    inverses, determinants = (np.moveaxis(each, -1, 0) for each in invert(power, noise, band, Units(maps, floors)))
     dense = np.linalg.inv(floors + maps @ power[:, band] @ maps.swapaxes(1, 2) / noise[..., None, None])
     np.testing.assert_allclose(inverses, dense[..., *np.tril_indices(3)], rtol=1e-9)
     np.testing.assert_allclose(determinants, np.linalg.det(dense), rtol=1e-9)

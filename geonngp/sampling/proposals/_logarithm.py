@@ -4,9 +4,10 @@ import numpy as np
 
 from geonngp._types import Array
 from geonngp.process._jit import compiled, inlined
+from geonngp.process._simd import Vector, at, bundled, copysign, maximum, sqrt, store, total
 
 _MOST_SWEEPS = 30  # four are usual
-_NEGLIGIBLE = 1e-24  # a squared correlation
+_NEGLIGIBLE = 1e-12  # a correlation
 
 
 def logarithm(matrices: Array, least: float) -> Array:
@@ -14,50 +15,54 @@ def logarithm(matrices: Array, least: float) -> Array:
     q = matrices.shape[-1]
     if q < 2:
         return np.log(np.maximum(matrices, least))
-    out = np.array(matrices, order="C")
-    _logarithms(out.reshape(-1, q, q), least)
-    return out
+    flat = matrices.reshape(-1, q, q)
+    bundles = bundled(flat), bundled(np.broadcast_to(np.eye(q), flat.shape))
+    _diagonalise(*bundles)
+    diagonal, axes = (each.view(float)[..., : len(flat)] for each in bundles)
+    logs = np.log(np.maximum(np.einsum("ccn->cn", diagonal), least))
+    return np.einsum("can,cbn->abn", axes * logs[:, None], axes).transpose(2, 0, 1).reshape(matrices.shape)
 
 
 @inlined
-def _rotate(rows: Array, a: int, b: int, cosine: float, sine: float) -> None:
-    for c in range(len(rows)):
-        rows[a, c], rows[b, c] = cosine * rows[a, c] - sine * rows[b, c], sine * rows[a, c] + cosine * rows[b, c]
+def _rotate(array: Array, first: int, second: int, cosine: Vector, sine: Vector) -> None:
+    one, other = at(array, first), at(array, second)
+    store(array, first, cosine * one - sine * other)
+    store(array, second, sine * one + cosine * other)
 
 
 @inlined
-def _sweep(matrix: Array, axes: Array) -> bool:
-    """Clear each entry off the diagonal in turn. Returns whether any was worth it."""
-    rotated = False
-    for b in range(len(matrix)):
+def _sweep(matrices: Array, axes: Array, k: int) -> bool:
+    """Clear each entry off the diagonal of bundle k in turn. Returns whether any was worth it."""
+    (q, _, column), rotated = matrices.shape, False
+    row = q * column
+    for b in range(q):
         for a in range(b):
-            first, second, both = matrix[a, a], matrix[b, b], matrix[b, a]
-            if both * both > _NEGLIGIBLE * abs(first * second):
-                cotangent = (second - first) / (2 * both)
-                tangent = np.copysign(1.0, cotangent) / (abs(cotangent) + np.sqrt(1 + cotangent * cotangent))
-                cosine, rotated = 1 / np.sqrt(1 + tangent * tangent), True
-                _rotate(axes, a, b, cosine, tangent * cosine)
-                _rotate(matrix, a, b, cosine, tangent * cosine)
-                for c in range(len(matrix)):
-                    matrix[c, a], matrix[c, b] = matrix[a, c], matrix[b, c]
-                matrix[a, a], matrix[b, b] = first - tangent * both, second + tangent * both
-                matrix[a, b] = matrix[b, a] = 0
+            aa, bb = k + a * (row + column), k + b * (row + column)
+            ab, ba = k + a * row + b * column, k + b * row + a * column
+            first, second, both = at(matrices, aa), at(matrices, bb), at(matrices, ba)
+            size, half = copysign(both, 1.0), (second - first) * 0.5
+            if total(maximum(size - sqrt(copysign(first * second, 1.0)) * _NEGLIGIBLE, 0.0)) > 0:
+                scale = 1.0 / maximum(maximum(size, copysign(half, 1.0)), 1e-300)  # so that no square overflows
+                across, along = both * scale, half * scale
+                tangent = across / (along + copysign(sqrt(maximum(along * along + across * across, 1.0)), along))
+                cosine, rotated = 1.0 / sqrt(tangent * tangent + 1.0), True
+                for c in range(q):
+                    ac, bc = k + a * row + c * column, k + b * row + c * column
+                    _rotate(axes, ac, bc, cosine, tangent * cosine)
+                    _rotate(matrices, ac, bc, cosine, tangent * cosine)
+                    store(matrices, k + c * row + a * column, at(matrices, ac))
+                    store(matrices, k + c * row + b * column, at(matrices, bc))
+                store(matrices, aa, first - tangent * both)
+                store(matrices, bb, second + tangent * both)
+                store(matrices, ab, 0.0)
+                store(matrices, ba, 0.0)
     return rotated
 
 
 @compiled
-def _logarithms(matrices: Array, least: float) -> None:
-    q = matrices.shape[1]
-    axes, logs = np.empty((q, q)), np.empty(q)
-    for matrix in matrices:
-        for a, b in np.ndindex(q, q):
-            axes[a, b] = a == b
+def _diagonalise(matrices: Array, axes: Array) -> None:
+    """In place. Both are (q, q, bundles), and ``axes`` is turned too."""
+    for k in range(matrices.shape[2]):
         for _ in range(_MOST_SWEEPS):
-            if not _sweep(matrix, axes):
+            if not _sweep(matrices, axes, k):
                 break
-        for a in range(q):
-            logs[a] = np.log(max(matrix[a, a], least))
-        for a, b in np.ndindex(q, q):
-            matrix[a, b] = 0
-            for c in range(q):
-                matrix[a, b] += axes[c, a] * logs[c] * axes[c, b]

@@ -14,6 +14,7 @@ _WIDE_SHARE, _WIDE_SCALE = 0.1, 1.3  # one wide component covers whatever the fi
 _MOST_COMPONENTS, _POINTS_EACH = 12, 10  # enough for a bent ridge; each needs so many points per dimension
 _LEAST_SHARE = 0.15  # of any mode
 _FEWEST_EACH = 4  # per dimension: so many of a mode's heaviest points count alike, lest a few have all the say
+_CHUNK = 60_000  # whitened coordinates worked out at once, so that they stay in cache
 _ROUNDS = 8  # a rough fit will do, since the weights correct it
 
 
@@ -32,16 +33,20 @@ class Mixture:
 
     @cached_property
     def _whiteners(self) -> tuple[Array, Array]:
-        """Each component's, and the log of its density at its mean."""
+        """Each component's, of a point with a 1 after it; and the log of its density at its mean."""
         d, degrees = self.means.shape[1], self.degrees
         constant = gammaln((degrees + d) / 2) - gammaln(degrees / 2) - d / 2 * np.log(degrees * np.pi)
-        return np.linalg.inv(self.roots), constant + np.log(self.shares) - np.linalg.slogdet(self.roots)[1]
+        inverses = np.linalg.inv(self.roots)
+        whiteners = np.concatenate([inverses, -inverses @ self.means[..., None]], axis=2).reshape(-1, d + 1)
+        return whiteners, constant + np.log(self.shares) - np.linalg.slogdet(self.roots)[1]
 
     def log_density(self, points: Array) -> Array:
-        (inverses, tops), degrees = self._whiteners, self.degrees[:, None]
-        white = inverses @ (np.ascontiguousarray(points.T) - self.means[..., None])
-        squares = np.einsum("kdn,kdn->kn", white, white)
-        parts = tops[:, None] - (degrees + points.shape[1]) / 2 * np.log1p(squares / degrees)
+        (whiteners, tops), degrees = self._whiteners, self.degrees[:, None]
+        extended, squares = np.vstack([points.T, np.ones(len(points))]), np.empty((len(tops), len(points)))
+        for first in range(0, len(points), step := _CHUNK // len(whiteners) + 1):
+            white = (whiteners @ extended[:, first : first + step]).reshape(*self.means.shape, -1)
+            np.einsum("kdn,kdn->kn", white, white, out=squares[:, first : first + step])
+        parts = tops[:, None] - (degrees + points.shape[1]) / 2 * np.log(1 + squares / degrees)
         top = parts.max(axis=0)
         return top + np.log(np.exp(parts - top).sum(axis=0))
 
