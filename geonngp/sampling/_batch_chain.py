@@ -15,8 +15,8 @@ from geonngp.model._blocks import Parameters
 from geonngp.model._space import ParameterSpace
 from geonngp.sampling._batch import Batch, Evaluations, joined
 from geonngp.sampling._runner import Chain
-from geonngp.sampling.proposals._bent import BentMixture
 from geonngp.sampling.proposals._walk import Walk, acceptance
+from geonngp.sampling.proposals.mixtures._bent import BentMixture
 
 _WALK_EVERY = 4  # sweeps, in case the mixture has missed a region
 _LONGEST_RUN = 512  # sweeps worked out at once, all of whose surfaces are held

@@ -13,7 +13,7 @@ from geonngp.sampling._rivals import with_mirrors
 from geonngp.sampling._runner import Job, run_pilot
 from geonngp.sampling._start import modes_of, starting_points
 from geonngp.sampling._target import Target
-from geonngp.sampling.proposals._adapted import AdaptedMixture
+from geonngp.sampling.proposals.mixtures._adapted import AdaptedMixture
 
 _TRIALS, _REPEATS = 4, 8  # values of θ, and of u at each
 _MOST_NOISE = 0.5  # the sd of the log-likelihood over u: this costs a quarter of the acceptances

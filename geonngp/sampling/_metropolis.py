@@ -14,9 +14,10 @@ from geonngp.sampling._target import State, Target
 from geonngp.sampling.proposals._bar import Bar
 from geonngp.sampling.proposals._gradient import GradientCorrection
 from geonngp.sampling.proposals._independent import Candidates, SurrogateProposal
+from geonngp.sampling.proposals._learning import LearntProposal
 from geonngp.sampling.proposals._sieve import ScreeningSieve, Sieve
-from geonngp.sampling.proposals._student_mixture import Mixture
 from geonngp.sampling.proposals._walk import Walk, acceptance
+from geonngp.sampling.proposals.mixtures._student_mixture import Mixture
 
 INDEPENDENT = 0.8  # independent steps accepted this often need no help
 _RELIABLE = 0.5  # and these need no walk beside each
@@ -54,7 +55,7 @@ class MetropolisChain(Chain):
         self._sweeps, self._uses, self._independent = 0, 0, False
         self._refreshed, self._jump_every = 0, 1  # at this sweep; in so many
 
-    def use(self, proposal: SurrogateProposal, correction: GradientCorrection | None, rate: float) -> None:
+    def use(self, proposal: LearntProposal, correction: GradientCorrection | None, rate: float) -> None:
         """Take up these proposals, of which about ``rate`` are accepted."""
         if self._proposal is None:
             self._walk = Walk(proposal.spread())

@@ -31,8 +31,8 @@ from geonngp.sampling._start import MANY_PARAMETERS, Start, find_start
 from geonngp.sampling._target import State, Target
 from geonngp.sampling.proposals._evaluations import Evaluations, SketchedEvaluations
 from geonngp.sampling.proposals._gradient import GradientCorrection
-from geonngp.sampling.proposals._independent import SurrogateProposal
-from geonngp.sampling.proposals._student_mixture import around_each
+from geonngp.sampling.proposals._learning import LearntProposal
+from geonngp.sampling.proposals.mixtures._student_mixture import around_each
 
 _DEAR = 3e5  # the cost of a sweep from which long pilots are not worth it: about 150,000 sites with one surface
 _CHEAP = 2e4  # below this, sweeps per draw are rounded up for a margin
@@ -195,7 +195,7 @@ class _Schedule:
         else:
             known = SketchedEvaluations(problem, density, Posterior(sketch, None, self.job, power), self._rng)
         peaks, pool = [self._peak, *self.rivals], self.job.in_batches().pool
-        self._proposal = SurrogateProposal(known, peaks, self._rng, power, pool)
+        self._proposal = LearntProposal(known, peaks, self._rng, power, pool)
 
     def relearn(self, visited: Array, rate: float) -> None:
         self._proposal.revisit(

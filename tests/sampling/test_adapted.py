@@ -5,9 +5,9 @@ import pytest
 from scipy import stats
 
 from geonngp.sampling._newton import Peak
-from geonngp.sampling.proposals._adapted import AdaptedMixture
-from geonngp.sampling.proposals._bent import blend_into
-from geonngp.sampling.proposals._student_mixture import around
+from geonngp.sampling.proposals.mixtures._adapted import AdaptedMixture
+from geonngp.sampling.proposals.mixtures._bent import blend_into
+from geonngp.sampling.proposals.mixtures._student_mixture import around
 
 
 def _center_and_width(first):

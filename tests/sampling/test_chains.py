@@ -71,7 +71,7 @@ def test_a_random_seed_is_recorded():
 def test_priors_hold_in_the_users_units(priors, expected, monkeypatch):
     table = oracles.simulate(12, 0)
     table["a"] = 3 * table["a"] + 2
-    monkeypatch.setattr("geonngp.sampling.proposals._independent._MOST_ROUNDS", 1)
+    monkeypatch.setattr("geonngp.sampling.proposals._learning._MOST_ROUNDS", 1)
     fit = gn.fit(
         "response ~ a",
         table,

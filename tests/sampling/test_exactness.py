@@ -42,7 +42,7 @@ def sampler(request, monkeypatch):
     if "singly" in request.param:
         monkeypatch.setattr(Batch, "suits", lambda _: False)
     if "bent" in request.param:
-        monkeypatch.setattr("geonngp.sampling.proposals._independent._PLAIN_EFFICIENCY", 1.0)
+        monkeypatch.setattr("geonngp.sampling.proposals._learning._PLAIN_EFFICIENCY", 1.0)
         monkeypatch.setattr("geonngp.sampling._metropolis._SCREENED_CAP", 0)
     return request.param.split(",")[0]
 

@@ -14,7 +14,7 @@ from geonngp.sampling import _schedule
 from geonngp.sampling._batch import Batch
 from geonngp.sampling._batch_chain import BatchChain
 from geonngp.sampling._metropolis import MetropolisChain
-from geonngp.sampling.proposals._student_mixture import fit_each_mode
+from geonngp.sampling.proposals.mixtures._student_mixture import fit_each_mode
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,8 @@ from geonngp.process._graph import build_graph
 from geonngp.sampling._newton import Peak
 from geonngp.sampling.proposals import _surrogate
 from geonngp.sampling.proposals._evaluations import Evaluations, SketchedEvaluations
-from geonngp.sampling.proposals._independent import Candidates, SurrogateProposal, bounded
+from geonngp.sampling.proposals._independent import Candidates, bounded
+from geonngp.sampling.proposals._learning import LearntProposal
 from geonngp.sampling.proposals._logarithm import logarithm
 from geonngp.sampling.proposals._spectral import SpectralFeatures
 from geonngp.sampling.proposals._whittle import Units, Whittle, invert
@@ -162,7 +163,7 @@ def test_a_screen_keeps_just_the_candidates_that_whole_weights_would(problem):
     space, rng = problem.space, np.random.default_rng(0)
     known = Evaluations(problem, lambda x: -20 * (np.abs(x - space.start) ** 1.5).sum(axis=1), rng)
     known.whittle = Whittle(problem, rng)
-    proposal = SurrogateProposal(known, [Peak(space.start, 0.1 * np.eye(space.dimension))], rng, 1.0, InPlace())
+    proposal = LearntProposal(known, [Peak(space.start, 0.1 * np.eye(space.dimension))], rng, 1.0, InPlace())
     bars = np.log(40 * rng.random(4000))
     whole = proposal.candidates(4000, np.random.default_rng(1))
     kept = proposal.heavier(bars, np.random.default_rng(1))
@@ -194,12 +195,12 @@ def test_bending_the_mixture_leaves_less_of_a_funnel_beyond_the_cap(problem, mon
 
     def beyond(seed):
         rng, peak = np.random.default_rng(seed), Peak(space.start, sd * np.eye(d))
-        proposal = SurrogateProposal(Evaluations(problem, density, rng), [peak], rng, 1.0, InPlace())
+        proposal = LearntProposal(Evaluations(problem, density, rng), [peak], rng, 1.0, InPlace())
         return np.mean(proposal.weigh(exact).log_ratio > np.log(30))
 
-    monkeypatch.setattr(SurrogateProposal, "_weigh", weigh)
+    monkeypatch.setattr(LearntProposal, "_weigh", weigh)
     bent = np.mean([beyond(seed) for seed in range(3)])
-    monkeypatch.setattr(SurrogateProposal, "_cover_tails", lambda _: None)
+    monkeypatch.setattr(LearntProposal, "_cover_tails", lambda _: None)
     assert bent < 0.5 * np.mean([beyond(seed) for seed in range(3)])
 
 
@@ -235,13 +236,13 @@ def test_the_inverses_in_whittles_terms_equal_dense_algebra():
 
 @pytest.mark.parametrize("batches", [True, False])
 def test_the_chains_move_to_a_mode_that_only_their_proposals_found(monkeypatch, batches):
-    table, peaks, higher_peak = oracles.simulate(1200, 0), [], SurrogateProposal.higher_peak
+    table, peaks, higher_peak = oracles.simulate(1200, 0), [], LearntProposal.higher_peak
     usual = gn.fit("response ~ a", table, crs="planar", draws=200, seed=1).summary()
     if not batches:
         monkeypatch.setattr("geonngp.sampling._batch.Batch.suits", lambda _: False)
     monkeypatch.setattr("geonngp.sampling._start._MOST_NEWTON_STEPS", 0)
     monkeypatch.setattr("geonngp.sampling._rivals._MOST_STEPS", 0)
-    monkeypatch.setattr(SurrogateProposal, "higher_peak", lambda leaps: peaks.append(higher_peak(leaps)) or peaks[-1])
+    monkeypatch.setattr(LearntProposal, "higher_peak", lambda leaps: peaks.append(higher_peak(leaps)) or peaks[-1])
     found = gn.fit("response ~ a", table, crs="planar", draws=200, seed=1).summary()
     assert batches or peaks[0] is not None
     assert found["ess_bulk"].min() > 150

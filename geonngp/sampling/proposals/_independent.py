@@ -4,54 +4,26 @@ Call the surrogate s, and the mixture fitted to it g. A draw from g is kept with
 to a cap c. What is kept has the density g · min(w, c), which is nearly s, and Metropolis-Hastings corrects the rest.
 """
 
-from collections import deque
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp, softmax
+from scipy.special import logsumexp
 
-from geonngp._resources import Pool, checkpoint
+from geonngp._resources import Pool
 from geonngp._types import Array, Rng
 from geonngp.model._blocks import Parameters
-from geonngp.sampling._newton import Peak
-from geonngp.sampling.proposals._bent import BentMixture, blend_into, fit_bent
 from geonngp.sampling.proposals._evaluations import Evaluations
-from geonngp.sampling.proposals._student_mixture import Mixture, around_each, fit_each_mode, fit_mixture, moments
+from geonngp.sampling.proposals._surrogate import Surrogate
+from geonngp.sampling.proposals.mixtures._bent import BentMixture
+from geonngp.sampling.proposals.mixtures._student_mixture import Mixture
 
-# Learning. A round takes as many evaluations as a quadratic has coefficients, and some to spare.
-_SPARE_POINTS = 8
-_ROUND_EACH, _CHEAP_ROUND_EACH = 3, 4  # Whittle's terms let it take just so many per parameter
-_FIRST_SPREAD = 1.1  # in standard deviations: a little wider than the curvature at the mode suggests
-_GOOD_ACCEPTANCE, _MOST_ROUNDS = 0.85, 6  # either ends it
-_POOR_ACCEPTANCE, _MOST_REVISITS = 0.5, 4  # likewise, where chains have come upon a place that it had missed
-_CLIMB, _CLIMBING_ROUND = 2.0, 0.25  # a rise this large shows that the mode had not been found: that round counts less
-_PLAUSIBLE = 8.0  # a region this far below the best log-posterior, less d/2, may still be visited
-# Points are tried at this power of their weight, times their error so clipped.
-_TOWARD_TAILS, _INTEREST = 0.6, (0.05, 2.0)
-_POINTS_EACH = 4  # per parameter, the fewest to which a mixture is fitted
-
-# Scouting for ridges.
-_SCOUTINGS, _MANY = 4, 8  # in each round, or just one with this many parameters
-_SCOUTS, _SCOUTS_EACH = 400, 60  # cheap guesses, and so many more per parameter
-_ONE_AXIS, _STRIDES = 0.3, (0.1, 0.8)  # the share that move along few axes; lengths, in gaps between good points
-# An error counts as hope up to this, against it beyond this, from this.
-_MOST_HOPE, _WILD_ERROR, _UNSURE = 2.0, 3.0, 0.7
-
-# The proposal.
 _FLOOR = 0.015  # s is never below this share of g, so it has heavy tails and the chain cannot stick in them
 _CEILING = 100.0  # nor above this multiple of it
-_TRUSTED_ERROR = 1.0  # where the surrogate is less sure than this, it is lowered: a trust region of its own shape
+TRUSTED_ERROR = 1.0  # where the surrogate is less sure than this, it is lowered: a trust region of its own shape
 _HOPED_ERRORS = (0.5, 2.5)  # for the chains it is instead raised by as much as its error lies within these
 _HOPED_WHITTLE = (0.0, 2.5)  # with Whittle's terms, errors below that already mark the tails in which chains stick
-_HEADROOM_EACH = 0.25  # per parameter, and 1 more: how far it may rise above the best evaluation
+MOST_HOPE = 2.0  # the most by which an error raises it
 _UNTEMPERED = (-1e3, 5.0)  # limits on the part of the log-likelihood that a power below 1 leaves out
-_POPULATION, _POPULATION_EACH = 1200, 80  # new draws for each fit of g, beside a round's worth to choose from
-_FITS, _GOOD_EFFICIENCY = 3, 0.2  # g is fitted again until this share of its draws count
-_PLAIN_EFFICIENCY = 0.4  # with less when the learning ends, the posterior's shape is awkward, and g is bent to it
-_FRONTIER_SHARE, _LIGHTEST = 0.2, 1e-3  # of such a g; of the heaviest weight, below which a draw is left out of its fit
-_HEAVIEST, _EVALUATED_SHARE = 30, 0.3  # times the mean weight of a draw; the share of g that starts at good evaluations
-_LIKELY = 300  # values, enough to show a region that holds a hundredth of the mass
-_EFFECTIVE_CAP, _CAPS = 5, (8, 32)  # over that share: so that few weights reach it
 
 
 class Candidates(NamedTuple):
@@ -72,129 +44,14 @@ class Candidates(NamedTuple):
 
 
 class SurrogateProposal:
-    """Learnt by evaluating the log-posterior where the surrogate has its mass, until it predicts those values well."""
+    """What the chains draw from. `LearntProposal` finds its surrogate and its mixture."""
 
-    def __init__(self, known: Evaluations, peaks: list[Peak], rng: Rng, power: float, pool: Pool) -> None:
-        """What is ``known`` has the likelihood to this ``power``: below 1, that widens the region which is learnt."""
-        self._power, peaks = power, [Peak(peak.point, peak.frame / np.sqrt(power)) for peak in peaks]
-        self._space, self._known, self._rng, self._pool, d = known.space, known, rng, pool, known.space.dimension
-        whole_round = (d + 1) * (d + 2) // 2 + _SPARE_POINTS
-        each = _CHEAP_ROUND_EACH if known.cheap else _ROUND_EACH
-        self._per_round, self._peaks = min(each * d, whole_round) if known.whittle else whole_round, peaks
-        self._mixture: Mixture | BentMixture = around_each(peaks)
-        self._surprised, self._log_total, self._log_whole_total = False, 0.0, 0.0
-        spread = np.vstack([np.zeros(d), _FIRST_SPREAD * rng.standard_normal((self._per_round + 2 * d, d))])
-        self._evaluate(np.vstack([peak.point + spread @ peak.frame.T for peak in peaks]))
-        self._fit_mixture()
-        self._learn(whole_round / self._per_round)
-        self._cover_tails()
+    _surrogate: Surrogate
+    _top: float  # the most that the surrogate is believed
 
-    def _learn(self, parts: float) -> None:
-        """Rounds come in so many ``parts``. One part alone could pass by luck, so the last two are judged."""
-        rounds, acceptances = 0.0, deque([0.0], 2 if parts > 1 else 1)
-        while rounds < _MOST_ROUNDS * parts:
-            best = self._known.values.max()
-            acceptances.append(self._explore())
-            climbing = self._known.values.max() > best + _CLIMB
-            if np.mean(acceptances) > _GOOD_ACCEPTANCE and not (self._surprised or climbing):
-                break
-            rounds += _CLIMBING_ROUND if climbing else 1
-
-    def higher_peak(self) -> Peak | None:
-        """Where the posterior lies, if that is well above the peak that was given."""
-        if self._known.values.max() < self._known.values[0] + _CLIMB:
-            return None
-        center, covariance = moments(self._population.point, np.exp(self._population.log_weight))
-        good = self._known.points[self._known.values > self._known.values.max() - self._space.dimension / 2 - 1]
-        root = np.linalg.cholesky(covariance)
-        return Peak(good[np.linalg.norm(np.linalg.solve(root, (good - center).T), axis=0).argmin()], root)
-
-    def revisit(self, visited: Array, share: float) -> None:
-        """Learn from where the chains have been, and give that much of the mixture to those places."""
-        rng, (distinct, stays) = self._rng, np.unique(visited, axis=0, return_counts=True)
-        if len(distinct) < _POINTS_EACH * self._space.dimension:
-            return
-        seen = fit_mixture(distinct, np.sqrt(stays), rng)
-        self._mixture = blend_into(self._mixture, seen, 0.5)
-        stuck = np.argsort(rng.random(len(stays)) - stays)[: self._per_round]
-        self._evaluate(distinct[stuck], exactly=True)
-        self._fit_mixture()
-        for _ in range(_MOST_REVISITS):
-            if self._explore() > _POOR_ACCEPTANCE:
-                break
-        self._cover_tails()
-        self._mixture = blend_into(self._mixture, seen, share)
-
-    def _explore(self) -> float:
-        """Evaluate toward the tails and where the surrogate is unsure.
-
-        Returns the acceptance that it would have had.
-        """
-        known = self._population
-        interest = softmax(_TOWARD_TAILS * known.log_weight + np.log(np.clip(np.nan_to_num(known.error), *_INTEREST)))
-        chosen = self._rng.choice(len(interest), self._per_round, replace=False, p=interest)
-        proposed = known.log_weight[chosen] - np.log(interest[chosen])
-        actual = proposed + np.maximum(self._evaluate(known.point[chosen]), -1e300) - known.log_surrogate[chosen]
-        self._surprised = all(self._scout() for _ in range(_SCOUTINGS if self._space.dimension < _MANY else 1))
-        self._fit_mixture()
-        flows = np.outer(softmax(actual), softmax(proposed))
-        return float(np.minimum(flows, flows.T).sum())
-
-    def _scout(self) -> bool:
-        """Push out from the best evaluations to wherever the posterior may go on unseen, as along a bent ridge toward
-        a nugget of zero. A chain that strays into such a place sticks there. Returns whether anything was found."""
-        rng, d = self._rng, self._space.dimension
-        floor = self._known.values.max() - _PLAUSIBLE - d / 2
-        good = self._known.points[self._known.values > min(floor, np.sort(self._known.values)[-d - 2])]
-        first, second, third = good[rng.integers(len(good), size=(3, _SCOUTS + _SCOUTS_EACH * d))]
-        strides = np.where(rng.random((len(first), 1)) < 0.5, first - second, second - third)
-        strides *= np.where(rng.random((len(first), 1)) < _ONE_AXIS, rng.random(first.shape) < 2 / d, 1)
-        far = self._weigh(first + strides * rng.uniform(*_STRIDES, (len(first), 1)), learning=True)
-        error = np.nan_to_num(far.error, posinf=0)
-        hopes = far.fitted + np.minimum(error, _MOST_HOPE) - np.maximum(error - _WILD_ERROR, 0)
-        hopeful = np.flatnonzero((hopes > floor) & (error > _UNSURE * _TRUSTED_ERROR))
-        chosen = hopeful[np.argsort(-hopes[hopeful] - rng.gumbel(size=len(hopeful)))[: self._per_round // 3]]
-        if not len(chosen):
-            return False
-        values = self._evaluate(far.point[chosen])
-        return bool(((values > far.fitted[chosen] + _doubt(error[chosen]) + 1) & (values > floor + _CLIMB)).any())
-
-    def _evaluate(self, points: Array, exactly: bool = False) -> Array:
-        values = self._known.add(points, exactly)
-        self._surrogate = self._known.surrogate()
-        self._top = self._known.values.max() + 1 + _HEADROOM_EACH * self._space.dimension
-        return values
-
-    def _cover_tails(self) -> None:
-        """Where g is so low that the cap binds, a chain sticks however good the surrogate is."""
-        if self._efficiency() < _PLAIN_EFFICIENCY:
-            self._fit_mixture(bent=True)
-
-    def _fit_mixture(self, bent: bool = False) -> None:
-        """To a flattened surrogate, so that with each fit it creeps further along bent ridges.
-
-        Each fit has the draws of all before it too, weighted as if they came from their mixtures together.
-        """
-        d = self._space.dimension
-        good = self._known.points[self._known.values > self._known.values.max() - _PLAUSIBLE - d / 2]
-        if len(good) > _POINTS_EACH * d:
-            evaluated = fit_mixture(good, np.ones(len(good)), self._rng)
-            self._mixture = blend_into(self._mixture, evaluated, _EVALUATED_SHARE)
-        power, count = 1 - 1 / np.sqrt(d + 1), _POPULATION + _POPULATION_EACH * d + self._per_round
-        points, heights, sources = np.empty((0, d)), np.empty(0), []
-        for attempt in range(_FITS + 1):
-            checkpoint()
-            self._population = known = self._weigh(self._mixture.draw(count, self._rng), learning=True, normalise=True)
-            if attempt == _FITS or (attempt and not bent and self._efficiency() > _GOOD_EFFICIENCY):
-                break
-            sources.append(self._mixture)
-            points, heights = np.vstack([points, known.point]), np.append(heights, known.fitted + _doubt(known.error))
-            drawn = logsumexp([each.log_density(points) for each in sources], axis=0)
-            weights = np.minimum(softmax(power * heights - drawn), _HEAVIEST / len(points)) + 1e-12
-            self._mixture = plain = fit_each_mode(points, weights, self._peaks, self._rng)
-            if bent:
-                counted = weights >= min(_LIGHTEST * weights.max(), np.sort(weights)[-_POINTS_EACH * d])
-                self._mixture = fit_bent(plain, points[counted], weights[counted], _FRONTIER_SHARE, self._rng)
+    def __init__(self, known: Evaluations, mixture: Mixture | BentMixture, power: float, pool: Pool) -> None:
+        self._space, self._known, self._mixture, self._power, self._pool = known.space, known, mixture, power, pool
+        self._log_total, self._log_whole_total = 0.0, 0.0
 
     def weigh(self, points: Array) -> Candidates:
         """For the chains, which stick where the surrogate is too low, and lose just one step where it is too high."""
@@ -210,7 +67,7 @@ class SurrogateProposal:
             rest = (1 / self._power - 1) * (likelihood - self._surrogate.level)
             rest = np.clip(np.nan_to_num(rest, nan=_UNTEMPERED[0]), *_UNTEMPERED)
         log_mixture = self._mixture.log_density(points)
-        ratios = plain + (_doubt(error) if learning else _hope(error, self._known.understated, *hoped)) - log_mixture
+        ratios = plain + (doubt(error) if learning else _hope(error, self._known.understated, *hoped)) - log_mixture
         if normalise:
             self._log_total = logsumexp(ratios) - np.log(len(points))
             self._log_whole_total = logsumexp(ratios + rest) - np.log(len(points))
@@ -228,7 +85,7 @@ class SurrogateProposal:
         with np.errstate(all="ignore"):
             parameters = self._space.decode(points)
             likelihood = self._surrogate.mean(parameters, self._space.features(parameters))
-            most = self._plain(self._space.log_prior(points, parameters), likelihood) + _MOST_HOPE
+            most = self._plain(self._space.log_prior(points, parameters), likelihood) + MOST_HOPE
         hopeful = bounded(most - self._mixture.log_density(points) - self._log_total) > bars
         hopeful[0] = True  # so that there is one to weigh
         found = self.weigh(points[hopeful])
@@ -237,31 +94,14 @@ class SurrogateProposal:
     def _plain(self, log_prior: Array, likelihood: Array) -> Array:
         return np.minimum(np.nan_to_num(log_prior + likelihood, nan=-1e300, neginf=-1e300), self._top)
 
-    def _efficiency(self) -> float:
-        weights = np.exp(self._population.log_weight)
-        return float(weights.mean() ** 2 / (weights**2).mean())
-
-    def cap(self) -> float:
-        """It is also the number of candidates that a proposal costs."""
-        return float(np.clip(_EFFECTIVE_CAP / self._efficiency(), *_CAPS))
-
-    def likely(self) -> Parameters:
-        """Some values of θ that are spread like the surrogate's mass."""
-        shares = np.cumsum(softmax(self._population.log_weight))
-        return self._population.parameters.one(np.searchsorted(shares, (np.arange(_LIKELY) + 0.5) / _LIKELY))
-
-    def spread(self) -> Array:
-        """A root of the surrogate's covariance."""
-        return np.linalg.cholesky(moments(self._population.point, np.exp(self._population.log_weight))[1])
-
 
 def bounded(log_ratio: Array) -> Array:
     return np.log(np.exp(np.minimum(log_ratio, np.log(_CEILING))) + _FLOOR)
 
 
-def _doubt(error: Array, trusted: float = _TRUSTED_ERROR) -> Array:
+def doubt(error: Array, trusted: float = TRUSTED_ERROR) -> Array:
     return -2 * np.maximum(np.nan_to_num(error, nan=1e30, posinf=1e30) - trusted, 0)
 
 
 def _hope(error: Array, understated: float, least: float, most: float) -> Array:
-    return np.clip(understated * np.fmin(error, most) - least, 0, _MOST_HOPE) + _doubt(error, most)
+    return np.clip(understated * np.fmin(error, most) - least, 0, MOST_HOPE) + doubt(error, most)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from geonngp._types import Array
-from geonngp.sampling.proposals._student_mixture import Mixture, blend, moments
+from geonngp.sampling.proposals.mixtures._student_mixture import Mixture, blend, moments
 
 _DEGREES, _FRONTIER_DEGREES = 8.0, 4.0  # heavier tails than a plain fit has, and much heavier
 _FRONTIER, _STRETCH = 0.03, 0.8  # the share of the mass at either end of an axis; in standard deviations along it

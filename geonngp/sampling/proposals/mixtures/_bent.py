@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from geonngp._types import Array, Rng
-from geonngp.sampling.proposals._frontiers import with_frontiers
-from geonngp.sampling.proposals._student_mixture import Mixture, blend, fit_mixture, moments
+from geonngp.sampling.proposals.mixtures._frontiers import with_frontiers
+from geonngp.sampling.proposals.mixtures._student_mixture import Mixture, blend, fit_mixture, moments
 
 _KNOTS, _SOFTNESS = np.array([-1.5, 0.0, 1.5]), 1.5  # of the steps that make up a curve, in standard deviations
 _RIDGES = (1.0, 3.0)  # on the coefficients of the centre and of the width, in effective points

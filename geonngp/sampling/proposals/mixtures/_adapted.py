@@ -10,8 +10,8 @@ from scipy.special import logsumexp, softmax
 
 from geonngp._types import Array, Rng
 from geonngp.sampling._newton import Peak
-from geonngp.sampling.proposals._bent import BentMixture, fit_bent
-from geonngp.sampling.proposals._student_mixture import Mixture, around_each, blend, fit_mixture, moments
+from geonngp.sampling.proposals.mixtures._bent import BentMixture, fit_bent
+from geonngp.sampling.proposals.mixtures._student_mixture import Mixture, around_each, blend, fit_mixture, moments
 
 _POINTS_EACH = 60  # per parameter, in a round
 _FEWEST_ROUNDS, _PER_ROUND, _MOST_ROUNDS = 4, 3, 16  # and one more for so many parameters

@@ -1,0 +1,1 @@
+"""Mixtures of t distributions, from which candidates for θ are drawn."""
