@@ -123,6 +123,7 @@ def test_four_terms_on_clustered_sites_have_the_same_posterior_with_short_cuts_a
     sketched = gn.fit("z ~ a + b + c", table, **options)
     monkeypatch.setattr(GaussianTarget, "sketch", lambda *_: None)
     monkeypatch.setattr(Coarse, "passes", lambda *_: False)
+    monkeypatch.setattr("geonngp.linalg._gram_by_factors.suits", lambda *_: False)
     plain = gn.fit("z ~ a + b + c", table, **options).summary()
     assert sketches[0] is not None and sum(mended) > 1000 and sketched.converged
     assert ((sketched.summary()["q50"] - plain["q50"]).abs() < 0.3 * plain["sd"]).all()

@@ -9,6 +9,7 @@ from helpers import target_of
 from scipy import stats
 
 from geonngp._resources import InPlace
+from geonngp.linalg import _gram_by_factors
 from geonngp.model._blocks import Parameters
 from geonngp.sampling._runner import Chain, Job, collect_draws
 from geonngp.sampling.proposals._independent import Candidates
@@ -32,6 +33,26 @@ def test_further_guesses_go_to_the_heaviest_regions_that_have_none():
     points = np.repeat([[0.0, 0], [3, 0], [0, -3]], [10, 3, 6], axis=0)
     assert points[medoids(points, np.zeros(2), 4)].tolist() == [[0, -3], [3, 0]]
     assert len(medoids(points, np.zeros(2), 1)) == 1
+
+
+def test_four_terms_have_the_dense_likelihood_with_the_gram_matrix_by_factors(monkeypatch):
+    """With all sites as neighbours V is exact, so u adds only its own standard normal density."""
+    rng, calls, gram = np.random.default_rng(0), [], _gram_by_factors.colored_gram
+    table = TABLE.assign(b=rng.normal(size=40), c=rng.normal(size=40))
+    target = target_of("response ~ a + b + c", table, varying=["Intercept", "a", "b", "c"], neighbors=39)
+    monkeypatch.setattr(type(target), "_several", True)
+    monkeypatch.setattr(_gram_by_factors, "colored_gram", lambda *given: calls.append(1) or gram(*given))
+    rows, space, gaps = target.problem.rows, target.space, []
+    places = target.problem.graph.coordinates[rows.site]
+    for latent in (None, *rng.normal(size=(3, 40, 4, 1))):
+        one = space.at(space.start + 0.3 * rng.normal(size=space.dimension))[0]
+        covariance = one["noise"] * np.eye(40) + 1e8 * rows.fixed @ rows.fixed.T
+        for loading, rate in zip((rows.varying @ one["loading"]).T, one["rate"]):
+            covariance += np.outer(loading, loading) * oracles.correlation(places, places, rate)
+        squares = rows.response @ np.linalg.solve(covariance, rows.response)
+        squares += 0 if latent is None else np.sum(latent**2)
+        gaps.append(target.state(one, latent).log_likelihood + 0.5 * (np.linalg.slogdet(covariance)[1] + squares))
+    assert len(calls) == 4 and np.ptp(gaps) < 1e-4
 
 
 def test_the_average_information_equals_dense_algebra():
