@@ -24,7 +24,7 @@ _PILOT_TIMES = 10  # autocorrelation times, in which a chain forgets its start
 
 
 class BatchSchedule:
-    most_sweeps, dear = 32, False
+    most_sweeps = 32
 
     def __init__(
         self, batch: Batch, space: ParameterSpace, density: Density, peaks: list[Peak], job: Job, rng: Rng

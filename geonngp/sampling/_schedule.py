@@ -69,7 +69,7 @@ def _run(kind: Callable[[Problem], Target], problem: Problem, job: Job, spool: S
     """
     schedule = (BatchSchedule.of(kind(problem), job) if Batch.suits(problem) else None) or _Schedule(kind, problem, job)
     sweeps, shape = schedule.warm_up(), (problem.space.q, len(problem.graph))
-    draws, dear = collect_draws(schedule.chains, schedule.job, sweeps, shape, spool), schedule.dear
+    draws = collect_draws(schedule.chains, schedule.job, sweeps, shape, spool)
     points = draws.parameters.pop("point").reshape(job.chains, job.draws, -1)
     time = tail_autocorrelation_time(points) if job.draws >= _LEAST_JUDGED else 1.0
     if time >= _SLOW * schedule.patience(sweeps) and sweeps < schedule.most_sweeps:
@@ -77,7 +77,7 @@ def _run(kind: Callable[[Problem], Target], problem: Problem, job: Job, spool: S
         spool.clear()
         schedule.relearn(points, 0.0)
         run_pilot(schedule.chains, schedule.job, _SETTLING)
-        sweeps = sweeps if dear and sweeps == 1 else min(2 * sweeps, schedule.most_sweeps)
+        sweeps = min(2 * sweeps, schedule.most_sweeps)
         draws = collect_draws(schedule.chains, schedule.job, sweeps, shape, spool)
         del draws.parameters["point"]
         draws.notes.append(
@@ -98,7 +98,6 @@ class _Schedule:
     def __init__(self, kind: Callable[[Problem], Target], problem: Problem, job: Job) -> None:
         self.job, self._rng = job, job.generator(0)
         self.cost = (len(problem.rows.site) + len(problem.graph)) * max(problem.space.q, 1) ** _COST_POWER
-        self.dear = self.cost > _DEAR / 2
         self.most_sweeps = _MOST_DEAR_SWEEPS if self.cost > _DEAR else _MOST_SWEEPS
         if not problem.family.gaussian:
             self.most_sweeps = _MOST_LATENT_SWEEPS
@@ -128,7 +127,7 @@ class _Schedule:
         return max(self._pilots(), 2 if many else 1)
 
     def patience(self, sweeps: float) -> float:
-        return _DEAR_PATIENCE if self.dear else min(sweeps, 2)
+        return _DEAR_PATIENCE if self.cost > _DEAR / 2 else min(sweeps, 2)
 
     def _pilots(self) -> float:
         """They show how much help the chains need."""

@@ -97,6 +97,16 @@ def test_a_rerun_is_said_and_kept_however_it_turns_out(monkeypatch):
     assert "A first run stuck, with one effective draw in 50" in " ".join(fit.notes)
 
 
+def test_a_rerun_takes_twice_the_sweeps_even_where_they_are_dear(monkeypatch):
+    sweeps, collect = [], _schedule.collect_draws
+    monkeypatch.setattr("geonngp.sampling._batch.Batch.suits", lambda _: False)
+    monkeypatch.setattr(_schedule, "_DEAR", 1)
+    monkeypatch.setattr(_schedule, "tail_autocorrelation_time", lambda _: 50.0)
+    monkeypatch.setattr(_schedule, "collect_draws", lambda *given: sweeps.append(given[2]) or collect(*given))
+    gn.fit("response ~ a", oracles.simulate(100, 0), crs="planar", draws=200, seed=1)
+    assert sweeps == [1, 2]
+
+
 def test_proposals_keep_and_learn_a_mode_that_holds_little_mass():
     """Each mode is twice as wide as its curvature said, and the second has a thousandth of the weight."""
     rng, d = np.random.default_rng(0), 8
