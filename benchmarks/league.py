@@ -3,6 +3,7 @@
 import itertools
 import sys
 from argparse import Namespace
+from collections.abc import Callable
 from functools import partial
 from importlib.util import find_spec
 from typing import Any
@@ -21,6 +22,7 @@ from geonngp._errors import Notes
 from geonngp.design._covariates import Covariates, Places
 from geonngp.design._syntax import focal_parts
 from geonngp.gis._points import coordinates
+from geonngp.prediction._query import build_query
 
 TASKS: dict[str, tuple[str, Any, str]] = {
     "dayx": ("sic2004", "planar", "dayx ~ 1"),
@@ -34,6 +36,12 @@ TASKS: dict[str, tuple[str, Any, str]] = {
     "bcef": ("bcef", 32606, "fch ~ ptc"),
 }
 _GRID = 200  # places along each side
+_MAP_RUNS = 5
+_LAYER_SETS: dict[str, Callable[[gn.Fit], list[str] | None]] = {
+    "median and width": lambda fit: ["median", "ci_width"],
+    "as write_maps": lambda fit: list(build_query(fit._model, brief=True).layers),
+    "as predict_raster": lambda fit: None,
+}
 _ALWAYS_QUICK = 30.0  # seconds
 _MOST_TESTED, _FOREST_ROWS = 6000, 30_000
 
@@ -70,7 +78,7 @@ def league(options: Namespace) -> dict[str, Any]:
 
 
 def map_cost(options: Namespace) -> dict[str, Any]:
-    """The median and the interval's width on a grid, on one thread, by turns with a plain fit of the same plots.
+    """Three sets of layers on a grid, on one thread, by turns with a plain fit of the same plots.
 
     Each place takes the covariates of the nearest plot.
     """
@@ -82,12 +90,12 @@ def map_cost(options: Namespace) -> dict[str, Any]:
         plots, (west, south, east, north) = train.get_coordinates().to_numpy(), train.total_bounds
         places = np.array(list(itertools.product(np.linspace(west, east, _GRID), np.linspace(south, north, _GRID))))
         grid = train.iloc[KDTree(plots).query(places)[1]].set_geometry(gpd.points_from_xy(*places.T, crs=train.crs))
-        runs = [
-            [timed(partial(fit.predict, grid, layers=["median", "ci_width"], threads=1))[1] for fit in (auto, plain)]
-            for _ in range(3)
-        ]
-        own, usual = 1e6 * np.median(runs, axis=0) / len(grid)
-        results[name] = {"µs per pixel": own, "the plain fit's": usual, "ratio": own / usual}
+        results[name] = {}
+        for label, layers in _LAYER_SETS.items():
+            maps = [partial(fit.predict, grid, layers=layers(fit), threads=1) for fit in (auto, plain)]
+            runs = [[timed(each)[1] for each in maps] for _ in range(1 + _MAP_RUNS)][1:]  # the first prepares the fit
+            own, usual = 1e6 * np.median(runs, axis=0) / len(grid)
+            results[name][label] = {"µs per pixel": own, "the plain fit's": usual, "ratio": own / usual}
         print(name, results[name], file=sys.stderr)
     return results
 

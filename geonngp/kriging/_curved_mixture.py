@@ -1,4 +1,4 @@
-"""Quantiles of an equal mixture of normals, each on a scale of its own, as under a learnt power.
+"""Quantiles and tails of an equal mixture of normals, each on a scale of its own, as under a learnt power.
 
 F(y) is the mean over the draws of Φ((g(y) - mean) / sd), and a table holds each draw's rising g on one grid of y.
 """
@@ -8,6 +8,7 @@ from scipy.special import ndtri
 
 from geonngp._types import Array
 from geonngp.kriging._normal_mixture import normal_curve
+from geonngp.model._power import Curves
 from geonngp.process._jit import compiled, inlined
 from geonngp.process._simd import at, load, load_first, maximum, size, splat, sqrt, store, total
 
@@ -18,12 +19,13 @@ _STEP = 0.02  # in standard deviations: after a Newton step this short, the erro
 _MOST_STEPS, _FINEST = 40, 1e-3  # of the grid's spacing, where it comes to bisection
 
 
-def quantile_places(means: Array, variances: Array, levels: Array, table: Array) -> Array:
-    """Where on the grid they lie. Levels are as `summarise` takes them, and the table is (grid, draws)."""
-    levels = np.tile(levels, (len(means) if levels.ndim == 1 else 1, 1))
-    places = np.empty(levels.shape)
-    _places(means, variances, levels, ndtri(levels), table, table[:, 0].astype(float), places)
-    return places
+def summarise_curved(curves: Curves, means: Array, variances: Array, levels: Array, limits: Array) -> Array:
+    """Columns: the quantile at each level, and the chance above each limit. Levels are as in `summarise`."""
+    levels, table = np.tile(levels, (len(means) if levels.ndim == 1 else 1, 1)), curves.table
+    out, count = np.full((len(means), levels.shape[1] + len(limits)), np.nan), levels.shape[1]
+    _places(means, variances, levels, ndtri(levels), curves.places(limits), table, table[:, 0].astype(float), out)
+    out[:, :count] = curves.values(out[:, :count])
+    return out
 
 
 @inlined
@@ -62,14 +64,16 @@ def _place(table: Array, centers: Array, inverses: Array, shares: Array, level: 
 
 @compiled
 def _places(
-    means: Array, variances: Array, levels: Array, normal: Array, table: Array, first: Array, out: Array
+    means: Array, variances: Array, levels: Array, normal: Array, limits: Array, table: Array, first: Array, out: Array
 ) -> None:
-    """``first`` is the first draw's scale, on which each search starts."""
+    """Quantiles and ``limits`` are places on the grid. ``first`` is the first draw's scale, where searches start."""
     n, draws = means.shape
     stride = -(-draws // _WIDTH) * _WIDTH
     centers, spreads, shares = np.zeros(stride, np.float32), np.zeros(stride, np.float32), np.zeros(stride, np.float32)
     shares[:draws] = 1 / draws
     for i in range(n):
+        if not len(limits) and np.isnan(levels[i]).all():
+            continue
         spreads[draws:] = 0
         for d in range(draws):
             store(centers, d, at(means, i * draws + d))
@@ -85,6 +89,11 @@ def _places(
             store(spreads, d, 1.0 / sqrt(maximum(load(spreads, d, _LANES), (_NARROWEST * sd) ** 2)))
         for k in range(levels.shape[1]):
             z = normal[i, k]
+            if np.isnan(z):
+                continue
             start = min(np.searchsorted(first, mean + z * sd), len(table) - 1)
             near = _STEP * np.exp(-z * z / 2) / np.sqrt(2 * np.pi)
             out[i, k] = _place(table, centers, spreads, shares, levels[i, k], near, float(start))
+        for k in range(len(limits)):
+            below = _distribution(table, centers, spreads, shares, limits[k])[0] if limits[k] else 0.0
+            out[i, levels.shape[1] + k] = min(max(1 - below, 0.0), 1.0)

@@ -4,10 +4,12 @@ import numpy as np
 
 from geonngp._types import Array
 from geonngp.process._jit import compiled, inlined
-from geonngp.process._simd import at, decay, load, maximum, size, splat, store
+from geonngp.process._simd import LINE, Size, Vector, at, decay, load, load_first, maximum, size, splat, store, total
 
 _WIDTH = 32
 _LANES = size(_WIDTH)
+_POOLED = 16
+_POOLED_LANES = size(_POOLED)
 _WIDEST = 60.0  # the log of a width
 
 
@@ -26,24 +28,25 @@ def krige(
     """mean[d] = Σ_k share[k, d] Σ_j B[k, j] v[N_j, d], with the draws d across SIMD lanes."""
     (nodes, n, m), draws, sites = weights.shape, values.shape[1], len(values)
     stride = -(-draws // _WIDTH) * _WIDTH
-    rows, held = np.zeros((m, stride), np.float32), np.full(m, -1)
-    shares, out = np.zeros((2, nodes, stride), np.float32), np.empty((2, stride), np.float32)
+    apart = stride + LINE // 4  # an odd number of cache lines, or the rows would all compete for the same few
+    rows, shares, out = _aligned(m, apart), _aligned(2 * nodes, stride), _aligned(2, stride)
+    held, slots, new = np.full(m, -1), np.arange(m), np.empty(m, np.int64)
     for k in range(nodes):
-        for d in range(draws):
-            shares[0, k, d], shares[1, k, d] = weight_shares[k, d], variance_shares[k, d]
-    zero = splat(np.float32(0), _LANES)
+        _copy(weight_shares, k, shares, k, draws)
+        _copy(variance_shares, k, shares, nodes + k, draws)
+    zero, work = splat(np.float32(0), _LANES), np.empty((2, m), np.int64)
     for i in range(n):
-        for j in range(m):  # adjacent pixels share most of their neighbours
-            source = at(neighbors, i * m + j)
-            if held[j] != source:
-                held[j] = source
-                _copy(values if source < sites else extra, source if source < sites else source - sites, rows, j, draws)
+        for j in new[: _reseat(neighbors[i], held, slots, new, work)]:
+            source = held[j]
+            _copy(
+                values if source < sites else extra, source if source < sites else source - sites, rows, slots[j], draws
+            )
         for d in range(0, stride, _WIDTH):
             mean, variance = zero, zero
             for k in range(0, nodes, 2):
                 other, first, second = min(k + 1, nodes - 1), zero, zero
                 for j in range(m):
-                    row = load(rows, j * stride + d, _LANES)
+                    row = load(rows, at(slots, j) * apart + d, _LANES)
                     first += at(weights, (k * n + i) * m + j) * row
                     second += at(weights, (other * n + i) * m + j) * row
                 mean += first * load(shares, k * stride + d, _LANES)
@@ -55,6 +58,35 @@ def krige(
             store(out, stride + d, maximum(variance, 0.0))
         _copy(out, 0, means_out, i, draws)
         _copy(out, 1, variances_out, i, draws)
+
+
+@inlined
+def _aligned(rows: int, columns: int) -> Array:
+    """Zeros, from the start of a cache line."""
+    raw = np.zeros(rows * columns + LINE // 4, np.float32)
+    start = (-raw.ctypes.data) % LINE // 4
+    return raw[start : start + rows * columns].reshape(rows, columns)
+
+
+@inlined
+def _reseat(wanted: Array, held: Array, slots: Array, new: Array, work: Array) -> int:
+    """Make ``held`` the wanted sources. Those that it had keep their slots, if both are in rising order.
+
+    Adjacent pixels share most of their neighbours. The others' positions are put in ``new``, and counted.
+    """
+    m, old, added, freed = len(held), 0, 0, 0
+    for j in range(m):
+        while old < m and held[old] < wanted[j]:
+            work[1, freed], old, freed = slots[old], old + 1, freed + 1
+        if old < m and held[old] == wanted[j]:
+            work[0, j], old = slots[old], old + 1
+        else:
+            new[added], added = j, added + 1
+    for k in range(added):
+        work[0, new[k]] = work[1, k] if k < freed else slots[old + k - freed]
+    for j in range(m):
+        held[j], slots[j] = wanted[j], work[0, j]
+    return added
 
 
 @inlined
@@ -90,6 +122,11 @@ def extend(
             extra[first + i, d] = mean[0, d] + np.sqrt(variance[0, d]) * extra[first + i, d]
 
 
+def lanes_for(draws: int) -> Size:
+    """For `linear_sums`, whose vectors must be full."""
+    return _LANES if draws >= _WIDTH else size(1)
+
+
 @compiled
 def linear_sums(
     fixed: Array,
@@ -97,6 +134,7 @@ def linear_sums(
     offset: Array,
     beta: Array,
     loading: Array,
+    used: Array,
     noise: Array,
     spread: Array,
     gamma: Array,
@@ -104,44 +142,58 @@ def linear_sums(
     latent_variances: Array,
     means: Array,
     variances: Array,
+    lanes: Size,
 ) -> None:
-    """The mean and the variance of offset + x'β + exp(h'γ) (z'(loading · factors) + noise), in each draw."""
+    """The mean and the variance of offset + x'β + exp(h'γ) (z'(loading · factors) + noise), in each draw.
+
+    Only the ``used`` factors are read.
+    """
     (n, draws), factors, held = means.shape, loading.shape[1], latent_means.shape[1]
-    gain, width = np.empty(draws), np.ones(draws + _WIDTH)
+    zero = splat(0.0, lanes)
     for i in range(n):
-        row, base = i * draws, offset[i]
-        if len(gamma):
-            width[:] = 0
-            _add_terms(width, 0, spread[i], gamma, 0, draws, draws)
-            for d in range(0, draws, _WIDTH):
-                store(width, d, decay(maximum(load(width, d, _LANES) * -1.0, -_WIDEST)))
-        for d in range(draws):
-            store(means, row + d, base)
-            store(variances, row + d, at(noise, d) * at(width, d) ** 2)
-        _add_terms(means, row, fixed[i], beta, 0, draws, draws)
-        for k in range(factors):
-            gain[:] = 0
-            _add_terms(gain, 0, varying[i], loading, k * draws, factors * draws, draws)
-            for d in range(draws if len(gamma) else 0):
-                store(gain, d, at(gain, d) * at(width, d))
-            source = (k * held + i) * draws
-            for d in range(draws):
-                store(means, row + d, at(means, row + d) + at(gain, d) * at(latent_means, source + d))
-            for d in range(draws):
-                store(variances, row + d, at(variances, row + d) + at(gain, d) ** 2 * at(latent_variances, source + d))
+        for d in range(0, draws, len(lanes)):
+            d, width = min(d, draws - len(lanes)), zero + 1.0  # the last vector overlaps the one before
+            if len(gamma):
+                width = decay(maximum(_dot(zero, spread, i, gamma, d, draws, lanes) * -1.0, -_WIDEST))
+            mean = _dot(zero + at(offset, i), fixed, i, beta, d, draws, lanes)
+            variance = width * width * load(noise, d, lanes)
+            for number in range(len(used)):
+                k = at(used, number)
+                gain = _dot(zero, varying, i, loading, k * draws + d, factors * draws, lanes) * width
+                mean += gain * load(latent_means, (k * held + i) * draws + d, lanes)
+                variance += gain * gain * load(latent_variances, (k * held + i) * draws + d, lanes)
+            store(means, i * draws + d, mean)
+            store(variances, i * draws + d, variance)
 
 
 @inlined
-def _add_terms(out: Array, start: int, terms: Array, coefficients: Array, first: int, stride: int, draws: int) -> None:
-    """Each term has a run of coefficients, one for each draw."""
-    whole = draws // _WIDTH * _WIDTH
-    for d in range(0, whole, _WIDTH):
-        value = load(out, start + d, _LANES)
-        for j in range(len(terms)):
-            if terms[j] != 0:
-                value += terms[j] * load(coefficients, first + j * stride + d, _LANES)
-        store(out, start + d, value)
-    for j in range(len(terms)):
-        x = terms[j]
-        for d in range(whole, draws if x != 0 else 0):
-            store(out, start + d, at(out, start + d) + x * at(coefficients, first + j * stride + d))
+def _dot(value: Vector, terms: Array, i: int, coefficients: Array, first: int, stride: int, lanes: Size) -> Vector:
+    """``value`` plus row i of the terms times their coefficients. Each term has a run of those, one for each draw."""
+    for j in range(terms.shape[1]):
+        term = at(terms, i * terms.shape[1] + j)
+        if term != 0:
+            value += term * load(coefficients, first + j * stride, lanes)
+    return value
+
+
+@compiled
+def pooled_moments(means: Array, variances: Array, chances: Array) -> Array:
+    """Each point's mean and standard deviation over all draws. With any ``chances``, a draw is otherwise zero."""
+    (n, draws), ones, out = means.shape, np.ones(_POOLED), np.empty((len(means), 2))
+    for i in range(n):
+        first = second = splat(0.0, _POOLED_LANES)
+        origin = at(means, i * draws) * (at(chances, i * draws) if len(chances) else 1.0)
+        for d in range(0, draws, _POOLED):
+            start, count = i * draws + d, min(draws - d, _POOLED)
+            mean, variance = (
+                load_first(means, start, count, _POOLED_LANES),
+                load_first(variances, start, count, _POOLED_LANES),
+            )
+            if len(chances):
+                chance = load_first(chances, start, count, _POOLED_LANES)
+                mean, variance = chance * mean, chance * (variance + (1.0 - chance) * mean * mean)
+            gap = (mean - origin) * load_first(ones, 0, count, _POOLED_LANES)
+            first, second = first + mean, second + gap * gap + variance
+        center = total(first) / draws
+        out[i, 0], out[i, 1] = center, np.sqrt(max(total(second) / draws - (center - origin) ** 2, 0.0))
+    return out

@@ -19,10 +19,10 @@ _STEP = 0.03  # in standard deviations: after a Newton step this short, the erro
 def summarise(means: Array, variances: Array, levels: Array, thresholds: Array) -> Array:
     """Columns: mean, sd, the quantile at each level, and the probability above each (points, k) threshold.
 
-    The levels are the same for all points, or each has a row of its own.
+    The levels are the same for all points, or each has a row of its own. A level of NaN is skipped.
     """
     levels, normal = (np.tile(each, (len(means) if levels.ndim == 1 else 1, 1)) for each in (levels, ndtri(levels)))
-    out = np.empty((len(means), 2 + levels.shape[1] + thresholds.shape[1]))
+    out = np.full((len(means), 2 + levels.shape[1] + thresholds.shape[1]), np.nan)
     _summarise(means, variances, levels, normal, np.ascontiguousarray(thresholds, float), out)
     return out
 
@@ -109,6 +109,8 @@ def _summarise(means: Array, variances: Array, levels: Array, normal: Array, thr
             store(spreads, d, 1.0 / sqrt(maximum(load(spreads, d, _LANES) * (1 / scale**2), _NARROWEST**2)))
         for k in range(levels.shape[1]):
             z = normal[i, k]
+            if np.isnan(z):
+                continue
             guess = z + skew * (z * z - 1) / 6 + excess * z * (z * z - 3) / 24  # Cornish and Fisher
             guess = guess if abs(guess - z) < 1 else z
             out[i, 2 + k] = mean + sd * _quantile(centers, spreads, shares, levels[i, k], guess)

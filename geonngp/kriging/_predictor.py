@@ -2,15 +2,17 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from geonngp._resources import checkpoint
 from geonngp._types import Array, Rng
-from geonngp.kriging._draw_sums import linear_sums
+from geonngp.kriging._draw_sums import lanes_for, linear_sums
 from geonngp.kriging._factor import Factor
 from geonngp.kriging._reference import Reference
+from geonngp.model.observations._predictive import Predictive
 from geonngp.process._weights import Neighborhood
 
 _CHUNK_VALUES = 128_000  # points × draws × factors held at once, so that they stay in cache
@@ -27,6 +29,11 @@ class Linear(NamedTuple):
     coefficient: bool = False  # the terms pick one out, and are no values of covariates
     spread: Array | None = None  # h, (points, columns)
     groups: Array | None = None  # as `Observations` holds them
+    part: int | None = None  # of a family that has several, if only that one is wanted
+
+    def under(self, predictive: Predictive) -> "Linear":
+        """The normal variable that this predictive starts from."""
+        return self._replace(noise=predictive.noise, part=predictive.part)
 
     def known(self) -> Array:
         return np.isfinite(np.column_stack([*self[:3], *([] if self.spread is None else [self.spread])])).all(axis=1)
@@ -71,6 +78,14 @@ class Predictor:
     def draws(self) -> int:
         return self.beta.shape[1]
 
+    @cached_property
+    def _used(self) -> list[Array]:
+        """The factors that each part loads on."""
+        return [np.flatnonzero(each.any(axis=(0, 2))) for each in np.split(self.loading, self.parts)]
+
+    def _parts_of(self, quantity: Linear) -> Sequence[int]:
+        return range(self.parts) if quantity.part is None else [quantity.part]
+
     def widths(self, columns: Array) -> Array:
         return np.ones((1, 1)) if self.spread is None else np.exp(np.einsum("ij,jd->id", columns, self.spread))
 
@@ -102,14 +117,15 @@ class Predictor:
         step = min(max(values // (self.draws * max(len(self.factors), 1)), _LEAST_CHUNK), _LARGEST_CHUNK)
         latent = np.empty((2, len(self.factors), step, self.draws), np.float32)
         out = np.empty((2, self.parts, step, self.draws))
+        used = {k for quantity in quantities for part in self._parts_of(quantity) for k in self._used[part]}
         for start in range(0, len(points), step):
             checkpoint()
             rows = slice(start, min(start + step, len(points)))
             count = rows.stop - start
             if self.reference is not None:
                 where = (self.reference.others if self.leave_out else self.reference.around)(points[rows])
-                for k, factor in enumerate(self.factors):
-                    factor.conditional(where, latent[0, k, :count], latent[1, k, :count])
+                for k in used:
+                    self.factors[k].conditional(where, latent[0, k, :count], latent[1, k, :count])
             for number, quantity in enumerate(quantities):
                 yield rows, number, *self._combine(quantity.take(rows), latent, out[:, :, :count])
 
@@ -120,15 +136,19 @@ class Predictor:
         spread = [np.empty((out.shape[2], 0)), np.empty((0, self.draws))]
         if self.spread is not None and quantity.spread is not None:
             spread = [np.ascontiguousarray(part, float) for part in (quantity.spread, self.spread)]
-        for k, (beta, loading) in enumerate(zip(np.split(self.beta, self.parts), np.split(self.loading, self.parts))):
+        wanted, lanes = self._parts_of(quantity), lanes_for(self.draws)
+        for k in wanted:
+            beta, loading = (np.split(each, self.parts)[k] for each in (self.beta, self.loading))
             if self.spans and k == self.parts - 1 and not quantity.coefficient:
                 terms[:2] = [np.clip(part, *span) for part, span in zip(terms, self.spans)]
-            linear_sums(*terms, beta, loading, noises[k], *spread, latent[0], latent[1], out[0, k], out[1, k])
-        if self.groups is not None and quantity.groups is not None:
-            out[0] += self.groups.reshape(self.parts, -1, self.draws)[:, quantity.groups].sum(axis=2)
-        if self.mixing is not None:
-            out[1] += np.einsum("ij,jd->id", np.einsum("ik,kj->ij", quantity.fixed, self.mixing) ** 2, self.drift)
-        return (out[0], out[1]) if self.parts > 1 else (out[0, 0], out[1, 0])
+            linear_sums(*terms, beta, loading, self._used[k], noises[k], *spread, *latent, *out[:, k], lanes)
+            if self.groups is not None and quantity.groups is not None:
+                out[0, k] += np.split(self.groups, self.parts)[k][quantity.groups].sum(axis=1)
+            if self.mixing is not None:
+                out[1, k] += np.einsum(
+                    "ij,jd->id", np.einsum("ik,kj->ij", quantity.fixed, self.mixing) ** 2, self.drift
+                )
+        return (out[0], out[1]) if len(wanted) > 1 else (out[0, wanted[0]], out[1, wanted[0]])
 
     def joint(self, points: Array, quantities: Sequence[Linear], rng: Rng) -> list[tuple[Array, Array]]:
         """One joint draw of the surfaces per posterior draw: each quantity's values, and its remaining noise

@@ -6,7 +6,7 @@ logarithm. Then every value comes back, means are finite, and the likelihood of 
 """
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import lru_cache
 
 import numpy as np
 
@@ -15,10 +15,11 @@ from geonngp.model._blocks import ScalarBlock
 from geonngp.model._data import Observations, trend_residuals
 from geonngp.model._priors import Normal, Priors, per_name
 from geonngp.model._scalar import scalar
-from geonngp.model._transforms import LARGEST_LOG_MEAN, Floored, Transform, Way, quadrature_moments
+from geonngp.model._transforms import LARGEST_LOG_MEAN, Transform, quadrature_moments
+from geonngp.model.moments._bent import FEWEST_DRAWS, Bends, Values, bent_moments
 
 POWER_LIMITS = (-4.0, 4.0)
-_NEAR_ZERO, _HUGE = 1e-9, 1e15
+_NEAR_ZERO, _HUGE, _LEAST_BASE = 1e-9, 1e15, 1e-16
 _PARTS = 32  # of the grid, each of which stays in cache
 _GRID, _EVEN_SHARE = 1024, 0.125  # logarithms: evenly spaced over this share of the fitted ones, then ever wider
 _PROFILED_ROWS, _PROFILED_POWERS = 5000, np.linspace(-2.5, 2.5, 51)
@@ -34,6 +35,7 @@ class Power:
     edges: tuple[float, float]  # the furthest |t| that was fitted, above zero and below it
     size: float = 0.0  # the mean |t|, if signed
     power: Array = field(default_factory=lambda: np.ones(1))
+    floor: float = -np.inf  # below which no value comes back
 
     @classmethod
     def of(cls, transform: Transform, rows: Observations) -> "Power":
@@ -105,40 +107,62 @@ class Power:
             size = np.maximum(sign * z, 0)
             inside = np.minimum(size, np.expm1(bend * end) / bend)
             beyond = (size - inside) * np.exp(-np.minimum(log_rate, 0))
-            t = t + sign * (np.log1p(np.maximum(bend * inside, -1 + 1e-16)) / bend + beyond)
+            t = t + sign * (np.log1p(np.maximum(bend * inside, _LEAST_BASE - 1)) / bend + beyond)
         return self._values(np.clip(t, -LARGEST_LOG_MEAN, LARGEST_LOG_MEAN))
 
     def _values(self, t: Array) -> Array:
-        return (np.sign(t) * np.expm1(np.abs(t)) if self.signed else np.exp(t + self.center)) - self.shift
+        values = np.sign(t) * np.expm1(np.abs(t)) if self.signed else np.exp(t + self.center)
+        return np.maximum(values - self.shift, self.floor)
+
+    def _held_logarithm(self, values: Array) -> Array:
+        """-inf below the values that can come back."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            t = self._logarithm(values)
+        return np.where(np.isnan(t) | (values < self.floor), -np.inf, t)
 
     def moments(self, mean: Array, variance: Array) -> tuple[Array, Array]:
-        return quadrature_moments(self.backward, mean, variance)
+        if self.power.ndim > 1 or len(self.power) < FEWEST_DRAWS or not np.any(variance):
+            return quadrature_moments(self.backward, mean, variance)
+        (level, log_unit), above, below = self._standard(), self._side(np.array(True)), self._side(np.array(False))
+        bend, end, log_rate = self._side(above[0] < 0)  # at most one side has an end
+        least, slope = np.maximum(np.exp(-np.abs(bend) * end), _LEAST_BASE), np.exp(-np.minimum(log_rate, 0))
+        bends = Bends(np.exp(log_unit), level, above[0], -below[0], least, slope)
+        lowest = float(self._held_logarithm(np.array(self.floor)))
+        return bent_moments(mean, variance, bends, Values(self.signed, self.center, float(self.shift), lowest))
 
 
 class Curves:
     """Every draw's transform, on one grid of the response's values."""
 
-    def __init__(self, power: Power, floor: float) -> None:
-        self._power, self._floor = power, floor
-        unit = _EVEN_SHARE * max(power.edges)
-        reach = np.arcsinh(LARGEST_LOG_MEAN / unit)
-        self._grid = (power.center if power.signed else 0.0) + unit * np.sinh(np.linspace(-reach, reach, _GRID))
+    def __init__(self, power: Power) -> None:
+        self._power = power
 
-    @classmethod
-    def of(cls, way: Way) -> "Curves | None":
-        power, floor = way if isinstance(way, Floored) else (way, -np.inf)
-        return cls(power, floor) if isinstance(power, Power) else None
-
-    @cached_property
+    @property
     def table(self) -> Array:
         """(grid, draws), in single precision."""
-        with np.errstate(over="ignore"):
-            parts = (self._power._forward(part[:, None]) for part in np.array_split(self._grid, _PARTS))
-            return np.vstack([np.clip(part, -_HUGE, _HUGE).astype(np.float32) for part in parts])
+        return _table(self._power.at(tuple(self._power.power)))  # type: ignore[arg-type]
 
     def values(self, places: Array) -> Array:
         """At these places on the grid, which need not be whole."""
-        return np.maximum(self._power._values(np.interp(places, np.arange(_GRID), self._grid)), self._floor)
+        return self._power._values(np.interp(places, np.arange(_GRID), _grid(self._power)))
+
+    def places(self, values: Array) -> Array:
+        return np.interp(self._power._held_logarithm(values), _grid(self._power), np.arange(_GRID))
+
+
+def _grid(power: Power) -> Array:
+    unit = _EVEN_SHARE * max(power.edges)
+    reach = np.arcsinh(LARGEST_LOG_MEAN / unit)
+    return (power.center if power.signed else 0.0) + unit * np.sinh(np.linspace(-reach, reach, _GRID))
+
+
+@lru_cache(maxsize=4)
+def _table(hashable: Power) -> Array:
+    """Kept by value, since every tile of a map asks for it anew, on a cluster too."""
+    power = hashable.at(np.array(hashable.power))
+    with np.errstate(over="ignore"):
+        parts = (power._forward(part[:, None]) for part in np.array_split(_grid(power), _PARTS))
+        return np.vstack([np.clip(part, -_HUGE, _HUGE).astype(np.float32) for part in parts])
 
 
 def power_block(start: float, priors: Priors) -> ScalarBlock:

@@ -4,16 +4,17 @@ from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import numpy as np
-from scipy.special import expit, logit, ndtr
+from scipy.special import expit, logit
 
 from geonngp._types import Array
-from geonngp.model._logistic import logistic_moments
+from geonngp.model.moments._logistic import logistic_moments
+from geonngp.model.moments._square import square_moments
 
 LEARNT = ("boxcox", "yeojohnson")
 LARGEST_LOG_MEAN = 200.0  # keeps exp finite on wild proposals
-_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(24)
-_WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
-_NODES, _WEIGHTS = _NODES[_WEIGHTS > 1e-9], _WEIGHTS[_WEIGHTS > 1e-9]  # the outermost add nothing
+NODES, WEIGHTS = np.polynomial.hermite_e.hermegauss(24)
+WEIGHTS = WEIGHTS / WEIGHTS.sum()
+NODES, WEIGHTS = NODES[WEIGHTS > 1e-9], WEIGHTS[WEIGHTS > 1e-9]  # the outermost add nothing
 
 
 class Curve(NamedTuple):
@@ -29,17 +30,6 @@ class Way(Protocol):
     def backward(self, values: Array) -> Array: ...
 
     def moments(self, mean: Array, variance: Array) -> tuple[Array, Array]: ...
-
-
-class Floored(NamedTuple):
-    way: Way
-    floor: float
-
-    def backward(self, values: Array) -> Array:
-        return np.maximum(self.way.backward(values), self.floor)
-
-    def moments(self, mean: Array, variance: Array) -> tuple[Array, Array]:
-        return quadrature_moments(self.backward, mean, variance)
 
 
 class Transform(NamedTuple):
@@ -65,7 +55,21 @@ class Transform(NamedTuple):
 
     def moments(self, mean: Array, variance: Array) -> tuple[Array, Array]:
         expected, spread = TRANSFORMS[self.name].moments(mean, variance)
-        return expected - self.shift, spread
+        return expected - self.shift if self.shift else expected, spread
+
+
+class Floored(NamedTuple):
+    way: Transform
+    floor: float
+
+    def forward(self, values: Array) -> Array:
+        return np.where(values < self.floor, -np.inf, self.way.forward(values))
+
+    def backward(self, values: Array) -> Array:
+        return np.maximum(self.way.backward(values), self.floor)
+
+    def moments(self, mean: Array, variance: Array) -> tuple[Array, Array]:
+        return quadrature_moments(self.backward, mean, variance)
 
 
 def _same(values: Array) -> Array:
@@ -79,15 +83,6 @@ def _same_moments(mean: Array, variance: Array) -> tuple[Array, Array]:
 def _square(values: Array) -> Array:
     """A negative root stands for none at all, which keeps this monotone."""
     return np.maximum(values, 0) ** 2
-
-
-def _square_moments(mean: Array, variance: Array) -> tuple[Array, Array]:
-    sd = np.sqrt(variance + 1e-300)
-    z = np.clip(mean / sd, -30, 30)
-    mass, edge, squared = ndtr(z), sd * mean * np.exp(-z * z / 2) / np.sqrt(2 * np.pi), mean * mean
-    second = (squared + variance) * mass + edge
-    fourth = (squared * (squared + 6 * variance) + 3 * variance**2) * mass + (squared + 5 * variance) * edge
-    return second, np.maximum(fourth - second**2, 0)
 
 
 def _exp_moments(mean: Array, variance: Array) -> tuple[Array, Array]:
@@ -105,7 +100,7 @@ def normal_average(function: Callable[[Array], Array], mean: Array, variance: Ar
     if not np.any(variance):
         return function(mean)
     sd = np.sqrt(variance)
-    return sum(weight * function(mean + node * sd) for node, weight in zip(_NODES, _WEIGHTS))  # type: ignore[return-value]
+    return sum(weight * function(mean + node * sd) for node, weight in zip(NODES, WEIGHTS))  # type: ignore[return-value]
 
 
 def quadrature_moments(function: Callable[[Array], Array], mean: Array, variance: Array) -> tuple[Array, Array]:
@@ -134,7 +129,7 @@ def log_slope(function: Callable[[Array], Array], values: Array) -> Array:
 
 TRANSFORMS = {
     "identity": Curve(_same, _same, -np.inf, _same_moments),
-    "sqrt": Curve(np.sqrt, _square, 0.0, _square_moments),
+    "sqrt": Curve(np.sqrt, _square, 0.0, square_moments),
     "log": Curve(np.log, np.exp, 0.0, _exp_moments),
     "log1p": Curve(np.log1p, np.expm1, -1.0, _expm1_moments),
     "logit": Curve(logit, expit, 0.0, logistic_moments),

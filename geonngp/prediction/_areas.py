@@ -80,7 +80,7 @@ class Areas:
         places = slices.places(model.projection.flat(points), model.projection.crs, band)
         points = with_along(points, places.along)
         predictives = [query.predictive(model, k, period) for k in self._outcomes]
-        quantities = [each._replace(noise=own.noise) for each, own in zip(self._inputs.at(places)[0], predictives)]
+        quantities = [each.under(own) for each, own in zip(self._inputs.at(places)[0], predictives)]
         joint = self._surfaces.at(period).joint(points, quantities, self._rng) if len(points) else None
         area = (region.shape.area if len(points) else 0.0) / unit
         row = {"area": area}
@@ -92,7 +92,7 @@ class Areas:
             )
             if joint is not None and (known := np.isfinite(joint[k][0][..., 0]).reshape(-1, len(points))[0]).any():
                 # Over an area the nugget averages out, but it still shifts the mean of a back-transformed value.
-                values = predictives[k].mean(*(predictives[k].select(each)[..., known, :] for each in joint[k]))
+                values = predictives[k].mean(*(each[..., known, :] for each in joint[k]))
                 means, share = values.mean(axis=0), known.mean()
             lower, median, upper = np.quantile(means, [(1 - query.level) / 2, 0.5, (1 + query.level) / 2])
             summary = {"": means.mean(), "_sd": means.std(ddof=1), "_median": median, "_lower": lower, "_upper": upper}

@@ -58,15 +58,12 @@ def sample_points(surfaces: Surfaces, new: NewPoints, query: Query, rasters: Any
         picks = rng.permutation(kept)[: count - start]
         for period, rows in new.by_period():
             rows = rows[np.isfinite(new.points[rows]).all(axis=1)]
-            own = [
-                each.take(rows)._replace(noise=query.predictive(model, k, period).noise)
-                for k, each in enumerate(quantities)
-            ]
+            own = [each.take(rows).under(query.predictive(model, k, period)) for k, each in enumerate(quantities)]
             for k, (values, noise) in enumerate(
                 surfaces.at(period).joint(new.points[rows], own, rng) if len(rows) else []
             ):
                 predictive = query.predictive(model, k, period, picks)
-                values, noise = predictive.select(values)[..., picks], predictive.select(noise)[..., picks]
+                values, noise = values[..., picks], noise[..., picks]
                 values = values + np.sqrt(noise) * rng.standard_normal(values.shape)
                 uniforms = rng.spawn(1)[0].random((2, *values.shape[-2:]))
                 draws[k, start : start + kept, rows] = predictive.simulator(uniforms)(values)

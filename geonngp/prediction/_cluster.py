@@ -10,8 +10,9 @@ from typing import Any
 from geonngp._errors import InputError
 from geonngp._resources import Pool, checkpoint, one_blas_thread
 from geonngp._types import Array
-from geonngp.kriging._layers import Request, predict_layers
+from geonngp.kriging._layers import predict_layers
 from geonngp.kriging._predictor import Predictor
+from geonngp.kriging._summary import Request
 
 _CONNECT_SECONDS, _WORKER_SECONDS = 15, 60
 

@@ -12,12 +12,11 @@ from geonngp._types import Array
 from geonngp.design._expression import Values
 from geonngp.design._formula import INTERCEPT
 from geonngp.fitting._fitted import Model
-from geonngp.kriging._layers import STATISTICS, Quantile, Request, Statistic
 from geonngp.kriging._predictor import Linear
+from geonngp.kriging._summary import PRESENT, STATISTICS, Quantile, Request, Statistic
 from geonngp.model._transforms import Transform
-from geonngp.model.observations._predictive import Monotone, Predictive
+from geonngp.model.observations._predictive import Chance, Monotone, Predictive, WithZeros
 
-PRESENT = "prob_present"
 DISTANCE, NOVELTY = "distance", "novelty"
 _SPREAD, _DISTANT, _NOVEL = -1, -2, -3  # in place of a part
 
@@ -80,6 +79,9 @@ class Query:
         for name, layer in self.layers.items():
             if name not in (DISTANCE, NOVELTY):
                 groups.setdefault((layer.outcome, layer.surface, layer.part), {})[name] = layer.statistic
+        own, presence = (0, None, None), (0, None, 0)
+        if own in groups and presence in groups and isinstance(self.predictive(model, 0, period), WithZeros):
+            groups[own] |= dict.fromkeys(groups.pop(presence), PRESENT)  # the outcome's layers work that out anyway
         requests = []
         for (outcome, surface, part), layers in groups.items():
             quantity, predictive = quantities[outcome], self.predictive(model, outcome, period)
@@ -93,11 +95,11 @@ class Query:
                 predictive = Monotone(Transform(), part=part)
             elif part == _SPREAD:
                 assert quantity.spread is not None
-                logs = quantity.spread @ np.median(model.kept["spread"], axis=0)
-                quantity = Linear(np.zeros(quantity.fixed.shape), np.zeros(quantity.varying.shape), logs)
-                predictive = Monotone(Transform("log"))
+                widths = np.exp(quantity.spread @ np.median(model.kept["spread"], axis=0))
+                quantity = Linear(np.zeros(quantity.fixed.shape), np.zeros(quantity.varying.shape), widths)
+                predictive = Monotone(Transform())
             elif part is not None:
-                predictive = Monotone(Transform("logit"), part=part)
+                predictive = Chance()
             requests.append(Request(quantity, layers, predictive, self.level))
         return requests
 

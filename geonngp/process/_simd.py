@@ -286,7 +286,7 @@ def total(_: Any, value: Any) -> Any:
 
 
 @intrinsic
-def _round_and_power(_: Any, value: Any) -> Any:
+def round_and_power(_: Any, value: Any) -> Any:
     """k = round(value) and 2^k, by letting an addition push k into the low bits of a float."""
     bits = value.dtype.bitwidth
     mantissa, bias = (52, 1023) if bits == 64 else (23, 127)
@@ -303,15 +303,15 @@ def _round_and_power(_: Any, value: Any) -> Any:
 
 
 _FARTHEST = 60.0  # exp(-60) is nothing beside 1, and its products stay clear of slow subnormal numbers
-_LOG2_E, _LN_2 = 1.4426950408889634, 0.6931471805599453
+LOG2_E, LN_2 = 1.4426950408889634, 0.6931471805599453
 
 
 @inlined
 def decay(t: Vector) -> Vector:
     """exp(-t) for t >= -700, to double precision: 2^k times a Taylor series of degree 11 in |r| <= ln(2) / 2."""
     t = minimum(t, _FARTHEST)
-    k, power = _round_and_power(t * -_LOG2_E)
-    r = k * -_LN_2 - t
+    k, power = round_and_power(t * -LOG2_E)
+    r = k * -LN_2 - t
     r2 = r * r
     odd = ((((r2 * (1 / 39916800) + 1 / 362880) * r2 + 1 / 5040) * r2 + 1 / 120) * r2 + 1 / 6) * r2 + 1.0
     even = ((((r2 * (1 / 3628800) + 1 / 40320) * r2 + 1 / 720) * r2 + 1 / 24) * r2 + 0.5) * r2 + 1.0
@@ -322,6 +322,6 @@ def decay(t: Vector) -> Vector:
 def rough_decay(t: Vector) -> Vector:
     """exp(-t) for t >= 0, to 3e-6."""
     t = minimum(t, _FARTHEST)
-    k, power = _round_and_power(t * -_LOG2_E)
-    r = k * -_LN_2 - t
+    k, power = round_and_power(t * -LOG2_E)
+    r = k * -LN_2 - t
     return (((((r * (1 / 120) + 1 / 24) * r + 1 / 6) * r + 0.5) * r + 1.0) * r + 1.0) * power

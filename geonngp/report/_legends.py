@@ -10,7 +10,8 @@ from geonngp.fitting._fitted import Model
 from geonngp.gis._crs import as_crs
 from geonngp.gis._focal import cell_size
 from geonngp.gis._grid import Grid
-from geonngp.prediction._query import DISTANCE, NOVELTY, PRESENT, build_query
+from geonngp.kriging._summary import PRESENT
+from geonngp.prediction._query import DISTANCE, NOVELTY, build_query
 from geonngp.process._search import unique_rows
 
 _MOST_PLOTS = 4000

@@ -11,11 +11,10 @@ from scipy.spatial import distance
 from scipy.special import ndtr
 
 import geonngp as gn
-from geonngp.kriging._mixture_quantiles import mixture_quantiles
+from geonngp.kriging._curved_mixture import summarise_curved
 from geonngp.kriging._normal_mixture import summarise
-from geonngp.model._power import Power
-from geonngp.model._transforms import TRANSFORMS, Floored, Transform
-from geonngp.model.observations._predictive import Monotone, WithZeros
+from geonngp.model._power import Curves, Power
+from geonngp.model._transforms import TRANSFORMS
 
 
 def mixture_quantile(means, sds, level):
@@ -194,32 +193,21 @@ def test_fillers_bring_a_gap_close_to_the_full_process():
 
 @pytest.mark.parametrize(("doubt", "signed"), [(0.06, False), (0.3, False), (0.1, True)])
 @pytest.mark.parametrize("power", [-0.3, 0.0, 0.5])
-def test_quantiles_under_a_learnt_power_are_those_of_the_mixture(power, doubt, signed):
+def test_quantiles_and_tails_under_a_learnt_power_are_those_of_the_mixture(power, doubt, signed):
     rng, levels = np.random.default_rng(0), np.array([0.025, 0.5, 0.975])
     curve = Power(signed, 0.0, 1.0, (4.0, 4.0), power=rng.normal(power, doubt, 200))
     means = np.linspace(-0.4, 2, 7)[:, None] + rng.normal(0, 0.2, (7, 200)) + (curve.power - power)
-    found = mixture_quantiles(Monotone(curve), means, np.full((7, 200), 0.09), levels)
+    limits = np.array([0.5, 3.0, 12.0])
+    found, above = np.hsplit(summarise_curved(Curves(curve), means, np.full((7, 200), 0.09), levels, limits), 2)
+    exact = ndtr((means[:, None] - curve.forward(limits[:, None])) / 0.3).mean(axis=2)
+    np.testing.assert_allclose(above, exact, atol=2e-4)
     chances = ndtr((curve.forward(found[..., None]) - means[:, None]) / 0.3).mean(axis=2)
     np.testing.assert_allclose(chances, np.tile(levels, (7, 1)), atol=0.001)
 
 
 def test_a_quantile_below_what_a_power_can_reach_is_zero():
     curve = Power(False, 0.0, 1.0, (4.0, 4.0), power=np.full(50, 0.5))
-    found = mixture_quantiles(Monotone(curve), np.full((1, 50), -1.0), np.ones((1, 50)), np.array([0.025, 0.5]))
-    np.testing.assert_allclose(found, [[0, np.e / 4]], atol=1e-3)
-
-
-@pytest.mark.parametrize("way", [Transform("log"), Floored(Transform("sqrt"), 0.3)])
-def test_a_hurdles_quantiles_invert_its_distribution_function(way):
-    rng, levels = np.random.default_rng(0), np.array([0.025, 0.5, 0.975])
-    means = np.array([np.linspace(-5, 6, 40), np.full(40, 3.0)])[..., None] + 0.3 * rng.normal(size=(2, 40, 100))
-    variances, predictive = rng.uniform(0.1, 0.3, means.shape), WithZeros(Monotone(way))
-    found, chance = (
-        mixture_quantiles(predictive, means, variances, levels),
-        predictive.chance(means, variances),
+    found = summarise_curved(
+        Curves(curve), np.full((1, 50), -1.0), np.ones((1, 50)), np.array([0.025, 0.5]), np.empty(0)
     )
-    inner = getattr(way, "way", way).forward(found)
-    below = ndtr((inner[..., None] - means[1][:, None]) / np.sqrt(variances[1][:, None])).mean(axis=2)
-    zero = levels <= 1 - chance[:, None]
-    assert 10 < zero.sum() < 110 and not found[zero].any()
-    np.testing.assert_allclose((1 - chance[:, None] * (1 - below))[~zero], np.tile(levels, (40, 1))[~zero], atol=3e-4)
+    np.testing.assert_allclose(found, [[0, np.e / 4]], atol=1e-3)

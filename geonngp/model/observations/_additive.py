@@ -1,5 +1,7 @@
 """What the families share that add noise to η: a transform of the response, and detection limits."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from geonngp._types import Array, Rng
@@ -39,8 +41,9 @@ class Additive(Family):
 
     def curve(self, theta: Theta) -> Way:
         """From the model's scale to the user's units."""
-        curve = self._power.at(theta["lambda"]) if self.learnt else self.transform
-        return curve if self.floor is None else Floored(curve, self.floor)
+        if self.learnt:
+            return replace(self._power, power=theta["lambda"], floor=-np.inf if self.floor is None else self.floor)
+        return self.transform if self.floor is None else Floored(self.transform, self.floor)
 
     def warp(self, rows: Observations, theta: Theta) -> Array:
         return self._power.at(theta["lambda"]).forward(rows.response) if self.learnt else rows.response

@@ -90,4 +90,4 @@ class Hurdle(Family):
             return Monotone(Transform(), theta["noise"] if target == "observation" else None, part=1)
         if target == "mean":
             return super().predictive(theta, scale, target)
-        return WithZeros(self.amount.predictive(theta, scale, target))
+        return WithZeros(Monotone(self.amount.curve(theta), theta["noise"]))

@@ -10,9 +10,8 @@ import numpy as np
 from scipy.special import expit
 
 from geonngp._types import Array
-from geonngp.model._logistic import average_chance, logistic_moments
-from geonngp.model._power import Curves
-from geonngp.model._transforms import Floored, Transform, Way
+from geonngp.model._transforms import Way
+from geonngp.model.moments._logistic import expected_chance
 
 Simulator = Callable[[Array], Array]
 
@@ -21,13 +20,7 @@ class Predictive:
     """Arrays have the draws as their last axis."""
 
     noise: Array | None = None  # the variance of normal noise that is added to η first
-    through: Transform | None = None  # if the quantity is just that, transformed back, its quantiles are exact
-    rising: Way | None = None  # as they are if that has a floor
-    curves: Curves | None = None  # or if each draw has a power of its own
     part: int | None = None  # of a family that has several, if this is of one alone
-
-    def select(self, values: Array) -> Array:
-        return values if self.part is None else values[self.part]
 
     def mean(self, means: Array, variances: Array) -> Array:
         raise NotImplementedError
@@ -38,32 +31,35 @@ class Predictive:
 
 
 class Monotone(Predictive):
+    """η, transformed back. Its statistics need no replicates."""
+
     def __init__(self, way: Way, noise: Array | None = None, part: int | None = None) -> None:
-        self._way, self.through, self.noise, self.part = way, way if isinstance(way, Transform) else None, noise, part
-        self.curves = Curves.of(way)
-        self.rising = (
-            way if isinstance(way, Transform) or (isinstance(way, Floored) and isinstance(way.way, Transform)) else None
-        )
+        self.way, self.noise, self.part = way, noise, part
 
     def mean(self, means: Array, variances: Array) -> Array:
-        return self._way.moments(means, variances)[0]
+        return self.way.moments(means, variances)[0]
 
     def simulator(self, uniforms: Array) -> Simulator:
-        return self._way.backward
+        return self.way.backward
+
+
+class Chance(Predictive):
+    """Of presence, whose logit is the first part."""
+
+    part = 0
+
+    def mean(self, means: Array, variances: Array) -> Array:
+        return expected_chance(means, variances)
 
 
 class WithZeros(Predictive):
     """Zero, or with the chance that the first part gives, the ``amounts`` that the second does."""
 
-    def __init__(self, amounts: Predictive) -> None:
-        self.amounts, self.noise = amounts, amounts.noise
-
-    def chance(self, means: Array, variances: Array) -> Array:
-        """Of presence at each point, over all the draws."""
-        return average_chance(means[0], variances[0])
+    def __init__(self, amounts: Monotone) -> None:
+        self.amounts, self.noise = Monotone(amounts.way, amounts.noise, part=1), amounts.noise
 
     def mean(self, means: Array, variances: Array) -> Array:
-        return logistic_moments(means[0], variances[0])[0] * self.amounts.mean(means[1], variances[1])
+        return expected_chance(means[0], variances[0]) * self.amounts.mean(means[1], variances[1])
 
     def simulator(self, uniforms: Array) -> Simulator:
         amount = self.amounts.simulator(uniforms)

@@ -4,7 +4,7 @@ import numpy as np
 
 from geonngp._types import Array
 from geonngp.process._jit import compiled, inlined
-from geonngp.process._simd import Vector, at, decay, load_first, maximum, minimum, size, splat, sqrt, store, total
+from geonngp.process._simd import Vector, at, decay, load_first, maximum, minimum, size, sqrt, store
 
 _WIDTH = 16
 _LANES = size(_WIDTH)
@@ -25,12 +25,12 @@ def logistic_moments(mean: Array, variance: Array) -> tuple[Array, Array]:
     return first, second
 
 
-def average_chance(means: Array, variances: Array) -> Array:
-    """The mean chance of each row of (points, draws)."""
-    means, variances = (np.require(each, float, ["C", "W"]) for each in np.broadcast_arrays(means, variances))
-    out = np.empty(len(means))
-    _average(means, variances, _WEIGHTS, out)
-    return out
+def expected_chance(mean: Array, variance: Array) -> Array:
+    """The first of those alone."""
+    mean, variance = (np.require(each, float, ["C", "W"]) for each in np.broadcast_arrays(mean, variance))
+    out = np.empty(mean.size + _WIDTH)
+    _expected(mean.ravel(), variance.ravel(), _WEIGHTS, out)
+    return out[: mean.size].reshape(mean.shape)
 
 
 @inlined
@@ -60,11 +60,6 @@ def _moments(means: Array, variances: Array, weights: Array, firsts: Array, seco
 
 
 @compiled
-def _average(means: Array, variances: Array, weights: Array, out: Array) -> None:
-    draws, ones = means.shape[1], np.ones(_WIDTH)
-    for i in range(len(means)):
-        running = splat(0.0, _LANES)
-        for d in range(0, draws, _WIDTH):
-            count = min(draws - d, _WIDTH)
-            running += _powers(means, variances, i * draws + d, count, weights)[0] * load_first(ones, 0, count, _LANES)
-        out[i] = total(running) / draws
+def _expected(means: Array, variances: Array, weights: Array, out: Array) -> None:
+    for start in range(0, len(means), _WIDTH):
+        store(out, start, _powers(means, variances, start, min(len(means) - start, _WIDTH), weights)[0])
