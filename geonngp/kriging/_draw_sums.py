@@ -4,13 +4,10 @@ import numpy as np
 
 from geonngp._types import Array
 from geonngp.process._jit import compiled, inlined
-from geonngp.process._simd import LINE, Size, Vector, at, decay, load, load_first, maximum, size, splat, store, total
+from geonngp.process._simd import LINE, at, load, maximum, size, splat, store
 
 _WIDTH = 32
 _LANES = size(_WIDTH)
-_POOLED = 16
-_POOLED_LANES = size(_POOLED)
-_WIDEST = 60.0  # the log of a width
 
 
 @compiled
@@ -37,10 +34,8 @@ def krige(
     zero, work = splat(np.float32(0), _LANES), np.empty((2, m), np.int64)
     for i in range(n):
         for j in new[: _reseat(neighbors[i], held, slots, new, work)]:
-            source = held[j]
-            _copy(
-                values if source < sites else extra, source if source < sites else source - sites, rows, slots[j], draws
-            )
+            source, number = (values, held[j]) if held[j] < sites else (extra, held[j] - sites)
+            _copy(source, number, rows, slots[j], draws)
         for d in range(0, stride, _WIDTH):
             mean, variance = zero, zero
             for k in range(0, nodes, 2):
@@ -120,80 +115,3 @@ def extend(
         krige(neighbors[i : i + 1], own[0], own[1], weight_shares, variance_shares, values, extra, mean, variance)
         for d in range(draws):
             extra[first + i, d] = mean[0, d] + np.sqrt(variance[0, d]) * extra[first + i, d]
-
-
-def lanes_for(draws: int) -> Size:
-    """For `linear_sums`, whose vectors must be full."""
-    return _LANES if draws >= _WIDTH else size(1)
-
-
-@compiled
-def linear_sums(
-    fixed: Array,
-    varying: Array,
-    offset: Array,
-    beta: Array,
-    loading: Array,
-    used: Array,
-    noise: Array,
-    spread: Array,
-    gamma: Array,
-    latent_means: Array,
-    latent_variances: Array,
-    means: Array,
-    variances: Array,
-    lanes: Size,
-) -> None:
-    """The mean and the variance of offset + x'β + exp(h'γ) (z'(loading · factors) + noise), in each draw.
-
-    Only the ``used`` factors are read.
-    """
-    (n, draws), factors, held = means.shape, loading.shape[1], latent_means.shape[1]
-    zero = splat(0.0, lanes)
-    for i in range(n):
-        for d in range(0, draws, len(lanes)):
-            d, width = min(d, draws - len(lanes)), zero + 1.0  # the last vector overlaps the one before
-            if len(gamma):
-                width = decay(maximum(_dot(zero, spread, i, gamma, d, draws, lanes) * -1.0, -_WIDEST))
-            mean = _dot(zero + at(offset, i), fixed, i, beta, d, draws, lanes)
-            variance = width * width * load(noise, d, lanes)
-            for number in range(len(used)):
-                k = at(used, number)
-                gain = _dot(zero, varying, i, loading, k * draws + d, factors * draws, lanes) * width
-                mean += gain * load(latent_means, (k * held + i) * draws + d, lanes)
-                variance += gain * gain * load(latent_variances, (k * held + i) * draws + d, lanes)
-            store(means, i * draws + d, mean)
-            store(variances, i * draws + d, variance)
-
-
-@inlined
-def _dot(value: Vector, terms: Array, i: int, coefficients: Array, first: int, stride: int, lanes: Size) -> Vector:
-    """``value`` plus row i of the terms times their coefficients. Each term has a run of those, one for each draw."""
-    for j in range(terms.shape[1]):
-        term = at(terms, i * terms.shape[1] + j)
-        if term != 0:
-            value += term * load(coefficients, first + j * stride, lanes)
-    return value
-
-
-@compiled
-def pooled_moments(means: Array, variances: Array, chances: Array) -> Array:
-    """Each point's mean and standard deviation over all draws. With any ``chances``, a draw is otherwise zero."""
-    (n, draws), ones, out = means.shape, np.ones(_POOLED), np.empty((len(means), 2))
-    for i in range(n):
-        first = second = splat(0.0, _POOLED_LANES)
-        origin = at(means, i * draws) * (at(chances, i * draws) if len(chances) else 1.0)
-        for d in range(0, draws, _POOLED):
-            start, count = i * draws + d, min(draws - d, _POOLED)
-            mean, variance = (
-                load_first(means, start, count, _POOLED_LANES),
-                load_first(variances, start, count, _POOLED_LANES),
-            )
-            if len(chances):
-                chance = load_first(chances, start, count, _POOLED_LANES)
-                mean, variance = chance * mean, chance * (variance + (1.0 - chance) * mean * mean)
-            gap = (mean - origin) * load_first(ones, 0, count, _POOLED_LANES)
-            first, second = first + mean, second + gap * gap + variance
-        center = total(first) / draws
-        out[i, 0], out[i, 1] = center, np.sqrt(max(total(second) / draws - (center - origin) ** 2, 0.0))
-    return out

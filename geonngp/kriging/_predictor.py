@@ -9,8 +9,8 @@ import numpy as np
 
 from geonngp._resources import checkpoint
 from geonngp._types import Array, Rng
-from geonngp.kriging._draw_sums import lanes_for, linear_sums
 from geonngp.kriging._factor import Factor
+from geonngp.kriging._linear_sums import lanes_for, linear_sums
 from geonngp.kriging._reference import Reference
 from geonngp.model.observations._predictive import Predictive
 from geonngp.process._weights import Neighborhood

@@ -6,8 +6,8 @@ import numpy as np
 
 from geonngp._types import Array
 from geonngp.kriging._curved_mixture import summarise_curved
-from geonngp.kriging._draw_sums import pooled_moments
 from geonngp.kriging._normal_mixture import summarise
+from geonngp.kriging._pooling import pooled_moments
 from geonngp.kriging._predictor import Linear
 from geonngp.kriging._replicates import Replicates
 from geonngp.model._power import Curves, Power

@@ -121,14 +121,15 @@ class Power:
         return np.where(np.isnan(t) | (values < self.floor), -np.inf, t)
 
     def moments(self, mean: Array, variance: Array) -> tuple[Array, Array]:
-        if self.power.ndim > 1 or len(self.power) < FEWEST_DRAWS or not np.any(variance):
+        if np.ndim(self.power) != 1 or len(self.power) < FEWEST_DRAWS or not np.any(variance):
             return quadrature_moments(self.backward, mean, variance)
         (level, log_unit), above, below = self._standard(), self._side(np.array(True)), self._side(np.array(False))
         bend, end, log_rate = self._side(above[0] < 0)  # at most one side has an end
         least, slope = np.maximum(np.exp(-np.abs(bend) * end), _LEAST_BASE), np.exp(-np.minimum(log_rate, 0))
         bends = Bends(np.exp(log_unit), level, above[0], -below[0], least, slope)
         lowest = float(self._held_logarithm(np.array(self.floor)))
-        return bent_moments(mean, variance, bends, Values(self.signed, self.center, float(self.shift), lowest))
+        values = Values(self.signed, self.center, float(self.shift), float(self.floor), lowest)
+        return bent_moments(mean, variance, bends, values)
 
 
 class Curves:

@@ -3,7 +3,9 @@
 import numpy as np
 import pytest
 
-from geonngp.kriging._draw_sums import krige, lanes_for, linear_sums, pooled_moments
+from geonngp.kriging._draw_sums import krige
+from geonngp.kriging._linear_sums import lanes_for, linear_sums
+from geonngp.kriging._pooling import pooled_moments
 
 
 @pytest.mark.parametrize(("draws", "nodes"), [(7, 1), (64, 4), (75, 5)])

@@ -50,6 +50,7 @@ def test_the_moments_under_a_learnt_power_are_those_of_plain_quadrature(response
     sd = np.sqrt(np.average((values - mean) ** 2, axis=0, weights=WEIGHTS))
     found, variance = curve.moments(means, variances)
     assert np.flatnonzero(~np.isfinite(found + variance)).tolist() == [0]
+    assert np.nanmin(found) >= curve.floor
     sane = np.abs(values).max(axis=0) < 1e17  # beyond that, the two cut the tail at different places
     rounding = 1e-5 * (np.abs(mean - np.median(y)) + stats.iqr(y))  # of single precision, on top of the level
     errors = np.abs([found - mean, np.sqrt(variance) - sd]) / (1e-4 * sd + rounding)

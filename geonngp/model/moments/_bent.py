@@ -32,12 +32,13 @@ class Bends(NamedTuple):
 
 
 class Values(NamedTuple):
-    """y + shift is exp(t + center), or if ``signed`` exp(|t|) - 1 with the sign of t. No t is below ``lowest``."""
+    """y + shift is exp(t + center), or if ``signed`` exp(|t|) - 1 with the sign of t."""
 
     signed: bool
     center: float
     shift: float
-    lowest: float
+    floor: float  # of y
+    lowest: float  # its t
 
 
 def bent_moments(means: Array, variances: Array, bends: Bends, values: Values) -> tuple[Array, Array]:
@@ -75,6 +76,7 @@ def _moments(
     signed: bool,
     center: float,
     shift: float,
+    floor: float,
     lowest: float,
     rule: Array,
     firsts: Array,
@@ -105,5 +107,5 @@ def _moments(
             middle, scale = wide + origin, wide + 1.0
             if not signed:
                 middle = scale = decay(maximum(-LARGEST_LOG_MEAN, middle * -1.0)) * np.exp(center)
-            store(firsts, row + d, middle + scale * first - shift)
+            store(firsts, row + d, maximum(floor, middle + scale * first - shift))
             store(seconds, row + d, scale * scale * maximum(0.0, second - first * first))

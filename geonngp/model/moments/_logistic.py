@@ -3,11 +3,10 @@
 import numpy as np
 
 from geonngp._types import Array
+from geonngp.model.moments._flat import LANES, WIDTH, flatly
 from geonngp.process._jit import compiled, inlined
-from geonngp.process._simd import Vector, at, decay, load_first, maximum, minimum, size, sqrt, store
+from geonngp.process._simd import Vector, at, decay, load_first, maximum, minimum, sqrt, store
 
-_WIDTH = 16
-_LANES = size(_WIDTH)
 _FARTHEST = 200.0  # logit: the product of three such odds is still a number
 _LEAST_RATIO = np.exp(-_FARTHEST)
 # The midpoint rule on a standard normal is as good as Hermite's here, and its even steps need only one exponential.
@@ -17,26 +16,19 @@ _WEIGHTS /= 2 * _WEIGHTS.sum()
 
 
 def logistic_moments(mean: Array, variance: Array) -> tuple[Array, Array]:
-    weights = _WEIGHTS if np.any(variance) else np.full(1, 0.5)
-    mean, variance = (np.require(each, float, ["C", "W"]) for each in np.broadcast_arrays(mean, variance))
-    out = np.empty((2, mean.size + _WIDTH))
-    _moments(mean.ravel(), variance.ravel(), weights, out[0], out[1])
-    first, second = (each[: mean.size].reshape(mean.shape) for each in out)
+    first, second = flatly(_moments, mean, variance, _WEIGHTS if np.any(variance) else np.full(1, 0.5), 2)
     return first, second
 
 
 def expected_chance(mean: Array, variance: Array) -> Array:
     """The first of those alone."""
-    mean, variance = (np.require(each, float, ["C", "W"]) for each in np.broadcast_arrays(mean, variance))
-    out = np.empty(mean.size + _WIDTH)
-    _expected(mean.ravel(), variance.ravel(), _WEIGHTS, out)
-    return out[: mean.size].reshape(mean.shape)
+    return flatly(_expected, mean, variance, _WEIGHTS, 1)[0]
 
 
 @inlined
 def _powers(means: Array, variances: Array, start: int, count: int, weights: Array) -> tuple[Vector, Vector]:
     """The expected chance and its square. Each weight serves a node and its negative."""
-    mean, sd = load_first(means, start, count, _LANES), sqrt(load_first(variances, start, count, _LANES))
+    mean, sd = load_first(means, start, count, LANES), sqrt(load_first(variances, start, count, LANES))
     first = second = sd * 0.0 + minimum(1.0, maximum(-1.0, mean)) * 0.0  # zero, unless either is NaN
     against = decay(minimum(_FARTHEST, maximum(-_FARTHEST, mean)))  # the odds at the mean
     ratio = decay(sd * (_STEP / 2))
@@ -53,13 +45,13 @@ def _powers(means: Array, variances: Array, start: int, count: int, weights: Arr
 
 @compiled
 def _moments(means: Array, variances: Array, weights: Array, firsts: Array, seconds: Array) -> None:
-    for start in range(0, len(means), _WIDTH):
-        first, second = _powers(means, variances, start, min(len(means) - start, _WIDTH), weights)
+    for start in range(0, len(means), WIDTH):
+        first, second = _powers(means, variances, start, min(len(means) - start, WIDTH), weights)
         store(firsts, start, first)
         store(seconds, start, maximum(0.0, second - first * first))
 
 
 @compiled
 def _expected(means: Array, variances: Array, weights: Array, out: Array) -> None:
-    for start in range(0, len(means), _WIDTH):
-        store(out, start, _powers(means, variances, start, min(len(means) - start, _WIDTH), weights)[0])
+    for start in range(0, len(means), WIDTH):
+        store(out, start, _powers(means, variances, start, min(len(means) - start, WIDTH), weights)[0])

@@ -4,11 +4,10 @@ import numpy as np
 from scipy.special import erfcx
 
 from geonngp._types import Array
+from geonngp.model.moments._flat import LANES, WIDTH, flatly
 from geonngp.process._jit import compiled
-from geonngp.process._simd import at, copysign, decay, load_first, maximum, minimum, size, sqrt, store
+from geonngp.process._simd import at, copysign, decay, load_first, maximum, minimum, sqrt, store
 
-_WIDTH = 16
-_LANES = size(_WIDTH)
 _FARTHEST = 10.0  # standard deviations, beyond which the other side of zero has no weight
 _PIVOT, _DEGREE = 4.0, 16
 
@@ -27,18 +26,15 @@ _MILLS = _mills_series()
 
 
 def square_moments(mean: Array, variance: Array) -> tuple[Array, Array]:
-    mean, variance = (np.require(each, float, ["C", "W"]) for each in np.broadcast_arrays(mean, variance))
-    out = np.empty((2, mean.size + _WIDTH))
-    _moments(mean.ravel(), variance.ravel(), _MILLS, out[0], out[1])
-    first, second = (each[: mean.size].reshape(mean.shape) for each in out)
+    first, second = flatly(_moments, mean, variance, _MILLS, 2)
     return first, second
 
 
 @compiled
 def _moments(means: Array, variances: Array, series: Array, firsts: Array, seconds: Array) -> None:
-    for start in range(0, len(means), _WIDTH):
-        count = min(len(means) - start, _WIDTH)
-        mean, variance = load_first(means, start, count, _LANES), load_first(variances, start, count, _LANES)
+    for start in range(0, len(means), WIDTH):
+        count = min(len(means) - start, WIDTH)
+        mean, variance = load_first(means, start, count, LANES), load_first(variances, start, count, LANES)
         sd = sqrt(variance + 1e-300)
         z = minimum(_FARTHEST, copysign(mean, 1.0) / sd)
         u, ratio = (_PIVOT - z) / (_PIVOT + z), z * 0.0
