@@ -31,3 +31,9 @@ def test_its_rule_is_as_accurate_as_hermites(sd):
     exact = by_midpoints(mean, variance, 0.005, 2400)[0]
     found, hermite = Transform("logit").moments(mean, variance)[0], normal_average(expit, mean, variance)
     assert np.abs(found - exact).max() <= np.abs(hermite - exact).max()
+
+
+def test_tiny_chances_with_wide_spreads_equal_plain_quadrature():
+    mean, variance = np.broadcast_arrays(np.linspace(-400, 0, 81)[:, None], np.array([1e-12, 1, 100, 400]))
+    found, expected = Transform("logit").moments(mean, variance), by_midpoints(mean, variance, 0.62, 10)
+    np.testing.assert_allclose(found, expected, atol=1e-12)

@@ -17,25 +17,33 @@ _ARRAYS = ("roots", "feature", "threshold", "right")
 
 
 def _walk(columns: Array, roots: Array, feature: Array, threshold: Array, right: Array, out: Array) -> None:
-    """All rows go down a tree together, and each node sorts those that reach it. That needs no branch per row."""
-    others = np.empty(len(out), np.uint32)
+    """All rows go down a tree together, and each node sorts those that reach it. That needs no branch per row.
+
+    A node's rows are a run in one half of ``rows``, and it sorts them into the other: lefts first, rights from the end.
+    """
+    count, one = np.uint64(len(out)), np.uint64(1)
+    rows = np.empty(2 * len(out), np.uint32)
     for root in roots:
-        waiting = [(np.int64(root), np.arange(len(out), dtype=np.uint32))]
+        for k in range(count):
+            rows[k] = k
+        waiting = [(np.int64(root), np.uint64(0), count)]
         while waiting:
-            node, here = waiting.pop()
-            while feature[node] >= 0 and len(here):
-                values, limit, lefts, rights = columns[feature[node]], threshold[node], np.uint64(0), np.uint64(0)
-                for row in here:
-                    here[lefts], others[rights] = row, row
-                    goes_left = values[row] <= limit
-                    lefts += np.uint64(goes_left)
-                    rights += np.uint64(not goes_left)
-                for k in range(rights):
-                    here[lefts + k] = others[k]
-                waiting.append((np.int64(right[node]), here[lefts:]))
-                node, here = node + 1, here[:lefts]
-            for row in here:
-                out[row] += threshold[node]
+            node, start, end = waiting.pop()
+            while feature[node] >= 0 and start < end:
+                column, limit = np.uint64(feature[node]), threshold[node]
+                first = start + count if start < count else start - count
+                lefts, rights, last = first, first + end - start - one, first + end - start
+                for k in range(start, end):
+                    row = rows[k]
+                    rows[lefts], rows[rights] = row, row
+                    goes_left = np.uint64(columns[column, row] <= limit)
+                    lefts += goes_left
+                    rights += goes_left - one
+                waiting.append((np.int64(right[node]), lefts, last))
+                node, start, end = node + 1, first, lefts
+            value = threshold[node]
+            for k in range(start, end):
+                out[rows[k]] += value
 
 
 @cache

@@ -7,7 +7,7 @@ from geonngp.model.moments._flat import LANES, WIDTH, flatly
 from geonngp.process._jit import compiled, inlined
 from geonngp.process._simd import Vector, at, decay, load_first, maximum, minimum, sqrt, store
 
-_FARTHEST = 200.0  # logit: the product of three such odds is still a number
+_FARTHEST = 170.0  # logit: the product of four such odds is still a number
 _LEAST_RATIO = np.exp(-_FARTHEST)
 # The midpoint rule on a standard normal is as good as Hermite's here, and its even steps need only one exponential.
 _STEP, _PAIRS = 0.62, 10
@@ -16,7 +16,7 @@ _WEIGHTS /= 2 * _WEIGHTS.sum()
 
 
 def logistic_moments(mean: Array, variance: Array) -> tuple[Array, Array]:
-    first, second = flatly(_moments, mean, variance, _WEIGHTS if np.any(variance) else np.full(1, 0.5), 2)
+    first, second = flatly(_moments, mean, variance, _WEIGHTS if np.any(variance) else np.full(2, 0.25), 2)
     return first, second
 
 
@@ -33,14 +33,29 @@ def _powers(means: Array, variances: Array, start: int, count: int, weights: Arr
     against = decay(minimum(_FARTHEST, maximum(-_FARTHEST, mean)))  # the odds at the mean
     ratio = decay(sd * (_STEP / 2))
     step = ratio * ratio
-    for k in range(len(weights)):
-        above, below = against * ratio + 1.0, against + ratio
-        inverse = 1.0 / (above * below)  # one division serves both nodes
-        high, low = below * inverse, ratio * above * inverse
-        first += (high + low) * at(weights, k)
-        second += (high * high + low * low) * at(weights, k)
-        ratio = maximum(_LEAST_RATIO, ratio * step)
+    for k in range(0, len(weights), 2):
+        further = maximum(_LEAST_RATIO, ratio * step)
+        near, far = _divisor(against, ratio), _divisor(against, further)
+        inverse = 1.0 / (near * far)  # one division serves four nodes
+        chances, squares = _pair(against, ratio, inverse * far)
+        first, second = first + chances * at(weights, k), second + squares * at(weights, k)
+        chances, squares = _pair(against, further, inverse * near)
+        first, second = first + chances * at(weights, k + 1), second + squares * at(weights, k + 1)
+        ratio = maximum(_LEAST_RATIO, further * step)
     return first, second
+
+
+@inlined
+def _divisor(against: Vector, ratio: Vector) -> Vector:
+    """The common denominator of the chances at the odds against · ratio and against / ratio."""
+    return (against * ratio + 1.0) * (against + ratio)
+
+
+@inlined
+def _pair(against: Vector, ratio: Vector, inverse: Vector) -> tuple[Vector, Vector]:
+    """The sums of those two chances and of their squares, given the ``inverse`` of that denominator."""
+    high, low = (against + ratio) * inverse, ratio * (against * ratio + 1.0) * inverse
+    return high + low, high * high + low * low
 
 
 @compiled
