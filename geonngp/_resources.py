@@ -129,4 +129,4 @@ def progress_bar(show: bool | None, label: str, total: int | None = None, unit: 
     from tqdm import tqdm
 
     visible = sys.stderr is not None and (sys.stderr.isatty() if show is None else show)
-    return tqdm(total=total, desc=label, unit=unit, disable=not visible, leave=False, mininterval=0.2)
+    return tqdm(total=total, desc=label, unit=unit, disable=not visible, leave=False)

@@ -47,7 +47,9 @@ def attempt(name, extra, feedback):
 
 feedback, seen["progress"] = core.QgsProcessingFeedback(), []
 feedback.progressChanged.connect(seen["progress"].append)
+os.environ["TQDM_MININTERVAL"] = "0"  # or the number of steps shown would depend on the machine's speed
 context = attempt("fitandmap", {"MAPS": f"{out}/maps", "REPORT": f"{out}/report.html"}, feedback)
+del os.environ["TQDM_MININTERVAL"]
 seen["outputs"] = {
     output.name(): output.type()
     for output in application.processingRegistry().algorithmById("geonngp:fitandmap").outputDefinitions()
