@@ -38,7 +38,7 @@ def _walk(columns: Array, roots: Array, feature: Array, threshold: Array, right:
                     rows[lefts], rows[rights] = row, row
                     goes_left = np.uint64(columns[column, row] <= limit)
                     lefts += goes_left
-                    rights += goes_left - one
+                    rights += goes_left - one  # unsigned: it wraps round to a step back
                 waiting.append((np.int64(right[node]), lefts, last))
                 node, start, end = node + 1, first, lefts
             value = threshold[node]

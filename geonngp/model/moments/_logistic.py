@@ -27,7 +27,7 @@ def expected_chance(mean: Array, variance: Array) -> Array:
 
 @inlined
 def _powers(means: Array, variances: Array, start: int, count: int, weights: Array) -> tuple[Vector, Vector]:
-    """The expected chance and its square. Each weight serves a node and its negative."""
+    """The expected chance and its square. Each weight serves a node and its negative, and their number must be even."""
     mean, sd = load_first(means, start, count, LANES), sqrt(load_first(variances, start, count, LANES))
     first = second = sd * 0.0 + minimum(1.0, maximum(-1.0, mean)) * 0.0  # zero, unless either is NaN
     against = decay(minimum(_FARTHEST, maximum(-_FARTHEST, mean)))  # the odds at the mean
