@@ -43,6 +43,7 @@ BENCHMARKS = {
     "dynamic": "dynamic.temperatures",
     "dynamic-growth": "dynamic.growth",
     "calibration": "calibration.everything",
+    "sweep": "sweep.sweep",
 }
 
 

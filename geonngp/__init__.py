@@ -10,7 +10,7 @@ from geonngp._version import __version__
 
 # Imported on first use, so that `geonngp --help` does not wait for numba and GDAL.
 _HOMES = {
-    "_errors": ["InputError", "DataWarning", "ConvergenceWarning"],
+    "_errors": ["InputError", "ConvergenceError", "DataWarning", "ConvergenceWarning"],
     "gis._points": ["read_points"],
     "gis._rasters": ["Raster"],
     "api._result": ["Fit", "load"],

@@ -18,7 +18,15 @@ class DataWarning(UserWarning):
 
 
 class ConvergenceWarning(UserWarning):
-    """The chains disagree, or hold too few effective draws to trust the intervals."""
+    """With the ``draws`` that were asked for, the chains disagree or hold too few effective draws."""
+
+
+class ConvergenceError(RuntimeError):
+    """The chains did not converge within the budget. Its ``fit`` holds their draws, but makes no maps."""
+
+    def __init__(self, message: str, fit: Any = None) -> None:
+        super().__init__(message)
+        self.fit = fit
 
 
 def warn(message: str, category: type[Warning] = DataWarning) -> None:

@@ -10,7 +10,7 @@ from typing import Any, ParamSpec
 import geopandas as gpd
 
 from geonngp._docstrings import documented
-from geonngp._errors import InputError, Notes, match_name, whole
+from geonngp._errors import ConvergenceError, InputError, Notes, match_name, whole
 from geonngp._resources import one_blas_thread, thread_count
 from geonngp.api._result import Fit
 from geonngp.design._formula import parse_formulas
@@ -20,9 +20,10 @@ from geonngp.fitting._steps import Effort, fit_model
 from geonngp.gis._points import Reading, load_points
 from geonngp.model._priors import Priors
 from geonngp.process._kernels import Kernel, as_kernel
-from geonngp.selection._choice import choose
+from geonngp.selection._choice import Choice, choose
 
 Arguments = ParamSpec("Arguments")
+_DRAWS = 500
 _GIVEN = ContextVar[frozenset[str]]("given")
 
 
@@ -77,7 +78,7 @@ def fit(
     priors: Priors | None = None,
     standardize: bool = True,
     sampler: str = "block",
-    draws: int = 500,
+    draws: int | None = None,
     chains: int = 2,
     threads: int | None = None,
     scheduler: Any = None,
@@ -141,7 +142,8 @@ def fit(
     sampler
         "block", "sequential", "collapsed", "response" or "conjugate".
     draws
-        Per chain, after warm-up.
+        Per chain, after warm-up. By default there are 500, from a run that is extended until it has converged. With a
+        number the run has a fixed length, and if that is too short, the fit warns and marks all that it writes.
     chains
         Independent runs, whose agreement shows convergence. Threads beyond these cost memory, and are used only while
         the fit stays within half of it.
@@ -155,6 +157,11 @@ def fit(
     Fit
         Print it for a summary and a verdict on convergence.
 
+    Raises
+    ------
+    ConvergenceError
+        If the chains have not converged after 64 sweeps for each draw. With auto, simpler models are tried first.
+
     Examples
     --------
     >>> plots, ndvi, truth = gn.simulate_landscape(200, seed=1)
@@ -162,7 +169,8 @@ def fit(
     >>> fit.converged
     True
     """
-    effort = Effort(whole(draws, "draws", 8, 10**7), whole(chains, "chains", 1, 64), thread_count(threads), progress)
+    count = _DRAWS if draws is None else whole(draws, "draws", 8, 10**7)
+    effort = Effort(count, whole(chains, "chains", 1, 64), thread_count(threads), progress, draws is not None)
     arguments, notes = dict(locals()), Notes()
     if auto not in (True, False):
         raise InputError(f"auto={auto!r} cannot be used. Give True or False.")
@@ -172,13 +180,24 @@ def fit(
     # BLAS's own threads would compete with the chains, and make the last digits depend on the machine's settings.
     with one_blas_thread():
         table = load_points(data, Reading(crs, x, y, layer, encoding, decimal), notes)
-        recipe, candidates = with_columns_of(recipe, table), list[dict[str, Any]]()
-        if auto:
-            recipe, reasons, candidates = choose(table, recipe, _GIVEN.get(), effort, scheduler)
-            notes.extend(reasons)
-        fitted = Fit(replace(fit_model(table, recipe, effort, notes), candidates=candidates))
+        recipe = with_columns_of(recipe, table)
+        chosen = choose(table, recipe, _GIVEN.get(), effort, scheduler) if auto else Choice(recipe, [], [], [])
+        fitted = _first_usable(table, chosen, effort, notes)
         fitted._assessment.warn()
     return fitted
+
+
+def _first_usable(table: gpd.GeoDataFrame, chosen: Choice, effort: Effort, notes: Notes) -> Fit:
+    """Fit the chosen model, and while its chains do not converge, each of its simpler forms in turn."""
+    while True:
+        own = Notes([*notes, *chosen.reasons], notes.doubts)
+        fitted = Fit(replace(fit_model(table, chosen.recipe, effort, own), candidates=chosen.candidates))
+        if fitted._assessment.usable:
+            return fitted
+        if not chosen.simpler:
+            raise ConvergenceError(fitted._assessment.convergence[1], fitted)
+        chosen = chosen.fallen_back()
+        del fitted  # its surfaces may be gigabytes
 
 
 def checked_recipe(arguments: dict[str, Any]) -> Recipe:

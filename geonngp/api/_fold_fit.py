@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import geopandas as gpd
 import pandas as pd
 
-from geonngp._errors import InputError
+from geonngp._errors import ConvergenceError, InputError
 from geonngp._types import Array
 from geonngp.api._fit import fit
 from geonngp.api._result import Fit
@@ -58,6 +58,8 @@ class FoldFit:
             raise InputError(
                 f"With fold {k} of 0 to {self.folds - 1} held out, the rest cannot be fitted. {error}"
             ) from error
+        except ConvergenceError as error:
+            raise ConvergenceError(f"With fold {k} of 0 to {self.folds - 1} held out: {error}", error.fit) from error
         checks, regression = (
             each and each._assessment.checks(test, level=self.level, scale=self.scale) for each in (fitted, plain)
         )

@@ -14,10 +14,10 @@ from geonngp._docstrings import documented
 from geonngp._files import PathLike
 from geonngp.assessment._assessment import Assessment
 from geonngp.assessment._criteria import criteria
-from geonngp.assessment._diagnostics import surface_diagnostics
 from geonngp.assessment._held_out import scores_of
 from geonngp.assessment._mean_effects import mean_effect_lines, mean_effects
 from geonngp.assessment._verdict import description
+from geonngp.fitting._convergence import surface_diagnostics
 from geonngp.fitting._fitted import Model
 from geonngp.fitting._posterior import posterior_dataset
 from geonngp.prediction._areas import SQUARE_METRES, Areas
@@ -617,7 +617,7 @@ class Fit:
         --------
         >>> fit.save("fit.nc", overwrite=True)
         """
-        save_model(self._model, path, overwrite)
+        save_model(self._model, self.converged, path, overwrite)
 
 
 def _report() -> Any:
@@ -641,4 +641,6 @@ def load(path: PathLike) -> Fit:
     >>> gn.load("fit.nc").seed
     1
     """
-    return Fit(load_model(path))
+    loaded = Fit(load_model(path))
+    loaded._assessment.warn_of_chains()
+    return loaded

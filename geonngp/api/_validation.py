@@ -155,6 +155,7 @@ def _gathered(
         .set_axis(table.index)
     )
     found.insert(0, "fold", pd.arrays.IntegerArray(fold, fold < 0))
+    found.attrs = next((each.predictions.attrs for each in results if each.unconverged), {})
     checks = pd.concat([each.checks for each in results])
     if (lost := len(table) - len(checks) - needed.sum()) > 0:
         warn(f"{lost:,} of {len(table):,} rows have a missing value, and are not scored.")

@@ -1,23 +1,24 @@
 """A fitted model with what has been worked out about it, so that nothing is worked out twice."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import pandas as pd
 
-from geonngp._errors import ConvergenceWarning, warn
+from geonngp._errors import ConvergenceError, ConvergenceWarning, warn
 from geonngp._resources import one_blas_thread, thread_count
-from geonngp.assessment._diagnostics import convergence, surface_diagnostics
 from geonngp.assessment._effects import Effects
 from geonngp.assessment._held_out import leave_one_out, score_points
 from geonngp.assessment._novelty import Distance, Novelty
 from geonngp.assessment._suitability import doubt_family
-from geonngp.assessment._summary import summary_table
 from geonngp.assessment._variogram import variogram
 from geonngp.assessment._verdict import doubt_means
 from geonngp.assessment.validation._by_distance import Validation, validate_map
 from geonngp.assessment.validation._map_folds import distances_to, fold_sets, map_pixels
+from geonngp.fitting._convergence import convergence
 from geonngp.fitting._fitted import Model
+from geonngp.fitting._summary import summary_table
 from geonngp.prediction._inputs import read_new_points
 from geonngp.prediction._query import NOVELTY, Gauge, Query, build_query
 from geonngp.prediction._surfaces import Surfaces, prediction_neighbors
@@ -33,11 +34,11 @@ class Assessment:
 
     @cached_property
     def summary(self) -> pd.DataFrame:
-        return summary_table(self.model)
+        return summary_table(self.model.structure, self.model.draws)
 
     @cached_property
     def convergence(self) -> tuple[bool, str]:
-        return convergence(self.summary, surface_diagnostics(self.model, tails=False), self.model.draws.faults)
+        return convergence(self.model, self.summary)
 
     @cached_property
     def effects(self) -> Effects:
@@ -56,8 +57,18 @@ class Assessment:
 
     def query(self, *arguments: Any, **options: Any) -> Query:
         """`build_query`, with the layers that need this assessment."""
+        self.require_usable()
         options["gauge"] = self.gauge
-        return build_query(self.model, *arguments, **options)
+        return replace(build_query(self.model, *arguments, **options), converged=self.convergence[0])
+
+    @property
+    def usable(self) -> bool:
+        """Whether maps may be made: the chains converged, or the user chose their length."""
+        return self.model.fixed_length or self.convergence[0]
+
+    def require_usable(self) -> None:
+        if not self.usable:
+            raise ConvergenceError(f"No map or prediction is made from this fit. {self.convergence[1]}")
 
     def validate(
         self, mask: Any = None, like: Any = None, rasters: Any = None, threads: int | None = None, scheduler: Any = None
@@ -71,6 +82,9 @@ class Assessment:
         """Once, after the fit."""
         doubt_means(self.model)
         doubt_family(self.model)
+        self.warn_of_chains()
+
+    def warn_of_chains(self) -> None:
         if not self.convergence[0]:
             warn(self.convergence[1], ConvergenceWarning)
 

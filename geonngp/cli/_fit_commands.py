@@ -71,7 +71,7 @@ MODEL = group(
     click.option("--spread", help="'local', or '~ a + b': what the size of the surface and the noise changes with."),
     click.option("--trend", help="'first' fits the trend before the surface.  [joint]"),
     click.option("--sampler", help="block, sequential, collapsed, response or conjugate.  [block]"),
-    click.option("--draws", type=int, help="Draws per chain.  [500]"),
+    click.option("--draws", type=int, help="Draws per chain, converged or not.  [500, from as long a run as it takes]"),
     click.option("--chains", type=int, help="[2]"),
     THREADS,
     SCHEDULER,
@@ -91,10 +91,9 @@ def _arguments(
         options["kernel"] = gn.Matern(nu)
     if options.get("reference", "").isdecimal():
         options["reference"] = gn.ReferenceGrid(int(options["reference"]))
-    return options | {
-        "formula": list(formula),
-        "varying": (["Intercept"] if not constant_intercept else []) + list(varying),
-    }
+    if varying or constant_intercept:
+        options["varying"] = (["Intercept"] if not constant_intercept else []) + list(varying)
+    return options | {"formula": list(formula)}
 
 
 @click.command()

@@ -9,7 +9,7 @@ from typing import Any
 
 import click
 
-from geonngp._errors import ConvergenceWarning, DataWarning, InputError
+from geonngp._errors import ConvergenceError, ConvergenceWarning, DataWarning, InputError
 from geonngp._version import __version__
 from geonngp.cli import _demo, _fit_commands, _saved_commands
 from geonngp.cli._wording import for_shell
@@ -45,7 +45,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         except click.ClickException as error:
             error.show()
             status = error.exit_code
-        except InputError as error:
+        except (InputError, ConvergenceError) as error:
             click.echo(f"Error: {for_shell(str(error), _FLAGS)}", err=True)
             status = 2
         except MemoryError:

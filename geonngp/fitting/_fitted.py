@@ -74,6 +74,7 @@ class Model:
     notes: Notes
     covariates: dict[str, Array] = field(default_factory=dict)  # of each row
     candidates: list[dict[str, Any]] = field(default_factory=list)  # that auto=True tried
+    fixed_length: bool = True  # the user set the number of draws, so maps are made even if they have not converged
 
     @property
     def places(self) -> Array:

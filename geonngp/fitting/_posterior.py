@@ -25,10 +25,10 @@ def posterior_dataset(model: Model) -> xr.Dataset:
     return as_dataset(model.structure, model.draws.parameters, model.draws.chains)
 
 
-def prior_dataset(model: Model) -> xr.Dataset | None:
+def prior_dataset(structure: Structure) -> xr.Dataset | None:
     """Draws from the prior of all but β, if they come from one."""
-    draws = model.structure.prior_draws(np.random.default_rng(0))
-    return None if draws is None else as_dataset(model.structure, draws, 1)
+    draws = structure.prior_draws(np.random.default_rng(0))
+    return None if draws is None else as_dataset(structure, draws, 1)
 
 
 def rows_of(posterior: xr.Dataset) -> Iterator[tuple[str, Array]]:

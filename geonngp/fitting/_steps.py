@@ -16,6 +16,7 @@ from geonngp.design._dataset import Dataset, read_dataset
 from geonngp.design._formula import parse_formulas
 from geonngp.design._outcome import Wishes
 from geonngp.design.terms._term import TREES
+from geonngp.fitting._convergence import suffices
 from geonngp.fitting._fitted import Model, specify
 from geonngp.fitting._innovations import with_local_spread
 from geonngp.fitting._recipe import Recipe
@@ -47,6 +48,7 @@ class Effort(NamedTuple):
     chains: int
     threads: int
     progress: bool | None
+    fixed_length: bool  # or else the run is extended until it converges
 
 
 class Arranged(NamedTuple):
@@ -102,6 +104,7 @@ def fit_model(table: gpd.GeoDataFrame, recipe: Recipe, effort: Effort, notes: No
         draws=draws,
         notes=notes,
         covariates={name: data.values[name][order] for name in design.covariates},
+        fixed_length=effort.fixed_length,
     )
     note_set_aside(model, RowNamer(table.index, data.positions[order]))
     return model
@@ -166,8 +169,9 @@ def _sample(settings: Settings, effort: Effort, structure: Structure, graph: Gra
     threads = _threads(effort, structure, graph)
     with progress_bar(effort.progress, "warming up") as bar, Pool(threads) as pool, ExitStack() as stack:
         helpers = stack.enter_context(Pool(threads)) if threads > effort.chains else None
-        for_batches = stack.enter_context(Pool(effort.threads)) if threads < effort.threads else None
-        job = Job(effort.draws, effort.chains, settings.seed, pool, bar, helpers, for_batches)
+        job = Job(
+            effort.draws, effort.chains, settings.seed, pool, bar, helpers, None if effort.fixed_length else suffices
+        )
         return settings.method.run(structure, graph, job)
 
 

@@ -89,8 +89,12 @@ def _inert(points: gpd.GeoDataFrame) -> pd.DataFrame:
 
 
 def with_columns(table: gpd.GeoDataFrame, layers: pd.DataFrame) -> gpd.GeoDataFrame:
-    """The points with the layers beside their own columns. One of theirs that has a layer's name gets a suffix."""
-    layers = layers.drop(columns="geometry", errors="ignore")
+    """The points with the layers beside their own columns. One of theirs that has a layer's name gets a suffix.
+
+    Most formats keep no attributes, so the mark of unconverged chains becomes a column.
+    """
+    marks = {"converged": layers.attrs["converged"]} if "converged" in layers.attrs else {}
+    layers = layers.drop(columns="geometry", errors="ignore").assign(**marks)
     taken = {name.casefold() for name in layers}
     table = table.rename(columns={name: f"{name}_input" for name in table if name.casefold() in taken})
     return table.assign(**{str(name): column.array for name, column in layers.items()})

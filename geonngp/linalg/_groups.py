@@ -93,7 +93,7 @@ class GroupedSystem:
         pull = self._rows.gather_groups(field / self._pivots)
         return self._apart.color_transposed(self._rows.sites.scatter(-pull, field.copy()))
 
-    def solve(self, right: Array, tolerances: Array, guess: Array | None = None, polish: bool = False) -> Array:
+    def solve(self, right: Array, tolerances: Array, guess: Array | None = None) -> Array:
         solution, residual = (np.zeros_like(right), right) if guess is None else (guess, right - self.multiply(guess))
         direction, previous = np.zeros_like(right), np.zeros(right.shape[2])
         for self.iterations in range(MAX_ITERATIONS):
@@ -101,7 +101,7 @@ class GroupedSystem:
             energy = np.einsum("iqk,iqk->k", white, white)
             tolerances = tolerances if self.iterations else np.maximum(tolerances, ROUNDING * energy)
             if not (energy > tolerances).any():
-                return solution + self.color(white) if polish else solution
+                return solution
             direction, previous = self.color(white) + _ratio(energy, previous) * direction, energy
             image = self.multiply(direction)
             step = _ratio(energy, np.einsum("iqk,iqk->k", direction, image))

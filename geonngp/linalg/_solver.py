@@ -3,7 +3,6 @@
 import numpy as np
 
 from geonngp._types import Array
-from geonngp.linalg import _one_column
 from geonngp.linalg._factor import Pattern, incomplete_factor
 from geonngp.linalg._layout import AHEAD, slots_for
 from geonngp.process._jit import compiled, inlined
@@ -22,15 +21,8 @@ class System:
         self.factor, self.half_log_determinant = incomplete_factor(pattern, prior, data)
 
     def multiply(self, field: Array) -> Array:
-        return self._multiplied(field)[0]
-
-    def energies(self, field: Array) -> Array:
-        """x'Px of each column."""
-        return self._multiplied(field)[1]
-
-    def _multiplied(self, field: Array) -> tuple[Array, Array]:
-        out = np.empty_like(field), np.empty(field.shape[2])
-        _multiply(*self.prior, self.data, field, *out, *form_of(self.prior.neighbors, field))
+        out, energies = np.empty_like(field), np.empty(field.shape[2])
+        _multiply(*self.prior, self.data, field, out, energies, *form_of(self.prior.neighbors, field))
         return out
 
     def whiten(self, field: Array) -> Array:
@@ -42,27 +34,20 @@ class System:
     def color(self, field: Array) -> Array:
         """V'⁻¹ field."""
         out = field.copy()
-        kernel = _one_column.solve_upper if _one_column.suits(field) else solve_upper
-        kernel(self.prior.neighbors, self.factor, out, *form_of(self.prior.neighbors, field))
+        solve_upper(self.prior.neighbors, self.factor, out, *form_of(self.prior.neighbors, field))
         return out
 
     def color_transposed(self, field: Array) -> Array:
         """V⁻¹ field."""
         out, form = field.copy(), form_of(self.prior.neighbors, field)
-        if _one_column.suits(field):
-            _one_column.solve_lower(self.prior.neighbors, self.factor, out, *form)
-        else:
-            solve_lower(self.prior.neighbors, self.factor, out, np.empty(field.shape[2]), *form)
+        solve_lower(self.prior.neighbors, self.factor, out, np.empty(field.shape[2]), *form)
         return out
 
-    def solve(self, right: Array, tolerances: Array, guess: Array | None = None, polish: bool = False) -> Array:
-        """P⁻¹ right, until each column's r'(VV')⁻¹r is below its tolerance. Overwrites ``right`` and ``guess``.
-
-        To ``polish`` is to add (VV')⁻¹r after that. It is a third of an iteration's work, since it goes unchecked.
-        """
+    def solve(self, right: Array, tolerances: Array, guess: Array | None = None) -> Array:
+        """Return P⁻¹ right, with each column's squared error in P below its tolerance. Overwrites its arguments."""
         solution = np.zeros_like(right) if guess is None else guess
         work = *np.empty((2, *right.shape), right.dtype), np.empty(right.shape, self.factor.dtype)
-        rules = tolerances, MAX_ITERATIONS, guess is not None, polish, False
+        rules = tolerances, MAX_ITERATIONS, guess is not None
         self.iterations = iterate(
             *self.prior, self.data, self.factor, solution, right, *work, *rules, *form_of(self.prior.neighbors, right)
         )
@@ -221,15 +206,13 @@ def iterate(
     tolerances: Array,
     most: int,
     guessed: bool,
-    polish: bool,
-    apart: bool,
     qs: Size,
     lanes: Size,
     ms: Size,
 ) -> int:
     """Preconditioned conjugate gradients on all columns in step. Returns the number of iterations.
 
-    A column that is done improves further while others need to, unless they are kept ``apart``.
+    The squared error is about r'(VV')⁻¹r. A column that is done improves further while others need to.
     """
     k = x.shape[2]
     energy, previous, curvature, step, floor = np.empty(k), np.empty(k), np.empty(k), np.zeros(k, x.dtype), np.empty(k)
@@ -246,15 +229,12 @@ def iterate(
             step[c] = energy[c] / previous[c] if iteration and previous[c] > 0 else 0.0
             previous[c] = energy[c]
         if not unfinished:
-            if polish:
-                solve_upper(neighbors, factor, work, qs, lanes, ms)
-                _add_scaled(x, x, np.ones(k, x.dtype), work, lanes, ms)
             return iteration
         solve_upper(neighbors, factor, work, qs, lanes, ms)
         _add_scaled(direction, work, step, direction if iteration else x, lanes, ms)
         _multiply(neighbors, weights, precisions, data, direction, image, curvature, qs, lanes, ms)
         for c in range(k):
-            step[c] = energy[c] / curvature[c] if curvature[c] > 0 and not (apart and energy[c] <= floor[c]) else 0.0
+            step[c] = energy[c] / curvature[c] if curvature[c] > 0 else 0.0
         _add_scaled(x, x, step, direction, lanes, ms)
         _reduce(residual, step, image, work, lanes, ms)
     return most

@@ -18,6 +18,8 @@ _FARTHEST = 4.0  # of a far start, in coordinates: well inside a bounded prior
 class Parameters(dict[str, Array]):
     """θ in its own units, by the names under which it is saved. Every array may have a leading axis of many values."""
 
+    features: Array | None = None  # of one value, once they are known
+
     def one(self, index: int | slice | Array) -> "Parameters":
         return Parameters({name: part[index] for name, part in self.items()})
 

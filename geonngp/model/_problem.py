@@ -15,8 +15,6 @@ from geonngp.model.observations import Family
 from geonngp.process._graph import Graph
 from geonngp.process._precision import padded
 
-_SINGULAR = 1e-13
-
 
 class Basis(NamedTuple):
     """β = origin + transform · γ, for a γ that is free of the covariates' units and of their collinearity."""
@@ -45,7 +43,17 @@ class Problem:
     beta_precision: Array  # zero where the prior is flat
     penalties: Sequence[Penalty] = ()
 
-    @property
+    @cached_property
+    def grouped(self) -> bool:
+        """Whether the latent part holds groups."""
+        return bool(self.levels.any())
+
+    @cached_property
+    def entangled(self) -> bool:
+        """Whether the incomplete factor may be so rough that θ depends on the whitened latent part."""
+        return bool(self.space.kernel.jitter or self.grouped or self.space.scales.along)
+
+    @cached_property
     def levels(self) -> Array:
         """For each penalty, the number of its groups that are not columns."""
         return np.array([each.levels for each in self.penalties], int)
@@ -54,16 +62,13 @@ class Problem:
     def basis(self) -> Basis:
         rows, p = self.rows, len(self.beta_mean)
         scale = self.space.scales.noise[rows.outcome]
-        orthonormal, triangle = np.linalg.qr(rows.fixed / scale[:, None])
-        if self.penalties or (np.abs(triangle.diagonal()) <= _SINGULAR * np.linalg.norm(triangle, axis=0)).any():
-            precision = self.beta_precision.copy()  # only the prior tells some directions apart
-            for each in self.penalties:
-                precision[each.columns] = each.weights / (each.share * scale[0]) ** 2
-            orthonormal, triangle = np.linalg.qr(np.vstack([rows.fixed / scale[:, None], np.diag(np.sqrt(precision))]))
-            orthonormal = orthonormal[: len(scale)]
+        roots = np.sqrt(self.beta_precision)  # the prior may be all that tells some directions apart, or far the most
+        for each in self.penalties:
+            roots[each.columns] = np.sqrt(each.weights) / (each.share * scale[0])
+        orthonormal, triangle = np.linalg.qr(np.vstack([rows.fixed / scale[:, None], np.diag(roots)]))
         transform = np.linalg.inv(triangle) * np.sqrt(len(scale))
         response = self.family.rough_eta(rows) - rows.offset
-        origin = transform @ (orthonormal.T @ (response / scale)) / np.sqrt(len(scale))
+        origin = transform @ (orthonormal.T @ np.append(response / scale, roots * self.beta_mean)) / np.sqrt(len(scale))
         columns = np.zeros((len(scale), padded(p + 1)))
         columns[:, :p], columns[:, p] = rows.fixed @ transform, response - rows.fixed @ origin
         prior_rows = np.sqrt(self.beta_precision)[:, None] * np.column_stack([transform, self.beta_mean - origin])

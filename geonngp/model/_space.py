@@ -79,6 +79,12 @@ class ParameterSpace:
     def features(self, parameters: Parameters) -> Array:
         return np.hstack([block.features(parameters) for block in self.blocks])[:, self._free]
 
+    def features_of(self, one: Parameters) -> Array:
+        """Return the features of one value of θ, which then remembers them."""
+        if one.features is None:
+            one.features = self.features(one.stacked())[0]
+        return one.features
+
     def feature_units(self, typical: Parameters) -> Array:
         sizes = (np.sqrt(np.median(block.features(typical) ** 2, axis=0)) for block in self.blocks)
         return np.concatenate([block.feature_units(size) for block, size in zip(self.blocks, sizes)])[self._free]

@@ -50,6 +50,7 @@ class Areas:
         geometry = np.tile(np.asarray(polygons.geometry.array), len(slices.periods))
         result = gpd.GeoDataFrame(pd.concat(tables), geometry=gpd.array.from_shapely(geometry, polygons.crs))
         result.attrs["area_unit"] = "planar units squared" if model.projection.crs is None else str(unit)
+        result.attrs |= self._query.marks
         result.columns.name = f"area in {result.attrs['area_unit']}"
         if isinstance(unit, _Default) and model.projection.crs is not None:
             warn(

@@ -36,7 +36,7 @@ def predict_points(
     with Pool(thread_count(threads)) as pool:
         pool.map(work, [(period, part) for period, rows in new.by_period() for part in batches(rows)])
     result = gpd.GeoDataFrame(layers, index=new.table.index, geometry=new.table.geometry.array)
-    result.attrs["planar"] = new.table.crs is None
+    result.attrs |= {"planar": new.table.crs is None, **query.marks}
     return result
 
 
@@ -68,5 +68,5 @@ def sample_points(surfaces: Surfaces, new: NewPoints, query: Query, rasters: Any
                 uniforms = rng.spawn(1)[0].random((2, *values.shape[-2:]))
                 draws[k, start : start + kept, rows] = predictive.simulator(uniforms)(values)
     labels = {"outcome": model.design.outcomes, "point": new.table.index.to_flat_index().to_numpy()}
-    array = xr.DataArray(draws, labels, ("outcome", "draw", "point"))
+    array = xr.DataArray(draws, labels, ("outcome", "draw", "point"), attrs=query.marks)
     return array if len(outcomes) > 1 else array.isel(outcome=0, drop=True).rename(model.design.outcomes[0])

@@ -174,4 +174,4 @@ class Mapper:
             "level": f"{query.level:g}",
             "scale": query.scale,
             "target": query.target,
-        }
+        } | query.marks

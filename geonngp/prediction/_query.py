@@ -18,6 +18,7 @@ from geonngp.model._transforms import Transform
 from geonngp.model.observations._predictive import Chance, Monotone, Predictive, WithZeros
 
 DISTANCE, NOVELTY = "distance", "novelty"
+UNCONVERGED = "The chains have not converged: do not rely on these values."
 _SPREAD, _DISTANT, _NOVEL = -1, -2, -3  # in place of a part
 
 Gauge = Callable[[Array, Values], Array]  # of points and their covariates
@@ -51,6 +52,12 @@ class Query:
     scale: str
     target: str
     gauges: dict[str, Gauge] = field(default_factory=dict)
+    converged: bool = True
+
+    @property
+    def marks(self) -> dict[str, str]:
+        """The attributes that every result from unconverged chains carries."""
+        return {} if self.converged else {"converged": "no", "warning": UNCONVERGED}
 
     def measure(self, points: Array, values: Values, present: Sequence[Array]) -> dict[str, Array]:
         """The layers that need no draws."""

@@ -21,7 +21,7 @@ _REMEDY = (
     "or run `geonngp qgis-plugin` again and install the new zip."
 )
 _DROPPED = ("PYTHONHOME", "PYTHONPATH", "PROJ_", "GDAL_")
-_BAR = re.compile(r"^(choosing|warming up|sampling|mapping):\s*(?:(\d+)%)?")
+_BAR = re.compile(r"^(choosing|warming up|sampling|extending|mapping):\s*(?:(\d+)%)?")
 _GRACE_SECONDS = 5
 _WAYS = {
     r"--(raster-)?crs\b": "set the layer's CRS under Properties > Source.",
@@ -32,6 +32,7 @@ _WAYS = {
     r"--raster[ .,](?!NAME=PATH:)": "choose it among the rasters, with the covariate's name as its layer's name.",
     r"--like|--resolution": "set Pixel size in metres.",
     r"--at\b": "fill in Depths or dates.",
+    r"--constant-intercept": "run Automatic map, which falls back to a simpler model by itself.",
     r"--auto\b": "run Automatic map.",
     r"write C\(": "choose the field under Fields of classes.",
 }

@@ -34,7 +34,7 @@ def plot_traces(assessed: Assessment) -> Figure:
 
 def plot_priors(assessed: Assessment) -> Figure:
     """The conjugate sampler has none to show: it sets its parameters by cross-validation."""
-    free, dataset = assessed.summary["ess_bulk"].notna(), prior_dataset(assessed.model)
+    free, dataset = assessed.summary["ess_bulk"].notna(), prior_dataset(assessed.model.structure)
     priors = {name: draws.ravel() for name, draws in rows_of(dataset)} if dataset else {}
     rows = [
         (name, draws.ravel())

@@ -71,6 +71,8 @@ def plot_layers(model: Model, maps: xr.Dataset) -> Figure:
             *plots.T, s=float(np.clip(300 / max(len(plots), 1), 0.15, 4)), color="black", alpha=0.6, linewidths=0
         )
         _add_scale_bar(each, grid)
+    if "warning" in maps.attrs:
+        figure.suptitle(maps.attrs["warning"], color="firebrick", fontsize=9)
     return figure
 
 

@@ -65,6 +65,7 @@ _PRESENCES = "The reliability curve. Where a bar misses the diagonal, those prob
 
 
 def write_report(assessed: Assessment, path: PathLike, test: Any, rasters: Any, mask: Any, overwrite: bool) -> Path:
+    assessed.require_usable()
     path, model, checks = check_output(path, overwrite), assessed.model, assessed.checks(test, rasters)
     validation = _validation(assessed, mask, rasters)
     findings = [

@@ -15,7 +15,7 @@ _DAMPINGS = (0.0, *np.logspace(-1, 8, 55))
 _WIDEST = 1.5  # a coordinate that the data say nothing about still has a prior about this wide
 
 
-class Peak(NamedTuple):
+class Mode(NamedTuple):
     point: Array
     frame: Array  # columns: one standard deviation along each principal axis
 
@@ -37,17 +37,17 @@ class Density:
         return np.array([up, down]), curvature
 
 
-def newton_step(density: Density, peak: Peak, height: float) -> tuple[Peak, float, bool]:
-    """A better peak, its height, and whether the given one was good already."""
-    point, d = peak.point, len(peak.point)
-    (up, down), curvature = density.probe(point, _DIFFERENCE * peak.frame.T, height)
+def newton_step(density: Density, mode: Mode, height: float) -> tuple[Mode, float, bool]:
+    """A better mode, its height, and whether the given one was good already."""
+    point, d = mode.point, len(mode.point)
+    (up, down), curvature = density.probe(point, _DIFFERENCE * mode.frame.T, height)
     if not np.isfinite([up, down, *curvature]).all():
-        return Peak(point, peak.frame / 4), height, False
+        return Mode(point, mode.frame / 4), height, False
     sizes, axes = np.linalg.eigh(curvature / _DIFFERENCE**2)
-    directions, widths, _ = np.linalg.svd(peak.frame @ axes / np.sqrt(np.maximum(np.abs(sizes), _FLATTEST)))
+    directions, widths, _ = np.linalg.svd(mode.frame @ axes / np.sqrt(np.maximum(np.abs(sizes), _FLATTEST)))
     frame = directions * np.minimum(widths, _WIDEST)
 
-    gradient = np.linalg.solve(peak.frame.T, (up - down) / (2 * _DIFFERENCE))
+    gradient = np.linalg.solve(mode.frame.T, (up - down) / (2 * _DIFFERENCE))
     candidates = point + np.array([_damped(frame, gradient, _LONGEST_STEP * reach) for reach in (1, 1 / 3)])
     heights = density(candidates)
     for shrink in _SHRINKS:
@@ -57,7 +57,7 @@ def newton_step(density: Density, peak: Peak, height: float) -> tuple[Peak, floa
         heights = density(candidates)
     gain = max(heights.max() - height, 0)
     found = sizes.max() < _SHARPEST and gain < _SMALL_GAIN + _SMALL_GAIN_EACH * d
-    return Peak(candidates[heights.argmax()] if gain else point, frame), height + gain, found
+    return Mode(candidates[heights.argmax()] if gain else point, frame), height + gain, found
 
 
 def _damped(frame: Array, gradient: Array, reach: float) -> Array:

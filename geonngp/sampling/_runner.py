@@ -1,67 +1,36 @@
-"""Running chains on threads: a pilot run sets the sweeps per draw, and then the draws are collected."""
+"""Running chains on threads, and extending the run until it has converged."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from time import perf_counter
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from geonngp._resources import Pool, checkpoint
 from geonngp._types import Array, Rng
 from geonngp.model._blocks import Parameters
-from geonngp.sampling._fields import FieldWriter, Spool
+from geonngp.model.structures._structure import Structure
+from geonngp.sampling._surface_store import Handle, SurfaceStore
 
-_SHORTEST_PILOT = 80  # sweeps: fewer say little about an autocorrelation time
-_TIMES_SEEN = 50  # a pilot that spans this many autocorrelation times has measured it
 KEPT_SURFACES = 500  # enough for a map's 95% interval to within a tenth of a standard deviation
-_SWEEPS_PER_EFFECTIVE_DRAW = 1.5  # so that the default 1,000 draws are worth about 650
+MONITORED_SITES = 30  # at which the surfaces' convergence is judged
+SWEEP_BUDGET = 64  # per draw: a run that has reached it is not extended again
 
 
 class Chain:
     """One Markov chain, with a generator of its own."""
 
-    unsolved = 0  # how many of its recorded draws the solver gave up on
+    gave_up = False  # the solver, in the draw that was last recorded
 
-    def expect(self, sweeps: int) -> None:
-        """So many will now be asked for, all adapting or none."""
-
-    def sweep(self, adapt: bool) -> None:
-        raise NotImplementedError
-
-    def monitor(self) -> Array:
-        """The numbers whose autocorrelation decides the sweeps per draw."""
+    def sweep(self) -> None:
+        """Update every unknown once, with a kernel that does not adapt."""
         raise NotImplementedError
 
     def record(self, with_fields: bool) -> tuple[dict[str, Array], Array | None]:
-        """The parameters by name, and on request the fields as (factors, sites)."""
+        """Return the parameters by name, and on request the fields as (factors, sites)."""
         raise NotImplementedError
-
-
-@dataclass(frozen=True)
-class Job:
-    """How much to draw, and with what."""
-
-    draws: int
-    chains: int
-    seed: int
-    pool: Pool
-    bar: Any
-    helpers: Pool | None = None  # threads beyond one per chain
-    for_batches: Pool | None = None  # all the threads, where ``pool`` has one because sweeps are mostly Python
-
-    def in_batches(self) -> "Job":
-        return replace(self, pool=self.for_batches or self.pool)
-
-    def generator(self, *purpose: int) -> Rng:
-        return np.random.default_rng([self.seed, *purpose])
-
-    def kept(self) -> Array:
-        """Which draws, counted through all chains, keep their surfaces."""
-        total = self.draws * self.chains
-        count = min(total, KEPT_SURFACES)
-        return (np.arange(1, count + 1) * total) // count - 1
 
 
 @dataclass(frozen=True)
@@ -76,88 +45,101 @@ class Draws:
     faults: list[str] = field(default_factory=list)  # why its draws are not to be trusted
 
     def thinned(self, count: int) -> "Draws":
-        """With the surfaces of about so many draws, for a quick check."""
+        """Keep the surfaces of about so many draws, for a quick check."""
         step = max(len(self.kept) // count, 1)
         return replace(self, kept=self.kept[::step], fields=np.ascontiguousarray(self.fields[..., ::step]))
 
 
-def collect_draws(
-    chains: Sequence[Chain], job: Job, sweeps: float, field_shape: tuple[int, int], spool: Spool | None = None
-) -> Draws:
-    """``sweeps`` is their mean number per draw. With a ``spool``, the fields are whole only once it is unloaded."""
-    started, kept = perf_counter(), job.kept()
-    fields = np.empty((*field_shape, len(kept)), np.float32)
-    counts = np.diff(np.floor(sweeps * np.arange(job.draws + 1)).astype(int)).tolist()
-    job.bar.set_description("sampling")
-    job.bar.reset(total=job.draws * len(chains))
+@dataclass(frozen=True)
+class Job:
+    """How much to draw, and with what."""
 
-    def sample(number: int) -> list[dict[str, Array]]:
-        first, chains[number].unsolved = number * job.draws, 0
-        writer, records = FieldWriter(fields, int(np.searchsorted(kept, first)), spool), []
-        chains[number].expect(sum(counts))
-        for count, keep in zip(counts, np.isin(first + np.arange(job.draws), kept)):
+    draws: int
+    chains: int
+    seed: int
+    pool: Pool
+    bar: Any
+    helpers: Pool | None = None  # threads beyond one per chain
+    suffices: Callable[[Structure, Draws], bool] | None = None  # the run is extended until this holds
+
+    def generator(self, *purpose: int) -> Rng:
+        return np.random.default_rng([self.seed, *purpose])
+
+    def keeps(self) -> Array:
+        """Mark the draws of one chain that keep their surfaces."""
+        total = self.draws * self.chains
+        return np.diff(np.arange(self.draws + 1) * min(total, KEPT_SURFACES) // total) > 0
+
+    def kept(self) -> Array:
+        """Return the numbers of those draws, counted through all chains."""
+        return np.flatnonzero(np.tile(self.keeps(), self.chains))
+
+
+def monitored_sites(count: int) -> Array:
+    return np.unique(np.linspace(0, count - 1, MONITORED_SITES).astype(int))
+
+
+class _Record(NamedTuple):
+    parameters: dict[str, Array]
+    gave_up: bool
+    fields: Handle | None
+    monitored: Array | None  # the fields at the monitored sites
+
+
+class Run:
+    """The draws of some chains, taken ``sweeps`` apart on average. It does not hold on to the chains.
+
+    A run that does not suffice goes on for as long again, and every second draw of the whole is kept. So it ends with
+    the same number of draws, from one unbroken path of each chain.
+    """
+
+    def __init__(
+        self, structure: Structure, chains: Sequence[Chain], job: Job, sweeps: float, shape: tuple[int, int]
+    ) -> None:
+        self._structure, self._job, self._sweeps, started = structure, job, sweeps, perf_counter()
+        self._store, self._sites = SurfaceStore(shape, len(job.kept())), monitored_sites(shape[1])
+        self._records = self._sample(chains, job.keeps(), "sampling")
+        while job.suffices and self._sweeps < SWEEP_BUDGET and not job.suffices(structure, self._monitored()):
+            self._sweeps *= 2
+            earlier = [own[1::2] for own in self._records]
+            later = self._sample(chains, job.keeps()[len(earlier[0]) :], "extending")
+            self._records = [first + second for first, second in zip(earlier, later)]
+        self._seconds = perf_counter() - started
+
+    def _sample(self, chains: Sequence[Chain], keeps: Array, label: str) -> list[list[_Record]]:
+        counts, bar = np.diff(np.floor(self._sweeps * np.arange(len(keeps) + 1)).astype(int)), self._job.bar
+        bar.set_description(label)
+        bar.reset(total=len(keeps) * len(chains))
+
+        def draw(chain: Chain, count: int, keep: bool) -> _Record:
             for _ in range(count):
                 checkpoint()
-                chains[number].sweep(adapt=False)
-            record, values = chains[number].record(keep)
-            records.append(record)
-            if values is not None:
-                writer.add(values)
-            job.bar.update()
-        writer.flush()
-        return records
+                chain.sweep()
+            parameters, fields = chain.record(keep)
+            bar.update()
+            if fields is None:
+                return _Record(parameters, chain.gave_up, None, None)
+            return _Record(parameters, chain.gave_up, self._store.put(fields), fields[:, self._sites])
 
-    records = [record for part in job.pool.map(sample, range(len(chains))) for record in part]
-    parameters = Parameters({name: np.array([record[name] for record in records]) for name in records[0]})
-    draws = Draws(len(chains), parameters, kept, fields, math.ceil(sweeps), {"sampling": perf_counter() - started})
-    if unsolved := sum(chain.unsolved for chain in chains):
-        draws.faults.append(
-            f"In {unsolved:,} of {len(records):,} draws the solver (conjugate gradients) gave up before it was done, "
-            "so their surfaces are inexact. Use the exponential kernel, more neighbors, or sampler='collapsed'."
-        )
-    return draws
+        return self._job.pool.map(lambda chain: [draw(chain, *each) for each in zip(counts, keeps)], chains)
 
+    def _assembled(self, gather: Callable[[list[Any]], Array]) -> Draws:
+        records, kept = [record for own in self._records for record in own], self._job.kept()
+        names = records[0].parameters
+        parameters = Parameters({name: np.array([each.parameters[name] for each in records]) for name in names})
+        draws = Draws(len(self._records), parameters, kept, gather([records[k] for k in kept]), math.ceil(self._sweeps))
+        self._structure.sort_scales(parameters, draws.fields, kept)
+        if unsolved := sum(each.gave_up for each in records):
+            draws.faults.append(
+                f"In {unsolved:,} of {len(records):,} draws the solver (conjugate gradients) gave up before it was "
+                "done, so their surfaces are inexact."
+            )
+        return draws
 
-def run_pilot(chains: Sequence[Chain], job: Job, length: int) -> Array:
-    """Sweeps that adapt and are not kept. Returns what the chains monitor, as (chains, sweeps, quantities)."""
+    def _monitored(self) -> Draws:
+        return self._assembled(lambda records: np.stack([each.monitored for each in records], -1, dtype=np.float32))
 
-    def stretch(chain: Chain) -> list[Array]:
-        trace = []
-        chain.expect(length)
-        for _ in range(length):
-            checkpoint()
-            chain.sweep(adapt=True)
-            trace.append(chain.monitor())
-            job.bar.update()
-        return trace
-
-    return np.array(job.pool.map(stretch, chains))
-
-
-def sweeps_per_draw(chains: Sequence[Chain], job: Job, lengths: Sequence[int], most: int) -> int:
-    return math.ceil(least_sweeps_per_draw(chains, job, lengths, most))
-
-
-def least_sweeps_per_draw(chains: Sequence[Chain], job: Job, lengths: Sequence[int], most: int) -> float:
-    """Run ever longer pilots, until one shows how slowly the chains mix or is as long as the run itself."""
-    for length in lengths:
-        time = autocorrelation_time(run_pilot(chains, job, min(length, max(job.draws, _SHORTEST_PILOT))))
-        if len(chains) * length > _TIMES_SEEN * time or length >= job.draws:
-            break
-    return float(np.clip(time / _SWEEPS_PER_EFFECTIVE_DRAW, 1, most))
-
-
-def autocorrelation_time(traces: Array) -> float:
-    """The longest integrated autocorrelation time in (chains, sweeps, quantities), by Geyer's positive pairs."""
-    length = traces.shape[1] // 2 * 2
-    traces = traces[:, :length, np.ptp(traces, axis=(0, 1)) > 0]
-    spectrum = np.fft.rfft(traces - traces.mean(axis=(0, 1)), 2 * length, axis=1)
-    covariance = np.fft.irfft(np.abs(spectrum) ** 2, axis=1)[:, :length].mean(axis=0)
-    pairs = np.minimum.accumulate((covariance[::2] + covariance[1::2]) / covariance[0], axis=0)
-    return float((2 * np.maximum(pairs, 0).sum(axis=0) - 1).max(initial=1.0))
-
-
-def tail_autocorrelation_time(traces: Array) -> float:
-    """As `autocorrelation_time`, of the values and of whether they lie in either 5% tail."""
-    low, high = np.quantile(traces, [0.05, 0.95], axis=(0, 1)) if traces.size else (0, 0)
-    return autocorrelation_time(np.concatenate([traces, traces <= low, traces >= high], axis=2))
+    def draws(self) -> Draws:
+        """Return the whole draws. Call it once, after the chains have been let go."""
+        draws = self._assembled(lambda records: self._store.gather([each.fields for each in records]))
+        return replace(draws, seconds={"sampling": self._seconds})

@@ -1,17 +1,21 @@
-"""What the Metropolis chain needs from a model."""
+"""What the Metropolis kernel needs from a model."""
 
 from concurrent.futures import Future
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from functools import cached_property
+from typing import Any, ClassVar, Self
 
 import numpy as np
-from scipy.linalg.lapack import dtrtrs
+from scipy.linalg.lapack import dpotrf, dtrtrs
 
-from geonngp._resources import Pool
 from geonngp._types import Array, Rng
 from geonngp.model._blocks import Parameters
 from geonngp.model._problem import Basis, Problem
-from geonngp.sampling._batch import Batch
+from geonngp.model._space import ParameterSpace
+
+# The least share of its diagonal entry that a Cholesky pivot may keep. Below it, under five digits would be left, and
+# rounding could lower the residual sum of squares at will and so make a false mode.
+_LEAST_PIVOT = 1e-11
 
 
 @dataclass(frozen=True)
@@ -27,79 +31,54 @@ class State:
     field: Array | None = None  # v, (sites, q)
 
 
+@dataclass(frozen=True, eq=False)
 class Target:
+    """A joint density of θ and a latent part. It never changes: warm-up makes tuned copies."""
+
+    problem: Problem
+    basis: Basis
+
     #: Whether θ given the latent part is as good as θ alone, so that accepted proposals are independent draws.
     marginal: ClassVar[bool] = True
-    informative = False  #: whether it has `sensitivity` and `information`
-    batch: Batch | None = None  #: a faster way to evaluate many values of θ
 
-    def __init__(self, problem: Problem, basis: Basis | None = None) -> None:
-        self.problem, self.space, self.basis = problem, problem.space, basis or problem.basis
-        self.grouped = bool(problem.levels.any())  # then the latent part holds groups, on which θ may depend
-        self.entangled = bool(self.space.kernel.jitter or self.grouped or self.space.scales.along)  # V may be rough
-        self._prior_gram = self.basis.prior_rows.T @ self.basis.prior_rows
-        self._penalty_grams = [rows.T @ rows for rows in self.basis.penalty_rows]
+    @property
+    def space(self) -> ParameterSpace:
+        return self.problem.space
 
     def prepare(self, parameters: Parameters) -> Any:
-        """The costly part of an evaluation. It depends on θ alone, so it can run ahead on another thread."""
+        """Do the costly part of an evaluation. It depends on θ alone, so it can run ahead on another thread."""
         raise NotImplementedError
 
     def evaluate(self, parameters: Parameters, stage: Any, latent: Any) -> State:
-        """``latent`` is None before the first `refresh`."""
+        """Finish an evaluation. ``latent`` is None before the first `refresh`."""
         raise NotImplementedError
 
     def refresh(self, state: State, rng: Rng) -> State:
-        """Draw the latent part given θ. The new state has its ``gamma`` and ``field``."""
+        """Update the latent part given θ. The new state has its ``gamma`` and ``field``."""
         raise NotImplementedError
 
-    def settle(self, state: State, rng: Rng) -> State:
-        """During the search for the mode: adapt to this θ, and refresh."""
-        return self.refresh(state, rng)
+    def adapted(self, state: State, rng: Rng) -> tuple[Self, State]:
+        """Return a copy that suits this step of the search for the mode, and a refreshed state."""
+        return self, self.refresh(state, rng)
 
-    def freeze(self, state: State, around: Parameters, trials: Parameters, rng: Rng) -> State:
-        """Adapt to the mode for the last time.
-
-        ``around`` holds a step of one standard deviation along each axis of θ, and ``trials`` a few likely values.
-        """
-        return state
-
-    def widen(self, likely: Parameters, pool: Pool) -> None:
-        """In warm-up: carry what `freeze` learnt at the mode over the posterior, of which these are nearly draws."""
+    def tuned(self, state: State, around: Parameters, rng: Rng) -> tuple[Self, State]:
+        """Return a copy that suits this θ and the values ``around`` it, which span every axis, and its state."""
+        return self, state
 
     def reduced(self, center: Parameters, around: Parameters, rng: Rng) -> "Target":
-        """The same posterior in a form that is cheaper near this θ, if there is one."""
+        """Return the same posterior in a form that is cheaper near this θ, if there is one."""
         return self
-
-    def sketch(self, center: Parameters) -> "Target | None":
-        """A far cheaper model whose likelihood has the same ridges and tails, where that is worth having."""
-        return None
-
-    def near(self, center: Parameters) -> "Target":
-        """A form that may be cheaper within a fraction of a standard deviation of this θ, and is for no chain."""
-        return self
-
-    def sensitivity(self, state: State) -> Array:
-        """A vector whose changes with θ give `information`."""
-        raise NotImplementedError
-
-    def information(self, parameters: Parameters, changes: Array) -> Array:
-        """The log-likelihood's curvature over some short steps from this θ, from their changes of that vector."""
-        raise NotImplementedError
-
-    def latents(self, rng: Rng) -> Array | None:
-        """A few for `averaged`, where that is worth its cost."""
-        return None
-
-    def averaged(self, state: State, latents: Array) -> float:
-        """The mean log-likelihood over these and their opposites, for a state without a latent part."""
-        raise NotImplementedError
 
     def augment(self, parameters: Parameters, rng: Rng) -> Parameters:
-        """A proposed θ, with whatever is proposed along with it."""
+        """Add whatever is proposed along with θ."""
         return parameters
 
+    def gave_up(self, state: State) -> bool:
+        """Tell whether the solver gave up on anything in this state."""
+        return False
+
     def record(self, state: State, rng: Rng) -> dict[str, Array]:
-        """One draw of all that is saved, but the surfaces."""
+        """Return one draw of all that is saved, but the surfaces."""
         beta = self.basis.coefficients(self.gamma(state, rng))
         return {"beta": beta} | {name: part.copy() for name, part in state.parameters.items()}
 
@@ -107,7 +86,7 @@ class Target:
         return self.evaluate(parameters, self.prepare(parameters), latent)
 
     def try_state(self, parameters: Parameters, latent: Any, stage: Future[Any] | None = None) -> State | None:
-        """None where θ is so wild that the algebra fails, which counts as no likelihood at all."""
+        """Return None where θ is so extreme that the algebra loses its digits, which counts as no density at all."""
         try:
             with np.errstate(all="ignore"):
                 state = self.evaluate(parameters, stage.result() if stage else self.prepare(parameters), latent)
@@ -115,34 +94,39 @@ class Target:
             return None
         return state if np.isfinite(state.log_likelihood) else None
 
-    def unsolved(self, state: State) -> bool:
-        """Whether the solver gave up on anything in this state."""
-        return False
-
     def gamma(self, state: State, rng: Rng) -> Array:
-        """A draw of γ given θ and the latent part."""
+        """Draw γ given θ and the latent part."""
         if state.gamma is not None:
             return state.gamma
         return color_gamma(state.root, rng.standard_normal(len(state.root) - 1))
 
-    def prior_gram(self, parameters: Parameters | None) -> tuple[Array, Any]:
-        """γ's prior as a Gram matrix, and the log of its normaliser. θ may have a leading axis."""
-        if parameters is None or not self._penalty_grams:
-            return self._prior_gram, 0.0
-        variances, counts = parameters["penalty"], [len(rows) for rows in self.basis.penalty_rows]
-        gram = self._prior_gram + sum(
-            each / variances[..., k, None, None] for k, each in enumerate(self._penalty_grams)
-        )
-        return gram, -0.5 * np.log(variances) @ counts
+    @cached_property
+    def _prior_grams(self) -> list[Array]:
+        return [rows.T @ rows for rows in (self.basis.prior_rows, *self.basis.penalty_rows)]
 
-    def factor_gram(self, gram: Array, parameters: Parameters | None = None) -> tuple[Array, float]:
-        """The factor of a Gram matrix of [X, y] with γ's prior added, and log ∫ exp(-|y - Xγ|²/2) dγ."""
+    def prior_gram(self, parameters: Parameters) -> tuple[Array, float]:
+        """Return γ's prior as a Gram matrix, and the log of its normaliser."""
+        (gram, *penalties), normaliser = self._prior_grams, 0.0
+        for own, rows, variance in zip(penalties, self.basis.penalty_rows, parameters.get("penalty", ())):
+            gram, normaliser = gram + own / variance, normaliser - 0.5 * len(rows) * np.log(variance)
+        return gram, normaliser
+
+    def factor_gram(self, gram: Array, parameters: Parameters) -> tuple[Array, float]:
+        """Return the factor of a Gram matrix of [X, y] with γ's prior added, and log ∫ exp(-|y - Xγ|²/2) dγ."""
         prior, normaliser = self.prior_gram(parameters)
         p = len(prior) - 1
         gram = gram[: p + 1, : p + 1] + prior
         gram[p, p] += 1  # a perfect fit must not make it singular
-        root = np.linalg.cholesky(gram)
+        root = checked_cholesky(gram)
         return root, normaliser - 0.5 * (root[p, p] ** 2 - 1) - float(np.log(root.diagonal()[:p]).sum())
+
+
+def checked_cholesky(matrix: Array) -> Array:
+    """Return the lower factor, or raise LinAlgError if cancellation has left too few digits in any pivot."""
+    root, failed = dpotrf(matrix, lower=True)
+    if failed or not (root.diagonal() ** 2 > _LEAST_PIVOT * matrix.diagonal()).all():
+        raise np.linalg.LinAlgError("The matrix is singular to working precision.")
+    return root
 
 
 def triangular_solve(root: Array, right: Array, transposed: bool) -> Array:
@@ -154,7 +138,7 @@ def color_gamma(root: Array, white: Array) -> Array:
 
 
 def contrast(gamma: Array, width: int) -> Array:
-    """The combination of padded columns [X, y] that gives y - Xγ."""
+    """Return the combination of padded columns [X, y] that gives y - Xγ."""
     weights = np.zeros(width)
     weights[: len(gamma)], weights[len(gamma)] = -gamma, 1
     return weights

@@ -24,12 +24,27 @@ from geonngp.selection._screen import Screen
 
 _ROWS_PER_SLOPE = 10  # with fewer, the slopes are shrunk from the start
 _ON_THE_SCALE = ("beta", "tau2", "sigma2", "K", "site", "drift")  # priors whose units a transform would change
+_OF_THE_SURFACE = {
+    "varying", "kernel", "anisotropic", "reference", "time", "along", "scales", "spread", "trend", "priors", "sampler",
+}  # fmt: skip
 
 
 class Choice(NamedTuple):
     recipe: Recipe
     reasons: list[str]
     candidates: list[dict[str, Any]]
+    simpler: list[tuple[str, Recipe]]  # to fall back to in turn, each in words
+
+    def fallen_back(self) -> "Choice":
+        """Return the next simpler choice, after chains that did not converge."""
+        (words, recipe), *simpler = self.simpler
+        rows = [
+            row | {"chosen": False, "problem": "Its chains did not converge."} if row["chosen"] else row
+            for row in self.candidates
+        ]
+        reason = f"The chains of that model did not converge, so auto=True fell back to a simpler one, {words}."
+        row = candidate_row("fallback", words, recipe) | {"chosen": True}
+        return Choice(recipe, [*self.reasons, reason], [*rows, row], simpler)
 
 
 def choose(table: gpd.GeoDataFrame, recipe: Recipe, given: Collection[str], effort: Effort, scheduler: Any) -> Choice:
@@ -44,11 +59,18 @@ def choose(table: gpd.GeoDataFrame, recipe: Recipe, given: Collection[str], effo
     reasons = [reason for one in each for reason in one.reasons] + [
         "With several outcomes, only their transforms are chosen."
     ]
+    chosen = recipe._replace(formula=[one.recipe.formula for one in each])
     return Choice(
-        recipe._replace(formula=[one.recipe.formula for one in each]),
+        chosen,
         reasons,
         [row for one in each for row in one.candidates],
+        _without_surface(chosen, given),
     )
+
+
+def _without_surface(recipe: Recipe, given: Collection[str]) -> list[tuple[str, Recipe]]:
+    """Return the last resort, unless the user has said anything of the surface."""
+    return [] if _OF_THE_SURFACE & set(given) else [("without a surface", recipe._replace(varying=[]))]
 
 
 def _sets_the_scale(recipe: Recipe) -> bool:
@@ -108,9 +130,8 @@ def _choose(
             f"{screen.place_count} places are too few to compare models, so auto=True took the simplest that suits "
             f"the values, with {form.words}."
         )
-        return Choice(
-            recipe, [looks + few, *reasons], [candidate_row("response", form.words, recipe) | {"chosen": True}]
-        )
+        row = candidate_row("response", form.words, recipe) | {"chosen": True}
+        return Choice(recipe, [looks + few, *reasons], [row], _without_surface(recipe, given))
 
     contest = Contest(screen, run, bar)
     form = _choose_form(contest, recipe, forms)
@@ -120,13 +141,15 @@ def _choose(
         if not own_scale or form.family == "hurdle"
         else "auto=True kept the response as written.",
     )
+    simpler = _without_surface(_in_form(recipe, form), given)
     if screen.untested_gaps:  # a smoother surface that wins a little between close plots can lose much across a gap
         given = {*given, "kernel"}
     for step in ("trend", "surface") if alone else ():
         assert contest.best is not None
         best = contest.best.recipe
         moves = _trend_moves(screen, data, best, given) if step == "trend" else surface_moves(best, given)
-        taken = contest.try_moves(step, moves)
+        if taken := contest.try_moves(step, moves):
+            simpler.insert(0, (f"without those changes to the {step}", best))
         reasons += [
             f"For the {step} it chose {' and '.join(taken)}."
             if taken
@@ -138,7 +161,7 @@ def _choose(
         f"distances like the map's, on {len(screen.table):,} rows. They are in fit.candidates, and the winner in "
         "fit.recipe."
     )
-    return Choice(contest.best.recipe, [" ".join(reasons)], contest.rows)
+    return Choice(contest.best.recipe, [" ".join(reasons)], contest.rows, simpler)
 
 
 def _in_form(recipe: Recipe, form: Form) -> Recipe:

@@ -88,6 +88,7 @@ def _model(attributes: dict[str, Any], arrays: dict[str, Array], folder: Path) -
         notes=Notes(map(str, header["notes"]), map(str, header["doubts"])),
         covariates={name: decoded(each) for name, each in with_arrays(header["covariates"], arrays).items()},
         candidates=list(map(dict, header["candidates"])),
+        fixed_length=bool(header["fixed_length"]),
     )
     _check_draws(model)
     return model

@@ -8,13 +8,13 @@ from geonngp._types import Array
 from geonngp.design._formula import Formula
 from geonngp.storage._stored_arrays import coded
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 Header = dict[str, Any]
 
 
 def migrate(version: int, header: Header, arrays: dict[str, Array]) -> None:
-    for step in [_from_1, _from_2][version - 1 :]:
+    for step in [_from_1, _from_2, _from_3][version - 1 :]:
         step(header, arrays)
 
 
@@ -43,3 +43,8 @@ def _from_2(header: Header, arrays: dict[str, Array]) -> None:
     }
     header |= {"sphere": False, "candidates": [], "covariates": {name: coded(fixed[:, k]) for name, k in plain.items()}}
     arrays["observations/groups"] = np.empty((len(arrays["observations/site"]), 0), int)
+
+
+def _from_3(header: Header, arrays: dict[str, Array]) -> None:
+    """Its runs were never extended, so each had the length that its user chose or accepted."""
+    header["fixed_length"] = True

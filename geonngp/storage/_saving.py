@@ -25,7 +25,7 @@ def _variables(arrays: dict[str, Array], first: str) -> xr.Dataset:
     )
 
 
-def save_model(model: Model, path: PathLike, overwrite: bool) -> None:
+def save_model(model: Model, converged: bool, path: PathLike, overwrite: bool) -> None:
     with staged_file(path, overwrite) as temporary:
         design, draws = model.design, model.draws
         groups = {
@@ -71,9 +71,11 @@ def save_model(model: Model, path: PathLike, overwrite: bool) -> None:
             "sphere": model.projection.sphere,
             "covariates": without_arrays({name: coded(each) for name, each in model.covariates.items()}, learnt),
             "candidates": model.candidates,
+            "fixed_length": model.fixed_length,
         }
         attributes = {"format": "geonngp fit", "format_version": FORMAT_VERSION, "geonngp_version": __version__}
         attributes |= {"crs": crs_text(model.projection.crs), "seed": model.settings.seed}
+        attributes |= {"converged": "yes" if converged else "no"}
         write_container(
             temporary,
             attributes | {"model": json.dumps(header, default=lambda value: value.tolist())},

@@ -1,4 +1,4 @@
-"""The small dense steps of an elimination, on one problem's numbers or on bundles.
+"""The small dense steps of an elimination.
 
 They are written so that LLVM unrolls them: sizes are lengths and not numbers, and each loop runs over a whole side.
 """
@@ -24,7 +24,7 @@ def assemble_pivot(
 
 
 @inlined
-def invert_root(pivot: Array, floors: Array, inverse: Array, qs: Size | Array) -> None:
+def invert_root(pivot: Array, floors: Array, inverse: Array, qs: Size) -> None:
     """L⁻¹ of ``pivot`` = LL'. Only the lower triangle of that is read, and L takes its place below the diagonal."""
     q = len(qs)
     for s in range(q):
@@ -43,16 +43,3 @@ def invert_root(pivot: Array, floors: Array, inverse: Array, qs: Size | Array) -
                 if c <= s < r:
                     part = at(pivot, r * q + s) * at(inverse, r * q + r)
                     store(inverse, r * q + c, at(inverse, r * q + c) - part * at(inverse, s * q + c))
-
-
-@inlined
-def root_to_inverse(root: Array, out: Array, qs: Size) -> None:
-    """(LL')⁻¹ from L⁻¹."""
-    q = len(qs)
-    for r in range(q):
-        for c in range(q):
-            value = at(root, q * q - q + r) * at(root, q * q - q + c)
-            for s in range(q - 1):
-                if s >= max(r, c):
-                    value += at(root, s * q + r) * at(root, s * q + c)
-            store(out, r * q + c, value)

@@ -95,6 +95,9 @@ class Structure:
     def snapshot(self, draws: Parameters, period: int) -> Snapshot:
         raise NotImplementedError
 
+    def sort_scales(self, draws: Parameters, fields: Array | None = None, kept: Array | None = None) -> None:
+        """Put factors that can trade places into a fixed order, in place."""
+
     def named_surfaces(self, draws: Parameters, fields: Array) -> dict[str, Array]:
         """Those whose convergence is checked, each (sites, draws)."""
         return {}

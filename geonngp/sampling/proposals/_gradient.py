@@ -1,42 +1,50 @@
 """A gradient correction of the proposals, where θ depends on the latent part: with binary data or smooth kernels."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from geonngp._types import Array
 from geonngp.model._blocks import Parameters
+from geonngp.sampling._newton import Mode
 from geonngp.sampling._target import Target
-from geonngp.sampling.proposals._independent import bounded
-from geonngp.sampling.proposals._sieve import LogWeights
+from geonngp.sampling.proposals._proposal import Tilt
 
 
-class GradientCorrection:
+class GradientCorrection(NamedTuple):
     """The gradient of the log-likelihood at the mode, less that for the latent part on which the surrogate was fitted.
 
     It is taken at fixed values of θ, so their costly stages are prepared once, and the proposal does not depend on θ.
     """
 
-    def __init__(self, target: Target, center: Parameters, around: Parameters, latent: Any) -> None:
-        self._target, self._center = target, target.space.features(center.stacked())[0]
-        steps = [center, *(around.one(k) for k in range(len(around["rate"])))]
-        self._stages = [(step, target.prepare(step)) for step in steps]
-        self._per_feature = np.linalg.pinv(target.space.features(around) - self._center)
-        self._reference = self._rises(latent)
+    target: Target
+    stages: list[tuple[Parameters, Any]]  # at the mode, and one standard deviation from it along each axis
+    center: Array  # the mode's features
+    per_feature: Array  # takes a change in them to steps along the axes
+    reference: Array
 
-    def _rises(self, latent: Any) -> Array:
-        values = np.array([self._target.evaluate(*pair, latent).log_likelihood for pair in self._stages])
-        return values[1:] - values[0]
+    @classmethod
+    def at(cls, target: Target, mode: Mode, latent: Any) -> "GradientCorrection | None":
+        """Return None if the density vanishes within a step of the mode."""
+        steps = target.space.decode(np.vstack([mode.point, mode.point + mode.frame.T]))
+        states = list(filter(None, (target.try_state(steps.one(k), latent) for k in range(len(mode.point) + 1))))
+        if len(states) <= len(mode.point):
+            return None
+        features, values = target.space.features(steps), np.array([state.log_likelihood for state in states])
+        stages = [(state.parameters, state.stage) for state in states]
+        return cls(target, stages, features[0], np.linalg.pinv(features[1:] - features[0]), values[1:] - values[0])
 
     def gradient(self, latent: Any) -> Array:
-        """The change of the log-likelihood over one standard deviation along each axis."""
-        with np.errstate(all="ignore"):
-            return np.nan_to_num(self._rises(latent) - self._reference, posinf=0, neginf=0)
+        """Return the change of the log-likelihood over one standard deviation along each axis."""
+        try:
+            with np.errstate(all="ignore"):
+                values = np.array([self.target.evaluate(*pair, latent).log_likelihood for pair in self.stages])
+        except np.linalg.LinAlgError:
+            return np.zeros(len(self.reference))
+        return values[1:] - values[0] - self.reference if np.isfinite(values).all() else np.zeros(len(self.reference))
 
-    def weigher(self, latent: Any) -> LogWeights:
-        """The candidates' weights for this latent part: roughly normalised, as they would be for a standard normal."""
+    def tilt(self, latent: Any) -> Tilt:
+        """Return the tilt for this latent part: roughly normalised, as it would be for a standard normal."""
         gradient = self.gradient(latent)
-        slopes, normaliser = self._per_feature @ gradient, 0.5 * gradient @ gradient
-        return lambda each: bounded(
-            each.log_ratio + np.nan_to_num((each.features - self._center) @ slopes) - normaliser
-        )
+        slopes = self.per_feature @ gradient
+        return Tilt(slopes, -self.center @ slopes - 0.5 * gradient @ gradient)

@@ -59,8 +59,6 @@ class SpectralFeatures:
         self._waves = self._bands.waves[:-1]
         self._owners = np.eye(rows.outcome.max() + 1)[rows.outcome[np.abs(rows.varying).argmax(axis=0)]]
         self._rows = np.bincount(rows.outcome)
-        entries = self._space.q * (self._space.q + 1) // 2
-        self.finest = np.r_[:entries, entries * len(self._waves) + np.arange(len(self._rows))]  # with the noise
 
     def __call__(self, parameters: Parameters) -> Array:
         """Those logarithms, and the parameters that they leave out, each roughly in units of its standard error."""

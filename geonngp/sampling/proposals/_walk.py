@@ -25,30 +25,36 @@ def acceptance(log_ratio: float) -> float:
     return 0.0 if math.isnan(log_ratio) else math.exp(min(log_ratio, 0.0))
 
 
+def first_size(dimension: int) -> float:
+    """Return the size of step that suits a normal, in its standard deviations."""
+    return 2.0 / math.sqrt(max(dimension, 1))
+
+
+def _best_rate(dimension: int) -> float:
+    return _BEST_RATE + _FEW_DIMENSIONS / max(dimension, 1)
+
+
+def resized(size: float, dimension: int, chances: list[float]) -> float:
+    """Return a better size after many steps of one size. On a normal their rate would be 2Φ(-size · constant)."""
+    rate = (sum(chances) + _PRIOR_STEPS * _best_rate(dimension)) / (len(chances) + _PRIOR_STEPS)
+    return size * ndtri(_best_rate(dimension) / 2) / ndtri(rate / 2)
+
+
 class Walk:
     """Steps shaped like ``root``. Their size follows the acceptance rate, and their shape the points visited."""
 
     def __init__(self, root: Array) -> None:
         self.dimension = len(root)
-        self._root, self._size = root, 2.0 / np.sqrt(max(len(root), 1))
-        self._wanted = _BEST_RATE + _FEW_DIMENSIONS / max(len(root), 1)
+        self._root, self._size = root, first_size(len(root))
         self._visited: list[Array] = []
 
     def step(self, rng: Rng) -> Array:
         return self._size * self._root @ rng.standard_normal(self.dimension)
 
-    def steps(self, count: int, rng: Rng) -> Array:
-        return self._size * rng.standard_normal((count, self.dimension)) @ self._root.T
-
-    def rescale(self, chances: list[float]) -> None:
-        """After many steps of one size. On a normal their rate would be 2Φ(-size · constant)."""
-        rate = (sum(chances) + _PRIOR_STEPS * self._wanted) / (len(chances) + _PRIOR_STEPS)
-        self._size *= ndtri(self._wanted / 2) / ndtri(rate / 2)
-
     def learn(self, chance: float, point: Array) -> None:
         self._visited.append(point)
         count = len(self._visited)
-        self._size *= np.exp((chance - self._wanted) * _gain(count))
+        self._size *= np.exp((chance - _best_rate(self.dimension)) * _gain(count))
         if count >= _VISITS_EACH * self.dimension and count & (count - 1) == 0:  # at each doubling, from the later half
             recent = np.array(self._visited[count // 2 :])
             step = self._size * self._root

@@ -10,8 +10,8 @@ from geonngp.model.observations._family import LIMITS
 from geonngp.model.structures._structure import BLOCK_ONLY, MANY_GROUPS, NON_SPATIAL, NOT_GAUSSIAN
 from geonngp.process._graph import Graph
 from geonngp.sampling._runner import Draws, Job
-from geonngp.sampling._schedule import sample_metropolis
-from geonngp.sampling.samplers._collapsed import CollapsedTarget
+from geonngp.sampling._warmup import sample_metropolis
+from geonngp.sampling.samplers._collapsed import collapsed_target
 from geonngp.sampling.samplers._conjugate import sample_conjugate
 from geonngp.sampling.samplers._joined import sample_joined
 from geonngp.sampling.samplers._response import ResponseTarget
@@ -33,7 +33,7 @@ class Sampler(NamedTuple):
 
 
 def block_target(problem: Problem) -> BlockTarget:
-    return GaussianTarget(problem) if problem.family.gaussian else GlmTarget(problem)
+    return GaussianTarget.of(problem) if problem.family.gaussian else GlmTarget.of(problem)
 
 
 SAMPLERS = {
@@ -41,9 +41,9 @@ SAMPLERS = {
     "sequential": Sampler(sample_sequential, (NOT_GAUSSIAN, LIMITS, *BLOCK_ONLY, NON_SPATIAL)),
     "joined": Sampler(partial(sample_joined, partial(sample_metropolis, block_target))),
     "collapsed": Sampler(
-        partial(sample_metropolis, CollapsedTarget), (NOT_GAUSSIAN, LIMITS, NON_SPATIAL, MANY_GROUPS), _FILLS_IN
+        partial(sample_metropolis, collapsed_target), (NOT_GAUSSIAN, LIMITS, NON_SPATIAL, MANY_GROUPS), _FILLS_IN
     ),
-    "response": Sampler(partial(sample_metropolis, ResponseTarget)),
+    "response": Sampler(partial(sample_metropolis, lambda problem: ResponseTarget(problem, problem.basis))),
     "conjugate": Sampler(sample_conjugate),
     "autoregressive": Sampler(partial(sample_dynamic, AutoregressiveChain)),
     "random_walk": Sampler(partial(sample_dynamic, RandomWalkChain)),

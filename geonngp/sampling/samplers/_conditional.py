@@ -24,12 +24,13 @@ class Conditional:
     def at(self, rows: Observations) -> tuple[Array, Array]:
         """The mean and the variance of η, at rows whose sites are in the graph."""
         basis, state, p = self._target.basis, self._state, self._target.basis.size
-        links = self._target.gather(rows, state.parameters, state.stage.means)
+        others = self._target.field.rows(state.parameters, np.ones(len(rows.site)), rows)
+        links = others.gather(state.stage.means)
         design = rows.fixed @ basis.transform - links[:, :p]
         mean = rows.offset + rows.fixed @ basis.origin + links[:, p] + design @ self._gamma
         variance = (triangular_solve(state.root[:p, :p], design.T, transposed=False) ** 2).sum(axis=0)
-        for _ in range(_BATCHES if self._target.space.q or self._target.grouped else 0):
-            variance += (self._target.gather(rows, state.parameters, self._errors()) ** 2).mean(axis=1) / _BATCHES
+        for _ in range(_BATCHES if self._target.space.q or self._target.problem.grouped else 0):
+            variance += (others.gather(self._errors()) ** 2).mean(axis=1) / _BATCHES
         return mean, variance
 
     def _errors(self) -> Array:

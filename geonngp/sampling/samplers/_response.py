@@ -27,7 +27,7 @@ class ResponseTarget(Target):
         return gram / variance, log_determinant - 0.5 * len(self.problem.graph) * np.log(variance)
 
     def evaluate(self, parameters: Parameters, stage: tuple[Array, float], latent: None) -> State:
-        root, integral = self.factor_gram(stage[0])
+        root, integral = self.factor_gram(stage[0], parameters)
         return State(parameters, stage, None, stage[1] + integral, root)
 
     def refresh(self, state: State, rng: Rng) -> State:

@@ -14,27 +14,27 @@ from geonngp.model.structures._static import Static
 from geonngp.process._graph import Graph
 from geonngp.process._precision import Precision, nngp_precision
 from geonngp.process._simd import size
-from geonngp.sampling._runner import Chain, Draws, Job, collect_draws, run_pilot, sweeps_per_draw
+from geonngp.sampling._pilot import AdaptiveChain, adapt
+from geonngp.sampling._runner import Draws, Job, Run
 from geonngp.sampling._start import Start, find_start
 from geonngp.sampling._target import color_gamma, contrast
 from geonngp.sampling.proposals._walk import Walk, acceptance
-from geonngp.sampling.samplers.block._base import BlockTarget
+from geonngp.sampling.samplers.block._gaussian import GaussianTarget
 
-_BURN_IN, _PILOT = 500, (1000,)  # sweeps: this sampler's autocorrelation times run to the hundreds
+_BURN_IN, _PILOT = 500, 1000  # sweeps: this sampler's autocorrelation times run to the hundreds
 _MOST_SITE_UPDATES, _MOST_SWEEPS = 1e5, 50  # per draw: only small data can afford to thin that away
 _FIRST_STEP = 0.5  # of the marginal posterior's width: given w, the parameters are tighter
 
 
 def sample_sequential(structure: Static, graph: Graph, job: Job) -> Draws:
     problem = structure.problem(graph)
-    start = find_start(BlockTarget, problem, job, job.generator(0))
+    start = find_start(GaussianTarget.of, problem, job, job.generator(0))
     chains = [SequentialChain(start, k, job.generator(1, k)) for k in range(job.chains)]
-    run_pilot(chains, job, _BURN_IN)
-    sweeps = sweeps_per_draw(chains, job, _PILOT, int(np.clip(_MOST_SITE_UPDATES / len(graph), 1, _MOST_SWEEPS)))
-    return collect_draws(chains, job, sweeps, (problem.space.q, len(problem.graph)))
+    sweeps = adapt(chains, job, _BURN_IN, _PILOT, np.clip(_MOST_SITE_UPDATES / len(graph), 1, _MOST_SWEEPS))
+    return Run(structure, chains, job, sweeps, (problem.space.q, len(problem.graph))).draws()
 
 
-class SequentialChain(Chain):
+class SequentialChain(AdaptiveChain):
     def __init__(self, start: Start, number: int, rng: Rng) -> None:
         self._target = start.target
         self._problem = start.target.problem
@@ -52,19 +52,20 @@ class SequentialChain(Chain):
         self._children = (self._edges // graph.neighbors.shape[1]).astype(np.uint32)
         self._starts = np.append(0, np.bincount(parents, minlength=len(graph)).cumsum())
         self._free_noise = [k for k, each in enumerate(self._space.own[0].scalars) if each.free]
-        precision = np.linalg.inv(start.peak.frame @ start.peak.frame.T) if len(self._point) else np.empty((0, 0))
+        precision = np.linalg.inv(start.mode.frame @ start.mode.frame.T) if len(self._point) else np.empty((0, 0))
         count = len(self._free_noise)
         self._noise_walks = [Walk(np.sqrt([[2 / len(self._problem.rows.site)]])) for _ in range(count)]
         self._walk = Walk(_FIRST_STEP * np.linalg.cholesky(np.linalg.inv(precision[count:, count:])))
 
-    def sweep(self, adapt: bool) -> None:
+    def update(self, adapt: bool) -> None:
         observed, columns = self._problem.rows, self._target.basis.columns
         loadings, p = row_loadings(observed.varying, self._parameters["loading"]), len(self._gamma)
         rows = Rows(observed.site, loadings, self._row_precisions())
         spatial = rows.gather(self._field)[:, 0]
         weighted = columns * np.sqrt(rows.precisions)[:, None]
         weighted[:, p] -= spatial * np.sqrt(rows.precisions)
-        self._gamma = color_gamma(self._target.factor_gram(weighted.T @ weighted)[0], self._rng.standard_normal(p))
+        root = self._target.factor_gram(weighted.T @ weighted, self._parameters)[0]
+        self._gamma = color_gamma(root, self._rng.standard_normal(p))
         residual = columns @ contrast(self._gamma, columns.shape[1])
         self._update_noise((residual - spatial) ** 2, adapt)
 

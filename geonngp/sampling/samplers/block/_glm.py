@@ -1,195 +1,193 @@
-"""The block sampler for families that are not Gaussian.
+"""The block sampler's target for families that are not Gaussian.
 
-Gaussian pseudo-data, frozen after warm-up, supply M, V and the factor T of γ, and follow θ by a fixed rule. These only
-whiten (v, γ): the density is the true one, so the chain is exact. The whitened variables are nearly standard normal,
-and Hamiltonian Monte Carlo rotates them exactly and kicks them with the remainder.
+Gaussian pseudo-data supply M, V and the factor T of γ. These only whiten (v, γ): the density is the true one, so the
+chain is exact. The whitened variables are nearly standard normal, and Hamiltonian Monte Carlo rotates them exactly and
+kicks them with the remainder.
 """
 
 from collections.abc import Callable
-from copy import copy
+from dataclasses import dataclass, replace
+from typing import ClassVar, Self
 
 import numpy as np
 
+from geonngp._resources import checkpoint
 from geonngp._types import Array, Rng
 from geonngp.linalg._columns import combine
 from geonngp.model._blocks import Parameters
 from geonngp.model._problem import Problem
-from geonngp.model.observations._family import Theta
-from geonngp.sampling._hamiltonian import QUARTER_TURN, trajectory
-from geonngp.sampling._target import State, color_gamma, contrast
+from geonngp.sampling._target import State, color_gamma, contrast, triangular_solve
 from geonngp.sampling.proposals._walk import acceptance
-from geonngp.sampling.samplers.block._base import BlockTarget, Stage
-from geonngp.sampling.samplers.block._drift import Drift, PseudoData
+from geonngp.sampling.samplers.block._base import SEARCH_TOLERANCE, BlockTarget
+from geonngp.sampling.samplers.block._latent import LatentField, Solver, Stage
+from geonngp.sampling.samplers.block._pseudo_data import LEAST_CURVATURE, NODES, Drift, PseudoData, averaged_derivatives
 
+_QUARTER_TURN = np.pi / 2  # a trajectory of this length gives an independent draw of a standard normal
 _ACCEPTANCE, _CAREFUL = 0.8, 0.35  # the rate that the step is tuned to; the share of trajectories with half that step
 _FIRST_STEP, _STEP_LIMITS = 0.3, (0.02, 0.8)  # from 80 steps in a trajectory to two
 _JITTER = (0.7, 1.2)  # of a step, so that no direction resonates with it
-_LEAST_CURVATURE = 1e-8  # keeps a pseudo-observation finite where the likelihood is flat
-# Rounds of moment matching: from the rough start, after a step of the search, and at its end.
-_FIRST_ROUNDS, _SEARCH_ROUNDS, _LAST_ROUNDS = 12, 2, 4
-_DRIFT_ROUNDS = 5  # at each step from the mode: each goes half of the way
-_SEARCH_DRAWS, _LAST_DRAWS = 12, 64  # for the variances of η, whose error is frozen in at the end
+# Rounds of moment matching, each of which goes half of the way: from the rough start, after a step of the search for
+# the mode, and at the centre and each anchor of the tuning.
+_FIRST_ROUNDS, _SEARCH_ROUNDS, _LAST_ROUNDS = 12, 2, 5
+_PROBES, _LAST_PROBES = 16, 64  # for the variances of η, whose error is frozen in at the end
 _SEARCH_TUNING, _LAST_TUNING = (4, 0.6), (30, 0.25)  # trajectories, and how fast each changes the step
 _FIRST_LATENT = 0.5  # in standard deviations: nearer the mode than a draw, so that the first trajectory is safe
 _LARGEST_VARIANCE = 16.0  # of η, when pseudo-data are averaged: beyond it the quadrature means little
-_NODES, _FEW_NODES = np.polynomial.hermite_e.hermegauss(7), np.polynomial.hermite_e.hermegauss(3)
 
 
+@dataclass(frozen=True, eq=False)
 class GlmTarget(BlockTarget):
-    marginal = False
+    data: PseudoData
+    base: Array  # η where γ and v are zero
+    step: float = _FIRST_STEP
 
-    def __init__(self, problem: Problem) -> None:
-        super().__init__(problem)
-        rows, self._p = problem.rows, len(self.basis.origin)
-        self._columns = self._columns.copy()
-        self._design = np.ascontiguousarray(self._columns[:, : self._p])
-        self._base = rows.offset + rows.fixed @ self.basis.origin
-        rough = self._base + self._columns[:, self._p]
-        self._matched_at: Theta = problem.family.rough_theta(self.space.at(self.space.start)[0])
-        self._curvature = problem.family.working(rows, rough, self._matched_at)[1] + _LEAST_CURVATURE
-        self._drift: Drift | None = None
-        self._step, self._fresh = _FIRST_STEP, True
-        self._followed: tuple[Array, Array, Array] | None = None
+    marginal: ClassVar[bool] = False
 
-    def _row_precisions(self, parameters: Parameters) -> tuple[Array, float]:
-        return self.problem.family.reweighted(self.problem.rows, self._curvature, self._matched_at, parameters), 0.0
+    @classmethod
+    def of(cls, problem: Problem) -> Self:
+        rows, basis, family = problem.rows, problem.basis, problem.family
+        base, values = rows.offset + rows.fixed @ basis.origin, basis.columns[:, basis.size]
+        theta = family.rough_theta(problem.space.at(problem.space.start)[0])
+        precisions = family.working(rows, base + values, theta)[1] + LEAST_CURVATURE
+        data = PseudoData(problem, values, precisions, theta, family.rough_eta(rows) if family.learnt else None)
+        solver = Solver(np.full(basis.columns.shape[1], SEARCH_TOLERANCE))
+        return cls(problem, basis, LatentField(problem), solver, data, base)
 
-    def _data(self, parameters: Parameters) -> tuple[Array, Array, float]:
-        columns, precisions, _ = self._carried(parameters)
-        if self._drift is not None:
-            columns, data = columns.copy(), PseudoData(columns[:, self._p], precisions)
-            columns[:, self._p], precisions = self._drift.moved(data, self._features(parameters))
-        return columns, precisions, 0.0
-
-    def _carried(self, parameters: Parameters) -> tuple[Array, Array, float]:
-        """Where rows respond to θ each in their own way, the pseudo-data move as their averaged derivatives do."""
-        if self._followed is None:
-            return super()._data(parameters)
-        mean, sd, (old_score, old_curvature) = self._followed
-        (score, curvature), columns = self._averaged(parameters, mean, sd, _FEW_NODES), self._columns.copy()
-        ratio = (curvature + _LEAST_CURVATURE) / (old_curvature + _LEAST_CURVATURE)
-        columns[:, self._p] += (score / ratio - old_score) / self._curvature
-        return columns, self._curvature * ratio, 0.0
-
-    def _averaged(self, parameters: Parameters, mean: Array, sd: Array, rule: tuple[Array, Array]) -> Array:
-        """The gradient and the curvature, over a normal η."""
-        pairs = (
-            np.array(self.problem.family.working(self.problem.rows, mean + node * sd, parameters)) for node in rule[0]
-        )
-        return sum(weight * pair for weight, pair in zip(rule[1] / rule[1].sum(), pairs))  # type: ignore[return-value]
+    def _stage(self, parameters: Parameters, values: Array, precisions: Array, solver: Solver) -> Stage:
+        columns, p = self.basis.columns.copy(), self.basis.size
+        columns[:, p] = values
+        stage = self.field.stage(parameters, columns, precisions, 0.0, solver)
+        root = self.factor_gram(stage.gram(p), parameters)[0]
+        return stage._replace(root=root, log_determinants=stage.log_determinants - np.log(root.diagonal()[:p]).sum())
 
     def prepare(self, parameters: Parameters) -> Stage:
-        stage = super().prepare(parameters)
-        return stage._replace(root=self.factor_gram(self._gram(stage), parameters)[0])
-
-    def _unwhiten(self, stage: Stage, latent: Array) -> tuple[Array, Array, Array]:
-        """γ, v and η from the whitened vector, which holds γ's part first."""
-        gamma = color_gamma(stage.root, latent[: self._p])
-        field = stage.system.color(latent[self._p :].reshape(*stage.means.shape[:2], 1))
-        field += combine(stage.means, contrast(gamma, stage.means.shape[2]))
-        return gamma, field, self._base + self._design @ gamma + stage.rows.gather(field)[:, 0]
+        return self._stage(parameters, *self.data.at(parameters), self.solver)
 
     def evaluate(self, parameters: Parameters, stage: Stage, latent: Array | None) -> State:
-        root, rows = stage.root, self.problem.rows
-        latent = np.zeros(self._p + stage.means[..., 0].size) if latent is None else latent
-        gamma, field, eta = self._unwhiten(stage, latent)
-        white, off_prior = stage.prior.whiten(field).ravel(), self.basis.prior_rows @ np.append(-gamma, 1)
-        total = self.problem.family.log_kernel(rows, eta, parameters).sum()
-        total += stage.log_determinants - np.log(root.diagonal()[:-1]).sum()
-        total -= 0.5 * (white @ white + off_prior @ off_prior)
-        for own, variance in zip(self.basis.penalty_rows, parameters.get("penalty", ())):
-            total -= 0.5 * (np.sum((own @ np.append(-gamma, 1)) ** 2) / variance + len(own) * np.log(variance))
-        return State(parameters, stage, latent, float(total), root, gamma, field[..., 0])
+        """``latent`` holds the whitened γ, and then the whitened v."""
+        p, (sites, q, width) = self.basis.size, stage.means.shape
+        latent = np.zeros(p + sites * q) if latent is None else latent
+        gamma = color_gamma(stage.root, latent[:p])
+        weights, field = contrast(gamma, width), stage.system.color(latent[p:].reshape(sites, q, 1))
+        field += combine(stage.means, weights)
+        eta = self.base + self.basis.columns[:, :p] @ gamma + stage.rows.gather(field)[:, 0]
+        white, (prior, normaliser) = stage.prior.whiten(field).ravel(), self.prior_gram(parameters)
+        total = self.problem.family.log_kernel(self.problem.rows, eta, parameters).sum() + stage.log_determinants
+        total += normaliser - 0.5 * (white @ white + weights[: p + 1] @ prior @ weights[: p + 1])
+        return State(parameters, stage, latent, float(total), stage.root, gamma, field[..., 0])
+
+    def _linear_parts(self, stage: Stage) -> tuple[Array, Array]:
+        """Return the pseudo-data less η where the latent part is zero, and η's slopes in the whitened γ (p, rows)."""
+        p, residuals = self.basis.size, stage.columns - stage.rows.gather(stage.means)
+        slopes = triangular_solve(stage.root[:p, :p], np.eye(p), transposed=False) @ residuals[:, :p].T
+        return residuals[:, p] - stage.root[p, :p] @ slopes, slopes
 
     def _remainder(self, state: State) -> Callable[[Array], Array]:
-        """The gradient of the log-density, less that of a standard normal: the likelihood's less the pseudo-data's.
+        """Return the gradient of the log-density, less a standard normal's: the likelihood's less the pseudo-data's.
 
         It takes M to be exact. That error can cost acceptances, but any force leaves the chain exact.
         """
-        stage, p, system = state.stage, self._p, state.stage.system
-        residuals = np.asfortranarray((stage.columns - stage.rows.gather(stage.means))[:, : p + 1])
-        inverse_root, pseudo = np.linalg.inv(stage.root[:p, :p]), self._base + stage.columns[:, p]
+        stage, p, system, rows = state.stage, self.basis.size, state.stage.system, state.stage.rows
+        (misfit, slopes), pseudo = self._linear_parts(stage), self.base + stage.columns[:, p]
 
         def remainder(latent: Array) -> Array:
             field = system.color(latent[p:].reshape(*stage.means.shape[:2], 1))
-            errors = residuals @ contrast((stage.root[p, :p] + latent[:p]) @ inverse_root, p + 1)
-            errors -= stage.rows.gather(field)[:, 0]
+            errors = misfit - latent[:p] @ slopes - rows.gather(field)[:, 0]
             excess = self.problem.family.score(self.problem.rows, pseudo - errors, state.parameters)
-            excess = excess - stage.rows.precisions * errors
-            pull = stage.rows.scatter(excess / stage.rows.precisions, -system.multiply(field))
-            parts = inverse_root @ (excess @ residuals)[:p], system.color_transposed(pull).ravel() + latent[p:]
-            return np.concatenate(parts)
+            excess = excess - rows.precisions * errors
+            pull = rows.scatter(excess / rows.precisions, -system.multiply(field))
+            return np.concatenate([slopes @ excess, system.color_transposed(pull).ravel() + latent[p:]])
 
         return remainder
 
-    def _trajectory(self, state: State, rng: Rng, size: float) -> tuple[State, float]:
-        step, count = size * rng.uniform(*_JITTER), int(np.ceil(QUARTER_TURN / size))
+    def _hamiltonian_step(self, state: State, size: float, rng: Rng) -> tuple[State, float]:
+        """Return the state after one trajectory, and the chance that it had (split HMC; Shahbaba and others, 2014).
+
+        A kick of sin(step), in place of the usual step, keeps the energy to first order where the remainder is linear.
+        """
+        step, remainder = size * rng.uniform(*_JITTER), self._remainder(state)
+        momentum, half_turn = rng.standard_normal(len(state.latent)), np.exp(-0.5j * step)
+        point = (state.latent + 1j * momentum) * half_turn  # the position is the real part, the momentum the imaginary
         with np.errstate(all="ignore"):
-            position, spent = trajectory(state.latent, self._remainder(state), step, count, rng)
-            proposed = self.evaluate(state.parameters, state.stage, position)
+            for _ in range(int(np.ceil(_QUARTER_TURN / size))):
+                checkpoint()
+                point.imag += np.sin(step) * remainder(point.real)
+                point *= half_turn**2
+            point /= half_turn
+            proposed = self.evaluate(state.parameters, state.stage, point.real.copy())
+            spent = 0.5 * (momentum @ momentum - point.imag @ point.imag)
             chance = acceptance(proposed.log_likelihood - state.log_likelihood + spent)
         return (proposed if rng.random() < chance else state), chance
 
     def refresh(self, state: State, rng: Rng) -> State:
-        """Some steps are halved: the size was tuned at the mode, and in the tails of θ it may be too long to pass."""
-        return self._trajectory(state, rng, self._step / 2 if rng.random() < _CAREFUL else self._step)[0]
+        """Some steps are halved: the size was tuned at one θ, and in the tails of θ it may be too long to pass."""
+        return self._hamiltonian_step(state, self.step / 2 if rng.random() < _CAREFUL else self.step, rng)[0]
+
+    def _with_tuned_step(self, state: State, rng: Rng, count: int, gain: float) -> tuple[Self, State]:
+        step = self.step
+        for _ in range(count):
+            state, chance = self._hamiltonian_step(state, step, rng)
+            step = float(np.clip(step * np.exp(gain * (chance - _ACCEPTANCE)), *_STEP_LIMITS))
+        return replace(self, step=step), state
+
+    def _match(self, state: State, rng: Rng, rounds: int, probes: int) -> tuple[Stage, Array, Array]:
+        """Move the pseudo-data to the gradient and curvature, averaged over their own Gaussian posterior of η.
+
+        This is the fixed point of a Gaussian variational approximation (Opper and Archambeau, 2009). Return its stage,
+        and the mean and sd of η.
+        """
+        parameters, stage, p = state.parameters, state.stage, self.basis.size
+        for _ in range(rounds):
+            values, precisions, (misfit, slopes) = stage.columns[:, p], stage.rows.precisions, self._linear_parts(stage)
+            signs = 2.0 * rng.integers(2, size=(*stage.means.shape[:2], probes), dtype=np.int8) - 1
+            variances = (stage.rows.gather(stage.system.color(signs)) ** 2).mean(axis=1) + (slopes**2).sum(axis=0)
+            mean, sd = self.base + values - misfit, np.sqrt(np.minimum(variances, _LARGEST_VARIANCE))
+            score, curvature = averaged_derivatives(self.problem, parameters, mean, sd, NODES)
+            # Half a step, in the natural parameters: a whole one can oscillate.
+            pull = (precisions * values + curvature * (mean - self.base) + score) / 2
+            precisions = (precisions + curvature) / 2 + LEAST_CURVATURE
+            solver = self.solver._replace(warm_start=self._warm_start(parameters, stage))
+            stage = self._stage(parameters, pull / precisions, precisions, solver)
+        return stage, mean, sd
+
+    def _matched(self, state: State, rng: Rng, rounds: int, probes: int) -> tuple[Self, State]:
+        (stage, *moments), parameters, latent = self._match(state, rng, rounds, probes), state.parameters, state.latent
+        values = stage.columns[:, self.basis.size].copy()
+        data = PseudoData.matched(self.problem, values, stage.rows.precisions, parameters, *moments)
+        target = replace(self, data=data)._started_from(parameters, stage)
+        latent = latent if latent.any() else _FIRST_LATENT * rng.standard_normal(len(latent))
+        return target, target.evaluate(parameters, stage, latent)
 
     def approximate(self, state: State, rng: Rng) -> State:
-        return self._match_moments(state, rng, _FIRST_ROUNDS, _SEARCH_DRAWS)
+        return self._matched(state, rng, _FIRST_ROUNDS, _PROBES)[1]
 
-    def settle(self, state: State, rng: Rng) -> State:
-        rounds, self._fresh = (_FIRST_ROUNDS if self._fresh else _SEARCH_ROUNDS), False
-        return self._tune(self._match_moments(state, rng, rounds, _SEARCH_DRAWS), rng, *_SEARCH_TUNING)
+    def adapted(self, state: State, rng: Rng) -> tuple[Self, State]:
+        target, state = self._matched(state, rng, _SEARCH_ROUNDS if self.solver.warm_start else _FIRST_ROUNDS, _PROBES)
+        return target._with_tuned_step(state, rng, *_SEARCH_TUNING)
 
-    def freeze(self, state: State, around: Parameters, trials: Parameters, rng: Rng) -> State:
-        state = self._tune(self._match_moments(state, rng, _LAST_ROUNDS, _LAST_DRAWS), rng, *_LAST_TUNING)
+    def tuned(self, state: State, around: Parameters, rng: Rng) -> tuple[Self, State]:
+        target, state = self._matched(state, rng, _LAST_ROUNDS, _LAST_PROBES)
+        target, state = target._with_tuned_step(state, rng, *_LAST_TUNING)
         if self.space.dimension:
-            self._drift = self._learn_drift(state, around, int(rng.integers(2**63)))
-        return super().freeze(state, around, trials, rng)
+            drift = target._drift(state, around, int(rng.integers(2**63)))
+            target = replace(target, data=target.data._replace(drift=drift))
+        return BlockTarget.tuned(target, state, around.one(slice(self.space.dimension)), rng)
 
-    def _learn_drift(self, state: State, around: Parameters, seed: int) -> Drift:
-        """Each match takes the same random numbers, so that their noise cancels."""
-        mean = self._unwhiten(state.stage, np.zeros(len(state.latent)))[2] - self._base
+    def _drift(self, state: State, anchors: Parameters, seed: int) -> Drift:
+        """Match anew at each anchor. All take the same random numbers as a match at the centre, so that noise cancels."""
+        p = self.basis.size
+        mean = state.stage.columns[:, p] - self._linear_parts(state.stage)[0]
 
         def change(parameters: Parameters) -> Array:
-            start = self.state(parameters, state.latent)
-            end = copy(self)._match_moments(start, np.random.default_rng(seed), _DRIFT_ROUNDS, _SEARCH_DRAWS)
-            before, after = (
-                PseudoData(each.stage.columns[:, self._p], each.stage.rows.precisions) for each in (start, end)
-            )
-            return after.about(mean) - before.about(mean)
+            with np.errstate(all="ignore"):
+                try:
+                    start = self.state(parameters, None)
+                    stages = start.stage, self._match(start, np.random.default_rng(seed), _LAST_ROUNDS, _PROBES)[0]
+                except np.linalg.LinAlgError:
+                    return np.zeros((2, len(mean)))
+                pairs = ((each.rows.precisions, each.columns[:, p]) for each in stages)
+                before, after = (np.array([np.log(precisions), precisions * (y - mean)]) for precisions, y in pairs)
+                return np.nan_to_num(after - before, posinf=0, neginf=0)
 
-        center, still = self._features(state.parameters), change(state.parameters)
-        changes = np.array([change(around.one(k)) - still for k in range(self.space.dimension)])
-        steps = self.space.features(around) - center
-        sizes = np.linalg.norm(steps / self.space.feature_units(around), axis=1)
-        return Drift(center, np.linalg.pinv(steps), sizes, mean, np.nan_to_num(changes, posinf=0, neginf=0))
-
-    def _tune(self, state: State, rng: Rng, count: int, gain: float) -> State:
-        for _ in range(count):
-            state, chance = self._trajectory(state, rng, self._step)
-            self._step = float(np.clip(self._step * np.exp(gain * (chance - _ACCEPTANCE)), *_STEP_LIMITS))
-        return state
-
-    def _match_moments(self, state: State, rng: Rng, rounds: int, draws: int) -> State:
-        """Set the pseudo-data to the gradient and curvature, averaged over their own Gaussian posterior of η."""
-        parameters, stage, size = state.parameters, state.stage, len(state.latent)
-        family, rows = self.problem.family, self.problem.rows
-        self._curvature, self._columns, self._matched_at = stage.rows.precisions, stage.columns.copy(), parameters
-        self._anchor = family.warp(rows, parameters) if family.learnt else None
-        self._followed = None
-        for _ in range(rounds):
-            mean = self._unwhiten(stage, np.zeros(size))[2]
-            squares = sum((self._unwhiten(stage, rng.standard_normal(size))[2] - mean) ** 2 for _ in range(draws))
-            sd = np.sqrt(np.minimum(squares / draws, _LARGEST_VARIANCE))
-            score, curvature = self._averaged(parameters, mean, sd, _NODES)
-            # Half a step, in the natural parameters: a whole one can oscillate.
-            pull = self._curvature * self._columns[:, self._p] + curvature * (mean - self._base) + score
-            self._curvature = (self._curvature + curvature) / 2 + _LEAST_CURVATURE
-            self._columns[:, self._p] = pull / 2 / self._curvature
-            self._start_from(parameters, stage)
-            stage = self.prepare(parameters)
-        if family.uneven:
-            self._followed = mean, sd, self._averaged(parameters, mean, sd, _FEW_NODES)
-        latent = state.latent if state.latent.any() else _FIRST_LATENT * rng.standard_normal(size)
-        return self.evaluate(parameters, stage, latent)
+        changes = np.array([change(anchors.one(k)) for k in range(len(anchors["rate"]))]) - change(state.parameters)
+        return Drift.fitted(self.problem, self.space.features_of(state.parameters), anchors, mean, changes)

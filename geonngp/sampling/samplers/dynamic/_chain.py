@@ -13,7 +13,8 @@ from geonngp._types import Array, Rng
 from geonngp.model._scalar import LIMIT, Scalar
 from geonngp.model.structures._dynamic import Dynamic
 from geonngp.process._graph import Graph
-from geonngp.sampling._runner import Chain, Draws, Job, collect_draws, run_pilot, sweeps_per_draw
+from geonngp.sampling._pilot import AdaptiveChain, adapt
+from geonngp.sampling._runner import Draws, Job, Run
 from geonngp.sampling.proposals._walk import Walk, Walks
 from geonngp.sampling.samplers.dynamic._innovations import Innovations, find_links
 from geonngp.sampling.samplers.dynamic._path import Path, Quadratic, drift_energy, steps_energy
@@ -30,15 +31,13 @@ def sample_dynamic(
     kind: Callable[[Any, Graph, Rng], "DynamicChain"], structure: Dynamic, graph: Graph, job: Job
 ) -> Draws:
     chains = [kind(structure, graph, job.generator(1, number)) for number in range(job.chains)]
-    run_pilot(chains, job, _PILOT)
-    sweeps = sweeps_per_draw(chains, job, [_PILOT], chains[0].most_sweeps)
-    return collect_draws(chains, job, sweeps, (structure.field_count, len(graph)))
+    sweeps = adapt(chains, job, _PILOT, _PILOT, chains[0].most_sweeps)
+    return Run(structure, chains, job, sweeps, (structure.field_count, len(graph))).draws()
 
 
-class DynamicChain(Chain):
+class DynamicChain(AdaptiveChain):
     most_sweeps: ClassVar[int]  # per draw
     _innovations: Innovations
-    _gave_up = False  # the solver, in the last sweep
 
     def __init__(self, problem: Dynamic, graph: Graph, rng: Rng) -> None:
         rows, n, count, noise = problem.rows, len(graph), len(problem.spec.periods), problem.noise_priors
@@ -192,7 +191,6 @@ class DynamicChain(Chain):
         return np.concatenate([self._noise_point, self._beta.mean(axis=0), *map(np.log, (parts["sd"], parts["rate"]))])
 
     def record(self, with_fields: bool) -> tuple[dict[str, Array], Array | None]:
-        self.unsolved += self._gave_up
         drift = _values(self._drift_priors, self._drift_point)
         record = {"beta": self._beta @ self._problem.to_user.T, "noise": self._noise, "drift": drift}
         return record | self._process_record(), self.fields() if with_fields else None

@@ -51,6 +51,14 @@ class Innovations(NamedTuple):
         out[..., 0] *= self.first
         return out
 
+    def accumulated(self, steps: Array) -> Array:
+        """Undo `temporal`."""
+        out = steps.copy()
+        out[:, 0] /= self.first
+        for t in range(1, out.shape[1]):
+            out[:, t] += self.rho * out[:, t - 1]
+        return out
+
     def whiten(self, values: Array) -> Array:
         return self.spatial(self.temporal(values))
 

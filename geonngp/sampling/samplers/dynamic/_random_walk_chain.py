@@ -26,7 +26,7 @@ class RandomWalkChain(DynamicChain):
         roots = [root_rows(self._graph, p.correlations(self._space.kernel)[0], p["loading"][0, 0]) for p in periods]
         return Innovations(self._links, np.stack(roots, axis=2), 1.0, 1.0)
 
-    def sweep(self, adapt: bool) -> None:
+    def update(self, adapt: bool) -> None:
         self._update_surface(adapt)
         self._update_path(adapt, lambda total, _: self._surface_energy(self._innovations, total))
         # The last coordinate is the variance, which needs no new weights; the others take turns.

@@ -55,9 +55,9 @@ def around(mean: Array, root: Array) -> Mixture:
     return _widened(Mixture(np.ones(1), mean[None], root[None], np.array([_DEGREES])), mean, root)
 
 
-def around_each(peaks: Sequence[tuple[Array, Array]]) -> Mixture:
+def around_each(modes: Sequence[tuple[Array, Array]]) -> Mixture:
     """With the same share for each mean and root."""
-    return _joined([around(*peak) for peak in peaks], [1.0] * len(peaks))
+    return _joined([around(*mode) for mode in modes], [1.0] * len(modes))
 
 
 def _joined(parts: Sequence[Mixture], sizes: Sequence[float]) -> Mixture:
@@ -116,13 +116,13 @@ def fit_mixture(points: Array, weights: Array, rng: Rng) -> Mixture:
     return _widened(Mixture(shares / shares.sum(), mean + means @ root.T, roots, np.full(count, _DEGREES)), mean, root)
 
 
-def fit_each_mode(points: Array, weights: Array, peaks: Sequence[tuple[Array, Array]], rng: Rng) -> Mixture:
+def fit_each_mode(points: Array, weights: Array, modes: Sequence[tuple[Array, Array]], rng: Rng) -> Mixture:
     """One fit to all points would lose a light mode, and a chain that came there would stick."""
-    if len(peaks) == 1:
+    if len(modes) == 1:
         return fit_mixture(points, weights, rng)
-    parts, fewest, shares = [around(*peak) for peak in peaks], _FEWEST_EACH * points.shape[1], []
+    parts, fewest, shares = [around(*mode) for mode in modes], _FEWEST_EACH * points.shape[1], []
     owners = np.argmax([part.log_density(points) for part in parts], axis=0)
-    for k, own in enumerate(owners == np.arange(len(peaks))[:, None]):
+    for k, own in enumerate(owners == np.arange(len(modes))[:, None]):
         shares.append(max(weights[own].sum() / weights.sum(), _LEAST_SHARE))
         if own.sum() > fewest:
             parts[k] = fit_mixture(points[own], np.minimum(weights[own], np.sort(weights[own])[-fewest]), rng)

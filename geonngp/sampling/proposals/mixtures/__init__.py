@@ -1,1 +1,0 @@
-"""Mixtures of t distributions, from which candidates for θ are drawn."""

@@ -1,0 +1,109 @@
+"""The factors v given Gaussian data: their precision P = Q + G'HG, its factor, and their mean M = P⁻¹G'H[X, y]."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from geonngp._types import Array, Rng
+from geonngp.linalg._columns import combine, with_added
+from geonngp.linalg._factor import Pattern
+from geonngp.linalg._groups import GroupedRows, GroupedSystem, Membership
+from geonngp.linalg._rows import Rows, row_loadings
+from geonngp.linalg._solver import System
+from geonngp.model._blocks import Parameters
+from geonngp.model._data import Observations
+from geonngp.model._problem import Problem
+from geonngp.model._trend import widths
+from geonngp.process._interpolation import precision_maker
+from geonngp.process._kernels import Correlation, Exponential
+from geonngp.process._precision import Precision, nngp_precision
+from geonngp.process._weights import MANY_SITES
+
+DRAW_TOLERANCE = np.array([1e-3])  # the squared error of a draw, in posterior standard deviations, over all sites
+_MOST_SINGLE_TRACE = 1e9  # of P: single precision adds about 1e-13 times this to the squared error of M
+
+
+class Stage(NamedTuple):
+    """All of an evaluation that depends on θ alone."""
+
+    prior: Precision
+    rows: Rows | GroupedRows
+    system: Any
+    means: Array  # M, (sites, q, columns)
+    log_determinants: float  # with any terms of the likelihood that are free of η
+    columns: Array  # [X, y]
+    root: Array = np.empty(0)  # T, for families that hold the whitened γ fixed too
+
+    def gram(self, p: int, colored: Array | None = None) -> Array:
+        """Return the Gram matrix of [X, y] for p coefficients, with ``colored`` added to the mean of y."""
+        fields = self.means if colored is None else with_added(self.means, p, colored)
+        return self.rows.gram(self.prior, self.columns, fields)[: p + 1, : p + 1]
+
+    def draw(self, weights: Array, rng: Rng) -> tuple[Array, Array]:
+        """Draw v given this combination of the columns, by solving for perturbed data and a perturbed prior mean.
+
+        Return it with the approximate mean.
+        """
+        mean = combine(self.means, weights)
+        noise = rng.standard_normal(len(self.columns)) / np.sqrt(self.rows.precisions)
+        right = self.prior.whiten_transposed(rng.standard_normal(mean.shape))
+        self.rows.scatter(self.columns @ weights + noise, right)
+        return self.system.solve(right, DRAW_TOLERANCE, mean.copy()), mean
+
+
+class Solver(NamedTuple):
+    """How M is found. Any M that is a fixed function of θ leaves the chain exact, so an error only costs acceptances."""
+
+    tolerances: Array  # of each column's squared error, in posterior standard deviations
+    warm_start: Callable[[Parameters, type], Array] | None = None
+
+
+class LatentField:
+    """The parts of a problem that no θ changes. ``factor`` makes the `System` of a model without many groups."""
+
+    def __init__(self, problem: Problem, factor: Callable[[Pattern, Precision, Array], Any] = System) -> None:
+        self._problem, self._factor, space = problem, factor, problem.space
+        self.graph = problem.graph.with_loose_sites(problem.levels.sum()) if problem.grouped else problem.graph
+        self._terms, self.pattern = self._memberships(problem.rows), Pattern(self.graph)
+        one_rate = space.q and not (space.stretch.free.any() or space.scales.along)
+        interpolates = one_rate and space.kernel == Exponential() and space.decay.free.any()
+        self._precision = precision_maker(self.graph, space.q) if interpolates else partial(nngp_precision, self.graph)
+
+    def _memberships(self, rows: Observations) -> list[Membership]:
+        return [Membership.of(rows.site, len(self._problem.graph) + each) for each in rows.groups.T]
+
+    def prior(self, parameters: Parameters) -> Precision:
+        correlations = parameters.correlations(self._problem.space.kernel)
+        return self._precision(correlations or [Correlation(Exponential(), 1.0)])
+
+    def rows(self, parameters: Parameters, precisions: Array, others: Observations | None = None) -> Any:
+        """Return G and H of the fitted rows, or of ``others`` whose sites are in the graph."""
+        observed, terms = (self._problem.rows, self._terms) if others is None else (others, self._memberships(others))
+        loadings = row_loadings(observed.varying, parameters["loading"])
+        if "spread" in parameters:
+            loadings *= np.reshape(widths(observed, parameters), (-1, 1))
+        rows = Rows(observed.site, loadings, precisions)
+        return GroupedRows(rows, terms, np.sqrt(parameters["penalty"][self._problem.levels > 0])) if terms else rows
+
+    def _mean_type(self, system: Any) -> type:
+        """Choose single precision for a large M, unless rounding would move it by a hundredth of an sd in all."""
+        if self._problem.entangled or self._factor is not System or len(self.graph) < MANY_SITES:
+            return float
+        trace = system.prior.precisions.sum() + np.einsum("iqq->i", system.data).sum()
+        return np.float32 if trace < _MOST_SINGLE_TRACE else float
+
+    def stage(self, parameters: Parameters, columns: Array, precisions: Array, rest: float, solver: Solver) -> Stage:
+        """Factor and solve for data [X, y] of these precisions. ``rest`` is added to the log-determinants."""
+        prior, rows, sites = self.prior(parameters), self.rows(parameters, precisions), len(self.graph)
+        if self._terms:
+            system = GroupedSystem(self.pattern, prior, rows)
+        else:
+            system = self._factor(self.pattern, prior, rows.site_precision(sites))
+        kind = self._mean_type(system)
+        right = rows.scatter(columns, np.zeros((sites, len(prior.weights), columns.shape[1]), kind))
+        means = system.solve(right, solver.tolerances, solver.warm_start and solver.warm_start(parameters, kind))
+        log_determinants = prior.half_log_determinant() - system.half_log_determinant + rest
+        log_determinants += float(self._problem.family.log_normaliser(self._problem.rows, parameters).sum())
+        return Stage(prior, rows, system, means, log_determinants, columns)

@@ -1,0 +1,98 @@
+"""Gaussian pseudo-data that stand in for another likelihood, and the fixed rule by which they follow θ.
+
+A surface with more variance parts presences from absences further, for instance. Pseudo-data that stood still would
+then whiten badly, and tie θ to the latent part. So they are matched at some anchors in θ, and kriged between those.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from geonngp._types import Array
+from geonngp.model._blocks import Parameters
+from geonngp.model._problem import Problem
+from geonngp.model.observations._family import Theta
+
+LEAST_CURVATURE = 1e-8  # keeps a pseudo-observation finite where the likelihood is flat
+NODES, _FEW_NODES = np.polynomial.hermite_e.hermegauss(7), np.polynomial.hermite_e.hermegauss(3)
+_MOST_STEPS, _MOST_LOG_RATIO = 4.0, 4.0  # from the centre, and of a curvature: further out the anchors are no guide
+_NEAR = 0.5  # but they are within this share of a large change of θ, which with many rows is many steps
+_TREND, _NUGGET = 1e3, 1e-3  # the variances of the kriging's linear trend and noise, over that of its smooth part
+_SQUARED_RANGE_EACH = 4.0  # of that part, in squared steps per parameter
+
+
+def averaged_derivatives(problem: Problem, theta: Theta, mean: Array, sd: Array, rule: tuple[Array, Array]) -> Array:
+    """Return each row's gradient and curvature in η, averaged over a normal by a Gauss-Hermite rule."""
+    pairs = [problem.family.working(problem.rows, mean + node * sd, theta) for node in rule[0]]
+    return np.tensordot(rule[1] / rule[1].sum(), pairs, 1)
+
+
+class Drift(NamedTuple):
+    """How the log-curvature and the slope of each row's pseudo-likelihood change with θ."""
+
+    center: Array  # in θ's features
+    per_feature: Array  # takes a change in them to steps along the axes
+    most_steps: Array
+    anchors: Array  # in steps
+    mean: Array  # of η at the centre, where the slopes are taken: unlike a value, a slope is never huge
+    weights: Array  # (anchors, 2 · rows)
+
+    @classmethod
+    def fitted(cls, problem: Problem, center: Array, anchors: Parameters, mean: Array, changes: Array) -> "Drift":
+        """The first anchors are one step from the ``center`` along each axis. ``changes`` is (anchors, 2, rows)."""
+        space = problem.space
+        offsets = space.features(anchors) - center
+        per_feature = np.linalg.pinv(offsets[: space.dimension])
+        steps = np.vstack([np.zeros(space.dimension), offsets @ per_feature])
+        sizes = np.linalg.norm(offsets[: space.dimension] / space.feature_units(anchors), axis=1)
+        most = np.maximum(np.maximum(_MOST_STEPS, _NEAR / sizes), np.abs(steps).max(axis=0))
+        covariance = np.array([_covariances(each, steps) for each in steps]) + _NUGGET * np.eye(len(steps))
+        weights = np.linalg.inv(covariance)[:, 1:] @ changes.reshape(len(changes), -1)
+        return cls(center, per_feature, most, steps, mean, weights)
+
+    def moved(self, values: Array, precisions: Array, features: Array) -> tuple[Array, Array]:
+        steps = np.minimum(np.maximum((features - self.center) @ self.per_feature, -self.most_steps), self.most_steps)
+        log_ratios, slopes = (_covariances(steps, self.anchors) @ self.weights).reshape(2, -1)
+        moved = precisions * np.exp(np.minimum(np.maximum(log_ratios, -_MOST_LOG_RATIO), _MOST_LOG_RATIO))
+        return self.mean + (precisions * (values - self.mean) + slopes) / moved, moved
+
+
+def _covariances(steps: Array, anchors: Array) -> Array:
+    squares = ((anchors - steps) ** 2).sum(axis=1)
+    return _TREND * (1 + anchors @ steps) + np.exp(squares / (-2 * _SQUARED_RANGE_EACH * len(steps)))
+
+
+class PseudoData(NamedTuple):
+    problem: Problem
+    values: Array
+    precisions: Array
+    theta: Theta  # at which they were matched
+    warped: Array | None = None  # the response there, under a learnt power
+    moments: tuple[Array, Array, Array] | None = None  # η's mean and sd, and the derivatives, of an uneven family
+    drift: Drift | None = None
+
+    @classmethod
+    def matched(
+        cls, problem: Problem, values: Array, precisions: Array, theta: Theta, mean: Array, sd: Array
+    ) -> "PseudoData":
+        """Make them from a match at this θ, where η has this mean and sd."""
+        family = problem.family
+        warped = family.warp(problem.rows, theta) if family.learnt else None
+        moments = (mean, sd, averaged_derivatives(problem, theta, mean, sd, _FEW_NODES)) if family.uneven else None
+        return cls(problem, values, precisions, theta, warped, moments)
+
+    def at(self, parameters: Parameters) -> tuple[Array, Array]:
+        """Return their values and precisions at this θ."""
+        problem, values = self.problem, self.values
+        if self.moments is None:
+            precisions = problem.family.reweighted(problem.rows, self.precisions, self.theta, parameters)
+            if self.warped is not None:
+                values = values + problem.family.warp(problem.rows, parameters) - self.warped
+        else:  # each row responds to θ in its own way, so they move as their averaged derivatives do
+            mean, sd, (old_score, old_curvature) = self.moments
+            score, curvature = averaged_derivatives(problem, parameters, mean, sd, _FEW_NODES)
+            ratio = (curvature + LEAST_CURVATURE) / (old_curvature + LEAST_CURVATURE)
+            values, precisions = values + (score / ratio - old_score) / self.precisions, self.precisions * ratio
+        if self.drift is None:
+            return values, precisions
+        return self.drift.moved(values, precisions, problem.space.features_of(parameters))
