@@ -15,6 +15,10 @@ from geonngp.model._trend import Penalty, unpenalised
 from geonngp.model.observations._family import Family
 from geonngp.process._kernels import Kernel
 
+# Scales the prior of a surface on a log or logit scale, which then leaves 1% for an sd above 2.8. Presences cannot tell
+# a rough surface from none, so a wider prior lets its variance run away, and the chains crawl.
+LINK_SCALE = 1.0
+
 
 @dataclass(frozen=True)
 class Specification:
@@ -37,6 +41,7 @@ class Specification:
     scales: int = 1  # of the intercept's surface
     spread_terms: list[str] = field(default_factory=list)
     along: AlongScale | None = None  # then the two scales are a part that changes along it, and one that lasts
+    link_scale: float = LINK_SCALE  # as it was saved
 
     @property
     def varying_terms(self) -> list[str]:

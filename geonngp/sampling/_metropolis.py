@@ -20,6 +20,7 @@ from geonngp.sampling.proposals._proposal import Choice, Proposal, RejectionSamp
 from geonngp.sampling.proposals._walk import acceptance
 
 _MOST_AHEAD = 4  # proposals prepared by spare threads: each holds a factorisation
+_SHORT_WALK, _SHORT_SHARE = 0.3, 0.3  # some steps are this much shorter, for tails in which θ has little room
 
 
 @dataclass(frozen=True)
@@ -88,7 +89,8 @@ class MetropolisChain(Chain):
             self._point, self._state, self._log_prior, self._current = new.point, state, new.log_prior, new
 
     def _walk_step(self) -> None:
-        point, target = self._point + self._tuning.walk @ self._rng.standard_normal(len(self._point)), self._target
+        size, target = _SHORT_WALK if self._rng.random() < _SHORT_SHARE else 1.0, self._target
+        point = self._point + size * self._tuning.walk @ self._rng.standard_normal(len(self._point))
         parameters, log_prior = target.space.at(point)
         state = (
             target.try_state(target.augment(parameters, self._rng), self._state.latent) if log_prior > -np.inf else None

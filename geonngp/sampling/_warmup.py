@@ -1,10 +1,12 @@
 """Warm-up of the Metropolis kernel, which ends in an immutable `Tuning`.
 
     modes -> target -> surrogate and proposal -> pilot -> tuning
-               ^                  ^                |
-               +------------------+----------------+  while the pilot mixes badly
+               ^   ^             |     ^            |
+               |   +-------------+     +------------+  once, if the pilot mixes badly
+               |   while the posterior is wider     |
+               +------------------------------------+
 
-Each window starts from where the last pilot has been, as in Stan's windowed adaptation.
+Only a target with pseudo-data is tuned again. Each pass starts from what the last has seen, as in Stan's windows.
 """
 
 from collections.abc import Callable
@@ -13,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from geonngp._types import Array
+from geonngp._types import Array, Rng
 from geonngp.model._problem import Problem
 from geonngp.model.structures._static import Static
 from geonngp.process._graph import Graph
@@ -29,19 +31,23 @@ from geonngp.sampling.proposals._gradient import GradientCorrection
 from geonngp.sampling.proposals._learning import ProposalLearner
 from geonngp.sampling.proposals._walk import first_size, resized
 
-_WINDOWS, _PILOT_GROWTH = 3, 2  # the most, and how much longer each one's pilot is than the last
-# The first pilot has about this many sites and rows in all its sweeps, within limits on their number.
+# A pilot has about this many sites and rows in all its sweeps, within limits on their number.
 _PILOT_COST, _PILOT_LIMITS = 1.2e6, (12, 100)
 _COST_POWER = 1.5  # of the number of varying terms, in the cost of a sweep
 _MEASURED_FROM = 60  # sweeps: a shorter pilot shows an acceptance rate, but no autocorrelation time
-_GOOD_TIME = 4.0  # an autocorrelation time that another window would not repay
-_MOST_SWEEPS = 8  # per draw, before the run is extended
-_RELIABLE, _SWEEPS_PER_WALK = 0.5, (2, 12)  # a rate of acceptance; how rare the walk is, below it and above
+_FIRST_RATE = 0.7  # of acceptance, assumed until a pilot has shown it
+_GOOD_TIME = 4.0  # an autocorrelation time that more learning would not repay
+_MOST_SWEEPS, _MOST_FIRST_SWEEPS = 8, 2  # per draw, in a run of a fixed length and in one that can be extended
+_MOST_SWEEPS_PER_WALK = 16  # where nearly all independent steps pass, in case the surrogate has missed a region
+_WIDE_SWEEPS_PER_WALK = 2
 _SWEEPS_PER_REFRESH = 4  # where θ hardly depends on the latent part
 _LATENTS = 8  # states of the latent part, over which that dependence is measured
 _NEGLIGIBLE_SHIFT = 0.5  # of θ by the latent part, in standard deviations: it is not worth correcting
 _WIDENING, _MOST_SHIFT = 1.5, 6.0  # the surrogate is learnt over so many times the squared shift more, up to this shift
-_ANCHORS_EACH = 4  # per parameter: the places from a pilot to which a target is tuned, beside a step along each axis
+_ANCHORS_EACH = 5  # per parameter: the places from a pilot to which a target is tuned, beside a step along each axis
+_LIKELY, _MOST_ANCHORINGS = 300, 3  # draws of the surrogate that stand in for a pilot, and how often they may
+_WIDE, _GROWTH = 0.25, 1.2  # an sd of θ, as a share of a large change; and its ratio to the one that was tuned to
+_BEYOND = 1.3  # times as far from the mode as the pilot went, since the run will go further
 _OLD_SHAPE = 0.2  # the share of the last covariance in the next, so that it cannot collapse where a pilot stuck
 
 
@@ -73,29 +79,51 @@ def warm_up(kind: Callable[[Problem], Target], problem: Problem, job: Job) -> tu
     rng, d = job.generator(0), problem.space.dimension
     cost = (len(problem.rows.site) + len(problem.graph)) * max(problem.space.q, 1) ** _COST_POWER
     length = int(np.clip(min(_PILOT_COST / cost, job.draws), *_PILOT_LIMITS))
-    whole = find_start(kind, problem, job, rng)
-    start, learner, correction = _learn(_tuned(whole, np.empty((0, d)), job, 0), job, 0)
-    if learner and start.target.marginal and (higher := learner.higher_mode()):
-        start, learner, correction = _learn(_tuned(_moved(whole, start, higher, job), np.empty((0, d)), job, 1), job, 1)
-    del whole
+    start, learner, correction = _first_learning(find_start(kind, problem, job, rng), job, rng)
     positions = job.pool.map(lambda k: start.apart(k, job.generator(9, k)), range(job.chains))
-    size, rate = first_size(d), 1.0
-    for window in range(_WINDOWS):
-        tuning = _tuning(start.target, learner, correction, size, rate)
-        positions, visited, rate, time, chances = _pilot(tuning, positions, job, window, length * _PILOT_GROWTH**window)
-        size = resized(size, d, chances)
-        if learner is None or time < _GOOD_TIME or window + 1 == _WINDOWS or length * _PILOT_GROWTH**window > job.draws:
-            break
+    tuning = _tuning(start.target, learner, correction, size := first_size(d), _FIRST_RATE)
+    pilot = _pilot(tuning, positions, job, length, rng)
+    if learner is not None and pilot.time > _GOOD_TIME and length < job.draws:
         if not start.target.marginal:
-            start = _tuned(_centred(start, visited, job), visited, job, 2 + window)
-            start, learner, correction = _learn(start, job, 2 + window)
-            positions = job.pool.map(start.carried, positions)
-        assert learner is not None
-        learner.revisit(visited)
-    tuning = replace(
-        _tuning(start.target, learner, correction, size, rate), sweeps_per_draw=sweeps_per_draw(time, _MOST_SWEEPS)
-    )
-    return tuning, positions, 1 + len(start.others)
+            places = np.vstack([pilot.visited, learner.likely(len(pilot.visited))])
+            start, learner, correction = _learn(_tuned(_centred(start, places, job), places, job, rng), job, rng)
+            pilot.positions[:] = job.pool.map(start.carried, pilot.positions)
+        learner.revisit(pilot.visited)
+        tuning = _tuning(start.target, learner, correction, size := resized(size, d, pilot.walk_chances), pilot.rate)
+        pilot = _pilot(tuning, pilot.positions, job, length, rng)
+    tuning = _tuning(start.target, learner, correction, resized(size, d, pilot.walk_chances), pilot.rate)
+    sweeps = sweeps_per_draw(pilot.time, _MOST_SWEEPS if job.suffices is None else _MOST_FIRST_SWEEPS)
+    return replace(tuning, sweeps_per_draw=sweeps), pilot.positions, 1 + len(start.others)
+
+
+def _first_learning(found: Start, job: Job, rng: Rng) -> tuple[Start, ProposalLearner | None, GradientCorrection | None]:
+    """Learn the proposal around the modes, and again wherever that shows the target to be tuned to the wrong places."""
+    nowhere = np.empty((0, len(found.mode.point)))
+    start = _tuned(found, nowhere, job, rng)
+    if not nowhere.shape[1]:
+        return start, None, None
+    start, learner, correction = _learn(start, job, rng, widen=not start.target.marginal)
+    if start.target.marginal:
+        if higher := learner.higher_mode():
+            return _learn(_tuned(_moved(found, start, higher, job), nowhere, job, rng), job, rng)
+        return start, learner, correction
+    for done in range(_MOST_ANCHORINGS):
+        places = learner.likely(_LIKELY)
+        if not _is_wide(start.target, places) or (done and not _has_grown(start.mode, places)):
+            break
+        start, learner, correction = _learn(_tuned(_centred(start, places, job), places, job, rng), job, rng)
+    return start, learner, correction
+
+
+def _is_wide(target: Target, places: Array) -> bool:
+    """Tell whether θ varies by so much of itself that pseudo-data which are linear in it will not do."""
+    parameters = target.space.decode(places)
+    return bool((target.space.features(parameters).std(axis=0) > _WIDE * target.space.feature_units(parameters)).any())
+
+
+def _has_grown(mode: Mode, places: Array) -> bool:
+    white = np.linalg.solve(mode.frame, (places - mode.point).T)
+    return bool(np.linalg.norm(white, 2) > _GROWTH * (np.sqrt(len(places)) + np.sqrt(len(mode.point))))
 
 
 def _tuning(
@@ -104,14 +132,16 @@ def _tuning(
     per_refresh = _SWEEPS_PER_REFRESH if target.marginal and not correction else 1
     if learner is None:
         return Tuning(target, None, None, np.empty((0, 0)), 1, per_refresh)
-    walk = size * learner.spread().frame
-    return Tuning(target, learner.proposal(), correction, walk, _SWEEPS_PER_WALK[rate > _RELIABLE], per_refresh)
+    per_walk = int(np.ceil(1 / max(2 * (1 - rate) ** 2, 1 / _MOST_SWEEPS_PER_WALK)))
+    if not target.marginal and _is_wide(target, learner.likely(_LIKELY)):  # in its tails, only short steps pass
+        per_walk = min(per_walk, _WIDE_SWEEPS_PER_WALK)
+    return Tuning(target, learner.proposal(), correction, size * learner.spread().frame, per_walk, per_refresh)
 
 
-def _pilot(tuning: Tuning, positions: list[Position], job: Job, window: int, length: int) -> _Pilot:
+def _pilot(tuning: Tuning, positions: list[Position], job: Job, length: int, rng: Rng) -> _Pilot:
     if tuning.proposal is None and tuning.target.marginal:  # its draws are independent
         return _Pilot(positions, np.empty((0, 0)), 1.0, 1.0, [])
-    chains = [MetropolisChain(tuning, start, job, job.generator(2, window, k)) for k, start in enumerate(positions)]
+    chains = [MetropolisChain(tuning, start, job, own) for start, own in zip(positions, rng.spawn(job.chains))]
     positions.clear()  # each holds a factorisation
     traces, d = run_pilot([chain.pilot_sweep for chain in chains], job, length), tuning.target.space.dimension
     rates = [np.mean(chain.chances[0] or 1.0) for chain in chains]
@@ -121,16 +151,16 @@ def _pilot(tuning: Tuning, positions: list[Position], job: Job, window: int, len
     return _Pilot([chain.position for chain in chains], visited, rate, time, chances)
 
 
-def _tuned(start: Start, visited: Array, job: Job, stage: int) -> Start:
+def _tuned(start: Start, visited: Array, job: Job, rng: Rng) -> Start:
     """Tune the target to the mode, to a step along each axis, and to places that are spread over those ``visited``."""
-    (target, mode, state, others), rng = start, job.generator(3, stage)
-    anchors = _spread_over(visited, mode, _ANCHORS_EACH * len(mode.point))
-    around = target.space.decode(np.vstack([mode.point + mode.frame.T, anchors]))
+    target, mode, state, others = start
+    far = _BEYOND * (_spread_over(visited, mode, _ANCHORS_EACH * len(mode.point)) - mode.point)
+    around, anchors = (target.space.decode(mode.point + np.vstack([mode.frame.T, each])) for each in (far[:0], far))
     if not others:  # the coefficients of one mode say little about those of another
         target = job.pool.call(target.reduced, state.parameters, around, rng)
     if target is not start.target:
         state = job.pool.call(target.state, state.parameters, state.latent)
-    target, state = job.pool.call(target.tuned, state, around, rng)
+    target, state = job.pool.call(target.tuned, state, anchors, rng)
     return Start(target, mode, state, others)
 
 
@@ -162,22 +192,21 @@ def _centred(start: Start, visited: Array, job: Job) -> Start:
     return start._replace(mode=Mode(point, frame), state=state)
 
 
-def _learn(start: Start, job: Job, stage: int) -> tuple[Start, ProposalLearner | None, GradientCorrection | None]:
+def _learn(
+    start: Start, job: Job, rng: Rng, widen: bool = False
+) -> tuple[Start, ProposalLearner, GradientCorrection | None]:
     """Learn the proposal, with a correction if θ depends on the latent part."""
-    (target, mode, state, others), rng = start, job.generator(4, stage)
-    if not len(mode.point):
-        return start, None, None
-    correction, power = None, 1.0
-    if (target.problem.entangled or not target.marginal) and state.latent is not None:
-        start, correction, shift = _dependence(start, job, stage)
-        power = 1 / (1 + _WIDENING * min(shift / len(mode.point), _MOST_SHIFT)) if correction else 1.0
+    target, correction, power = start.target, None, 1.0
+    if (target.problem.entangled or not target.marginal) and start.state.latent is not None:
+        start, correction, shift = _dependence(start, job, rng, widen)
+        power = 1 / (1 + _WIDENING * min(shift / target.space.dimension, _MOST_SHIFT)) if correction else 1.0
     density = Posterior(target, start.state.latent, job, power)
-    return start, ProposalLearner(target.problem, density, power, [start.mode, *others], rng), correction
+    return start, ProposalLearner(target.problem, density, power, [start.mode, *start.others], rng), correction
 
 
-def _dependence(start: Start, job: Job, stage: int) -> tuple[Start, GradientCorrection | None, float]:
+def _dependence(start: Start, job: Job, rng: Rng, widen: bool) -> tuple[Start, GradientCorrection | None, float]:
     """Return the start with a typical latent part, its correction, and the squared shift of θ by another one."""
-    (target, mode, state, others), rng, states = start, job.generator(5, stage), []
+    (target, mode, state, others), states = start, []
     if (correction := job.pool.call(GradientCorrection.at, target, mode, state.latent)) is None:
         return start, None, 0.0
     for _ in range(_LATENTS):
@@ -185,7 +214,7 @@ def _dependence(start: Start, job: Job, stage: int) -> tuple[Start, GradientCorr
     gradients = np.array(job.pool.map(lambda each: correction.gradient(each.latent), states))
     typical = np.linalg.norm(gradients - gradients.mean(axis=0), axis=1).argmin()
     state, gradients, wider = states[typical], gradients - gradients[typical], mode
-    if not target.marginal and not stage:
+    if widen:
         # The mode was found with pseudo-data that stood still, which tie θ down. Now they follow it, so it is wider.
         height = state.log_likelihood + target.space.at(mode.point)[1]
         wider = newton_step(Posterior(target, state.latent, job), mode, height)[0]

@@ -69,6 +69,7 @@ def _model(attributes: dict[str, Any], arrays: dict[str, Array], folder: Path) -
     _check_design(design, settings, rows, len(sites))
     process = KERNELS[kernel.pop("name")](**kernel), decode_priors(header["priors"])
     spec = specify(settings, design, rows, *process, float(header["spacing"]), float(header["extent"]))
+    to_user = np.array(header["to_user"], float).reshape(q, q)
     parameters = Parameters(
         {name: np.asarray(arrays[f"parameters/{name}"], float) for name in header["parameter_order"]}
     )
@@ -77,7 +78,7 @@ def _model(attributes: dict[str, Any], arrays: dict[str, Array], folder: Path) -
     model = Model(
         settings=settings,
         design=design,
-        structure=settings.structure(replace(spec, to_user=np.array(header["to_user"], float).reshape(q, q))),
+        structure=settings.structure(replace(spec, to_user=to_user, link_scale=float(header["link_scale"]))),
         data_crs=as_crs(header["data_crs"]),
         data_columns=list(map(str, header["data_columns"])),
         projection=Projection(as_crs(attributes["crs"]), bool(header["sphere"])),

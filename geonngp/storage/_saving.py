@@ -55,6 +55,7 @@ def save_model(model: Model, converged: bool, path: PathLike, overwrite: bool) -
             "priors": encode_priors(model.spec.priors),
             "spacing": model.spec.spacing,
             "extent": model.spec.extent,
+            "link_scale": model.spec.link_scale,
             "data_crs": crs_text(model.data_crs),
             "data_columns": model.data_columns,
             "rasters": {name: entry for name, entry in rasters.items() if entry is not None},

@@ -55,7 +55,8 @@ class Static(Structure):
         sizes = np.array([each.scale(rows.take(rows.outcome == k)) for k, each in enumerate(spec.families)])
         columns = self.standardised(spec.rows).varying.T
         typical = np.array([np.sqrt(np.mean(z[rows.outcome == k] ** 2)) or 1.0 for z, k in zip(columns, self._owners)])
-        noise, surfaces = sizes if family.additive else np.ones(1), sizes[self._owners] / typical
+        noise = sizes if family.additive else np.ones(1)
+        surfaces = (sizes[self._owners] if family.additive else spec.link_scale) / typical
         scales = Scales(
             spec.outcomes,
             noise,

@@ -86,6 +86,11 @@ class ProposalLearner:
         center, covariance = moments(self._population.point, np.exp(self._log_weights))
         return Mode(center, np.linalg.cholesky(covariance))
 
+    def likely(self, count: int) -> Array:
+        """Return points that are spread like the surrogate's mass."""
+        shares = np.cumsum(softmax(self._log_weights))
+        return self._population.point[np.searchsorted(shares, (np.arange(count) + 0.5) / count)]
+
     def higher_mode(self) -> Mode | None:
         """Return where the posterior lies, if that is well above the mode that was given."""
         if self._values.max() < self._values[0] + _CLIMB:

@@ -10,7 +10,6 @@ from geonngp.sampling._target import color_gamma, triangular_solve
 from geonngp.sampling.samplers.block._base import BlockTarget
 
 _BATCHES, _LANES = 4, 16  # of draws for the variance of η: with 64, a 95% interval is off by under half a percent
-_TOLERANCE_EACH = 1e-4  # per site, of the squared error of such a draw
 
 
 class Conditional:
@@ -30,15 +29,6 @@ class Conditional:
         mean = rows.offset + rows.fixed @ basis.origin + links[:, p] + design @ self._gamma
         variance = (triangular_solve(state.root[:p, :p], design.T, transposed=False) ** 2).sum(axis=0)
         for _ in range(_BATCHES if self._target.space.q or self._target.problem.grouped else 0):
-            variance += (others.gather(self._errors()) ** 2).mean(axis=1) / _BATCHES
+            checkpoint()
+            variance += (others.gather(state.stage.errors(_LANES, self._rng)[0]) ** 2).mean(axis=1) / _BATCHES
         return mean, variance
-
-    def _errors(self) -> Array:
-        """Draws of v less its mean given β."""
-        checkpoint()
-        stage, rng = self._state.stage, self._rng
-        right = stage.prior.whiten_transposed(rng.standard_normal((*stage.means.shape[:2], _LANES)))
-        stage.rows.scatter(
-            rng.standard_normal((len(stage.columns), _LANES)) / np.sqrt(stage.rows.precisions)[:, None], right
-        )
-        return stage.system.solve(right, np.full(_LANES, _TOLERANCE_EACH * len(right)))

@@ -54,7 +54,7 @@ class BlockTarget(Target):
         return tolerances
 
     def tuned(self, state: State, around: Parameters, rng: Rng) -> tuple[Self, State]:
-        others = (self.try_state(around.one(k), None) for k in range(len(around["rate"])))
+        others = (self.try_state(around.one(k), None) for k in range(self.space.dimension))
         start = self._warm_start(state.parameters, state.stage).regressed(state.parameters, others)
         tolerances = self._tolerances(state, _SEVERAL_TOLERANCE if self.space.q > 1 else _TOLERANCE)
         target = replace(self, solver=Solver(tolerances, start))

@@ -20,7 +20,7 @@ from geonngp.sampling._target import State, color_gamma, contrast, triangular_so
 from geonngp.sampling.proposals._walk import acceptance
 from geonngp.sampling.samplers.block._base import SEARCH_TOLERANCE, BlockTarget
 from geonngp.sampling.samplers.block._latent import LatentField, Solver, Stage
-from geonngp.sampling.samplers.block._pseudo_data import LEAST_CURVATURE, NODES, Drift, PseudoData, averaged_derivatives
+from geonngp.sampling.samplers.block._pseudo_data import LEAST_CURVATURE, Drift, PseudoData, propagated
 
 _QUARTER_TURN = np.pi / 2  # a trajectory of this length gives an independent draw of a standard normal
 _ACCEPTANCE, _CAREFUL = 0.8, 0.35  # the rate that the step is tuned to; the share of trajectories with half that step
@@ -28,11 +28,10 @@ _FIRST_STEP, _STEP_LIMITS = 0.3, (0.02, 0.8)  # from 80 steps in a trajectory to
 _JITTER = (0.7, 1.2)  # of a step, so that no direction resonates with it
 # Rounds of moment matching, each of which goes half of the way: from the rough start, after a step of the search for
 # the mode, and at the centre and each anchor of the tuning.
-_FIRST_ROUNDS, _SEARCH_ROUNDS, _LAST_ROUNDS = 12, 2, 5
+_FIRST_ROUNDS, _SEARCH_ROUNDS, _LAST_ROUNDS = 12, 2, 6
 _PROBES, _LAST_PROBES = 16, 64  # for the variances of η, whose error is frozen in at the end
 _SEARCH_TUNING, _LAST_TUNING = (4, 0.6), (30, 0.25)  # trajectories, and how fast each changes the step
 _FIRST_LATENT = 0.5  # in standard deviations: nearer the mode than a draw, so that the first trajectory is safe
-_LARGEST_VARIANCE = 16.0  # of η, when pseudo-data are averaged: beyond it the quadrature means little
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,23 +130,19 @@ class GlmTarget(BlockTarget):
         return replace(self, step=step), state
 
     def _match(self, state: State, rng: Rng, rounds: int, probes: int) -> tuple[Stage, Array, Array]:
-        """Move the pseudo-data to the gradient and curvature, averaged over their own Gaussian posterior of η.
-
-        This is the fixed point of a Gaussian variational approximation (Opper and Archambeau, 2009). Return its stage,
-        and the mean and sd of η.
-        """
+        """Run rounds of expectation propagation at this θ. Return the last stage, and the mean and sd of η."""
         parameters, stage, p = state.parameters, state.stage, self.basis.size
         for _ in range(rounds):
             values, precisions, (misfit, slopes) = stage.columns[:, p], stage.rows.precisions, self._linear_parts(stage)
-            signs = 2.0 * rng.integers(2, size=(*stage.means.shape[:2], probes), dtype=np.int8) - 1
-            variances = (stage.rows.gather(stage.system.color(signs)) ** 2).mean(axis=1) + (slopes**2).sum(axis=0)
-            mean, sd = self.base + values - misfit, np.sqrt(np.minimum(variances, _LARGEST_VARIANCE))
-            score, curvature = averaged_derivatives(self.problem, parameters, mean, sd, NODES)
-            # Half a step, in the natural parameters: a whole one can oscillate.
-            pull = (precisions * values + curvature * (mean - self.base) + score) / 2
-            precisions = (precisions + curvature) / 2 + LEAST_CURVATURE
+            # The variance of η and that of the residual add up to 1/H, so each mends the other's Monte Carlo error.
+            fields, noise = stage.errors(probes, rng)
+            explained = (errors := stage.rows.gather(fields)) ** 2
+            share = explained.sum(axis=1) / (explained + (noise - errors) ** 2).sum(axis=1)
+            sd = np.sqrt(np.minimum(share / precisions + (slopes**2).sum(axis=0), 1 / precisions))
+            mean = self.base + values - misfit
+            misfit, precisions = propagated(self.problem, parameters, mean, sd, misfit, precisions)
             solver = self.solver._replace(warm_start=self._warm_start(parameters, stage))
-            stage = self._stage(parameters, pull / precisions, precisions, solver)
+            stage = self._stage(parameters, mean - self.base + misfit, precisions, solver)
         return stage, mean, sd
 
     def _matched(self, state: State, rng: Rng, rounds: int, probes: int) -> tuple[Self, State]:
@@ -169,24 +164,27 @@ class GlmTarget(BlockTarget):
         target, state = self._matched(state, rng, _LAST_ROUNDS, _LAST_PROBES)
         target, state = target._with_tuned_step(state, rng, *_LAST_TUNING)
         if self.space.dimension:
-            drift = target._drift(state, around, int(rng.integers(2**63)))
+            drift = target._drift(self if self.data.drift else target, state, around, int(rng.integers(2**63)))
             target = replace(target, data=target.data._replace(drift=drift))
-        return BlockTarget.tuned(target, state, around.one(slice(self.space.dimension)), rng)
+        return BlockTarget.tuned(target, state, around, rng)
 
-    def _drift(self, state: State, anchors: Parameters, seed: int) -> Drift:
-        """Match anew at each anchor. All take the same random numbers as a match at the centre, so that noise cancels."""
+    def _drift(self, earlier: Self, state: State, anchors: Parameters, seed: int) -> Drift:
+        """Match anew at each anchor, starting from the ``earlier`` target's pseudo-data.
+
+        All take the same random numbers as one more match at the centre, so that their noise cancels.
+        """
         p = self.basis.size
         mean = state.stage.columns[:, p] - self._linear_parts(state.stage)[0]
 
         def change(parameters: Parameters) -> Array:
             with np.errstate(all="ignore"):
                 try:
-                    start = self.state(parameters, None)
-                    stages = start.stage, self._match(start, np.random.default_rng(seed), _LAST_ROUNDS, _PROBES)[0]
+                    rng = np.random.default_rng(seed)
+                    end = self._match(earlier.state(parameters, None), rng, _LAST_ROUNDS, _PROBES)[0]
                 except np.linalg.LinAlgError:
                     return np.zeros((2, len(mean)))
-                pairs = ((each.rows.precisions, each.columns[:, p]) for each in stages)
-                before, after = (np.array([np.log(precisions), precisions * (y - mean)]) for precisions, y in pairs)
+                pairs = self.data.at(parameters), (end.columns[:, p], end.rows.precisions)
+                before, after = (np.array([np.log(precisions), precisions * (y - mean)]) for y, precisions in pairs)
                 return np.nan_to_num(after - before, posinf=0, neginf=0)
 
         changes = np.array([change(anchors.one(k)) for k in range(len(anchors["rate"]))]) - change(state.parameters)

@@ -22,6 +22,7 @@ from geonngp.process._precision import Precision, nngp_precision
 from geonngp.process._weights import MANY_SITES
 
 DRAW_TOLERANCE = np.array([1e-3])  # the squared error of a draw, in posterior standard deviations, over all sites
+_ROUGH_TOLERANCE = 1e-3  # per site, of a draw that serves only for variances
 _MOST_SINGLE_TRACE = 1e9  # of P: single precision adds about 1e-13 times this to the squared error of M
 
 
@@ -51,6 +52,17 @@ class Stage(NamedTuple):
         right = self.prior.whiten_transposed(rng.standard_normal(mean.shape))
         self.rows.scatter(self.columns @ weights + noise, right)
         return self.system.solve(right, DRAW_TOLERANCE, mean.copy()), mean
+
+    def errors(self, count: int, rng: Rng) -> tuple[Array, Array]:
+        """Return rough draws of v less its mean given β, and the noise in the data that each was solved for.
+
+        They come from random signs, so only their second moments are those of the posterior.
+        """
+        shapes = (*self.means.shape[:2], count), (len(self.columns), count)
+        white, noise = (2.0 * rng.integers(2, size=shape, dtype=np.int8) - 1 for shape in shapes)
+        noise /= np.sqrt(self.rows.precisions)[:, None]
+        right = self.rows.scatter(noise, self.prior.whiten_transposed(white))
+        return self.system.solve(right, np.full(count, _ROUGH_TOLERANCE * len(right))), noise
 
 
 class Solver(NamedTuple):

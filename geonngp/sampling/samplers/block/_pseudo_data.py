@@ -14,17 +14,39 @@ from geonngp.model._problem import Problem
 from geonngp.model.observations._family import Theta
 
 LEAST_CURVATURE = 1e-8  # keeps a pseudo-observation finite where the likelihood is flat
-NODES, _FEW_NODES = np.polynomial.hermite_e.hermegauss(7), np.polynomial.hermite_e.hermegauss(3)
+_GRID = np.linspace(-6, 6, 21)  # in standard deviations of η, over which its moments are summed
+_VARIANCE_RATIOS, _MOST_FALL = (0.25, 4.0), 4.0  # limits on one step: the grid shows no more, and curvatures stay positive
+_MOST_SQUARE = 50.0  # of a pseudo-observation's standardised residual, so that an outlier's stays finite
+_NODES, _WEIGHTS = np.sqrt(3) * np.arange(-1, 2), np.array([1, 4, 1]) / 6  # a Gauss-Hermite rule
 _MOST_STEPS, _MOST_LOG_RATIO = 4.0, 4.0  # from the centre, and of a curvature: further out the anchors are no guide
 _NEAR = 0.5  # but they are within this share of a large change of θ, which with many rows is many steps
 _TREND, _NUGGET = 1e3, 1e-3  # the variances of the kriging's linear trend and noise, over that of its smooth part
 _SQUARED_RANGE_EACH = 4.0  # of that part, in squared steps per parameter
 
 
-def averaged_derivatives(problem: Problem, theta: Theta, mean: Array, sd: Array, rule: tuple[Array, Array]) -> Array:
-    """Return each row's gradient and curvature in η, averaged over a normal by a Gauss-Hermite rule."""
-    pairs = [problem.family.working(problem.rows, mean + node * sd, theta) for node in rule[0]]
-    return np.tensordot(rule[1] / rule[1].sum(), pairs, 1)
+def propagated(
+    problem: Problem, theta: Theta, mean: Array, sd: Array, misfit: Array, precisions: Array
+) -> tuple[Array, Array]:
+    """Take half a step of parallel expectation propagation (Minka, 2001), since a whole one can oscillate.
+
+    Under the present pseudo-data, which lie ``misfit`` above it, η has this mean and sd. With a row's true likelihood
+    in place of its own, it would have others, and the new pseudo-data give it those. Return their misfit and precisions.
+    """
+    offsets = sd[:, None] * _GRID
+    logs = problem.family.log_kernel(problem.rows.as_columns(), mean[:, None] + offsets, theta) - _GRID**2 / 2
+    logs += precisions[:, None] * offsets * (offsets / 2 - misfit[:, None])
+    weights = np.exp(logs - logs.max(axis=1, keepdims=True))
+    total, shift, square = (weights @ np.vander(_GRID, 3, increasing=True)).T
+    shift, variance = shift / total, np.clip(square / total - (shift / total) ** 2, *_VARIANCE_RATIOS)
+    slope = precisions * misfit + shift / sd / variance / 2
+    found = precisions + (1 / variance - 1) / sd**2 / 2
+    found = np.maximum(found, np.maximum(precisions / _MOST_FALL, slope**2 / _MOST_SQUARE) + LEAST_CURVATURE)
+    return slope / found, found
+
+
+def _averaged_derivatives(problem: Problem, theta: Theta, mean: Array, sd: Array) -> Array:
+    """Return each row's gradient and curvature in η, averaged over a normal."""
+    return np.tensordot(_WEIGHTS, [problem.family.working(problem.rows, mean + node * sd, theta) for node in _NODES], 1)
 
 
 class Drift(NamedTuple):
@@ -78,7 +100,7 @@ class PseudoData(NamedTuple):
         """Make them from a match at this θ, where η has this mean and sd."""
         family = problem.family
         warped = family.warp(problem.rows, theta) if family.learnt else None
-        moments = (mean, sd, averaged_derivatives(problem, theta, mean, sd, _FEW_NODES)) if family.uneven else None
+        moments = (mean, sd, _averaged_derivatives(problem, theta, mean, sd)) if family.uneven else None
         return cls(problem, values, precisions, theta, warped, moments)
 
     def at(self, parameters: Parameters) -> tuple[Array, Array]:
@@ -90,7 +112,7 @@ class PseudoData(NamedTuple):
                 values = values + problem.family.warp(problem.rows, parameters) - self.warped
         else:  # each row responds to θ in its own way, so they move as their averaged derivatives do
             mean, sd, (old_score, old_curvature) = self.moments
-            score, curvature = averaged_derivatives(problem, parameters, mean, sd, _FEW_NODES)
+            score, curvature = _averaged_derivatives(problem, parameters, mean, sd)
             ratio = (curvature + LEAST_CURVATURE) / (old_curvature + LEAST_CURVATURE)
             values, precisions = values + (score / ratio - old_score) / self.precisions, self.precisions * ratio
         if self.drift is None:
