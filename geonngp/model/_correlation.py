@@ -59,7 +59,8 @@ class DecayBlock(ScalarBlock):
         return {"rate": rate, "shape": shape}
 
     def features(self, parameters: Parameters) -> Array:
-        return np.log(np.hstack([parameters["rate"] * self._scales.spacing, parameters["shape"] + _SHAPE_FLOOR]))
+        rate, shape = (parameters[name][:, : len(self._by_phi)] for name in ("rate", "shape"))
+        return np.log(np.concatenate([rate * self._scales.spacing, shape + _SHAPE_FLOOR], axis=1))
 
     def variables(self, parameters: Parameters) -> Iterator[Variable]:
         return decay_variables(self._kernel, parameters, {"term": self._scales.terms})

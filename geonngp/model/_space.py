@@ -28,8 +28,15 @@ class ParameterSpace:
         self.loading = LoadingBlock(
             scales, priors, kernel, Parameters(self.decay.decode(self.decay.starts()[:1], Parameters()))
         )
+        # The sums of the varying coefficients that the rows can tell apart, in units of their scales.
+        self.seen = np.diag(1 / scales.surfaces)
+        if scales.twofold:
+            self.seen = np.vstack([self.seen[0] + self.seen[1], self.seen[2:]])
         self.trend = trend  # the blocks of penalties and of the spread
-        self.blocks: list[Block] = [*own, *trend, self.decay, self.stretch, self.loading]
+        self._arrange([*own, *trend, self.decay, self.stretch, self.loading])
+
+    def _arrange(self, blocks: list[Block]) -> None:
+        self.blocks = blocks
         self._free = np.concatenate([block.free for block in self.blocks])
         ends = np.cumsum([len(block.free) for block in self.blocks])
         self._places = [slice(end - len(block.free), end) for block, end in zip(self.blocks, ends)]

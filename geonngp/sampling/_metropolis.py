@@ -110,11 +110,8 @@ class MetropolisChain(Chain):
         return np.concatenate([self._point, self._target.gamma(self._state, self._rng)])
 
     def record(self, with_fields: bool) -> tuple[dict[str, Array], Array | None]:
-        problem = self._target.problem
-        if (with_fields or problem.grouped) and self._refreshed < self._sweeps:
+        target = self._target
+        if (with_fields or target.problem.grouped) and self._refreshed < self._sweeps:
             self._refresh()
-        state, self.gave_up = self._state, self._target.gave_up(self._state)
-        fields = (
-            state.field.T[: problem.space.q, : len(problem.graph)] if with_fields and state.field is not None else None
-        )
-        return self._target.record(state, self._rng), fields
+        self.gave_up = target.gave_up(self._state)
+        return target.record(self._state, self._rng), target.fields(self._state) if with_fields else None

@@ -82,6 +82,11 @@ class Target:
         beta = self.basis.coefficients(self.gamma(state, rng))
         return {"beta": beta} | {name: part.copy() for name, part in state.parameters.items()}
 
+    def fields(self, state: State) -> Array:
+        """Return a refreshed state's surfaces as they are saved, (factors, sites)."""
+        assert state.field is not None
+        return state.field.T[: self.space.q, : len(self.problem.graph)]
+
     def state(self, parameters: Parameters, latent: Any) -> State:
         return self.evaluate(parameters, self.prepare(parameters), latent)
 

@@ -17,8 +17,7 @@ import numpy as np
 
 from geonngp._types import Array, Rng
 from geonngp.model._problem import Problem
-from geonngp.model.structures._static import Static
-from geonngp.process._graph import Graph
+from geonngp.model.structures._structure import Structure
 from geonngp.sampling._density import Posterior
 from geonngp.sampling._metropolis import MetropolisChain, Position, Tuning
 from geonngp.sampling._modes import with_mirrors
@@ -51,11 +50,11 @@ _BEYOND = 1.3  # times as far from the mode as the pilot went, since the run wil
 _OLD_SHAPE = 0.2  # the share of the last covariance in the next, so that it cannot collapse where a pilot stuck
 
 
-def sample_metropolis(kind: Callable[[Problem], Target], structure: Static, graph: Graph, job: Job) -> Draws:
-    tuning, positions, modes = warm_up(kind, structure.problem(graph), job)
+def sample_metropolis(kind: Callable[[Problem], Target], structure: Structure, problem: Problem, job: Job) -> Draws:
+    tuning, positions, modes = warm_up(kind, problem, job)
     chains = [MetropolisChain(tuning, start, job, job.generator(1, k)) for k, start in enumerate(positions)]
     del positions
-    run = Run(structure, chains, job, tuning.sweeps_per_draw, (structure.field_count, len(graph)))
+    run = Run(structure, chains, job, tuning.sweeps_per_draw, (structure.field_count, len(problem.graph)))
     del tuning, chains  # at a million sites they hold as much memory as the surfaces are about to take
     draws = run.draws()
     if modes > 1:

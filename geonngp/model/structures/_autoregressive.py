@@ -14,7 +14,7 @@ from geonngp.model._specification import Specification
 from geonngp.model.structures._dynamic import Dynamic
 from geonngp.model.structures._structure import Surface
 
-_PARTS = ["lasting", "anomaly"]
+PARTS = ["lasting", "anomaly"]
 _TYPICAL_RHO = 0.5
 
 
@@ -26,9 +26,9 @@ class Autoregressive(Dynamic):
     def __init__(self, spec: Specification) -> None:
         super().__init__(spec)
         priors, scales = spec.priors, self.scales
-        self.parts, self.field_count = {"surface": _PARTS}, len(spec.periods) + 2
+        self.parts, self.field_count = {"surface": PARTS}, len(spec.periods) + 2
         self.noise_priors = noise_block(scales, priors).scalars
-        given: dict[str, Any] = {name: per_name(priors, name, _PARTS) for name in ("sigma2", "phi", "range", "nu")}
+        given: dict[str, Any] = {name: per_name(priors, name, PARTS) for name in ("sigma2", "phi", "range", "nu")}
         lasting, anomaly = (Priors(**{name: pair[k] for name, pair in given.items()}) for k in range(2))
         self.lasting = ParameterSpace(scales, lasting, spec.kernel, [noise_block(scales, Priors(tau2=priors.site))])
         self.anomaly = ParameterSpace(scales, anomaly, spec.kernel)

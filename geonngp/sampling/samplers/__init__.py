@@ -7,9 +7,11 @@ from typing import Any, NamedTuple
 
 from geonngp.model._problem import Problem
 from geonngp.model.observations._family import LIMITS
+from geonngp.model.structures._static import Static
 from geonngp.model.structures._structure import BLOCK_ONLY, MANY_GROUPS, NON_SPATIAL, NOT_GAUSSIAN
 from geonngp.process._graph import Graph
 from geonngp.sampling._runner import Draws, Job
+from geonngp.sampling._target import Target
 from geonngp.sampling._warmup import sample_metropolis
 from geonngp.sampling.samplers._collapsed import collapsed_target
 from geonngp.sampling.samplers._conjugate import sample_conjugate
@@ -19,9 +21,9 @@ from geonngp.sampling.samplers._sequential import sample_sequential
 from geonngp.sampling.samplers.block._base import BlockTarget
 from geonngp.sampling.samplers.block._gaussian import GaussianTarget
 from geonngp.sampling.samplers.block._glm import GlmTarget
-from geonngp.sampling.samplers.dynamic._autoregressive_chain import AutoregressiveChain
 from geonngp.sampling.samplers.dynamic._chain import sample_dynamic
 from geonngp.sampling.samplers.dynamic._random_walk_chain import RandomWalkChain
+from geonngp.sampling.samplers.dynamic._visits import sample_autoregressive
 
 _FILLS_IN = 300_000  # values, from which an exact factorisation is too large
 
@@ -36,15 +38,19 @@ def block_target(problem: Problem) -> BlockTarget:
     return GaussianTarget.of(problem) if problem.family.gaussian else GlmTarget.of(problem)
 
 
+def _sample_static(kind: Callable[[Problem], Target], structure: Static, graph: Graph, job: Job) -> Draws:
+    return sample_metropolis(kind, structure, structure.problem(graph), job)
+
+
 SAMPLERS = {
-    "block": Sampler(partial(sample_metropolis, block_target)),
+    "block": Sampler(partial(_sample_static, block_target)),
     "sequential": Sampler(sample_sequential, (NOT_GAUSSIAN, LIMITS, *BLOCK_ONLY, NON_SPATIAL)),
-    "joined": Sampler(partial(sample_joined, partial(sample_metropolis, block_target))),
+    "joined": Sampler(partial(sample_joined, partial(_sample_static, block_target))),
     "collapsed": Sampler(
-        partial(sample_metropolis, collapsed_target), (NOT_GAUSSIAN, LIMITS, NON_SPATIAL, MANY_GROUPS), _FILLS_IN
+        partial(_sample_static, collapsed_target), (NOT_GAUSSIAN, LIMITS, NON_SPATIAL, MANY_GROUPS), _FILLS_IN
     ),
-    "response": Sampler(partial(sample_metropolis, lambda problem: ResponseTarget(problem, problem.basis))),
+    "response": Sampler(partial(_sample_static, lambda problem: ResponseTarget(problem, problem.basis))),
     "conjugate": Sampler(sample_conjugate),
-    "autoregressive": Sampler(partial(sample_dynamic, AutoregressiveChain)),
+    "autoregressive": Sampler(sample_autoregressive),
     "random_walk": Sampler(partial(sample_dynamic, RandomWalkChain)),
 }

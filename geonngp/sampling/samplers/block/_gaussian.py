@@ -18,9 +18,6 @@ from geonngp.sampling.samplers.block._base import SEARCH_TOLERANCE, BlockTarget
 from geonngp.sampling.samplers.block._latent import LatentField, Solver, Stage
 from geonngp.sampling.samplers.block._warm_start import WarmStart
 
-# The least nugget, as a share of the variance of the data. Below it the residuals are under 1e-8 of the values from
-# which they are taken, and their squares have too few digits.
-_LEAST_NOISE = 1e-16
 _FLAT = 1e-9  # of the strongest penalty: a direction with less has none
 _SOLVED = (3, 7, 15)  # combinations of many coefficients that are solved for: with y, whole vectors of columns
 # The variance that the others may add to the log-likelihood, for each and in all. That costs a quarter of acceptances.
@@ -30,10 +27,10 @@ _VARIANCE_EACH, _MOST_VARIANCE = 0.008, 0.25
 @dataclass(frozen=True, eq=False)
 class GaussianTarget(BlockTarget):
     @classmethod
-    def of(cls, problem: Problem, basis: Basis | None = None, field: LatentField | None = None) -> Self:
+    def of(cls, problem: Problem, basis: Basis | None = None, field: LatentField | None = None, **more: Array) -> Self:
         basis = basis or problem.basis
         solver = Solver(np.full(basis.columns.shape[1], SEARCH_TOLERANCE))
-        return cls(problem, basis, field or LatentField(problem), solver)
+        return cls(problem, basis, field or LatentField(problem), solver, **more)
 
     @cached_property
     def _same_noise(self) -> bool:
