@@ -72,6 +72,11 @@ class LoadingBlock(Block):
     def starts(self) -> Array:
         return super().starts() + (0.0 if self._sole_variance is None else self._sole_variance.start())
 
+    def diagonal(self) -> tuple[Array, Array]:
+        """Return the entries that are standard deviations of their own, and the size of each at the finest scale."""
+        entries = np.flatnonzero(self._on_diagonal & self.free & (self._sole_variance is None))
+        return entries, np.full(len(entries), self._unit)
+
     def mirrors(self) -> Array:
         """Changes of sign, of each entry below the diagonal and of each column's together.
 

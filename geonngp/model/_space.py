@@ -1,19 +1,28 @@
 """θ as one vector: the free coordinates of the observation model's own blocks, the decays, the stretch, and A."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from copy import copy
 
 import numpy as np
+from scipy.special import log_expit
 
 from geonngp._types import Array, Rng
 from geonngp.model._blocks import Block, Parameters, ScalarBlock, Scales, Variable
 from geonngp.model._correlation import DecayBlock, StretchBlock
 from geonngp.model._loading import LoadingBlock
-from geonngp.model._priors import Priors
-from geonngp.model._scalar import LIMIT, wander
+from geonngp.model._polar import Polar
+from geonngp.model._priors import PenalisedVariance, Priors
+from geonngp.model._scalar import LIMIT, MEAN_SD, wander
 from geonngp.process._kernels import Kernel
+
+# Two scales with one prior can trade places, so the posterior has two copies of everything. Weights that add up to one
+# over each such pair favour one copy, and leave the draws as they were once they are sorted. This is their steepness.
+_ORDERING = 4.0
 
 
 class ParameterSpace:
+    _exchangeable: Sequence[int] = ()  # the coordinates of the two scales' loadings
+
     def __init__(
         self,
         scales: Scales,
@@ -34,44 +43,99 @@ class ParameterSpace:
             self.seen = np.vstack([self.seen[0] + self.seen[1], self.seen[2:]])
         self.trend = trend  # the blocks of penalties and of the spread
         self._arrange([*own, *trend, self.decay, self.stretch, self.loading])
+        diagonal, sizes = self.loading.diagonal()
+        places = [self._place(self.loading, k) for k in diagonal]
+        if scales.twofold and not scales.along and places and self.decay.alike:
+            self._exchangeable = places[:2]
+        if places and own and own[0].name == "noise" and len(own[0].scalars) == 1:
+            self._pool([(own[0], 0)], places, list(sizes * scales.noise))
 
     def _arrange(self, blocks: list[Block]) -> None:
-        self.blocks = blocks
-        self._free = np.concatenate([block.free for block in self.blocks])
-        ends = np.cumsum([len(block.free) for block in self.blocks])
-        self._places = [slice(end - len(block.free), end) for block, end in zip(self.blocks, ends)]
+        self.blocks, self._free = blocks, np.concatenate([block.free for block in blocks])
+        ends = np.cumsum([len(block.free) for block in blocks])
+        self._places = [slice(end - len(block.free), end) for block, end in zip(blocks, ends)]
         self.dimension = int(self._free.sum())
-        self.start, *self.far_starts = np.hstack([block.starts() for block in self.blocks])[:, self._free]
-        self.prior_fields = {name for block in self.blocks for name in block.prior_fields}
+        self.prior_fields = {name for block in blocks for name in block.prior_fields}
+        self._polars: list[Polar] = []
+
+    def _place(self, block: Block, entry: int) -> int:
+        """Return the position of a block's free entry among the coordinates."""
+        return int(self._free[: self._places[self.blocks.index(block)].start + entry].sum())
+
+    def _pool(self, variances: list[tuple[ScalarBlock, int]], places: list[int], sizes: list[float]) -> None:
+        """Give polar coordinates to these variances and further places, unless a user's prior has its own."""
+        priors = [block.scalars[k].prior for block, k in variances]
+        if len(own := [each.mean_sd for each in priors if isinstance(each, PenalisedVariance)]) == len(priors):
+            places = [self._place(*each) for each in variances] + places
+            self._polars.append(Polar(places, MEAN_SD / own[0] * np.array(own + sizes)))
+
+    def without_polar(self) -> "ParameterSpace":
+        """Return a copy in which each coordinate is a block's own, as a Gibbs sampler needs."""
+        plain = copy(self)
+        plain._polars = []
+        return plain
+
+    def _from_blocks(self, whole: Array) -> Array:
+        x = whole[:, self._free]
+        for polar in self._polars:
+            x[:, polar.places] = polar.from_blocks(x[:, polar.places])
+        return x
+
+    def _to_blocks(self, points: Array) -> tuple[Array, Array | float]:
+        """Return the blocks' own free coordinates, and the log of the Jacobian."""
+        x, total = np.minimum(np.maximum(points, -LIMIT), LIMIT), 0.0
+        for polar in self._polars:
+            with np.errstate(all="ignore"):
+                x[:, polar.places], log_jacobian = polar.to_blocks(x[:, polar.places])
+            x, total = np.fmin(np.fmax(x, -LIMIT), LIMIT), total + log_jacobian
+        return x, total
 
     def _by_block(self, x: Array) -> Iterator[tuple[Block, Array]]:
         full = np.zeros((len(x), len(self._free)))
-        full[:, self._free] = np.clip(x, -LIMIT, LIMIT)
+        full[:, self._free] = x
         return ((block, full[:, place]) for block, place in zip(self.blocks, self._places))
 
-    def decode(self, x: Array) -> Parameters:
-        """Rows of coordinates as parameters."""
+    @property
+    def start(self) -> Array:
+        return self.starts[0]
+
+    @property
+    def starts(self) -> Array:
+        """Three rows: a typical point, one with a short range and little noise, and one with the opposite."""
+        return self._from_blocks(np.hstack([block.starts() for block in self.blocks]))
+
+    def _decoded(self, x: Array) -> Parameters:
         parameters = Parameters()
         for block, own in self._by_block(x):
             parameters.update(block.decode(own, parameters))
         return parameters
 
-    def log_prior(self, x: Array, parameters: Parameters) -> Array:
-        total = sum(term for block, own in self._by_block(x) for term in block.log_prior(own, parameters))
-        return np.where((np.abs(x) < LIMIT).all(axis=1) & np.isfinite(total), total, -np.inf)
+    def decode(self, points: Array) -> Parameters:
+        """Return the parameters of rows of coordinates."""
+        return self._decoded(self._to_blocks(points)[0])
+
+    def with_prior(self, points: Array) -> tuple[Parameters, Array]:
+        """Return the parameters of rows of coordinates, and the log of the coordinates' prior density."""
+        x, total = self._to_blocks(points)
+        parameters = self._decoded(x)
+        total = sum((term for block, own in self._by_block(x) for term in block.log_prior(own, parameters)), total)
+        if self._exchangeable:
+            total = total + log_expit(_ORDERING * (x[:, self._exchangeable[1]] - x[:, self._exchangeable[0]]))
+        inside = (np.maximum(np.abs(x), np.abs(points)) < LIMIT).all(axis=1)
+        return parameters, np.where(inside & np.isfinite(total), total, -np.inf)
 
     def at(self, point: Array) -> tuple[Parameters, float]:
-        """One point's parameters and log-prior."""
-        parameters = self.decode(point[None])
-        return parameters.one(0), self.log_prior(point[None], parameters)[0]
+        """Return one point's parameters and log-prior."""
+        parameters, log_priors = self.with_prior(point[None])
+        return parameters.one(0), log_priors[0]
 
     def by_name(self, point: Array) -> dict[str, Array]:
         """Each block's coordinates, under a name that a like block of another model has too."""
-        return {_name(block): own[0] for block, own in self._by_block(point[None])}
+        return {_name(block): own[0] for block, own in self._by_block(self._to_blocks(point[None])[0])}
 
     def start_near(self, known: Mapping[str, Array]) -> Array:
         """The usual start, but for the blocks that are known `by_name`."""
-        return np.concatenate([known.get(_name(block), block.starts()[0]) for block in self.blocks])[self._free]
+        return self._from_blocks(np.hstack([known.get(_name(each), each.starts()[0]) for each in self.blocks])[None])[0]
 
     def mirrors(self) -> Array:
         """Rows of signs for the coordinates, each of which may take one mode near another."""
@@ -81,7 +145,7 @@ class ParameterSpace:
         return signs[:, self._free]
 
     def prior_draws(self, rng: Rng) -> Parameters:
-        return self.decode(wander(lambda x: self.log_prior(x, self.decode(x)), self.start, rng))
+        return self.decode(wander(lambda x: self.with_prior(x)[1], self.start, rng))
 
     def features(self, parameters: Parameters) -> Array:
         return np.hstack([block.features(parameters) for block in self.blocks])[:, self._free]

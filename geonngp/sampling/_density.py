@@ -32,8 +32,7 @@ class Posterior(Density):
         self._target, self._space, self._latent, self._job, self._power = target, target.space, latent, job, power
 
     def __call__(self, points: Array) -> Array:
-        parameters = self._space.decode(points)
-        values = self._space.log_prior(points, parameters)
+        parameters, values = self._space.with_prior(points)
         possible = np.flatnonzero(np.isfinite(values))
         found = self._each(parameters.one(possible), lambda state: state.log_likelihood)
         values[possible] += self._power * np.array([-np.inf if each is None else each for each in found])
@@ -79,4 +78,4 @@ class _Prior(Density):
         self._space = space
 
     def __call__(self, points: Array) -> Array:
-        return self._space.log_prior(points, self._space.decode(points))
+        return self._space.with_prior(points)[1]

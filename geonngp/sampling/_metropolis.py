@@ -20,7 +20,8 @@ from geonngp.sampling.proposals._proposal import Choice, Proposal, RejectionSamp
 from geonngp.sampling.proposals._walk import acceptance
 
 _MOST_AHEAD = 4  # proposals prepared by spare threads: each holds a factorisation
-_SHORT_WALK, _SHORT_SHARE = 0.3, 0.3  # some steps are this much shorter, for tails in which θ has little room
+# Of a step of the walk, in standard deviations of one of the mixture's components, times the root of the dimension.
+_WALK_SIZES = (0.3, 3.0)
 
 
 @dataclass(frozen=True)
@@ -30,8 +31,7 @@ class Tuning:
     target: Target
     proposal: Proposal | None  # None if the priors fix all of θ
     correction: GradientCorrection | None
-    walk: Array  # takes a standard normal to a step of the random walk
-    sweeps_per_walk: int
+    walk_chance: float  # that a sweep has a step of the random walk, where the proposal can be relied on
     sweeps_per_refresh: int  # the latent part is also refreshed whenever it is kept
     sweeps_per_draw: float = 1.0
 
@@ -53,7 +53,7 @@ class MetropolisChain(Chain):
             min(job.helpers.threads // job.chains, _MOST_AHEAD) if job.helpers and not tuning.correction else 0
         )
         self._sweeps = self._refreshed = 0
-        self.chances: tuple[list[float], list[float]] = [], []  # that each independent step had, and each of the walk
+        self.accepted = 0.0  # the sum of the chances that the independent steps had
 
     @property
     def position(self) -> Position:
@@ -63,8 +63,7 @@ class MetropolisChain(Chain):
         self._sweeps += 1
         if self._sampler is not None:
             self._independent_step(self._sampler)
-            if self._sweeps % self._tuning.sweeps_per_walk == 0:
-                self._walk_step()
+            self._walk_step(self._sampler)
         if self._sweeps - self._refreshed >= self._tuning.sweeps_per_refresh:
             self._refresh()
 
@@ -84,20 +83,25 @@ class MetropolisChain(Chain):
         state = target.try_state(parameters, self._state.latent, stage)
         back = sampler.log_density(self._current, tilt) - sampler.log_density(new, tilt)
         log_ratio = self._log_ratio(state, new.log_prior) + back
-        self.chances[0].append(acceptance(log_ratio))
+        self.accepted += acceptance(log_ratio)
         if self._uniform.passes(log_ratio) and state is not None:
             self._point, self._state, self._log_prior, self._current = new.point, state, new.log_prior, new
 
-    def _walk_step(self) -> None:
-        size, target = _SHORT_WALK if self._rng.random() < _SHORT_SHARE else 1.0, self._target
-        point = self._point + size * self._tuning.walk @ self._rng.standard_normal(len(self._point))
+    def _walk_chance(self, choice: Choice | None) -> float:
+        return self._tuning.walk_chance if choice and choice.covered else 1.0
+
+    def _walk_step(self, sampler: RejectionSampler) -> None:
+        """Where the proposal is too rare, independent steps stick, so there every sweep has a step of the walk."""
+        rng, target, roots, chance = self._rng, self._target, sampler.proposal.mixture.roots, self._walk_chance(self._current)
+        if rng.random() >= chance:
+            return
+        size = np.exp(rng.uniform(*np.log(_WALK_SIZES))) / np.sqrt(len(self._point))
+        point = self._point + size * roots[rng.integers(len(roots))] @ rng.standard_normal(len(self._point))
         parameters, log_prior = target.space.at(point)
-        state = (
-            target.try_state(target.augment(parameters, self._rng), self._state.latent) if log_prior > -np.inf else None
-        )
-        self.chances[1].append(acceptance(self._log_ratio(state, log_prior)))
-        if self._rng.random() < self.chances[1][-1] and state is not None:
-            self._point, self._state, self._log_prior, self._current = point, state, log_prior, None
+        state = target.try_state(target.augment(parameters, rng), self._state.latent) if log_prior > -np.inf else None
+        margin = self._log_ratio(state, log_prior) - np.log(chance) + rng.standard_exponential()
+        if state is not None and margin > 0 and margin + np.log(self._walk_chance(new := sampler.at(point))) > 0:
+            self._point, self._state, self._log_prior, self._current = point, state, log_prior, new
 
     def _log_ratio(self, state: State | None, log_prior: float) -> float:
         if state is None:

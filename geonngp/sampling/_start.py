@@ -55,7 +55,7 @@ class Start(NamedTuple):
 def find_start(kind: Callable[[Problem], Target], problem: Problem, job: Job, rng: Rng) -> Start:
     """Find the modes, first on ever shorter prefixes of the ordering."""
     space, count = problem.space, len(problem.graph) // _COARSENING
-    mode, *others = map(_first_mode, (space.start, *space.far_starts))
+    mode, *others = map(_first_mode, space.starts)
     if count >= _COARSE_SITES and space.dimension and (coarse := problem.prefix(count)) is not None:
         rough = find_start(kind, coarse, job, rng)
         mode, *found = (Mode(each.point, each.frame / np.sqrt(_COARSENING)) for each in (rough.mode, *rough.others))

@@ -28,17 +28,15 @@ from geonngp.sampling._start import Start, find_start
 from geonngp.sampling._target import Target
 from geonngp.sampling.proposals._gradient import GradientCorrection
 from geonngp.sampling.proposals._learning import ProposalLearner
-from geonngp.sampling.proposals._walk import first_size, resized
 
 # A pilot has about this many sites and rows in all its sweeps, within limits on their number.
 _PILOT_COST, _PILOT_LIMITS = 1.2e6, (12, 100)
 _COST_POWER = 1.5  # of the number of varying terms, in the cost of a sweep
 _MEASURED_FROM = 60  # sweeps: a shorter pilot shows an acceptance rate, but no autocorrelation time
-_FIRST_RATE = 0.7  # of acceptance, assumed until a pilot has shown it
 _GOOD_TIME = 4.0  # an autocorrelation time that more learning would not repay
 _MOST_SWEEPS, _MOST_FIRST_SWEEPS = 8, 2  # per draw, in a run of a fixed length and in one that can be extended
-_MOST_SWEEPS_PER_WALK = 16  # where nearly all independent steps pass, in case the surrogate has missed a region
-_WIDE_SWEEPS_PER_WALK = 2
+# Of a walk in a sweep: in case the surrogate is wrong; and where θ has tails in which it is tied to the latent part.
+_WALK_CHANCE, _WIDE_WALK_CHANCE = 0.06, 0.35
 _SWEEPS_PER_REFRESH = 4  # where θ hardly depends on the latent part
 _LATENTS = 8  # states of the latent part, over which that dependence is measured
 _NEGLIGIBLE_SHIFT = 0.5  # of θ by the latent part, in standard deviations: it is not worth correcting
@@ -68,19 +66,17 @@ def sample_metropolis(kind: Callable[[Problem], Target], structure: Structure, p
 class _Pilot(NamedTuple):
     positions: list[Position]
     visited: Array  # θ's coordinates, (sweeps of all chains, d)
-    rate: float  # of acceptance of the independent steps
     time: float  # the autocorrelation time
-    walk_chances: list[float]
 
 
 def warm_up(kind: Callable[[Problem], Target], problem: Problem, job: Job) -> tuple[Tuning, list[Position], int]:
     """Return the tuning, where each chain is to start, and the number of modes."""
-    rng, d = job.generator(0), problem.space.dimension
+    rng = job.generator(0)
     cost = (len(problem.rows.site) + len(problem.graph)) * max(problem.space.q, 1) ** _COST_POWER
     length = int(np.clip(min(_PILOT_COST / cost, job.draws), *_PILOT_LIMITS))
     start, learner, correction = _first_learning(find_start(kind, problem, job, rng), job, rng)
     positions = job.pool.map(lambda k: start.apart(k, job.generator(9, k)), range(job.chains))
-    tuning = _tuning(start.target, learner, correction, size := first_size(d), _FIRST_RATE)
+    tuning = _tuning(start.target, learner, correction)
     pilot = _pilot(tuning, positions, job, length, rng)
     if learner is not None and pilot.time > _GOOD_TIME and length < job.draws:
         if not start.target.marginal:
@@ -88,9 +84,8 @@ def warm_up(kind: Callable[[Problem], Target], problem: Problem, job: Job) -> tu
             start, learner, correction = _learn(_tuned(_centred(start, places, job), places, job, rng), job, rng)
             pilot.positions[:] = job.pool.map(start.carried, pilot.positions)
         learner.revisit(pilot.visited)
-        tuning = _tuning(start.target, learner, correction, size := resized(size, d, pilot.walk_chances), pilot.rate)
+        tuning = _tuning(start.target, learner, correction)
         pilot = _pilot(tuning, pilot.positions, job, length, rng)
-    tuning = _tuning(start.target, learner, correction, resized(size, d, pilot.walk_chances), pilot.rate)
     sweeps = sweeps_per_draw(pilot.time, _MOST_SWEEPS if job.suffices is None else _MOST_FIRST_SWEEPS)
     return replace(tuning, sweeps_per_draw=sweeps), pilot.positions, 1 + len(start.others)
 
@@ -126,28 +121,25 @@ def _has_grown(mode: Mode, places: Array) -> bool:
 
 
 def _tuning(
-    target: Target, learner: ProposalLearner | None, correction: GradientCorrection | None, size: float, rate: float
+    target: Target, learner: ProposalLearner | None, correction: GradientCorrection | None
 ) -> Tuning:
     per_refresh = _SWEEPS_PER_REFRESH if target.marginal and not correction else 1
     if learner is None:
-        return Tuning(target, None, None, np.empty((0, 0)), 1, per_refresh)
-    per_walk = int(np.ceil(1 / max(2 * (1 - rate) ** 2, 1 / _MOST_SWEEPS_PER_WALK)))
-    if not target.marginal and _is_wide(target, learner.likely(_LIKELY)):  # in its tails, only short steps pass
-        per_walk = min(per_walk, _WIDE_SWEEPS_PER_WALK)
-    return Tuning(target, learner.proposal(), correction, size * learner.spread().frame, per_walk, per_refresh)
+        return Tuning(target, None, None, 0.0, per_refresh)
+    wide = not target.marginal and _is_wide(target, learner.likely(_LIKELY))
+    return Tuning(target, learner.proposal(), correction, _WIDE_WALK_CHANCE if wide else _WALK_CHANCE, per_refresh)
 
 
 def _pilot(tuning: Tuning, positions: list[Position], job: Job, length: int, rng: Rng) -> _Pilot:
     if tuning.proposal is None and tuning.target.marginal:  # its draws are independent
-        return _Pilot(positions, np.empty((0, 0)), 1.0, 1.0, [])
+        return _Pilot(positions, np.empty((0, 0)), 1.0)
     chains = [MetropolisChain(tuning, start, job, own) for start, own in zip(positions, rng.spawn(job.chains))]
     positions.clear()  # each holds a factorisation
     traces, d = run_pilot([chain.pilot_sweep for chain in chains], job, length), tuning.target.space.dimension
-    rates = [np.mean(chain.chances[0] or 1.0) for chain in chains]
+    rates = [chain.accepted / length if tuning.proposal else 1.0 for chain in chains]
     rate = max(float(np.mean(rates) + min(rates)) / 2, 1 / length)
     time = max(2 / rate - 1, autocorrelation_time(traces[:, length // 10 :]) if length >= _MEASURED_FROM else 1)
-    visited, chances = np.vstack(traces[:, length // 10 :, :d]), [each for chain in chains for each in chain.chances[1]]
-    return _Pilot([chain.position for chain in chains], visited, rate, time, chances)
+    return _Pilot([chain.position for chain in chains], np.vstack(traces[:, length // 10 :, :d]), time)
 
 
 def _tuned(start: Start, visited: Array, job: Job, rng: Rng) -> Start:

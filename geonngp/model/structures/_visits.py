@@ -54,7 +54,9 @@ class _Space(ParameterSpace):
         self.own = [noise_block(scales, spec.priors)]
         self.trend = [VarianceBlock("penalty", "drift", spec.priors, spec.terms, units)]
         self.decay, self.stretch = DecayBlock(replace(scales, terms=PARTS), spec.priors, spec.kernel), StretchBlock(False)
-        self._arrange([*self.own, *self.trend, rho, site, self.decay, self.stretch, _Loading(structure)])
+        self._arrange([*self.own, *self.trend, rho, site, self.decay, self.stretch, surfaces := _Loading(structure)])
+        self._pool([(self.own[0], 0), (surfaces, 1)], [], [])
+        self._pool([(site, 0), (surfaces, 0)], [], [])
 
     def mirrors(self) -> Array:
         return np.empty((0, self.dimension))

@@ -11,7 +11,7 @@ from geonngp._types import Array, Rng
 
 _DEGREES, _WIDE_DEGREES = 12.0, 4.0  # tails a little heavier than the posterior's, and much heavier
 _WIDE_SHARE, _WIDE_SCALE = 0.1, 1.3  # one wide component covers whatever the fitted ones miss
-_MOST_COMPONENTS, _POINTS_EACH = 12, 10  # enough for a bent ridge; each needs so many points per dimension
+_MOST_COMPONENTS, _POINTS_EACH = 20, 10  # enough for a bent ridge; each needs so many points per dimension
 _LEAST_SHARE = 0.15  # of any mode
 _FEWEST_EACH = 4  # per dimension: so many of a mode's heaviest points count alike, lest a few have all the say
 _CHUNK = 60_000  # whitened coordinates worked out at once, so that they stay in cache

@@ -29,9 +29,8 @@ class Candidates(NamedTuple):
     parameters: Parameters
     features: Array
     log_prior: Array
-    log_mixture: Array
-    fitted: Array  # the log-posterior, with the likelihood to the surrogate's power
-    error: Array  # its standard error
+    raised: Array  # log s, with the likelihood to the surrogate's power
+    error: Array  # the surrogate's standard error
     untempered: Array  # what the rest of the likelihood would add
 
 
@@ -46,11 +45,6 @@ def bounded(log_ratio: Array) -> Array:
     return np.log(np.exp(np.minimum(log_ratio, np.log(_CEILING))) + _FLOOR)
 
 
-def distrust(error: Array, trusted: float) -> Array:
-    """Return what lowers the log of the surrogate where its error is too large: a trust region of its own shape."""
-    return -2 * np.maximum(error - trusted, 0)
-
-
 @dataclass(frozen=True)
 class Proposal:
     space: ParameterSpace
@@ -62,22 +56,21 @@ class Proposal:
     cap: float = 1.0  # also the number of candidates that a proposal costs
 
     def candidates(self, points: Array) -> Candidates:
-        with np.errstate(all="ignore"):
-            parameters = self.space.decode(points)
-            log_prior, features = self.space.log_prior(points, parameters), self.space.features(parameters)
-            likelihood, error = self.surrogate(parameters, features)
-            fitted = np.fmin(np.fmax(log_prior + likelihood, -1e300), self.top)
-            rest = np.fmin(
-                np.fmax((1 / self.power - 1) * (likelihood - self.surrogate.level), _UNTEMPERED[0]), _UNTEMPERED[1]
-            )
-        log_mixture = self.mixture.log_density(points)
-        return Candidates(points, parameters, features, log_prior, log_mixture, fitted, np.fmin(error, 1e30), rest)
-
-    def log_ratios(self, each: Candidates) -> Array:
-        """Return log w. A chain sticks where s is too low and loses one step where it is too high, so errors raise s."""
+        """A chain sticks where s is too low, and loses just one step where it is too high. So errors raise s."""
         least, most = _RAISING_ERRORS
-        raised = np.maximum(np.minimum(each.error, most) - least, 0) + distrust(each.error, most)
-        return each.fitted + each.untempered + raised - each.log_mixture - self.log_total
+        with np.errstate(all="ignore"):
+            parameters, log_prior = self.space.with_prior(points)
+            features = self.space.features(parameters)
+            likelihood, error = self.surrogate(parameters, features)
+            fitted, error = np.fmin(np.fmax(log_prior + likelihood, -1e300), self.top), np.fmin(error, 1e30)
+            rest = np.fmax((1 / self.power - 1) * (likelihood - self.surrogate.level), _UNTEMPERED[0])
+        raised = fitted + np.maximum(np.minimum(error, most) - least, 0) - 2 * np.maximum(error - most, 0)
+        return Candidates(points, parameters, features, log_prior, raised, error, np.minimum(rest, _UNTEMPERED[1]))
+
+    def log_ratios(self, each: Candidates) -> tuple[Array, Array]:
+        """Return log g and log w."""
+        log_mixture = self.mixture.log_density(each.point)
+        return log_mixture, each.raised + each.untempered - log_mixture - self.log_total
 
 
 class Choice(NamedTuple):
@@ -88,44 +81,44 @@ class Choice(NamedTuple):
     log_prior: float
     log_mixture: float
     log_ratio: float
+    covered: bool  # neither the cap nor the floor binds
 
 
 class RejectionSampler:
     """One chain's draws from a proposal. A tilt may change from draw to draw, if it does not depend on the chain's θ."""
 
     def __init__(self, proposal: Proposal, rng: Rng) -> None:
-        self._proposal, self._rng, self._next = proposal, rng, _BATCH
+        self.proposal, self._rng, self._next = proposal, rng, _BATCH
 
     def _log_weights(self, log_ratios: Array | float, features: Array, tilt: Tilt | None) -> Array:
         if tilt is not None:
             log_ratios = np.fmax(log_ratios + features @ tilt.slopes + tilt.constant, -np.inf)
-        return np.minimum(bounded(np.asarray(log_ratios)), np.log(self._proposal.cap))
+        return np.minimum(bounded(np.asarray(log_ratios)), np.log(self.proposal.cap))
 
     def log_density(self, choice: Choice, tilt: Tilt | None) -> float:
         """Return the log-density of proposing this value, less a constant."""
-        features = self._proposal.space.features_of(choice.parameters)
+        features = self.proposal.space.features_of(choice.parameters)
         return choice.log_mixture + float(self._log_weights(choice.log_ratio, features, tilt))
 
     def at(self, point: Array) -> Choice:
-        found = self._proposal.candidates(point[None])
-        return _chosen(found, self._proposal.log_ratios(found), 0)
+        found = self.proposal.candidates(point[None])
+        return self._chosen(found, *self.proposal.log_ratios(found), 0)
 
     def draw(self, tilt: Tilt | None) -> Choice:
-        proposal = self._proposal
+        proposal = self.proposal
         while True:
             if self._next >= _BATCH:
                 self._waiting, self._next = proposal.candidates(proposal.mixture.draw(_BATCH, self._rng)), 0
-                self._log_ratios = proposal.log_ratios(self._waiting)
+                self._log_mixture, self._log_ratios = proposal.log_ratios(self._waiting)
                 self._bars = np.log(proposal.cap) - self._rng.standard_exponential(_BATCH)
             window = slice(self._next, self._next + int(4 * proposal.cap))  # it seldom holds none that passes
             weights = self._log_weights(self._log_ratios[window], self._waiting.features[window], tilt)
             passing = np.flatnonzero(weights > self._bars[window])
             self._next = window.start + passing[0] + 1 if len(passing) else window.stop
             if len(passing):
-                return _chosen(self._waiting, self._log_ratios, self._next - 1)
+                return self._chosen(self._waiting, self._log_mixture, self._log_ratios, self._next - 1)
 
-
-def _chosen(found: Candidates, log_ratios: Array, k: int) -> Choice:
-    parameters = found.parameters.one(k)
-    parameters.features = found.features[k]
-    return Choice(found.point[k], parameters, found.log_prior[k], found.log_mixture[k], log_ratios[k])
+    def _chosen(self, found: Candidates, log_mixture: Array, log_ratios: Array, k: int) -> Choice:
+        parameters, covered = found.parameters.one(k), np.log(_FLOOR) < log_ratios[k] < np.log(self.proposal.cap)
+        parameters.features = found.features[k]
+        return Choice(found.point[k], parameters, found.log_prior[k], log_mixture[k], log_ratios[k], covered)

@@ -35,6 +35,12 @@ class SpectralFeatures:
         self._rows = np.maximum(np.bincount(channel), 1)
         self._known_noise = np.bincount(channel, rows.error_variance) / self._rows
         self._owners = np.eye(len(self._rows))[channel[np.abs(rows.varying @ self._space.seen.T).argmax(axis=0)]]
+        blocks, penalties = [self._space.stretch, *self._space.trend, *self._space.own], problem.penalties
+        self._others = [block for block in blocks if getattr(block, "name", "") not in ("noise", "penalty")]
+        self._unit = np.sqrt(self._waves.sum() / _ROWS_PER_UNIT)
+        self._counts = np.array([each.levels or len(each.columns) for each in penalties])
+        squares = rows.fixed.var(axis=0)
+        self._sizes = np.array([1 if each.levels else squares[each.columns] @ (1 / each.weights) for each in penalties])
 
     def _noise(self, parameters: Parameters) -> Array:
         """Return that of each channel, in units of its scale."""
@@ -52,13 +58,18 @@ class SpectralFeatures:
 
     def __call__(self, parameters: Parameters) -> Array:
         """Return those logarithms, and the parameters that they leave out, each in units of about its standard error."""
-        space, count, power = self._space, len(parameters["rate"]), self._power(parameters)
+        count, power = len(parameters["rate"]), self._power(parameters)
         diagonal = np.einsum("...ii->...i", power)
         white = self._noise(parameters) + diagonal[:, 0] @ self._owners
+        apart = (self._owners @ self._owners.T == 0) / np.sqrt(np.outer(*[self._owners @ self._rows] * 2))
+        power += (apart * power[:, :1]) * self._waves[:, None, None]  # channels at one site share its fine variation
         diagonal += ((white / self._rows) @ self._owners.T)[:, None] * self._waves[:, None]
         power[~np.isfinite(power)] = 0
         logs = logarithm(power, _LEAST_POWER)[..., *np.tril_indices(len(self._owners))]
         logs *= np.sqrt(self._waves / 2)[:, None]
-        others = [space.stretch, *space.trend, *(block for block in space.own if block.name != "noise")]
-        rest = np.hstack([block.features(parameters) for block in others]) * np.sqrt(self._waves.sum() / _ROWS_PER_UNIT)
-        return np.hstack([logs.reshape(count, -1), np.log(white) * np.sqrt(self._rows / 2), rest])
+        rest = np.hstack([block.features(parameters) for block in self._others])
+        parts = [logs.reshape(count, -1), np.log(white) * np.sqrt(self._rows / 2), rest * self._unit]
+        if len(self._counts):  # the coefficients under a penalty are a band of their own
+            variances = parameters["penalty"] * self._sizes / self._space.scales.noise[0] ** 2
+            parts.append(np.log(variances + white[:, :1] * self._counts / self._rows.sum()) * np.sqrt(self._counts / 2))
+        return np.hstack(parts)

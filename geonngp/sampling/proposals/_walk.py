@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-from scipy.special import ndtri
 
 from geonngp._types import Array, Rng
 
@@ -12,7 +11,6 @@ _BEST_RATE, _BEST_RATE_ALONE = 0.234, 0.44  # of acceptance, in many dimensions 
 _FEW_DIMENSIONS = 0.2  # over the dimension, added to the first of those
 # Per dimension before the shape is learnt; the old one's share, so it cannot collapse.
 _VISITS_EACH, _OLD_SHAPE = 32, 0.1
-_PRIOR_STEPS = 10  # a size counts as having passed so many, so that a few new ones change it little
 _FIRST_SIZE, _LARGEST_SIZE = 0.3, 5.0  # in coordinates, whose priors are about 1 wide
 
 
@@ -25,27 +23,13 @@ def acceptance(log_ratio: float) -> float:
     return 0.0 if math.isnan(log_ratio) else math.exp(min(log_ratio, 0.0))
 
 
-def first_size(dimension: int) -> float:
-    """Return the size of step that suits a normal, in its standard deviations."""
-    return 2.0 / math.sqrt(max(dimension, 1))
-
-
-def _best_rate(dimension: int) -> float:
-    return _BEST_RATE + _FEW_DIMENSIONS / max(dimension, 1)
-
-
-def resized(size: float, dimension: int, chances: list[float]) -> float:
-    """Return a better size after many steps of one size. On a normal their rate would be 2Φ(-size · constant)."""
-    rate = (sum(chances) + _PRIOR_STEPS * _best_rate(dimension)) / (len(chances) + _PRIOR_STEPS)
-    return size * ndtri(_best_rate(dimension) / 2) / ndtri(rate / 2)
-
-
 class Walk:
     """Steps shaped like ``root``. Their size follows the acceptance rate, and their shape the points visited."""
 
     def __init__(self, root: Array) -> None:
         self.dimension = len(root)
-        self._root, self._size = root, first_size(len(root))
+        self._root, self._size = root, 2.0 / np.sqrt(max(len(root), 1))
+        self._wanted = _BEST_RATE + _FEW_DIMENSIONS / max(len(root), 1)
         self._visited: list[Array] = []
 
     def step(self, rng: Rng) -> Array:
@@ -54,7 +38,7 @@ class Walk:
     def learn(self, chance: float, point: Array) -> None:
         self._visited.append(point)
         count = len(self._visited)
-        self._size *= np.exp((chance - _best_rate(self.dimension)) * _gain(count))
+        self._size *= np.exp((chance - self._wanted) * _gain(count))
         if count >= _VISITS_EACH * self.dimension and count & (count - 1) == 0:  # at each doubling, from the later half
             recent = np.array(self._visited[count // 2 :])
             step = self._size * self._root

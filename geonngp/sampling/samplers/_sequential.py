@@ -1,5 +1,6 @@
 """The paper's Gibbs sampler: β, τ², then w site by site, then a random walk in the other parameters given w."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -27,7 +28,7 @@ _FIRST_STEP = 0.5  # of the marginal posterior's width: given w, the parameters 
 
 
 def sample_sequential(structure: Static, graph: Graph, job: Job) -> Draws:
-    problem = structure.problem(graph)
+    problem = replace(structure.problem(graph), space=structure.space.without_polar())
     start = find_start(GaussianTarget.of, problem, job, job.generator(0))
     chains = [SequentialChain(start, k, job.generator(1, k)) for k in range(job.chains)]
     sweeps = adapt(chains, job, _BURN_IN, _PILOT, np.clip(_MOST_SITE_UPDATES / len(graph), 1, _MOST_SWEEPS))
@@ -100,8 +101,8 @@ class SequentialChain(AdaptiveChain):
             return
         pair = np.array([self._point, self._point])
         pair[1, len(self._free_noise) :] += self._walk.step(self._rng)
-        both = self._space.decode(pair)
-        log_priors, parameters = self._space.log_prior(pair, both), both.one(1)
+        both, log_priors = self._space.with_prior(pair)
+        parameters = both.one(1)
         prior = nngp_precision(self._problem.graph, parameters.correlations(self._space.kernel))
         change = np.linalg.solve(parameters["loading"], self._parameters["loading"])  # w = Av stays as it is
         field = row_loadings(self._field[..., 0], change.T)[..., None]

@@ -62,12 +62,10 @@ class AutoregressiveChain(DynamicChain):
 
     def _innovations_at(self, point: Array) -> tuple[Innovations, float]:
         """And the log-prior."""
-        own, last = point[None, : self._space.dimension], point[-1:] if self._rho.free else np.zeros(1)
-        parameters, rho = self._space.decode(own), float(self._rho.value(last)[0])
-        roots = root_rows(
-            self._graph, parameters.one(0).correlations(self._space.kernel)[0], parameters["loading"][0, 0, 0]
-        )
-        log_prior = self._space.log_prior(own, parameters)[0] + self._rho.log_prior(last)[0]
+        last = point[-1:] if self._rho.free else np.zeros(1)
+        (parameters, log_prior), rho = self._space.at(point[: self._space.dimension]), float(self._rho.value(last)[0])
+        roots = root_rows(self._graph, parameters.correlations(self._space.kernel)[0], parameters["loading"][0, 0])
+        log_prior += self._rho.log_prior(last)[0]
         return Innovations(self._links, roots[..., None], rho, np.sqrt(max(1 - rho**2, 1e-30))), log_prior
 
     def _in_space(self, innovations: Innovations, weight: float = 1.0) -> Precision:

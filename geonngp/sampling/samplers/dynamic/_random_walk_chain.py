@@ -37,8 +37,8 @@ class RandomWalkChain(DynamicChain):
             self._update_coordinate(self._sweeps % others, adapt)
 
     def _log_priors(self, points: Array) -> tuple[Array, Array]:
-        parameters = self._space.decode(points)
-        return self._space.log_prior(points, parameters), parameters["loading"][:, 0, 0]
+        parameters, log_priors = self._space.with_prior(points)
+        return log_priors, parameters["loading"][:, 0, 0]
 
     def _update_variances(self, adapt: bool) -> None:
         before, n = self._log_priors(self._points)[1], len(self._surface)
