@@ -13,6 +13,8 @@ BENCHMARKS = {
     "speed": "speed.races",
     "iterations": "peers.iterations",
     "pixels": "peers.pixels",
+    "release": "release.beside_release",
+    "small": "small.families",
     "models": "scaling.models",
     "threads": "scaling.threads",
     "million": "scaling.million",

@@ -27,7 +27,7 @@ _SCORES = ("rmse", "crps", "coverage")
 def ocean(options: Namespace) -> dict[str, Any]:
     """argo, beside GPBoost on the same three coordinates, with as many neighbours in the fit and in prediction."""
     (train, test), results = split("argo", 4326), {}
-    ways = {"plain": {}, "along": {"along": "date", "draws": 100}, "auto": {"auto": True}}
+    ways = {"plain": {}, "along": {"along": "date"}, "auto": {"auto": True}}
     for name in chosen(options, ways):
         fit, found = measure("temp100 ~ 1", train, **ways[name])
         scores = fit.score(test, scale="response")

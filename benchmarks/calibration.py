@@ -19,14 +19,16 @@ from scipy.spatial.distance import cdist
 import geonngp as gn
 from benchmarks.common import chosen
 from geonngp._types import Array
+from geonngp.design.terms._smooth import Smooth
 from geonngp.fitting._posterior import rows_of
-from geonngp.model._blocks import Parameters
 from geonngp.model._power import Power
-from geonngp.process._precision import Precision, nngp_precision
-from geonngp.sampling._batch import Batch, Evaluations
+from geonngp.process._precision import Precision
 
 MODELS = ["gaussian", "svc", "binomial", "poisson", "negative_binomial"]
 MODELS += ["boxcox", "student_t", "gamma", "beta", "tweedie", "hurdle", "censored"]
+# Each has a term with a variance of its own, which is named so in the summary. The last is of counts.
+PENALISED = {"curve": "s(b)", "shrink": "slopes", "groups": "crew", "many groups": "crew", "curve of counts": "s(b)"}
+MODELS += list(PENALISED)
 # Of 79 draws, the 2nd lowest and the 2nd highest enclose a further one with a chance of exactly 95%; with 95 draws the
 # 2.5% and 97.5% points would cover only 93.75%. Every 4th draw gives 19, and so 20 ranks.
 SITES, NEW, DRAWS, THINNING, BINS = 40, 10, 79, 4, 10
@@ -56,7 +58,7 @@ def _observe(model: str, eta: Array, rng: np.random.Generator) -> tuple[Array, d
     match model:
         case "binomial":
             return rng.binomial(4, special.expit(eta)), {}, {}
-        case "poisson":
+        case "poisson" | "curve of counts":
             return rng.poisson(2 * mean), {}, {}
         case "negative_binomial":
             return rng.negative_binomial(1 / spread, 1 / (1 + 2 * spread * mean)), *dispersion
@@ -83,6 +85,21 @@ def _observe(model: str, eta: Array, rng: np.random.Generator) -> tuple[Array, d
     return rng.normal(eta, np.sqrt(spread)), *noise
 
 
+def _penalised(model: str, a: Array, slope: float, rng: np.random.Generator) -> tuple[Array, float, pd.DataFrame, str]:
+    """Return what the term adds to η, its variance, its columns, and how it is written. The prior lets it vanish."""
+    n, variance = len(a), rng.gamma(0.5, 0.5)
+    table, effects = pd.DataFrame(rng.normal(size=(n, 3)), columns=["b", "c", "d"]), np.sqrt(variance) * rng.normal(size=n)
+    if model == "shrink":  # the slope of a is among them
+        columns = np.column_stack([a, table])
+        return columns / columns[:SITES].std(axis=0) @ effects[:4] - slope * a, variance, table, "b + c + d"
+    if PENALISED[model] == "crew":
+        crew = np.arange(n) % (5 if model == "groups" else 26)
+        return effects[crew], variance, table.assign(crew=crew), "(1 | crew)"
+    term = Smooth("s(b)", [])
+    basis = term.design({"b": table["b"].to_numpy()}, term.learn({"b": table["b"].to_numpy()[:SITES]}, None)[1], n)
+    return basis @ np.append(rng.normal(0, 0.7), effects[: basis.shape[1] - 1]), variance, table, "s(b)"
+
+
 def _usable(model: str, y: Array) -> bool:
     """A choice of data sets that looks only at what is fitted leaves the ranks uniform."""
     least = {"beta": [y == 0, y == 1], "hurdle": [y == 0], "censored": [y < 0]}.get(model, [])
@@ -94,7 +111,13 @@ def _simulate(model: str, rng: np.random.Generator) -> tuple[pd.DataFrame, dict[
     n, q = SITES + NEW, 1 + (model == "svc")
     points, design = rng.random((n, 2)), np.column_stack([np.ones(n), rng.normal(size=n)])
     surfaces, truth = _linear(points, q, rng)
-    y, own, priors = _observe(model, (design * surfaces.T).sum(axis=1), rng)
+    eta, more, terms = (design * surfaces.T).sum(axis=1), pd.DataFrame(), "a"
+    if model in PENALISED:
+        added, truth[f"sigma2[{PENALISED[model]}]"], more, written = _penalised(model, design[:, 1], truth["a"], rng)
+        eta, terms = eta + added, f"a + {written}"
+        truth = {name: value for name, value in truth.items() if (name, model) != ("a", "shrink")}
+    y, own, priors = _observe(model, eta, rng)
+    priors |= {"sigma2": {PENALISED[model]: gn.Gamma(0.5, 2.0)}} if model in PENALISED else {}
     truth |= own
     if model == "hurdle":
         logits, presence = _linear(points, q, rng)
@@ -104,13 +127,15 @@ def _simulate(model: str, rng: np.random.Generator) -> tuple[pd.DataFrame, dict[
         return _simulate(model, rng)
     priors |= {"beta": gn.Normal(0, 0.7), "K": gn.InverseWishart(q + 6, 3), "phi": gn.Uniform(2, 12)}
     options = {"varying": ["Intercept", "a"][:q], "priors": gn.Priors(**priors), "standardize": False}
-    options |= {"formula": {"boxcox": "boxcox(z) ~ a", "hurdle": "log(z) ~ a"}.get(model, "z ~ a")}
-    options |= {"family": "gaussian" if model in ("svc", "boxcox", "censored") else model}
+    options |= {"formula": {"boxcox": "boxcox(z) ~ a", "hurdle": "log(z) ~ a"}.get(model, f"z ~ {terms}")}
+    family = "poisson" if model == "curve of counts" else model
+    options |= {"family": "gaussian" if family in ("svc", "boxcox", "censored", *PENALISED) else family}
+    options |= {"shrink": model == "shrink"}
     options |= {"binomial": {"trials": 4}, "censored": {"censored": "below"}}.get(model, {})
-    options |= {"offset": float(np.log(2))} if model in ("poisson", "negative_binomial") else {}
+    options |= {"offset": float(np.log(2))} if family in ("poisson", "negative_binomial") else {}
     below = (y < 0) & (np.arange(n) < SITES) & (model == "censored")
     columns = {"x": points[:, 0], "y": points[:, 1], "a": design[:, 1], "z": np.where(below, 0, y), "below": below}
-    return pd.DataFrame(columns | {"true_Intercept": surfaces[0], "true_a": surfaces[1]}), truth, options
+    return pd.DataFrame(columns | {"true_Intercept": surfaces[0], "true_a": surfaces[1]}).join(more), truth, options
 
 
 def _ranks(fit: gn.Fit, truth: dict[str, float]) -> tuple[dict[str, int], dict[str, float]]:
@@ -137,7 +162,7 @@ def _one(model: str, seed: int) -> tuple[dict[str, int], dict[str, float]]:
 
 
 def _one_large(seed: int) -> tuple[dict[str, int], dict[str, float]]:
-    """On the path that large data take: a coarse warm-up and independent proposals, and for every fourth a rerun.
+    """On the path that large data take: a coarse warm-up and independent proposals.
 
     The dense process is out of reach, so the surface comes from `gn.NNGP`, which the tests hold to dense algebra.
     """
@@ -148,9 +173,7 @@ def _one_large(seed: int) -> tuple[dict[str, int], dict[str, float]]:
     z = surface + beta[1] * a + np.sqrt(noise) * rng.normal(size=LARGE_SITES)
     table, spread = pd.DataFrame({"x": points[:, 0], "y": points[:, 1], "a": a, "z": z}), gn.InverseGamma(5, 2)
     priors = gn.Priors(beta=gn.Normal(0, 0.7), phi=gn.Uniform(10, 40), sigma2=spread, tau2=spread)
-    stuck = mock.patch("geonngp.sampling._schedule.tail_autocorrelation_time", lambda _: np.inf)
-    with stuck if seed % 4 == 0 else contextlib.nullcontext():
-        fit = gn.fit("z ~ a", table, crs="planar", neighbors=LARGE_NEIGHBORS, priors=priors, draws=100, seed=seed)
+    fit = gn.fit("z ~ a", table, crs="planar", neighbors=LARGE_NEIGHBORS, priors=priors, draws=100, seed=seed)
     truth = {"Intercept": beta[0], "a": beta[1], "tau2": noise, "sigma2[Intercept]": variance, "phi[Intercept]": phi}
     ranks, covered = _ranks(fit, truth)
     # At a site, a map's limits are quantiles of these 200 draws alone, and so enclose a further one 94.5% of the time.
@@ -161,20 +184,9 @@ def _one_large(seed: int) -> tuple[dict[str, int], dict[str, float]]:
 
 @contextlib.contextmanager
 def planted(fault: float) -> Iterator[None]:
-    """The prior's log-determinant is too large by that share, as a slip in a kernel might make it. Batches too."""
-    right, evaluate = Precision.half_log_determinant, Batch.evaluate
-
-    def in_batches(batch: Batch, parameters: Parameters, *rest: Array) -> Evaluations:
-        found, problem = evaluate(batch, parameters, *rest), batch._problem
-        for k in np.flatnonzero(np.isfinite(found.log_likelihood)) if fault else ():
-            prior = nngp_precision(problem.graph, parameters.one(k).correlations(problem.space.kernel))
-            found.log_likelihood[k] += fault * right(prior)
-        return found
-
-    with (
-        mock.patch.object(Precision, "half_log_determinant", lambda self: (1 + fault) * right(self)),
-        mock.patch.object(Batch, "evaluate", in_batches),
-    ):
+    """The prior's log-determinant is too large by that share, as a slip in a kernel might make it."""
+    right = Precision.half_log_determinant
+    with mock.patch.object(Precision, "half_log_determinant", lambda self: (1 + fault) * right(self)):
         yield
 
 
@@ -194,8 +206,38 @@ def calibrate(model: str, datasets: int = 200, fault: float = 0.0) -> dict[str, 
     }
 
 
+def _tail_error(seed: int) -> float:
+    """Return the error of the 2.5% point of the log of a surface's variance, in posterior sds, under default priors."""
+    table = _simulate("gaussian", np.random.default_rng([99, seed]))[0][:SITES]
+    fit = gn.fit("z ~ a", table, crs="planar", neighbors=SITES - 1, seed=seed)
+    points, both = table[["x", "y"]].to_numpy(), np.column_stack([np.ones(SITES), table["a"], table["z"]])
+    distances, scale = cdist(points, points), np.sqrt(np.linalg.lstsq(both[:, :2], both[:, 2])[1][0] / (SITES - 2))
+    extent = 2 * np.linalg.norm(points - points.mean(axis=0), axis=1).max()
+    short = min(3 * np.median(np.sort(distances)[:, 1]), 0.2 * extent)
+    # The prior, as the manual states it: both sds and the decay are exponential.
+    nugget, sd, phi = (-np.log(stats.qmc.Sobol(3, seed=0).random(2**14)) * [0.6 * scale, 0.6 * scale, 1 / short]).T
+    covariances = sd[:, None, None] ** 2 * np.exp(-phi[:, None, None] * distances)
+    covariances += nugget[:, None, None] ** 2 * np.eye(SITES)
+    gram = both.T @ np.linalg.solve(covariances, both[None])
+    inner = np.linalg.slogdet(gram[:, :2, :2])[1]
+    logs = np.linalg.slogdet(covariances)[1] + inner + np.exp(np.linalg.slogdet(gram)[1] - inner)
+    weights, values = special.softmax(-logs / 2), 2 * np.log(sd)
+    exact = np.quantile(values, 0.025, weights=weights, method="inverted_cdf")
+    found = np.log(fit.summary().loc["sigma2[Intercept]", "q2.5"])
+    return (found - exact) / np.sqrt(np.cov(values, aweights=weights))
+
+
+def lower_tail(datasets: int = 200) -> dict[str, Any]:
+    """Compare that point with quadrature on many small data sets. Ranks alone would hardly show an error there."""
+    with warnings.catch_warnings(action="ignore"):
+        errors = np.array([_tail_error(seed) for seed in range(datasets)])
+    error = float(stats.sem(errors))
+    return {"mean error in sds": errors.mean(), "its standard error": error, "calibrated": abs(errors.mean()) < 3 * error}
+
+
 def everything(options: Namespace) -> dict[str, Any]:
     results = {model: calibrate(model, DATASETS[model]) for model in chosen(options, DATASETS)}
+    results |= {name: lower_tail() for name in chosen(options, ["lower tail"])}
     for name in chosen(options, FAULTS):
         model, faults = FAULTS[name]
         for fault in faults:  # down to the first that is missed

@@ -96,7 +96,7 @@ def measure(formula: str, data: Any, **options: Any) -> tuple[gn.Fit, dict[str, 
 
 
 def until_converged(formula: str, data: Any, **options: Any) -> dict[str, float]:
-    """A whole default fit, with any rerun of its own. Its sampling time is scaled up if its ESS is under 400."""
+    """A whole default fit, with any extension of its own. Its sampling time is scaled up if its ESS is under 400."""
     found = measure(formula, data, **options)[1]
     return found | {"seconds": found["seconds"] + found["sampling seconds"] * max(400 / found["ess"] - 1, 0)}
 

@@ -17,35 +17,35 @@ from benchmarks.common import DATA, timed
 from geonngp.linalg import _rows, _solver
 from geonngp.linalg._layout import slots_for
 from geonngp.process import _weights
-from geonngp.sampling import _schedule
+from geonngp.sampling import _warmup
 
 KERNELS = {
     "weights B and F": ["_blend", "_exponentials", "_interpolated", "_weights"],
     "incomplete Cholesky": ["eliminate_by_slots", "incomplete_factor"],
-    "the mean's guess and conjugate gradients": ["surfaces_at", "_mix", "iterate"],
+    "the warm start and conjugate gradients": ["_mixed", "_mix", "iterate"],
     "the Gram matrix": ["_add", "_gram"],
-    "u's products and Hamiltonian steps": ["solve_upper", "solve_lower", "_multiply", "trajectory", "_rotated"],
+    "u's products": ["solve_upper", "_multiply_upper", "_whiten_transposed"],
 }
 _SWEEPS, _NEIGHBORS, _COLUMNS = 200, 10, 4
 
 
 def profile(options: Namespace) -> dict[str, Any]:
     """Milliseconds per iteration of SVI on fia_south with m = 10, on one thread."""
-    profiler, collect, solve, solves = cProfile.Profile(), _schedule.collect_draws, _solver.System.solve, []
+    profiler, collect, solve, solves = cProfile.Profile(), _warmup.Run, _solver.System.solve, []
 
     def counted(system: Any, right: Any, *rest: Any) -> Any:
         solution = solve(system, right, *rest)
         solves.append((right.shape[2], system.iterations))
         return solution
 
-    def profiled(chains: list[Any], *rest: Any) -> Any:
+    def profiled(structure: Any, chains: list[Any], *rest: Any) -> Any:
         with mock.patch.object(_solver.System, "solve", counted), profiler:
             for sweep in range(_SWEEPS):
-                chains[0].sweep(adapt=False)
+                chains[0].sweep()
                 chains[0].record(sweep % 2)
-        return collect(chains, *rest)
+        return collect(structure, chains, *rest)
 
-    with mock.patch.object(_schedule, "collect_draws", profiled):
+    with mock.patch.object(_warmup, "Run", profiled):
         fit = gn.fit(
             "sqrt(biomass) ~ tcc", DATA / "fia_south/train.csv", neighbors=_NEIGHBORS, threads=1, draws=8, seed=1
         )
@@ -78,11 +78,11 @@ def _work(solves: list[tuple[int, int]], calls: Counter[str]) -> Any:
 
     total = calls["_interpolated"] * np.array([7 * (m + 1), 4 * (4 * m + 8) + prior], float)  # from four nodes
     total += calls["eliminate_by_slots"] * np.array([2 * m * (m + 1), m * slots + graph + prior + factor])
-    total += calls["surfaces_at"] * _COLUMNS * np.array([8, 4 * 4 + 4])  # a value and three slopes
+    total += calls["_mixed"] * _COLUMNS * np.array([8, 4 * 4 + 4])  # a value and three slopes
     total += calls["_gram"] * with_prior(_COLUMNS, 2) + calls["_multiply"] * with_prior(1, 2)
     total += (calls["solve_upper"] + calls["solve_lower"] + calls["_multiply_upper"]) * with_factor(1)
     for k, iterations in solves:
-        total += (1 + iterations) * (with_prior(k, 2) + 2 * with_factor(k))
+        total += (1 + iterations) * with_prior(k, 2) + (1 + 2 * iterations) * with_factor(k)
     return total
 
 

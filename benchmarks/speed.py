@@ -7,51 +7,33 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-import rasterio.warp
 from threadpoolctl import threadpool_limits
 
-from benchmarks.common import DATA, NDVI, chosen, measure, plain_table, timed, until_converged
+from benchmarks.common import DATA, chosen, measure, plain_table, timed, until_converged
 from geonngp.process._weights import MANY_SITES
 
 
 class Race(NamedTuple):
-    target: float
     data: str = "fia_south"
     extra: int = 0  # simulated covariates
     varying: tuple[str, ...] = ()  # beside the intercept
-    rows: int | None = None
-    against: "Race | None" = None  # a smaller model of ours, in GPBoost's place
 
 
 RACES = {
-    "svi": Race(0.6),
-    "30-covariates": Race(1.5, extra=30),
-    "two-terms": Race(0.7, varying=("c0",)),
-    "three-terms": Race(1.5, varying=("c0", "c1")),
-    "binomial": Race(0.6, "hemlock"),
-    "300-plots": Race(5, rows=300),
-    "four-terms": Race(2, varying=("c0", "c1", "c2"), against=Race(0, varying=("c0", "c1"))),
-    "small-svc": Race(10, "svc_simulated", varying=("c0", "c1"), against=Race(0, "svc_simulated")),
+    "svi": Race(),
+    "30-covariates": Race(extra=30),
+    "two-terms": Race(varying=("c0",)),
+    "three-terms": Race(varying=("c0", "c1")),
+    "binomial": Race("hemlock"),
 }
 
 
-def _table(race: Race) -> pd.DataFrame:
-    if race.data == "svc_simulated":
-        return pd.read_csv(DATA / race.data / "sites.csv").rename(columns={"response": "z", "a": "c0", "b": "c1"})
+def table_of(race: Race) -> pd.DataFrame:
     table, rng = plain_table(race.data)[0], np.random.default_rng(0)
     if "c1" in race.varying:
         elevation = pd.read_csv(DATA / race.data / "train.csv")["elev"]
         table["c1"] = elevation - elevation.mean()
-    if "c2" in race.varying:
-        plots = pd.read_csv(DATA / race.data / "train.csv")
-        with rasterio.open(NDVI["ndvi"]) as raster:
-            places = rasterio.warp.transform(4326, raster.crs, plots["lon"], plots["lat"])
-            ndvi = pd.Series(
-                [value.astype(float).filled(np.nan)[0] for value in raster.sample(zip(*places), masked=True)]
-            )
-        table["c2"] = ((ndvi - ndvi.mean()) / ndvi.std()).fillna(0)
-    table = table.assign(**{f"c{k + 2}": rng.normal(size=len(table)) for k in range(race.extra)})
-    return table.sample(race.rows, random_state=0) if race.rows else table
+    return table.assign(**{f"c{k + 2}": rng.normal(size=len(table)) for k in range(race.extra)})
 
 
 def _gpboost_seconds(table: pd.DataFrame, race: Race, threads: int, seed: int) -> float:
@@ -76,41 +58,37 @@ def _gpboost_seconds(table: pd.DataFrame, race: Race, threads: int, seed: int) -
         )[1]
 
 
+def our_call(table: pd.DataFrame, race: Race, threads: int) -> dict[str, Any]:
+    """Return the arguments of our fit, but for its seed."""
+    call = {"formula": f"z ~ {' + '.join(table.filter(regex='^c'))}", "data": table, "crs": "planar", "neighbors": 10}
+    family = "binomial" if race.data == "hemlock" else "gaussian"
+    return call | {"threads": threads, "varying": ["Intercept", *race.varying], "family": family}
+
+
 def _our_seconds(table: pd.DataFrame, race: Race, threads: int, seed: int) -> dict[str, float]:
-    formula = f"z ~ {' + '.join(table.filter(regex='^c'))}"
-    settings = {"crs": "planar", "threads": threads, "varying": ["Intercept", *race.varying], "seed": seed}
-    settings |= {"family": "binomial" if race.data == "hemlock" else "gaussian"}
-    settings |= {} if race.data == "svc_simulated" else {"neighbors": 10}
-    if not seed:  # only to compile, for which so many rows take the same kernels as all, but for a sketch's
-        return measure(formula, table if len(race.varying) > 2 else table[: 2 * MANY_SITES], draws=8, **settings)[1]
-    return until_converged(formula, table, **settings)
-
-
-def _rival_seconds(table: pd.DataFrame, race: Race, threads: int, seed: int) -> float:
-    if race.against is None:
-        return _gpboost_seconds(table if seed else table[:300], race, threads, seed)
-    return _our_seconds(_table(race.against), race.against, threads, seed)["seconds"]
+    if not seed:  # only to compile, for which so many rows take the same kernels as all
+        return measure(**our_call(table[: 2 * MANY_SITES], race, threads), draws=8)[1]
+    return until_converged(**our_call(table, race, threads), seed=seed)
 
 
 def races(options: Namespace) -> dict[str, Any]:
     """The two take turns, once for each seed. Each side runs briefly first, so that neither compiles or loads."""
     results: dict[str, Any] = {}
     for name in chosen(options, RACES):
-        race, table, runs = RACES[name], _table(RACES[name]), []
-        if race.against is None and not find_spec("gpboost"):
+        race, table, runs = RACES[name], table_of(RACES[name]), []
+        if not find_spec("gpboost"):
             results[name] = {"skipped": "gpboost is not installed"}
             continue
         for seed in range(options.seeds + 1):
             ours = _our_seconds(table, race, options.threads, seed)
-            runs.append([ours["seconds"], _rival_seconds(table, race, options.threads, seed), ours["ess"]])
+            runs.append([ours["seconds"], _gpboost_seconds(table if seed else table[:300], race, options.threads, seed), ours["ess"]])
         ours, rival, ess = np.array(runs[1:]).T
         results[name] = {
             "seconds": np.median(ours),
-            "GPBoost's" if race.against is None else "with fewer terms": np.median(rival),
+            "GPBoost's": np.median(rival),
             "ratio": np.median(ours / rival),
             "least": (ours / rival).min(),
             "most": (ours / rival).max(),
-            "target": race.target,
             "least ess": ess.min(),
         }
         print(

@@ -98,9 +98,9 @@ class _Built(Exception):
 def target_of(formula, table, **options):
     """The block sampler's target, as a fit of these planar points would build it."""
 
-    def stop(kind, problem, *_):
+    def stop(kind, problem, _):
         raise _Built(kind(problem))
 
-    with mock.patch("geonngp.sampling._schedule._run", stop), pytest.raises(_Built) as built:
+    with mock.patch("geonngp.sampling._warmup.warm_up", stop), pytest.raises(_Built) as built:
         gn.fit(formula, table, crs="planar", **options)
     return built.value.args[0]

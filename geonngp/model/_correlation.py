@@ -41,7 +41,9 @@ class DecayBlock(ScalarBlock):
         }
         if scales.twofold:  # they keep their order
             del self.far[0], self.far[1]
-        self.alike = all(each[:1] == each[1:2] for each in (phis, ranges, per_name(priors, "nu", terms)))  # the first two
+        self.alike = all(
+            each[:1] == each[1:2] for each in (phis, ranges, per_name(priors, "nu", terms))
+        )  # the first two
         free_nu = kernel.shape_name == "nu" and kernel.fixed_shape is None
         self.prior_fields = {"phi", "range", *(["nu"] if free_nu else [])} if terms else set()
 

@@ -92,7 +92,12 @@ class MetropolisChain(Chain):
 
     def _walk_step(self, sampler: RejectionSampler) -> None:
         """Where the proposal is too rare, independent steps stick, so there every sweep has a step of the walk."""
-        rng, target, roots, chance = self._rng, self._target, sampler.proposal.mixture.roots, self._walk_chance(self._current)
+        rng, target, roots, chance = (
+            self._rng,
+            self._target,
+            sampler.proposal.mixture.roots,
+            self._walk_chance(self._current),
+        )
         if rng.random() >= chance:
             return
         size = np.exp(rng.uniform(*np.log(_WALK_SIZES))) / np.sqrt(len(self._point))

@@ -90,7 +90,9 @@ def warm_up(kind: Callable[[Problem], Target], problem: Problem, job: Job) -> tu
     return replace(tuning, sweeps_per_draw=sweeps), pilot.positions, 1 + len(start.others)
 
 
-def _first_learning(found: Start, job: Job, rng: Rng) -> tuple[Start, ProposalLearner | None, GradientCorrection | None]:
+def _first_learning(
+    found: Start, job: Job, rng: Rng
+) -> tuple[Start, ProposalLearner | None, GradientCorrection | None]:
     """Learn the proposal around the modes, and again wherever that shows the target to be tuned to the wrong places."""
     nowhere = np.empty((0, len(found.mode.point)))
     start = _tuned(found, nowhere, job, rng)
@@ -120,9 +122,7 @@ def _has_grown(mode: Mode, places: Array) -> bool:
     return bool(np.linalg.norm(white, 2) > _GROWTH * (np.sqrt(len(places)) + np.sqrt(len(mode.point))))
 
 
-def _tuning(
-    target: Target, learner: ProposalLearner | None, correction: GradientCorrection | None
-) -> Tuning:
+def _tuning(target: Target, learner: ProposalLearner | None, correction: GradientCorrection | None) -> Tuning:
     per_refresh = _SWEEPS_PER_REFRESH if target.marginal and not correction else 1
     if learner is None:
         return Tuning(target, None, None, 0.0, per_refresh)

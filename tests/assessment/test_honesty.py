@@ -110,10 +110,10 @@ def test_a_parameter_or_a_surface_that_never_moved_has_not_converged(svc):
 
 def test_a_solver_that_gives_up_is_a_warning(plots, monkeypatch, tmp_path):
     monkeypatch.setattr("geonngp.linalg._solver.MAX_ITERATIONS", 1)
-    monkeypatch.setattr("geonngp.sampling._batch.Batch.suits", lambda _: False)  # their draws are exact even then
     with pytest.warns(gn.ConvergenceWarning, match="gave up"):
         gn.fit("response ~ a", plots, neighbors=3, seed=1, draws=150).save(tmp_path / "fit.nc")
-    assert not gn.load(tmp_path / "fit.nc").converged
+    with pytest.warns(gn.ConvergenceWarning, match="gave up"):
+        assert not gn.load(tmp_path / "fit.nc").converged
 
 
 @pytest.mark.parametrize("sampler", ["response", "conjugate"])

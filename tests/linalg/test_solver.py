@@ -9,9 +9,7 @@ from scipy import sparse
 from scipy.linalg import block_diag
 from scipy.sparse.linalg import spsolve
 
-from geonngp.linalg._coarse import Coarse
 from geonngp.linalg._factor import Pattern
-from geonngp.linalg._gram_by_factors import colored_gram
 from geonngp.linalg._rows import Rows
 from geonngp.linalg._solver import System
 from geonngp.process._graph import build_graph
@@ -57,43 +55,6 @@ def test_products_and_solves_equal_dense_algebra(q, columns):
     if columns > 1:
         misfit, white = y - loadings @ flat(x), root @ flat(x)
         np.testing.assert_allclose(rows.gram(system.prior, y, x), white.T @ white + misfit.T * rows.precisions @ misfit)
-
-
-@pytest.mark.parametrize("latent", [False, True])
-def test_the_gram_matrix_by_factors_equals_dense_algebra(latent):
-    """The rows do not fill their last vector, and the fields are in single precision."""
-    rng, rows, loadings, root, system, _ = problem(4, 5)
-    rows, loadings = Rows(*(part[:58] for part in rows)), loadings[:58]
-    x, y, u = rng.normal(size=(45, 4, 8)).astype(np.float32), rng.normal(size=(58, 8)), rng.normal(size=(45, 4, 1))
-    gram, colored = colored_gram(system, rows, y, x, 6, u if latent else None)
-    fields = flat(x)[:, :6].astype(float)
-    if latent:
-        np.testing.assert_allclose(system.whiten(colored), u, atol=1e-9)
-        fields[:, 5] += colored.ravel()
-    misfit, white = y[:, :6] - loadings @ fields, root @ fields
-    np.testing.assert_allclose(gram, white.T @ white + misfit.T * rows.precisions @ misfit, rtol=1e-10)
-
-
-@pytest.mark.parametrize(("q", "columns", "coarsening"), [(3, 4, 1), (2, 12, 1), (2, 12, 2)])
-def test_a_mended_step_equals_dense_algebra(q, columns, coarsening, monkeypatch):
-    """Mended on all sites, it is two plain steps."""
-    monkeypatch.setattr("geonngp.linalg._coarse._COARSENING", coarsening)
-    graph = build_graph(np.random.default_rng(q).random((45, 2)), 5)[0]
-    rng, _, _, root, system, dense = problem(q, 5)
-    upper = flat(system.whiten(np.eye(45 * q, 48 * q).reshape(45, q, -1)))[:, : 45 * q]
-    early = np.repeat(graph.rank < 45 // coarsening, q)
-    dropped = (upper == 0) & (upper.T == 0) & (np.kron(np.eye(45), np.ones((q, q))) == 0)
-    fill = (root[early].T @ root[early] - upper[early].T @ upper[early]) * dropped
-    right, x = rng.normal(size=(2, 45, q, columns))
-    step = np.linalg.solve(upper.T @ upper, flat(right) - dense @ flat(x))
-    change = np.linalg.solve(upper.T, fill @ step)
-    expected = flat(x) + step - np.linalg.solve(upper, change)
-    mended = Coarse(graph, Pattern(graph)).step(system, right, x)
-    assert np.abs(change).max() > 0.01
-    np.testing.assert_allclose(flat(x), expected, atol=1e-8)
-    np.testing.assert_allclose(mended, (change**2).sum(axis=0))
-    if coarsening == 1:
-        np.testing.assert_allclose(fill, dense - upper.T @ upper, atol=1e-8)
 
 
 @pytest.mark.parametrize("q", [1, 2, 3, 4, pytest.param(5, marks=pytest.mark.slow)])
@@ -142,14 +103,6 @@ def test_a_large_factor_in_single_precision_is_consistent_and_as_good(q, m, monk
     root, right = prior.root(), rng.normal(size=(n, q, 4))
     exact = spsolve((root.T @ root + sparse.block_diag(data)).tocsc(), flat(right))
     np.testing.assert_allclose(flat(single.solve(right.copy(), np.full(4, 1e-16))), exact, atol=1e-6)
-
-
-def test_polishing_adds_one_step_of_the_preconditioner():
-    rng, *_, system, dense = problem(2, 6)
-    right, guess = rng.normal(size=(2, 45, 2, 4))
-    residual = right - (dense @ flat(guess)).reshape(right.shape)
-    polished = system.solve(right.copy(), np.full(4, np.inf), guess.copy(), polish=True)
-    np.testing.assert_allclose(polished, guess + system.color(system.color_transposed(residual)), atol=1e-9)
 
 
 @pytest.mark.slow

@@ -68,10 +68,9 @@ def test_a_random_seed_is_recorded():
         ),
     ],
 )
-def test_priors_hold_in_the_users_units(priors, expected, monkeypatch):
+def test_priors_hold_in_the_users_units(priors, expected):
     table = oracles.simulate(12, 0)
     table["a"] = 3 * table["a"] + 2
-    monkeypatch.setattr("geonngp.sampling.proposals._learning._MOST_ROUNDS", 1)
     fit = gn.fit(
         "response ~ a",
         table,
@@ -82,7 +81,7 @@ def test_priors_hold_in_the_users_units(priors, expected, monkeypatch):
         chains=1,
         **PLANAR,
     )
-    draws = dict(rows_of(prior_dataset(fit._model)))
+    draws = dict(rows_of(prior_dataset(fit._model.structure)))
     for name, distribution in expected.items():
         assert stats.kstest(draws[name].ravel(), distribution.cdf).statistic < 0.06, name
 

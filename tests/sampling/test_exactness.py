@@ -10,7 +10,6 @@ from scipy import special, stats
 
 import geonngp as gn
 from geonngp.fitting._posterior import rows_of
-from geonngp.sampling._batch import Batch
 
 PLANAR = {"crs": "planar", "seed": 1}
 PAPER = gn.Priors(beta=gn.Flat(), sigma2=gn.InverseGamma(2, 1), tau2=gn.InverseGamma(2, 0.1), phi=gn.Uniform(3, 30))
@@ -33,25 +32,7 @@ def small_svc():
     return table, oracles.svc_posterior(table[["x", "y"]].to_numpy(), design, table["response"].to_numpy(), seed=0)
 
 
-@pytest.fixture
-def sampler(request, monkeypatch):
-    """A small fit by the block sampler is evaluated in batches. "singly" takes the path of a large one.
-
-    "bent" has the proposals of one whose posterior is awkward.
-    """
-    if "singly" in request.param:
-        monkeypatch.setattr(Batch, "suits", lambda _: False)
-    if "bent" in request.param:
-        monkeypatch.setattr("geonngp.sampling.proposals._learning._PLAIN_EFFICIENCY", 1.0)
-        monkeypatch.setattr("geonngp.sampling._metropolis._SCREENED_CAP", 0)
-    return request.param.split(",")[0]
-
-
-@pytest.mark.parametrize(
-    "sampler",
-    ["block", "block, singly", "collapsed", pytest.param("sequential", marks=pytest.mark.slow)],
-    indirect=True,
-)
+@pytest.mark.parametrize("sampler", ["block", "collapsed", pytest.param("sequential", marks=pytest.mark.slow)])
 def test_svc_agrees_with_a_dense_sampler(small_svc, sampler):
     priors = gn.Priors(tau2=gn.InverseGamma(3, 0.4), K=gn.InverseWishart(5, 2), phi=gn.Uniform(2, 12))
     options = {"varying": ["Intercept", "a"], "neighbors": 29, "standardize": False, "draws": 1500}
@@ -102,13 +83,10 @@ def svi_by_quadrature(table, extra_variance=0.0):
     ("sampler", "errors"),
     [
         ("block", True),
-        ("block, singly", True),
-        ("block, singly, bent", False),
         ("collapsed", False),
         pytest.param("sequential", False, marks=pytest.mark.slow),
         ("response", False),
     ],
-    indirect=["sampler"],
 )
 def test_svi_with_repeated_locations_equals_quadrature(sampler, errors):
     table = oracles.simulate(32, 4, noise=0.5)

@@ -15,7 +15,7 @@ from geonngp.linalg._rows import Rows
 from geonngp.process._graph import build_graph
 from geonngp.process._kernels import Correlation, Exponential
 from geonngp.process._precision import nngp_precision
-from geonngp.sampling.samplers.block import _reduced
+from geonngp.sampling.samplers.block import _gaussian
 
 pytestmark = pytest.mark.filterwarnings("ignore::geonngp.ConvergenceWarning")
 ENDS = ["q2.5", "q50", "q97.5"]
@@ -111,9 +111,8 @@ def test_proposing_most_coefficients_from_the_mode_leaves_the_posterior_exact():
     wide, names = gn.LogNormal(-1, 0.7), ["tau2", "sigma2[Intercept]", "sigma2[slopes]"]
     priors = gn.Priors(beta=gn.Normal(0, 3), tau2=wide, sigma2={"Intercept": wide, "slopes": wide}, phi=gn.Fixed(4))
     with (
-        mock.patch("geonngp.sampling._batch.Batch.suits", return_value=False),
-        mock.patch.multiple(_reduced, _MOST_VARIANCE=np.inf, _VARIANCE_EACH=np.inf),
-        mock.patch.object(_reduced, "ReducedTarget", wraps=_reduced.ReducedTarget) as used,
+        mock.patch.multiple(_gaussian, _MOST_VARIANCE=np.inf, _VARIANCE_EACH=np.inf),
+        mock.patch.object(_gaussian, "ReducedTarget", wraps=_gaussian.ReducedTarget) as used,
     ):
         fit = gn.fit("response ~ .", table, crs="planar", shrink=True, neighbors=39, priors=priors, draws=800, seed=1)
     assert used.called

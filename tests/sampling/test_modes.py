@@ -1,4 +1,4 @@
-"""Chains start apart, find a second mode, and say when a run was redone."""
+"""Chains start apart, and find a second mode."""
 
 from dataclasses import dataclass
 
@@ -10,11 +10,8 @@ from scipy import special
 
 import geonngp as gn
 from geonngp.model._priors import Distribution
-from geonngp.sampling import _schedule
-from geonngp.sampling._batch import Batch
-from geonngp.sampling._batch_chain import BatchChain
-from geonngp.sampling._metropolis import MetropolisChain
-from geonngp.sampling.proposals.mixtures._student_mixture import fit_each_mode
+from geonngp.sampling._start import Start
+from geonngp.sampling.proposals._mixture import fit_each_mode
 
 
 @dataclass(frozen=True)
@@ -22,14 +19,6 @@ class TwoHumps(Distribution):
     def log_density(self, value):
         humps = [-0.5 * ((np.log(value) - np.log(center)) / 0.12) ** 2 for center in (0.12, 1.0)]
         return np.logaddexp(*humps) - np.log(value)
-
-
-@pytest.fixture(params=[BatchChain, MetropolisChain])
-def chain(request, monkeypatch):
-    """That of a small fit, or that of a large one."""
-    if request.param is MetropolisChain:
-        monkeypatch.setattr(Batch, "suits", lambda _: False)
-    return request.param
 
 
 def share_of_long_ranges(table):
@@ -61,7 +50,7 @@ def test_two_modes_are_mixed_over_or_reported(sampler):
 
 
 @pytest.mark.filterwarnings("ignore::geonngp.ConvergenceWarning")
-def test_a_correlation_whose_sign_the_data_leave_open_is_drawn_with_both(chain):
+def test_a_correlation_whose_sign_the_data_leave_open_is_drawn_with_both():
     """The second half mirrors the first with the covariate's sign changed, so each sign has half of the posterior."""
     rng = np.random.default_rng(0)
     points, a = rng.random((300, 2)), rng.normal(size=300)
@@ -75,36 +64,11 @@ def test_a_correlation_whose_sign_the_data_leave_open_is_drawn_with_both(chain):
 
 
 @pytest.mark.filterwarnings("ignore::geonngp.ConvergenceWarning")
-def test_chains_start_further_apart_than_the_posterior_is_wide(monkeypatch, chain):
-    starts, build = [], chain.__init__
-
-    def record(self, model, *parts):
-        point = next(part for part in parts if isinstance(part, np.ndarray))
-        starts.append(getattr(model, "space", model).at(point)[0]["rate"][0])
-        build(self, model, *parts)
-
-    monkeypatch.setattr(chain, "__init__", record)
+def test_chains_start_further_apart_than_the_posterior_is_wide(monkeypatch):
+    starts, apart = [], Start.apart
+    monkeypatch.setattr(Start, "apart", lambda *given: starts.append(apart(*given)) or starts[-1])
     fit = gn.fit("response ~ a", oracles.simulate(300, 0), crs="planar", chains=16, draws=12, seed=1)
-    assert np.log(starts).std() > 1.5 * np.log(fit.posterior["phi"]).std()
-
-
-@pytest.mark.filterwarnings("ignore::geonngp.ConvergenceWarning")
-def test_a_rerun_is_said_and_kept_however_it_turns_out(monkeypatch):
-    judged = []
-    monkeypatch.setattr(_schedule, "tail_autocorrelation_time", lambda points: judged.append(points) or 50.0)
-    fit = gn.fit("response ~ a", oracles.simulate(100, 0), crs="planar", draws=100, seed=1)
-    assert len(judged) == 1
-    assert "A first run stuck, with one effective draw in 50" in " ".join(fit.notes)
-
-
-def test_a_rerun_takes_twice_the_sweeps_even_where_they_are_dear(monkeypatch):
-    sweeps, collect = [], _schedule.collect_draws
-    monkeypatch.setattr("geonngp.sampling._batch.Batch.suits", lambda _: False)
-    monkeypatch.setattr(_schedule, "_DEAR", 1)
-    monkeypatch.setattr(_schedule, "tail_autocorrelation_time", lambda _: 50.0)
-    monkeypatch.setattr(_schedule, "collect_draws", lambda *given: sweeps.append(given[2]) or collect(*given))
-    gn.fit("response ~ a", oracles.simulate(100, 0), crs="planar", draws=200, seed=1)
-    assert sweeps == [1, 2]
+    assert np.log([each.state.parameters["rate"] for each in starts]).std() > 1.5 * np.log(fit.posterior["phi"]).std()
 
 
 def test_proposals_keep_and_learn_a_mode_that_holds_little_mass():

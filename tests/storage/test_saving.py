@@ -14,6 +14,7 @@ from helpers import quick
 
 import geonngp as gn
 
+pytestmark = pytest.mark.filterwarnings("ignore::geonngp.ConvergenceWarning")
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 
@@ -33,7 +34,7 @@ def test_a_loaded_fit_is_the_same_to_the_bit(svc, saved, plots):
     )
     assert (str(loaded), loaded.criteria()) == (str(svc), svc.criteria())
     with xr.open_datatree(saved, engine="h5netcdf") as tree:
-        assert tree.attrs["format_version"] == 3
+        assert tree.attrs["format_version"] == 4
         np.testing.assert_array_equal(tree["posterior"]["sigma2"], svc.posterior["sigma2"])
 
 

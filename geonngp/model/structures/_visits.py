@@ -50,10 +50,16 @@ class _Space(ParameterSpace):
         spec, scales = structure.spec, structure.scales
         self.kernel, self.q = spec.kernel, structure.field_count
         self.scales, self.seen = scales, _multipliers(np.arange(len(spec.periods))) / scales.surfaces
-        site, rho = VarianceBlock("site", "site", spec.priors, [""], scales.noise), ScalarBlock("rho", [structure.rho], np.positive)
+        site, rho = (
+            VarianceBlock("site", "site", spec.priors, [""], scales.noise),
+            ScalarBlock("rho", [structure.rho], np.positive),
+        )
         self.own = [noise_block(scales, spec.priors)]
         self.trend = [VarianceBlock("penalty", "drift", spec.priors, spec.terms, units)]
-        self.decay, self.stretch = DecayBlock(replace(scales, terms=PARTS), spec.priors, spec.kernel), StretchBlock(False)
+        self.decay, self.stretch = (
+            DecayBlock(replace(scales, terms=PARTS), spec.priors, spec.kernel),
+            StretchBlock(False),
+        )
         self._arrange([*self.own, *self.trend, rho, site, self.decay, self.stretch, surfaces := _Loading(structure)])
         self._pool([(self.own[0], 0), (surfaces, 1)], [], [])
         self._pool([(site, 0), (surfaces, 0)], [], [])

@@ -20,7 +20,7 @@ from geonngp.sampling._target import State, color_gamma, contrast, triangular_so
 from geonngp.sampling.proposals._walk import acceptance
 from geonngp.sampling.samplers.block._base import SEARCH_TOLERANCE, BlockTarget
 from geonngp.sampling.samplers.block._latent import LatentField, Solver, Stage
-from geonngp.sampling.samplers.block._pseudo_data import LEAST_CURVATURE, Drift, PseudoData, propagated
+from geonngp.sampling.samplers.block._pseudo_data import Drift, PseudoData, least_curvature, propagated
 
 _QUARTER_TURN = np.pi / 2  # a trajectory of this length gives an independent draw of a standard normal
 _ACCEPTANCE, _CAREFUL = 0.8, 0.35  # the rate that the step is tuned to; the share of trajectories with half that step
@@ -47,7 +47,7 @@ class GlmTarget(BlockTarget):
         rows, basis, family = problem.rows, problem.basis, problem.family
         base, values = rows.offset + rows.fixed @ basis.origin, basis.columns[:, basis.size]
         theta = family.rough_theta(problem.space.at(problem.space.start)[0])
-        precisions = family.working(rows, base + values, theta)[1] + LEAST_CURVATURE
+        precisions = family.working(rows, base + values, theta)[1] + least_curvature(problem)
         data = PseudoData(problem, values, precisions, theta, family.rough_eta(rows) if family.learnt else None)
         solver = Solver(np.full(basis.columns.shape[1], SEARCH_TOLERANCE))
         return cls(problem, basis, LatentField(problem), solver, data, base)

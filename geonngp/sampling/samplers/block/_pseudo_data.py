@@ -13,15 +13,22 @@ from geonngp.model._blocks import Parameters
 from geonngp.model._problem import Problem
 from geonngp.model.observations._family import Theta
 
-LEAST_CURVATURE = 1e-8  # keeps a pseudo-observation finite where the likelihood is flat
 _GRID = np.linspace(-6, 6, 21)  # in standard deviations of η, over which its moments are summed
-_VARIANCE_RATIOS, _MOST_FALL = (0.25, 4.0), 4.0  # limits on one step: the grid shows no more, and curvatures stay positive
+_VARIANCE_RATIOS, _MOST_FALL = (
+    (0.25, 4.0),
+    4.0,
+)  # limits on one step: the grid shows no more, and curvatures stay positive
 _MOST_SQUARE = 50.0  # of a pseudo-observation's standardised residual, so that an outlier's stays finite
 _NODES, _WEIGHTS = np.sqrt(3) * np.arange(-1, 2), np.array([1, 4, 1]) / 6  # a Gauss-Hermite rule
 _MOST_STEPS, _MOST_LOG_RATIO = 4.0, 4.0  # from the centre, and of a curvature: further out the anchors are no guide
 _NEAR = 0.5  # but they are within this share of a large change of θ, which with many rows is many steps
 _TREND, _NUGGET = 1e3, 1e-3  # the variances of the kriging's linear trend and noise, over that of its smooth part
 _SQUARED_RANGE_EACH = 4.0  # of that part, in squared steps per parameter
+
+
+def least_curvature(problem: Problem) -> float:
+    """Return what keeps a pseudo-observation finite where the likelihood is flat, in the units of η."""
+    return 1e-8 / problem.space.scales.noise[0] ** 2
 
 
 def propagated(
@@ -40,7 +47,7 @@ def propagated(
     shift, variance = shift / total, np.clip(square / total - (shift / total) ** 2, *_VARIANCE_RATIOS)
     slope = precisions * misfit + shift / sd / variance / 2
     found = precisions + (1 / variance - 1) / sd**2 / 2
-    found = np.maximum(found, np.maximum(precisions / _MOST_FALL, slope**2 / _MOST_SQUARE) + LEAST_CURVATURE)
+    found = np.maximum(found, np.maximum(precisions / _MOST_FALL, slope**2 / _MOST_SQUARE) + least_curvature(problem))
     return slope / found, found
 
 
@@ -113,7 +120,7 @@ class PseudoData(NamedTuple):
         else:  # each row responds to θ in its own way, so they move as their averaged derivatives do
             mean, sd, (old_score, old_curvature) = self.moments
             score, curvature = _averaged_derivatives(problem, parameters, mean, sd)
-            ratio = (curvature + LEAST_CURVATURE) / (old_curvature + LEAST_CURVATURE)
+            ratio = (curvature + least_curvature(problem)) / (old_curvature + least_curvature(problem))
             values, precisions = values + (score / ratio - old_score) / self.precisions, self.precisions * ratio
         if self.drift is None:
             return values, precisions
