@@ -88,7 +88,10 @@ def _observe(model: str, eta: Array, rng: np.random.Generator) -> tuple[Array, d
 def _penalised(model: str, a: Array, slope: float, rng: np.random.Generator) -> tuple[Array, float, pd.DataFrame, str]:
     """Return what the term adds to η, its variance, its columns, and how it is written. The prior lets it vanish."""
     n, variance = len(a), rng.gamma(0.5, 0.5)
-    table, effects = pd.DataFrame(rng.normal(size=(n, 3)), columns=["b", "c", "d"]), np.sqrt(variance) * rng.normal(size=n)
+    table, effects = (
+        pd.DataFrame(rng.normal(size=(n, 3)), columns=["b", "c", "d"]),
+        np.sqrt(variance) * rng.normal(size=n),
+    )
     if model == "shrink":  # the slope of a is among them
         columns = np.column_stack([a, table])
         return columns / columns[:SITES].std(axis=0) @ effects[:4] - slope * a, variance, table, "b + c + d"
@@ -232,7 +235,11 @@ def lower_tail(datasets: int = 200) -> dict[str, Any]:
     with warnings.catch_warnings(action="ignore"):
         errors = np.array([_tail_error(seed) for seed in range(datasets)])
     error = float(stats.sem(errors))
-    return {"mean error in sds": errors.mean(), "its standard error": error, "calibrated": abs(errors.mean()) < 3 * error}
+    return {
+        "mean error in sds": errors.mean(),
+        "its standard error": error,
+        "calibrated": abs(errors.mean()) < 3 * error,
+    }
 
 
 def everything(options: Namespace) -> dict[str, Any]:

@@ -57,6 +57,10 @@ def beside_release(options: Namespace) -> dict[str, Any]:
             columns=["seconds", "ess", "the release's seconds", "the release's ess"],
         )
         ratios = runs["seconds"] / runs["the release's seconds"]
-        results[name] = runs.median().to_dict() | {"ratio": ratios.median(), "least": ratios.min(), "most": ratios.max()}
+        results[name] = runs.median().to_dict() | {
+            "ratio": ratios.median(),
+            "least": ratios.min(),
+            "most": ratios.max(),
+        }
         print(name, runs.round(1).to_numpy().tolist(), file=sys.stderr)
     return results

@@ -81,7 +81,13 @@ def races(options: Namespace) -> dict[str, Any]:
             continue
         for seed in range(options.seeds + 1):
             ours = _our_seconds(table, race, options.threads, seed)
-            runs.append([ours["seconds"], _gpboost_seconds(table if seed else table[:300], race, options.threads, seed), ours["ess"]])
+            runs.append(
+                [
+                    ours["seconds"],
+                    _gpboost_seconds(table if seed else table[:300], race, options.threads, seed),
+                    ours["ess"],
+                ]
+            )
         ours, rival, ess = np.array(runs[1:]).T
         results[name] = {
             "seconds": np.median(ours),

@@ -17,6 +17,7 @@ from geonngp.design._formula import parse_formulas
 from geonngp.design._outcome import Wishes
 from geonngp.design.terms._term import TREES
 from geonngp.fitting._convergence import suffices
+from geonngp.fitting._copies import without_copies
 from geonngp.fitting._fitted import Model, specify
 from geonngp.fitting._innovations import with_local_spread
 from geonngp.fitting._recipe import Recipe
@@ -61,6 +62,7 @@ class Arranged(NamedTuple):
 
 def fit_model(table: gpd.GeoDataFrame, recipe: Recipe, effort: Effort, notes: Notes) -> Model:
     settings, reference, data = recipe.settings, recipe.reference, read_recipe(table, recipe, notes)
+    data = without_copies(data, FAMILIES[settings.family], RowNamer(table.index, data.positions), notes)
     design, projection = data.design, choose_projection(data.points, table.crs, recipe.project_to, notes)
     refuse_combinations(
         settings, design, recipe.kernel, reference is not None, bool(data.rows.censoring.any()), projection.sphere

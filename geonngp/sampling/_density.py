@@ -11,18 +11,9 @@ from geonngp.model._space import ParameterSpace
 from geonngp.sampling._newton import Density
 from geonngp.sampling._runner import Job
 from geonngp.sampling._target import State, Target
-from geonngp.sampling.samplers.block._gaussian import GaussianTarget
 
-_FEWEST_INFORMED = 5  # parameters: with fewer, differences take hardly more evaluations than the average information
-_MOST_FLATTENED = 5.0  # the factor by which they may lower a curvature that was found in that cheaper way
+_MOST_FLATTENED = 5.0  # the factor by which differences may lower a curvature from the average information
 Read = TypeVar("Read")
-
-
-def has_information(target: Target) -> bool:
-    """Tell whether the target's average information stands in for its curvature."""
-    space = target.space
-    plain = isinstance(target, GaussianTarget) and not target.problem.grouped
-    return plain and space.q > 0 and space.dimension >= _FEWEST_INFORMED
 
 
 class Posterior(Density):
@@ -53,7 +44,7 @@ class Posterior(Density):
     def probe(self, point: Array, steps: Array, height: float) -> tuple[Array, Array]:
         """With the average information this takes 2d evaluations, where differences take d(d + 3)/2."""
         target = self._target
-        if not (isinstance(target, GaussianTarget) and has_information(target)):
+        if not target.informative:
             return super().probe(point, steps, height)
         prior, points = _Prior(self._space), point + np.vstack([steps, -steps])
         priors, unknown = prior(points), (np.full((2, len(steps)), -np.inf), np.eye(len(steps)))

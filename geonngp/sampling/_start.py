@@ -10,7 +10,7 @@ from geonngp._types import Array, Rng
 from geonngp.model._blocks import Parameters
 from geonngp.model._problem import Problem
 from geonngp.process._weights import MANY_SITES
-from geonngp.sampling._density import Posterior, has_information
+from geonngp.sampling._density import Posterior
 from geonngp.sampling._metropolis import Position
 from geonngp.sampling._modes import find_modes
 from geonngp.sampling._newton import Mode, newton_step
@@ -66,7 +66,7 @@ def find_start(kind: Callable[[Problem], Target], problem: Problem, job: Job, rn
         return start
     best, *others = find_modes(Posterior(start.target, start.state.latent, job), start.mode, others, space.mirrors())
     if best is not start.mode:
-        start = _climb(start.target, best, 0 if has_information(start.target) else _FEW_NEWTON_STEPS, job, rng)
+        start = _climb(start.target, best, 0 if start.target.informative else _FEW_NEWTON_STEPS, job, rng)
     return start._replace(others=others)
 
 

@@ -69,6 +69,19 @@ class Target:
         """Return the same posterior in a form that is cheaper near this θ, if there is one."""
         return self
 
+    @property
+    def informative(self) -> bool:
+        """Whether `information` stands in for the curvature of the log-likelihood."""
+        return False
+
+    def sensitivity(self, state: State) -> Array:
+        """Return a vector whose changes with θ give `information`."""
+        raise NotImplementedError
+
+    def information(self, parameters: Parameters, changes: Array) -> Array:
+        """Return the log-likelihood's curvature over some short steps from this θ, from their changes of that vector."""
+        raise NotImplementedError
+
     def augment(self, parameters: Parameters, rng: Rng) -> Parameters:
         """Add whatever is proposed along with θ."""
         return parameters

@@ -36,10 +36,10 @@ _MEASURED_FROM = 60  # sweeps: a shorter pilot shows an acceptance rate, but no 
 _GOOD_TIME = 4.0  # an autocorrelation time that more learning would not repay
 _MOST_SWEEPS, _MOST_FIRST_SWEEPS = 8, 2  # per draw, in a run of a fixed length and in one that can be extended
 # Of a walk in a sweep: in case the surrogate is wrong; and where θ has tails in which it is tied to the latent part.
-_WALK_CHANCE, _WIDE_WALK_CHANCE = 0.06, 0.35
+_WALK_CHANCE, _WIDE_WALK_CHANCE = 0.03, 0.35
 _SWEEPS_PER_REFRESH = 4  # where θ hardly depends on the latent part
 _LATENTS = 8  # states of the latent part, over which that dependence is measured
-_NEGLIGIBLE_SHIFT = 0.5  # of θ by the latent part, in standard deviations: it is not worth correcting
+_NEGLIGIBLE_SHIFT = 0.3  # of θ by the latent part, in standard deviations: it is not worth correcting
 _WIDENING, _MOST_SHIFT = 1.5, 6.0  # the surrogate is learnt over so many times the squared shift more, up to this shift
 _ANCHORS_EACH = 5  # per parameter: the places from a pilot to which a target is tuned, beside a step along each axis
 _LIKELY, _MOST_ANCHORINGS = 300, 3  # draws of the surrogate that stand in for a pilot, and how often they may
@@ -66,6 +66,7 @@ def sample_metropolis(kind: Callable[[Problem], Target], structure: Structure, p
 class _Pilot(NamedTuple):
     positions: list[Position]
     visited: Array  # θ's coordinates, (sweeps of all chains, d)
+    rate: float  # of acceptance of the independent steps
     time: float  # the autocorrelation time
 
 
@@ -75,6 +76,8 @@ def warm_up(kind: Callable[[Problem], Target], problem: Problem, job: Job) -> tu
     cost = (len(problem.rows.site) + len(problem.graph)) * max(problem.space.q, 1) ** _COST_POWER
     length = int(np.clip(min(_PILOT_COST / cost, job.draws), *_PILOT_LIMITS))
     start, learner, correction = _first_learning(find_start(kind, problem, job, rng), job, rng)
+    if learner is not None:
+        learner.refine()
     positions = job.pool.map(lambda k: start.apart(k, job.generator(9, k)), range(job.chains))
     tuning = _tuning(start.target, learner, correction)
     pilot = _pilot(tuning, positions, job, length, rng)
@@ -87,7 +90,8 @@ def warm_up(kind: Callable[[Problem], Target], problem: Problem, job: Job) -> tu
         tuning = _tuning(start.target, learner, correction)
         pilot = _pilot(tuning, pilot.positions, job, length, rng)
     sweeps = sweeps_per_draw(pilot.time, _MOST_SWEEPS if job.suffices is None else _MOST_FIRST_SWEEPS)
-    return replace(tuning, sweeps_per_draw=sweeps), pilot.positions, 1 + len(start.others)
+    walks = min(tuning.walk_chance, max(1 - pilot.rate, _WALK_CHANCE))
+    return replace(tuning, walk_chance=walks, sweeps_per_draw=sweeps), pilot.positions, 1 + len(start.others)
 
 
 def _first_learning(
@@ -100,6 +104,7 @@ def _first_learning(
         return start, None, None
     start, learner, correction = _learn(start, job, rng, widen=not start.target.marginal)
     if start.target.marginal:
+        learner.refine()
         if higher := learner.higher_mode():
             return _learn(_tuned(_moved(found, start, higher, job), nowhere, job, rng), job, rng)
         return start, learner, correction
@@ -132,14 +137,14 @@ def _tuning(target: Target, learner: ProposalLearner | None, correction: Gradien
 
 def _pilot(tuning: Tuning, positions: list[Position], job: Job, length: int, rng: Rng) -> _Pilot:
     if tuning.proposal is None and tuning.target.marginal:  # its draws are independent
-        return _Pilot(positions, np.empty((0, 0)), 1.0)
+        return _Pilot(positions, np.empty((0, 0)), 1.0, 1.0)
     chains = [MetropolisChain(tuning, start, job, own) for start, own in zip(positions, rng.spawn(job.chains))]
     positions.clear()  # each holds a factorisation
     traces, d = run_pilot([chain.pilot_sweep for chain in chains], job, length), tuning.target.space.dimension
     rates = [chain.accepted / length if tuning.proposal else 1.0 for chain in chains]
     rate = max(float(np.mean(rates) + min(rates)) / 2, 1 / length)
     time = max(2 / rate - 1, autocorrelation_time(traces[:, length // 10 :]) if length >= _MEASURED_FROM else 1)
-    return _Pilot([chain.position for chain in chains], np.vstack(traces[:, length // 10 :, :d]), time)
+    return _Pilot([chain.position for chain in chains], np.vstack(traces[:, length // 10 :, :d]), rate, time)
 
 
 def _tuned(start: Start, visited: Array, job: Job, rng: Rng) -> Start:

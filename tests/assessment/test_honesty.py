@@ -120,7 +120,8 @@ def test_a_solver_that_gives_up_is_a_warning(plots, monkeypatch, tmp_path):
 def test_the_response_model_leaves_twins_and_the_nugget_out(sampler):
     table = oracles.simulate(60, 2, noise=0.7)
     priors = gn.Priors(phi=gn.Fixed(6.0))
-    twice = quick("response ~ a", pd.concat([table] * 2), crs="planar", sampler=sampler, priors=priors, draws=50)
+    twins = pd.concat([table, table.assign(response=table["response"] + 0.01)])
+    twice = quick("response ~ a", twins, crs="planar", sampler=sampler, priors=priors, draws=50)
     assert twice.score()["rmse"] > 0.7  # the noise alone, where a twin would give nearly 0
     fit = quick("response ~ a", table, crs="planar", sampler=sampler, priors=priors, draws=250)
     new = pd.DataFrame({"x": [table["x"][0], 0.5, 0.501], "y": [table["y"][0], 0.5, 0.5], "a": 0})

@@ -12,11 +12,14 @@ import xarray as xr
 from helpers import run
 
 import geonngp as gn
+from benchmarks.sweep import run_case
 from geonngp._resources import InPlace
 from geonngp.sampling._runner import SWEEP_BUDGET, Chain, Job, Run
 from geonngp.sampling.samplers.block._latent import Stage
 
 TABLE, PLANAR = oracles.simulate(40, 0), {"crs": "planar", "seed": 1}
+# Of each response, the first case of the sweep with under 150 plots.
+SLICE = [0]
 BAR = SimpleNamespace(set_description=str, reset=dict, update=dict)
 STRUCTURE = SimpleNamespace(sort_scales=lambda *_: None)
 
@@ -135,3 +138,31 @@ def test_every_file_from_a_short_run_says_that_it_has_not_converged(draws, plots
         errors = run(capsys, command, saved, tmp_path / f"{command}.gpkg", "--out", out, *flags)[2]
         assert ("not converged" in errors) == bool(draws)
         assert list(pd.read_csv(out).get("converged", [None] * 2)) == [mark] * 2
+
+
+@pytest.mark.filterwarnings("ignore::geonngp.ConvergenceWarning")
+def test_rows_that_were_entered_twice_count_once_unless_other_repeats_differ():
+    once, twice = (gn.fit("response ~ a", each, draws=20, **PLANAR) for each in (TABLE, pd.concat([TABLE, TABLE[:9]])))
+    assert twice.posterior.equals(once.posterior) and "9 rows, first row 41" in " ".join(twice.notes)
+    repeats = pd.concat([TABLE, TABLE[:9], TABLE[9:10].assign(response=0.5)])
+    assert "50 observations" in str(gn.fit("response ~ a", repeats, draws=20, **PLANAR))
+
+
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [("v ~ s(a)", {}), ("v ~ a + b + c", {"shrink": True}), ("v ~ a + (1 | crew)", {}), ("v ~ 1", {"time": "year"})],
+)
+def test_a_term_with_nothing_to_explain_is_shrunk_away(formula, options):
+    rng = np.random.default_rng(1)
+    table = pd.DataFrame(rng.normal(size=(450, 3)), columns=["a", "b", "c"])
+    table[["x", "y"]], table["crew"] = rng.random((225, 2)).repeat(2, axis=0), np.arange(450) % 8
+    table["v"], table["year"] = 10 + np.sin(6 * table["x"]) + rng.normal(size=450), np.arange(450) % 2
+    fit = gn.fit(formula, table[:150], **options, **PLANAR)
+    medians = fit.summary()["q50"]
+    assert fit.converged and 0.9 < fit.score(table[150:])["coverage"] < 0.99 and 0.6 < medians["tau2"] < 1.4
+    assert 1e-5 < medians.filter(regex=r"sigma2\[(s|crew|anomaly)").item() < 0.1
+
+
+@pytest.mark.parametrize("number", SLICE)
+def test_a_slice_of_the_sweep(number):
+    assert run_case(number)["outcome"] == "passed"

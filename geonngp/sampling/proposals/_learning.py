@@ -21,7 +21,7 @@ from geonngp.sampling.proposals._surrogate import Settings, Surrogate
 
 _SPARE_POINTS = 8  # a round takes as many evaluations as a quadratic has coefficients, and these
 _FIRST_SPREAD = 1.1  # in standard deviations: a little wider than the curvature at the mode suggests
-_MOST_ROUNDS, _MOST_REVISITS = 10, 4
+_FIRST_ROUNDS, _FURTHER_ROUNDS = 2, 7  # enough to show roughly where the posterior lies; the most that follow
 _GOOD_ACCEPTANCE = 0.85  # a round ends the learning if it would have had this rate, and left no more than...
 _UNSURE_SHARE, _UNSURE = 0.02, 1.0  # ...this share of the mass with an error above this
 _CLIMB, _CLIMBING_ROUND = 2.0, 0.25  # a rise this large shows that the mode had not been found: that round counts less
@@ -54,16 +54,22 @@ class ProposalLearner:
         self._settings: Settings | None = None
         self._evaluate(first)
         self._particles = self._seeds.draw(_PARTICLES + _PARTICLES_EACH * d, rng)
-        self._learn(_MOST_ROUNDS)
+        self._move()
+        self._learn(_FIRST_ROUNDS)
+
+    def refine(self) -> None:
+        """Go on learning, once the target will change no more."""
+        self._learn(0 if self._done else _FURTHER_ROUNDS)
+        self._done = True
 
     def _learn(self, rounds: float) -> None:
-        self._move()
         while rounds > 0:
             best, acceptance = self._values.max(), self._explore()
             self._move()
             climbing = self._values.max() > best + _CLIMB
             unsure = self._weights() @ (self._errors > _UNSURE)
-            if acceptance > _GOOD_ACCEPTANCE and unsure < _UNSURE_SHARE and not climbing:
+            self._done = acceptance > _GOOD_ACCEPTANCE and unsure < _UNSURE_SHARE and not climbing
+            if self._done:
                 break
             rounds -= _CLIMBING_ROUND if climbing else 1
 
@@ -73,7 +79,8 @@ class ProposalLearner:
         self._evaluate(self._visited[np.argsort(self._rng.random(len(stays)) - stays)[: self._per_round]])
         half = len(self._particles) // 2
         self._particles[:half] = visited[self._rng.integers(len(visited), size=half)]
-        self._learn(_MOST_REVISITS)
+        self._move()
+        self._learn(_FURTHER_ROUNDS)
 
     def proposal(self) -> Proposal:
         rng, path = self._rng, self._path

@@ -18,6 +18,7 @@ from geonngp.sampling.samplers.block._base import SEARCH_TOLERANCE, BlockTarget
 from geonngp.sampling.samplers.block._latent import LatentField, Solver, Stage
 from geonngp.sampling.samplers.block._warm_start import WarmStart
 
+_FEWEST_INFORMED = 5  # parameters: with fewer, differences take hardly more evaluations than the average information
 _FLAT = 1e-9  # of the strongest penalty: a direction with less has none
 _SOLVED = (3, 7, 15)  # combinations of many coefficients that are solved for: with y, whole vectors of columns
 # The variance that the others may add to the log-likelihood, for each and in all. That costs a quarter of acceptances.
@@ -76,6 +77,10 @@ class GaussianTarget(BlockTarget):
     def adapted(self, state: State, rng: Rng) -> tuple[Self, State]:
         solver = Solver(self._tolerances(state, SEARCH_TOLERANCE), self._warm_start(state.parameters, state.stage))
         return replace(self, solver=solver), self.refresh(state, rng)
+
+    @property
+    def informative(self) -> bool:
+        return self.space.q > 0 and self.space.dimension >= _FEWEST_INFORMED and not self.problem.grouped
 
     def sensitivity(self, state: State) -> Array:
         """Return α = Σ⁻¹(y - Xβ), where Σ is the covariance of the data."""

@@ -22,6 +22,10 @@ from geonngp.process._precision import Precision, nngp_precision
 from geonngp.process._weights import MANY_SITES
 
 DRAW_TOLERANCE = np.array([1e-3])  # the squared error of a draw, in posterior standard deviations, over all sites
+# Beyond these limits the algebra has too few digits, and θ counts as impossible. The first are of the surfaces'
+# variance over the noise's, in a mean row: with several factors, a pivot is the difference of numbers that large.
+_MOST_SIGNAL, _MOST_SIGNAL_OF_SEVERAL = 1e22, 1e12
+_LEAST_RATE = 1e-11  # per site spacing: F is about this share of the variance
 _ROUGH_TOLERANCE = 1e-3  # per site, of a draw that serves only for variances
 _MOST_SINGLE_TRACE = 1e9  # of P: single precision adds about 1e-13 times this to the squared error of M
 
@@ -79,6 +83,7 @@ class LatentField:
         self._problem, self._factor, space = problem, factor, problem.space
         self.graph = problem.graph.with_loose_sites(problem.levels.sum()) if problem.grouped else problem.graph
         self._terms, self.pattern = self._memberships(problem.rows), Pattern(self.graph)
+        self._squares = problem.rows.varying**2
         one_rate = space.q and not (space.stretch.free.any() or space.scales.along)
         interpolates = one_rate and space.kernel == Exponential() and space.decay.free.any()
         self._precision = precision_maker(self.graph, space.q) if interpolates else partial(nngp_precision, self.graph)
@@ -106,9 +111,19 @@ class LatentField:
         trace = system.prior.precisions.sum() + np.einsum("iqq->i", system.data).sum()
         return np.float32 if trace < _MOST_SINGLE_TRACE else float
 
+    def _check_digits(self, parameters: Parameters, precisions: Array) -> None:
+        space, loading = self._problem.space, parameters["loading"]
+        if not space.q:
+            return
+        signal = precisions @ self._squares @ (loading**2).sum(axis=1) / len(precisions)
+        most = _MOST_SIGNAL if space.q == 1 and not self._terms else _MOST_SIGNAL_OF_SEVERAL
+        if not (signal < most and parameters["rate"].min() * space.scales.spacing > _LEAST_RATE):
+            raise np.linalg.LinAlgError("The precision is singular to working precision.")
+
     def stage(self, parameters: Parameters, columns: Array, precisions: Array, rest: float, solver: Solver) -> Stage:
         """Factor and solve for data [X, y] of these precisions. ``rest`` is added to the log-determinants."""
         prior, rows, sites = self.prior(parameters), self.rows(parameters, precisions), len(self.graph)
+        self._check_digits(parameters, precisions)
         if self._terms:
             system = GroupedSystem(self.pattern, prior, rows)
         else:
