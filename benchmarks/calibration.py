@@ -34,7 +34,7 @@ MODELS += list(PENALISED)
 SITES, NEW, DRAWS, THINNING, BINS = 40, 10, 79, 4, 10
 DATASETS = dict.fromkeys([*MODELS, "large"], 60) | {"gaussian": 200, "svc": 200, "beta": 300}
 FALSE_ALARMS = 0.01  # the chance that a correct sampler fails any of one model's checks
-LARGE_SITES, LARGE_NEIGHBORS = 32_000, 4  # the fewest sites that have a coarse warm-up
+LARGE_SITES, LARGE_NEIGHBORS = 32_000, 4
 FAULTS = {"broken": ("gaussian", (0.25, 0.1, 0.05)), "large, broken": ("large", (0.001, 0.0003, 0.0001))}
 
 
@@ -165,7 +165,7 @@ def _one(model: str, seed: int) -> tuple[dict[str, int], dict[str, float]]:
 
 
 def _one_large(seed: int) -> tuple[dict[str, int], dict[str, float]]:
-    """On the path that large data take: a coarse warm-up and independent proposals.
+    """With many sites, where the posterior is narrow and a small fault shows.
 
     The dense process is out of reach, so the surface comes from `gn.NNGP`, which the tests hold to dense algebra.
     """

@@ -13,6 +13,7 @@ from geonngp._docstrings import documented
 from geonngp._errors import ConvergenceError, InputError, Notes, match_name, whole
 from geonngp._resources import one_blas_thread, thread_count
 from geonngp.api._result import Fit
+from geonngp.assessment._ceiling import with_ceiling
 from geonngp.design._formula import parse_formulas
 from geonngp.fitting._recipe import Recipe, with_settings
 from geonngp.fitting._settings import Settings, check_settings
@@ -191,7 +192,7 @@ def _first_usable(table: gpd.GeoDataFrame, chosen: Choice, effort: Effort, notes
     """Fit the chosen model, and while its chains do not converge, each of its simpler forms in turn."""
     while True:
         own = Notes([*notes, *chosen.reasons], notes.doubts)
-        fitted = Fit(replace(fit_model(table, chosen.recipe, effort, own), candidates=chosen.candidates))
+        fitted = Fit(replace(with_ceiling(fit_model(table, chosen.recipe, effort, own)), candidates=chosen.candidates))
         if fitted._assessment.usable:
             return fitted
         if not chosen.simpler:

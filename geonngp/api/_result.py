@@ -17,9 +17,9 @@ from geonngp.assessment._criteria import criteria
 from geonngp.assessment._held_out import scores_of
 from geonngp.assessment._mean_effects import mean_effect_lines, mean_effects
 from geonngp.assessment._verdict import description
-from geonngp.fitting._convergence import surface_diagnostics
 from geonngp.fitting._fitted import Model
 from geonngp.fitting._posterior import posterior_dataset
+from geonngp.fitting.convergence._verdict import surface_diagnostics
 from geonngp.prediction._areas import SQUARE_METRES, Areas
 from geonngp.prediction._at_points import predict_points, sample_points
 from geonngp.prediction._inputs import read_new_points

@@ -16,9 +16,9 @@ from geonngp.assessment._variogram import variogram
 from geonngp.assessment._verdict import doubt_means
 from geonngp.assessment.validation._by_distance import Validation, validate_map
 from geonngp.assessment.validation._map_folds import distances_to, fold_sets, map_pixels
-from geonngp.fitting._convergence import convergence
 from geonngp.fitting._fitted import Model
-from geonngp.fitting._summary import summary_table
+from geonngp.fitting.convergence._summary import summary_table
+from geonngp.fitting.convergence._verdict import convergence
 from geonngp.prediction._inputs import read_new_points
 from geonngp.prediction._query import NOVELTY, Gauge, Query, build_query
 from geonngp.prediction._surfaces import Surfaces, prediction_neighbors

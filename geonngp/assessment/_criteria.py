@@ -1,5 +1,7 @@
 """Information criteria."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from geonngp._errors import InputError
@@ -18,6 +20,6 @@ def criteria(surfaces: Surfaces) -> dict[str, float]:
         )
     groups = by_group(model, model.rows, model.sites[model.rows.site])
     with Pool(thread_count(None)) as pool:
-        sums = pool.map(lambda group: criteria_sums(surfaces.at(group[0]), group[2]), groups)
+        sums = pool.map(lambda group: criteria_sums(replace(surfaces.at(group[0]), ceiling=None), group[2]), groups)
     deviance, at_mean, g, p, waic = map(float, np.sum(sums, axis=0))
     return {"dic": 2 * deviance - at_mean, "p_d": deviance - at_mean, "g": g, "p": p, "d": g + p, "waic": waic}

@@ -75,6 +75,7 @@ class Model:
     covariates: dict[str, Array] = field(default_factory=dict)  # of each row
     candidates: list[dict[str, Any]] = field(default_factory=list)  # that auto=True tried
     fixed_length: bool = True  # the user set the number of draws, so maps are made even if they have not converged
+    ceiling: float | None = None  # on the linear predictor less its offset, in predictions
 
     @property
     def places(self) -> Array:

@@ -16,7 +16,6 @@ from geonngp.design._dataset import Dataset, read_dataset
 from geonngp.design._formula import parse_formulas
 from geonngp.design._outcome import Wishes
 from geonngp.design.terms._term import TREES
-from geonngp.fitting._convergence import suffices
 from geonngp.fitting._copies import without_copies
 from geonngp.fitting._fitted import Model, specify
 from geonngp.fitting._innovations import with_local_spread
@@ -26,6 +25,7 @@ from geonngp.fitting._set_aside import note_set_aside
 from geonngp.fitting._settings import Settings, refuse_combinations
 from geonngp.fitting._sites import ReferenceGrid, lattice, lay_out, with_along
 from geonngp.fitting._trend_first import sample_trend_first
+from geonngp.fitting.convergence._verdict import suffices
 from geonngp.gis._crs import crs_text
 from geonngp.gis._points import Reading, coordinates, load_points
 from geonngp.gis._projection import Projection, choose_projection

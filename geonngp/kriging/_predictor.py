@@ -9,6 +9,7 @@ import numpy as np
 
 from geonngp._resources import checkpoint
 from geonngp._types import Array, Rng
+from geonngp.kriging._ceiling import normal_below
 from geonngp.kriging._factor import Factor
 from geonngp.kriging._linear_sums import lanes_for, linear_sums
 from geonngp.kriging._reference import Reference
@@ -73,6 +74,7 @@ class Predictor:
     spans: Sequence[Array] = ()  # within which the last part's x and z are held: each (2, terms)
     spread: Array | None = None  # γ, (columns, draws): the surfaces and the noise are exp(h'γ) times as wide
     groups: Array | None = None  # the effects of those that are not in β, (groups, draws)
+    ceiling: float | None = None  # on all but the offset
 
     @property
     def draws(self) -> int:
@@ -106,9 +108,8 @@ class Predictor:
         ]
         loading, beta, drift = (part[..., some].copy() for part in (self.loading, self.beta, self.drift))
         spread, groups = (None if part is None else part[:, some] for part in (self.spread, self.groups))
-        return Predictor(
-            None, factors, loading, beta, drift, parts=self.parts, spans=self.spans, spread=spread, groups=groups
-        )
+        own = replace(self, reference=None, factors=factors, loading=loading, beta=beta, drift=drift, mixing=None)
+        return replace(own, leave_out=False, spread=spread, groups=groups)
 
     def walk(
         self, points: Array, quantities: Sequence[Linear], values: int = _CHUNK_VALUES
@@ -148,6 +149,8 @@ class Predictor:
                 out[1, k] += np.einsum(
                     "ij,jd->id", np.einsum("ik,kj->ij", quantity.fixed, self.mixing) ** 2, self.drift
                 )
+            if self.ceiling is not None and not quantity.coefficient:
+                out[:, k] = normal_below(out[0, k], out[1, k], self.ceiling + quantity.offset[:, None])
         return (out[0], out[1]) if len(wanted) > 1 else (out[0, wanted[0]], out[1, wanted[0]])
 
     def joint(self, points: Array, quantities: Sequence[Linear], rng: Rng) -> list[tuple[Array, Array]]:

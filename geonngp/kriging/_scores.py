@@ -93,7 +93,7 @@ def _scores(
         )
     for part, rows, theta, means, variances in walk(data):
         if leave_out:
-            picks = _without_own_evidence(family.log_predictive(rows, means, variances, theta))
+            picks = without_own_evidence(family.log_predictive(rows, means, variances, theta))
             places = np.arange(len(picks))[:, None]
             means, variances = means[..., places, picks], variances[..., places, picks]
             theta = {name: np.broadcast_to(values, picks.shape)[places, picks] for name, values in theta.items()}
@@ -109,7 +109,7 @@ def _scores(
     return dict(zip(("mean", "lower", "upper", "crps", "log_score", "pit"), table)) | {"observed": observed}
 
 
-def _without_own_evidence(logs: Array) -> Array:
+def without_own_evidence(logs: Array) -> Array:
     """Resample the draws in inverse proportion to how well each predicts the observation (Li et al. 2016)."""
     weights, draws = softmax(-logs, axis=1), logs.shape[1]
     running = np.minimum(weights, 1 / np.sqrt(draws)).cumsum(axis=1)  # truncated, so that no draw dominates

@@ -81,9 +81,9 @@ class ParameterSpace:
             x[:, polar.places] = polar.from_blocks(x[:, polar.places])
         return x
 
-    def _to_blocks(self, points: Array) -> tuple[Array, Array | float]:
+    def _to_blocks(self, points: Array) -> tuple[Array, Array]:
         """Return the blocks' own free coordinates, and the log of the Jacobian."""
-        x, total = np.minimum(np.maximum(points, -LIMIT), LIMIT), 0.0
+        x, total = np.minimum(np.maximum(points, -LIMIT), LIMIT), np.zeros(len(points))
         for polar in self._polars:
             with np.errstate(all="ignore"):
                 x[:, polar.places], log_jacobian = polar.to_blocks(x[:, polar.places])

@@ -63,6 +63,7 @@ class Surfaces:
             spans=now.spans,
             spread=now.spread,
             groups=now.groups,
+            ceiling=self.model.ceiling,
         )
 
     def _factor(self, surface: Surface) -> Factor:

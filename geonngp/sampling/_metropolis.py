@@ -46,7 +46,7 @@ class MetropolisChain(Chain):
         self._tuning, self._target, self._rng, self._helpers = tuning, tuning.target, rng, job.helpers
         self._point, self._state, self._log_prior = *start, tuning.target.space.at(start.point)[1]
         self._proposing_rng, self._uniform = rng.spawn(1)[0], AcceptanceVariable(rng)
-        self._sampler = tuning.proposal and RejectionSampler(tuning.proposal, self._proposing_rng)
+        self._sampler = RejectionSampler(tuning.proposal, self._proposing_rng) if tuning.proposal else None
         self._current: Choice | None = None
         self._upcoming: deque[tuple[Choice, Parameters, Future[Any] | None]] = deque()
         self._ahead = (
@@ -71,7 +71,7 @@ class MetropolisChain(Chain):
         self._state, self._refreshed = self._target.refresh(self._state, self._rng), self._sweeps
 
     def _independent_step(self, sampler: RejectionSampler) -> None:
-        """Uncorrected proposals do not depend on the state, so spare threads prepare the next. The draws stay the same."""
+        """Uncorrected proposals do not depend on the state, so spare threads prepare the next. No draw changes."""
         correction, target, helpers = self._tuning.correction, self._target, self._helpers
         tilt = correction and correction.tilt(self._state.latent)
         while len(self._upcoming) <= self._ahead:

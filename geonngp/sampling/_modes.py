@@ -15,7 +15,7 @@ _HOPELESS = 10.0  # a climb is given up if it is further below the best than thi
 _FAR_BELOW = 100.0  # from this far down, a climb is given up if the straight way to the known mode only rises
 _NEGLIGIBLE = 9.0  # in log-mass: a mode this far below the best holds about one draw in 10,000
 _LOCAL = 0.25  # of the proposals' spread, which may span two summits, for the differences that give one's own
-_VALLEY = 1.0  # in log-density: with no deeper dip between them, two summits are parts of one summit
+_VALLEY = 1.0  # in log-density: with no deeper dip between them, two summits are parts of one
 
 
 class _Summit(NamedTuple):

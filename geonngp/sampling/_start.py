@@ -40,7 +40,7 @@ class Start(NamedTuple):
         return Position(self.mode.point.copy(), self.state)
 
     def apart(self, chain: int, rng: Rng) -> Position:
-        """Start a chain. Chains take the modes in turn, and start well off them, so that R-hat shows if they never meet."""
+        """Start a chain. Chains take the modes in turn and start well off them, so R-hat shows if they never meet."""
         mode = [self.mode, *self.others][chain % (1 + len(self.others))]
         step = mode.frame @ rng.standard_normal(len(mode.point))
         return self._first_possible(

@@ -79,7 +79,7 @@ class Target:
         raise NotImplementedError
 
     def information(self, parameters: Parameters, changes: Array) -> Array:
-        """Return the log-likelihood's curvature over some short steps from this θ, from their changes of that vector."""
+        """Return the log-likelihood's curvature over short steps from this θ, from their changes of that vector."""
         raise NotImplementedError
 
     def augment(self, parameters: Parameters, rng: Rng) -> Parameters:

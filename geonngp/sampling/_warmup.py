@@ -144,7 +144,7 @@ def _pilot(tuning: Tuning, positions: list[Position], job: Job, length: int, rng
     rates = [chain.accepted / length if tuning.proposal else 1.0 for chain in chains]
     rate = max(float(np.mean(rates) + min(rates)) / 2, 1 / length)
     time = max(2 / rate - 1, autocorrelation_time(traces[:, length // 10 :]) if length >= _MEASURED_FROM else 1)
-    return _Pilot([chain.position for chain in chains], np.vstack(traces[:, length // 10 :, :d]), rate, time)
+    return _Pilot([chain.position for chain in chains], np.vstack([*traces[:, length // 10 :, :d]]), rate, time)
 
 
 def _tuned(start: Start, visited: Array, job: Job, rng: Rng) -> Start:

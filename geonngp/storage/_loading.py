@@ -90,6 +90,7 @@ def _model(attributes: dict[str, Any], arrays: dict[str, Array], folder: Path) -
         covariates={name: decoded(each) for name, each in with_arrays(header["covariates"], arrays).items()},
         candidates=list(map(dict, header["candidates"])),
         fixed_length=bool(header["fixed_length"]),
+        ceiling=None if header["ceiling"] is None else float(header["ceiling"]),
     )
     _check_draws(model)
     return model

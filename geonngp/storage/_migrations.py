@@ -46,5 +46,5 @@ def _from_2(header: Header, arrays: dict[str, Array]) -> None:
 
 
 def _from_3(header: Header, arrays: dict[str, Array]) -> None:
-    """Its runs were never extended, and its surfaces had a wider prior on a log or logit scale."""
-    header |= {"fixed_length": True, "link_scale": 2.0}
+    """Its runs were never extended, its surfaces had a wider prior on a log or logit scale, and no mean a ceiling."""
+    header |= {"fixed_length": True, "link_scale": 2.0, "ceiling": None}

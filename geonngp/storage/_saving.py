@@ -73,6 +73,7 @@ def save_model(model: Model, converged: bool, path: PathLike, overwrite: bool) -
             "covariates": without_arrays({name: coded(each) for name, each in model.covariates.items()}, learnt),
             "candidates": model.candidates,
             "fixed_length": model.fixed_length,
+            "ceiling": model.ceiling,
         }
         attributes = {"format": "geonngp fit", "format_version": FORMAT_VERSION, "geonngp_version": __version__}
         attributes |= {"crs": crs_text(model.projection.crs), "seed": model.settings.seed}

@@ -8,6 +8,7 @@ import pytest
 import rasterio
 
 import geonngp as gn
+from benchmarks import calibration
 
 slow = pytest.mark.slow
 pytestmark = pytest.mark.filterwarnings("ignore::geonngp.DataWarning", "error::geonngp.ConvergenceWarning")
@@ -95,28 +96,24 @@ def test_hemlock(data):
 
 
 @slow
-@pytest.mark.parametrize(
-    "family",
-    "gaussian svc binomial poisson negative_binomial boxcox student_t gamma beta tweedie hurdle censored".split(),
-)
-def test_simulation_based_calibration(family):
-    from benchmarks.calibration import DATASETS, calibrate
-
-    assert calibrate(family, DATASETS[family])["calibrated"]
+@pytest.mark.parametrize("model", calibration.MODELS)
+def test_simulation_based_calibration(model):
+    assert calibration.calibrate(model, calibration.DATASETS[model])["calibrated"]
 
 
 @slow
-def test_calibration_holds_on_the_large_path_and_finds_a_small_fault():
-    from benchmarks.calibration import calibrate
+def test_the_lower_tail_of_a_variance_is_that_of_quadrature():
+    assert calibration.lower_tail()["calibrated"]
 
-    assert [calibrate("large", 60, fault)["calibrated"] for fault in (0, 0.001)] == [True, False]
+
+@slow
+def test_calibration_holds_with_many_sites_and_finds_a_small_fault():
+    assert [calibration.calibrate("large", 60, fault)["calibrated"] for fault in (0, 0.001)] == [True, False]
 
 
 @pytest.mark.slow
 def test_calibration_fails_for_a_broken_sampler():
-    from benchmarks.calibration import calibrate
-
-    assert not calibrate("gaussian", datasets=200, fault=0.1)["calibrated"]
+    assert not calibration.calibrate("gaussian", datasets=200, fault=0.1)["calibrated"]
 
 
 @slow

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from arviz_stats.base import array_stats
 
-from geonngp.fitting._mixing import mixing
+from geonngp.fitting.convergence._mixing import mixing
 
 
 @pytest.mark.parametrize(("chains", "count"), [(2, 200), (3, 101), (1, 120), (2, 4), (2, 7), (4, 10), (2, 13)])

@@ -23,7 +23,14 @@ def network():
     return points, table, seen
 
 
-@pytest.mark.parametrize("form", ["autoregressive", "random_walk"])
+@pytest.fixture(params=["few visits", "autoregressive", "random_walk"])
+def form(request, monkeypatch):
+    """The autoregressive model has a sampler for few periods and one for many. Both are put to the same six."""
+    if request.param == "autoregressive":
+        monkeypatch.setattr("geonngp.sampling.samplers.dynamic._visits._MOST_PERIODS", 0)
+    return request.param.replace("few visits", "autoregressive")
+
+
 def test_with_known_parameters_each_form_is_the_kalman_smoother(form):
     points, table, seen = network()
     known = {"beta": gn.Normal(0.0, 2.0), "tau2": gn.Fixed(0.3), "drift": [gn.Fixed(0.2), gn.Fixed(0.05)]}
@@ -78,7 +85,11 @@ def test_with_known_parameters_each_form_is_the_kalman_smoother(form):
     np.testing.assert_allclose(np.cov(joint.T), H @ covariance @ H.T, atol=0.15 * variance[-SITES:].max())
 
 
-@pytest.mark.parametrize("form", [pytest.param("autoregressive", marks=pytest.mark.slow), "random_walk"])
+@pytest.mark.parametrize(
+    "form",
+    [*(pytest.param(each, marks=pytest.mark.slow) for each in ("few visits", "autoregressive")), "random_walk"],
+    indirect=True,
+)
 def test_the_nugget_and_the_innovations_are_those_of_a_dense_posterior(form):
     points, table, seen = network()
     table, rng = table[seen], np.random.default_rng(1)

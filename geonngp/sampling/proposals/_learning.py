@@ -52,6 +52,7 @@ class ProposalLearner:
         self._units, self._points = self._space.feature_units(self._space.decode(first)), first[:0]
         self._values, self._chosen_from, self._visited = np.empty(0), 0, first[:0]
         self._settings: Settings | None = None
+        self._done: bool = False
         self._evaluate(first)
         self._particles = self._seeds.draw(_PARTICLES + _PARTICLES_EACH * d, rng)
         self._move()
@@ -68,7 +69,7 @@ class ProposalLearner:
             self._move()
             climbing = self._values.max() > best + _CLIMB
             unsure = self._weights() @ (self._errors > _UNSURE)
-            self._done = acceptance > _GOOD_ACCEPTANCE and unsure < _UNSURE_SHARE and not climbing
+            self._done = bool(acceptance > _GOOD_ACCEPTANCE and unsure < _UNSURE_SHARE and not climbing)
             if self._done:
                 break
             rounds -= _CLIMBING_ROUND if climbing else 1
@@ -145,7 +146,7 @@ class ProposalLearner:
     def _move(self) -> None:
         """Take Metropolis steps of differential evolution (ter Braak, 2006), all particles at once."""
         rng, (count, d), points = self._rng, self._particles.shape, self._particles
-        fresh = rng.random(count) < _RESEEDED
+        fresh = rng.random(len(points)) < _RESEEDED
         points[fresh] = self._seeds.draw(fresh.sum(), rng)
         heights, errors = self._bounds(points)
         # Those that the new surrogate finds far down, where it is no guide, join others.
@@ -159,7 +160,9 @@ class ProposalLearner:
             checkpoint()
             pairs = near[np.arange(count), rng.integers(_NEAREST, size=(2, count))]
             pairs = np.where(rng.random(count) < 0.5, pairs, rng.integers(count, size=(2, count)))
-            steps = np.subtract(*points[pairs]) * np.exp(rng.uniform(*np.log(_STRIDES), (count, 1)))
+            steps = np.subtract(*points[pairs]) * np.exp(
+                rng.uniform(np.log(_STRIDES[0]), np.log(_STRIDES[1]), (count, 1))
+            )
             steps *= (rng.random((count, 1)) > _FEW_AXES) | (rng.random((count, d)) < 2 / (d + 1))
             steps += _STRIDES[0] ** 2 * rng.standard_normal((count, d)) @ self._modes[0].frame.T
             new_heights, new_errors = self._bounds(points + steps)

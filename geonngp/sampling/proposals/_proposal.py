@@ -85,7 +85,7 @@ class Choice(NamedTuple):
 
 
 class RejectionSampler:
-    """One chain's draws from a proposal. A tilt may change from draw to draw, if it does not depend on the chain's θ."""
+    """One chain's draws from a proposal. A tilt may change from draw to draw, if it ignores the chain's θ."""
 
     def __init__(self, proposal: Proposal, rng: Rng) -> None:
         self.proposal, self._rng, self._next = proposal, rng, _BATCH

@@ -57,7 +57,7 @@ class SpectralFeatures:
         return (np.diff(finer, axis=1, prepend=0) @ squares).reshape(count, bands, seen, seen)
 
     def __call__(self, parameters: Parameters) -> Array:
-        """Return those logarithms, and the parameters that they leave out, each in units of about its standard error."""
+        """Return those logarithms, and the parameters that they leave out, each over about its standard error."""
         count, power = len(parameters["rate"]), self._power(parameters)
         diagonal = np.einsum("...ii->...i", power)
         white = self._noise(parameters) + diagonal[:, 0] @ self._owners

@@ -125,7 +125,7 @@ def _products(new: _Inputs, known: _Inputs) -> tuple[Array, Array]:
 
 
 def _times_upper(rows: Array, upper: Array) -> Array:
-    """Multiply in strips, which skip most of the zeros. scipy's triangular product would hold the interpreter's lock."""
+    """Multiply in strips, which skip most zeros. scipy's triangular product would hold the interpreter's lock."""
     out = np.empty_like(rows)
     for first in range(0, len(upper), _STRIP):
         end = first + _STRIP

@@ -20,6 +20,7 @@ from geonngp.process._interpolation import precision_maker
 from geonngp.process._kernels import Correlation, Exponential
 from geonngp.process._precision import Precision, nngp_precision
 from geonngp.process._weights import MANY_SITES
+from geonngp.sampling.samplers.block._warm_start import WarmStart
 
 DRAW_TOLERANCE = np.array([1e-3])  # the squared error of a draw, in posterior standard deviations, over all sites
 # Beyond these limits the algebra has too few digits, and θ counts as impossible. The first are of the surfaces'
@@ -70,10 +71,10 @@ class Stage(NamedTuple):
 
 
 class Solver(NamedTuple):
-    """How M is found. Any M that is a fixed function of θ leaves the chain exact, so an error only costs acceptances."""
+    """How M is found. Any M that is a fixed function of θ leaves the chain exact, so errors only cost acceptances."""
 
     tolerances: Array  # of each column's squared error, in posterior standard deviations
-    warm_start: Callable[[Parameters, type], Array] | None = None
+    warm_start: WarmStart | None = None
 
 
 class LatentField:

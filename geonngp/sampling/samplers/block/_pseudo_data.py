@@ -14,10 +14,8 @@ from geonngp.model._problem import Problem
 from geonngp.model.observations._family import Theta
 
 _GRID = np.linspace(-6, 6, 21)  # in standard deviations of η, over which its moments are summed
-_VARIANCE_RATIOS, _MOST_FALL = (
-    (0.25, 4.0),
-    4.0,
-)  # limits on one step: the grid shows no more, and curvatures stay positive
+# Limits on one step: the grid shows no more, and curvatures stay positive.
+_VARIANCE_RATIOS, _MOST_FALL = (0.25, 4.0), 4.0
 _MOST_SQUARE = 50.0  # of a pseudo-observation's standardised residual, so that an outlier's stays finite
 _NODES, _WEIGHTS = np.sqrt(3) * np.arange(-1, 2), np.array([1, 4, 1]) / 6  # a Gauss-Hermite rule
 _MOST_STEPS, _MOST_LOG_RATIO = 4.0, 4.0  # from the centre, and of a curvature: further out the anchors are no guide
@@ -37,7 +35,7 @@ def propagated(
     """Take half a step of parallel expectation propagation (Minka, 2001), since a whole one can oscillate.
 
     Under the present pseudo-data, which lie ``misfit`` above it, η has this mean and sd. With a row's true likelihood
-    in place of its own, it would have others, and the new pseudo-data give it those. Return their misfit and precisions.
+    in place of its own it would have others, which the new pseudo-data give it. Return their misfit and precisions.
     """
     offsets = sd[:, None] * _GRID
     logs = problem.family.log_kernel(problem.rows.as_columns(), mean[:, None] + offsets, theta) - _GRID**2 / 2

@@ -97,7 +97,7 @@ class AutoregressiveChain(DynamicChain):
         """Each site's lasting level, with level plus anomaly held fixed."""
         innovations, rng, n = self._innovations, self._rng, len(self._lasting)
         total, gains = self._surface + self._lasting[:, None], innovations.temporal(np.ones(self._shape[1]))
-        prior = self._in_space(innovations, weight := gains @ gains)
+        prior = self._in_space(innovations, weight := float(gains @ gains))
         site_variance = self._static.space.at(self._lasting_point)[0]["noise"][0]
         average = (innovations.temporal(total) @ gains / weight)[:, None, None]
         right = prior.whiten_transposed(prior.whiten(average) + rng.standard_normal((n, 1, 1)))
@@ -130,7 +130,7 @@ class AutoregressiveChain(DynamicChain):
         self._beta, self._lasting = self._beta + state.gamma, self._lasting - self._carried @ state.gamma
 
     def _update_non_centred(self, adapt: bool) -> None:
-        """Move the parameters of each surface with its whitened values held fixed, and the sites' effects integrated out.
+        """Move the parameters of each surface with its whitened values fixed, and the sites' effects integrated out.
 
         Given its values, a surface that the data hardly see has a variance and a range that can only creep. These
         steps are free just there, so the two kinds are interwoven (Yu and Meng, 2011).

@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from geonngp.fitting._mixing import is_still, mixing
 from geonngp.fitting._posterior import as_dataset, prior_dataset, rows_of
+from geonngp.fitting.convergence._mixing import is_still, mixing
 from geonngp.model.structures._structure import Structure
 from geonngp.sampling._runner import Draws
 

@@ -5,8 +5,8 @@ import pandas as pd
 
 from geonngp._types import Array
 from geonngp.fitting._fitted import Model
-from geonngp.fitting._mixing import LEAST_DRAWS, mixing
-from geonngp.fitting._summary import summary_table
+from geonngp.fitting.convergence._mixing import LEAST_DRAWS, mixing
+from geonngp.fitting.convergence._summary import summary_table
 from geonngp.model.structures._structure import Structure
 from geonngp.sampling._runner import Draws, monitored_sites
 

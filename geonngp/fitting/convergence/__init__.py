@@ -1,0 +1,1 @@
+"""Private: whether the chains converged. Start at ``_verdict.py``."""
