@@ -160,7 +160,8 @@ def test_a_term_with_nothing_to_explain_is_shrunk_away(formula, options):
     fit = gn.fit(formula, table[:150], **options, **PLANAR)
     medians = fit.summary()["q50"]
     assert fit.converged and 0.9 < fit.score(table[150:])["coverage"] < 0.99 and 0.6 < medians["tau2"] < 1.4
-    assert 1e-5 < medians.filter(regex=r"sigma2\[(s|crew|anomaly)").item() < 0.1
+    most = 0.25 if "time" in options else 0.1  # an anomaly of a short range cannot be told from the noise
+    assert 1e-5 < medians.filter(regex=r"sigma2\[(s|crew|anomaly)").item() < most
 
 
 @pytest.mark.parametrize("number", SLICE)
