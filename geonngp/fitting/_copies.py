@@ -7,6 +7,7 @@ and there is no posterior. Where some repeats differ, ties are chance and do no 
 import numpy as np
 
 from geonngp._errors import Notes
+from geonngp._types import Array
 from geonngp.design._checks import RowNamer
 from geonngp.design._dataset import Dataset
 from geonngp.fitting._sites import with_along
@@ -15,13 +16,13 @@ from geonngp.model.observations._counts import Counts
 from geonngp.process._search import unique_rows
 
 
-def without_copies(data: Dataset, family: type[Family], namer: RowNamer, notes: Notes) -> Dataset:
+def without_copies(data: Dataset, site: Array, family: type[Family], namer: RowNamer, notes: Notes) -> Dataset:
     """Keep one of each set of identical rows, for each outcome whose repeated rows are all identical."""
     rows, copies = data.rows, np.zeros(len(data.points), bool)
-    if issubclass(family, Counts) or not data.design.varying or len(unique_rows(data.points)[0]) == len(copies):
+    if issubclass(family, Counts) or not data.design.varying or site.max() + 1 == len(site):
         return data
     exact = (rows.censoring == 0) & (rows.error_variance == 0) & (family.additive | (rows.response != 0))
-    settings = np.column_stack([with_along(data.points, data.along), rows.period, rows.offset, rows.groups, rows.fixed])
+    settings = np.column_stack([with_along(site, data.along), rows.period, rows.offset, rows.groups, rows.fixed])
     for outcome in np.unique(rows.outcome[exact]):
         own = np.flatnonzero(exact & (rows.outcome == outcome))
         _, first, number = unique_rows(settings[own])

@@ -23,7 +23,7 @@ from geonngp.fitting._recipe import Recipe
 from geonngp.fitting._room import require_room
 from geonngp.fitting._set_aside import note_set_aside
 from geonngp.fitting._settings import Settings, refuse_combinations
-from geonngp.fitting._sites import ReferenceGrid, lattice, lay_out, with_along
+from geonngp.fitting._sites import ReferenceGrid, lattice, lay_out, merge_locations, with_along
 from geonngp.fitting._trend_first import sample_trend_first
 from geonngp.fitting.convergence._verdict import suffices
 from geonngp.gis._crs import crs_text
@@ -62,8 +62,9 @@ class Arranged(NamedTuple):
 
 def fit_model(table: gpd.GeoDataFrame, recipe: Recipe, effort: Effort, notes: Notes) -> Model:
     settings, reference, data = recipe.settings, recipe.reference, read_recipe(table, recipe, notes)
-    data = without_copies(data, FAMILIES[settings.family], RowNamer(table.index, data.positions), notes)
     design, projection = data.design, choose_projection(data.points, table.crs, recipe.project_to, notes)
+    site = merge_locations(projection.forward(data.points, table.crs), table.crs is None)[1]
+    data = without_copies(data, site, FAMILIES[settings.family], RowNamer(table.index, data.positions), notes)
     refuse_combinations(
         settings, design, recipe.kernel, reference is not None, bool(data.rows.censoring.any()), projection.sphere
     )

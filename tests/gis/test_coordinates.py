@@ -97,7 +97,8 @@ def test_a_lone_point_at_the_origin_is_named_and_does_not_bend_the_projection():
 
 
 def test_locations_a_millimetre_apart_are_one_site(plots):
-    fit = quick("response ~ a", pd.concat([plots, plots, plots.set_geometry(plots.translate(0.001, 0))]))
+    again = plots.assign(response=plots["response"] + 0.1)
+    fit = quick("response ~ a", pd.concat([plots, again, plots.set_geometry(plots.translate(0.001, 0))]))
     assert "The 360 observations lie at 120 distinct sites." in fit.notes
     assert sorted(map(tuple, fit._model.sites)) == sorted(map(tuple, plots.get_coordinates().to_numpy()))
 

@@ -18,8 +18,8 @@ from geonngp.sampling._runner import SWEEP_BUDGET, Chain, Job, Run
 from geonngp.sampling.samplers.block._latent import Stage
 
 TABLE, PLANAR = oracles.simulate(40, 0), {"crs": "planar", "seed": 1}
-# Of each response, the first case of the sweep with under 150 plots.
-SLICE = [0]
+# Early cases of the sweep that take seconds: Gaussian, rare presence, counts, conjugate, curves and censored.
+SLICE = [0, 11, 14, 15, 17, 19]
 BAR = SimpleNamespace(set_description=str, reset=dict, update=dict)
 STRUCTURE = SimpleNamespace(sort_scales=lambda *_: None)
 
@@ -142,7 +142,8 @@ def test_every_file_from_a_short_run_says_that_it_has_not_converged(draws, plots
 
 @pytest.mark.filterwarnings("ignore::geonngp.ConvergenceWarning")
 def test_rows_that_were_entered_twice_count_once_unless_other_repeats_differ():
-    once, twice = (gn.fit("response ~ a", each, draws=20, **PLANAR) for each in (TABLE, pd.concat([TABLE, TABLE[:9]])))
+    copied = pd.concat([TABLE, TABLE[:5], TABLE[5:9].assign(x=TABLE["x"] + 1e-9)])
+    once, twice = (gn.fit("response ~ a", each, draws=20, **PLANAR) for each in (TABLE, copied))
     assert twice.posterior.equals(once.posterior) and "9 rows, first row 41" in " ".join(twice.notes)
     repeats = pd.concat([TABLE, TABLE[:9], TABLE[9:10].assign(response=0.5)])
     assert "50 observations" in str(gn.fit("response ~ a", repeats, draws=20, **PLANAR))
