@@ -34,6 +34,7 @@ class Tuning:
     walk_chance: float  # that a sweep has a step of the random walk, where the proposal can be relied on
     sweeps_per_refresh: int  # the latent part is also refreshed whenever it is kept
     sweeps_per_draw: float = 1.0
+    tail: float = -np.inf  # below this log-density of the proposal's mixture, every sweep has a step of the walk
 
 
 class Position(NamedTuple):
@@ -88,7 +89,7 @@ class MetropolisChain(Chain):
             self._point, self._state, self._log_prior, self._current = new.point, state, new.log_prior, new
 
     def _walk_chance(self, choice: Choice | None) -> float:
-        return self._tuning.walk_chance if choice and choice.covered else 1.0
+        return self._tuning.walk_chance if choice and choice.covered and choice.log_mixture > self._tuning.tail else 1.0
 
     def _walk_step(self, sampler: RejectionSampler) -> None:
         """Where the proposal is too rare, independent steps stick, so there every sweep has a step of the walk."""

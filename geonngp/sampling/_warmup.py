@@ -37,6 +37,7 @@ _GOOD_TIME = 4.0  # an autocorrelation time that more learning would not repay
 _MOST_SWEEPS, _MOST_FIRST_SWEEPS = 8, 2  # per draw, in a run of a fixed length and in one that can be extended
 # Of a walk in a sweep: in case the surrogate is wrong; and where θ has tails in which it is tied to the latent part.
 _WALK_CHANCE, _WIDE_WALK_CHANCE = 0.03, 0.35
+_TAIL = 0.25  # the share of the surrogate that counts as those tails, where every sweep walks
 _SWEEPS_PER_REFRESH = 4  # where θ hardly depends on the latent part
 _LATENTS = 8  # states of the latent part, over which that dependence is measured
 _NEGLIGIBLE_SHIFT = 0.3  # of θ by the latent part, in standard deviations: it is not worth correcting
@@ -131,8 +132,11 @@ def _tuning(target: Target, learner: ProposalLearner | None, correction: Gradien
     per_refresh = _SWEEPS_PER_REFRESH if target.marginal and not correction else 1
     if learner is None:
         return Tuning(target, None, None, 0.0, per_refresh)
-    wide = not target.marginal and _is_wide(target, learner.likely(_LIKELY))
-    return Tuning(target, learner.proposal(), correction, _WIDE_WALK_CHANCE if wide else _WALK_CHANCE, per_refresh)
+    if target.marginal or not _is_wide(target, places := learner.likely(_LIKELY)):
+        return Tuning(target, learner.proposal(), correction, _WALK_CHANCE, per_refresh)
+    proposal = learner.proposal()
+    tail = float(np.quantile(proposal.mixture.log_density(places), _TAIL))
+    return Tuning(target, proposal, correction, _WIDE_WALK_CHANCE, per_refresh, tail=tail)
 
 
 def _pilot(tuning: Tuning, positions: list[Position], job: Job, length: int, rng: Rng) -> _Pilot:
