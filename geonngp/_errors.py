@@ -40,11 +40,14 @@ def warn(message: str, category: type[Warning] = DataWarning) -> None:
 
 
 class Notes(list[str]):
-    """What was dropped, assumed or doubted, each said once. ``doubts`` are those that came with a warning."""
+    """What was dropped, assumed or doubted, each said once.
 
-    def __init__(self, messages: Iterable[str] = (), doubts: Iterable[str] = ()) -> None:
+    ``doubts`` are those on which the user must act. They come with a warning, which if ``quiet`` is left to the caller.
+    """
+
+    def __init__(self, messages: Iterable[str] = (), doubts: Iterable[str] = (), quiet: bool = False) -> None:
         super().__init__(messages)
-        self.doubts = list(doubts)
+        self.doubts, self._quiet = list(doubts), quiet
 
     def note(self, message: str) -> None:
         if message not in self:
@@ -54,7 +57,8 @@ class Notes(list[str]):
         if message not in self:
             self.append(message)
             self.doubts.append(message)
-            warn(message)
+            if not self._quiet:
+                warn(message)
 
 
 def listing(names: Iterable[Any], most: int = 12) -> str:

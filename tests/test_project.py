@@ -81,3 +81,20 @@ def test_the_main_job_runs_from_an_install_outside_the_checkout(source, data, tm
     )
     assert len(call("venv/bin/geonngp", "map", "biomass.nc", "--out", "maps", "--resolution", 2000).split()) == 6
     assert re.search(r"coverage +0\.9[3-6]", call("venv/bin/geonngp", "score", "biomass.nc", folder / "test.csv"))
+
+
+@pytest.mark.slow
+def test_the_demo_runs_with_every_dependency_at_its_lower_bound(tmp_path):
+    needs = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
+    assert all(">=" in each for each in needs)
+    for command in (
+        [sys.executable, "-m", "venv", "venv"],
+        ["venv/bin/pip", "install", "--only-binary=:all:", *(each.replace(">=", "==") for each in needs)],
+        ["venv/bin/pip", "install", "--no-deps", ROOT],
+        ["venv/bin/geonngp", "demo"],
+        ["venv/bin/geonngp", "totals", "geonngp-demo/fit.nc", "geonngp-demo/simulated_districts.gpkg", "--out=t.csv"],
+        ["venv/bin/geonngp", "report", "geonngp-demo/fit.nc", "--out=report.html"],
+    ):
+        done = subprocess.run(list(map(str, command)), cwd=tmp_path, capture_output=True, text=True)
+        assert done.returncode == 0 and "Warning: " not in done.stderr, done.stderr
+    assert pd.read_csv(tmp_path / "t.csv")["mean"].between(80, 140).all()

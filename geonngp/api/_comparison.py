@@ -7,25 +7,31 @@ import numpy as np
 import pandas as pd
 
 from geonngp._docstrings import documented
-from geonngp._errors import InputError, warn
+from geonngp._errors import InputError
+from geonngp._types import Array
 from geonngp.api._result import Fit
+from geonngp.fitting._fitted import Model
+from geonngp.model.observations._counts import Counts
 
 
 @documented
-def compare(*fits: Fit | Sequence[Fit] | Mapping[str, Fit], points: Any = None, scale: str = "model") -> pd.DataFrame:
-    """Fits side by side.
+def compare(
+    *fits: Fit | Sequence[Fit] | Mapping[str, Fit], points: Any = None, scale: str = "response"
+) -> pd.DataFrame:
+    """Rank fits by how well they predict plots that they have not seen.
 
     Parameters
     ----------
     fits
         Several fits, a list of them, or a dict by name.
     points
-        Held-out points, whose scores are added.
+        Held-out points. Without them, each fitted site is left out in turn.
 
     Returns
     -------
     pandas.DataFrame
-        A row of criteria for each fit.
+        A row for each fit, the best first: its rank by crps (for presences, brier), its scores, and its criteria,
+        which are NaN unless all the fits are of the same values on the same scale.
 
     Examples
     --------
@@ -36,18 +42,34 @@ def compare(*fits: Fit | Sequence[Fit] | Mapping[str, Fit], points: Any = None, 
     named = dict(given) if isinstance(given, Mapping) else dict(enumerate(given)) if isinstance(given, Sequence) else {}
     if not named or not all(isinstance(each, Fit) for each in named.values()):
         raise InputError("compare takes fits: several, a list of them, or a dict by name.")
-    responses = [np.sort(each._model.rows.response) for each in named.values()]
-    if not all(np.array_equal(response, responses[0]) for response in responses):
-        warn(
-            "The fits are of different rows or differently transformed responses, so their criteria cannot be "
-            "compared. Scores with scale='response' can."
-        )
+    models = [each._model for each in named.values()]
+    same_scale = _alike([model.rows.response for model in models])
+    same_scale &= len({isinstance(model.spec.families[0], Counts) for model in models}) == 1
+    if points is None and not _alike(list(map(_in_units, models))):
+        raise InputError("The fits are of different rows, so their own plots cannot rank them. Give held-out points=.")
+    if scale == "model" and len({tuple(f.way_back for f in model.design.formulas) for model in models}) > 1:
+        raise InputError("The fits have different transforms, so only scores in your units compare. Leave scale= out.")
     rows = {}
-    for name, each in named.items():
-        model = each._model
+    for (name, each), model in zip(named.items(), models):
         row = {"varying": ", ".join(model.design.varying_terms), "neighbors": model.settings.neighbors}
-        row |= {} if model.structure.noisy and points is not None else each.criteria()
-        rows[name] = row | (
-            {} if points is None else pd.json_normalize(each.score(points, scale=scale), sep="_").iloc[0].to_dict()
-        )
-    return pd.DataFrame.from_dict(rows, orient="index")
+        row |= pd.json_normalize(each.score(points, scale=scale), sep="_").iloc[0].to_dict()
+        criteria = {} if model.structure.noisy else each.criteria()
+        rows[name] = row | (criteria if same_scale else dict.fromkeys(criteria, np.nan))
+    table = pd.DataFrame.from_dict(rows, orient="index")
+    errors = table.filter(regex="(^|_)(crps|brier)$")  # of 0 and 1, the Brier score is the CRPS
+    errors = errors.max(axis=1) if len(models[0].design.formulas) == 1 else (errors / errors.mean()).mean(axis=1)
+    table.insert(0, "rank", errors.rank(method="min", na_option="bottom").astype(int))
+    return table.sort_values("rank", kind="stable")
+
+
+def _in_units(model: Model) -> Array:
+    rows = model.rows
+    return np.concatenate(
+        [each.in_units(rows.response[rows.outcome == k]) for k, each in enumerate(model.spec.families)]
+    )
+
+
+def _alike(responses: list[Array]) -> bool:
+    first = np.sort(responses[0])
+    slack = 1e-9 * np.abs(first).max()
+    return all(len(each) == len(first) and np.allclose(np.sort(each), first, 1e-6, slack) for each in responses)

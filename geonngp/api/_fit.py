@@ -10,18 +10,21 @@ from typing import Any, ParamSpec
 import geopandas as gpd
 
 from geonngp._docstrings import documented
-from geonngp._errors import ConvergenceError, InputError, Notes, match_name, whole
+from geonngp._errors import ConvergenceError, InputError, Notes, match_name, warn, whole
 from geonngp._resources import one_blas_thread, thread_count
+from geonngp.api._family import why_binomial
 from geonngp.api._result import Fit
+from geonngp.assessment._calibration import calibration_note
 from geonngp.assessment._ceiling import with_ceiling
+from geonngp.assessment._suitability import misfits
 from geonngp.design._formula import parse_formulas
 from geonngp.fitting._recipe import Recipe, with_settings
-from geonngp.fitting._settings import Settings, check_settings
+from geonngp.fitting._settings import Clash, Settings, check_settings
 from geonngp.fitting._steps import Effort, fit_model
 from geonngp.gis._points import Reading, load_points
 from geonngp.model._priors import Priors
 from geonngp.process._kernels import Kernel, as_kernel
-from geonngp.selection._choice import Choice, choose
+from geonngp.selection._choice import Choice, choose, choose_form
 
 Arguments = ParamSpec("Arguments")
 _DRAWS = 500
@@ -33,7 +36,7 @@ def _naming_given(function: Callable[Arguments, Fit]) -> Callable[Arguments, Fit
 
     @wraps(function)
     def call(*arguments: Arguments.args, **options: Arguments.kwargs) -> Fit:
-        token = _GIVEN.set(frozenset(options))
+        token = _GIVEN.set(frozenset(options) - ({"family"} if options.get("family") is None else set()))
         try:
             return function(*arguments, **options)
         finally:
@@ -48,7 +51,7 @@ def fit(
     formula: str | Sequence[str],
     data: Any,
     *,
-    auto: bool = False,
+    auto: bool | None = None,
     rasters: Mapping[str, Any] | None = None,
     varying: Sequence[str] = ("Intercept",),
     crs: Any = None,
@@ -64,7 +67,7 @@ def fit(
     ordering: str = "maximin",
     neighbor_rule: str = "nearest",
     reference: Any = None,
-    family: str = "gaussian",
+    family: str | None = None,
     trials: str | int | None = None,
     offset: str | float | None = None,
     error_sd: str | float | None = None,
@@ -94,7 +97,7 @@ def fit(
     ----------
     auto
         Choose the response's form, the trend and the surface, by how well each predicts plots that it has not seen.
-        Any argument that you give stays as it is.
+        Any argument that you give stays as it is. With False, the model is Gaussian unless you say otherwise.
     varying
         The terms whose coefficient is a surface, as ["Intercept", "ndvi"]. With [] the model is not spatial.
     project_to
@@ -114,6 +117,7 @@ def fit(
         Points, or ReferenceGrid(n), on which the surface is built in place of the observed sites.
     family
         "gaussian", "student_t", "gamma", "beta", "tweedie", "hurdle", "binomial", "poisson" or "negative_binomial".
+        Without a family or a transform it is Gaussian, unless that plainly does not suit the values.
     trials
         The binomial's number of trials: a column, an expression or a number.
     offset
@@ -121,7 +125,7 @@ def fit(
     error_sd
         Known measurement errors, on the model's scale. Given likewise.
     censored
-        A column that is true where the response is only an upper bound.
+        A column that is true, < or ND where the response is only an upper bound, and > where it is a lower one.
     time
         A column of periods, for Gaussian data whose sites are revisited.
     dynamics
@@ -173,7 +177,7 @@ def fit(
     count = _DRAWS if draws is None else whole(draws, "draws", 8, 10**7)
     effort = Effort(count, whole(chains, "chains", 1, 64), thread_count(threads), progress, draws is not None)
     arguments, notes = dict(locals()), Notes()
-    if auto not in (True, False):
+    if auto not in (True, False, None):
         raise InputError(f"auto={auto!r} cannot be used. Give True or False.")
     if scheduler is not None and not auto:
         raise InputError("scheduler= serves auto=True, which tries its candidates there. Leave it out.")
@@ -182,16 +186,63 @@ def fit(
     with one_blas_thread():
         table = load_points(data, Reading(crs, x, y, layer, encoding, decimal), notes)
         recipe = with_columns_of(recipe, table)
-        chosen = choose(table, recipe, _GIVEN.get(), effort, scheduler) if auto else Choice(recipe, [], [], [])
-        fitted = _first_usable(table, chosen, effort, notes)
-        fitted._assessment.warn()
+        given = _GIVEN.get()
+        if auto:
+            fitted = _first_usable(table, choose(table, recipe, given, effort, scheduler), effort, notes)
+        elif family is None and (auto is None or trials is not None):
+            fitted = _in_a_suitable_family(table, recipe, given, effort, notes)
+        else:
+            fitted = _as_written(table, recipe, effort, notes)
+        model = fitted._model
+        model.notes.extend(calibration_note(model, *each) for each in fitted._assessment.calibrations.items())
+        for doubt in (doubt for doubt in model.notes.doubts if doubt not in notes):
+            warn(doubt)
+        fitted._assessment.warn_of_chains()
     return fitted
+
+
+def _as_written(table: gpd.GeoDataFrame, recipe: Recipe, effort: Effort, notes: Notes) -> Fit:
+    fitted = _first_usable(table, Choice(recipe, [], [], []), effort, notes)
+    for misfit in misfits(fitted._model):
+        fitted._model.notes.doubt(f"The model {misfit}. Leave out any family or transform, and give auto=True.")
+    return fitted
+
+
+def _in_a_suitable_family(
+    table: gpd.GeoDataFrame, recipe: Recipe, given: frozenset[str], effort: Effort, notes: Notes
+) -> Fit:
+    """Fit a Gaussian, unless the values plainly need another distribution."""
+    if why := why_binomial(table, recipe):
+        notes.note(f"{why}, so the family is binomial.")
+        try:
+            return _as_written(table, with_settings(recipe, family="binomial"), effort, notes)
+        except Clash as error:
+            raise InputError(
+                f"{why}, and so binomial. But {error} Or for a Gaussian, give family='gaussian'."
+            ) from None
+    if any(each.transform != "identity" for each in parse_formulas(recipe.formula)):
+        return _as_written(table, recipe, effort, notes)
+    if recipe.extras["offset"] is not None:
+        return _first_usable(table, choose_form(table, recipe, given, effort), effort, notes)
+    fitted = _first_usable(table, Choice(recipe, [], [], []), effort, notes)
+    if not (problems := list(misfits(fitted._model))):
+        return fitted
+    chosen = choose_form(table, recipe, given, effort)
+    if (parse_formulas(chosen.recipe.formula), chosen.recipe.settings) == (
+        parse_formulas(recipe.formula),
+        recipe.settings,
+    ):
+        fitted._model.notes.doubt(f"The model {problems[0]}. Check its values, or try family='student_t'.")
+        return fitted
+    del fitted
+    notes.note(f"A Gaussian {problems[0]}. To fit one all the same, give family='gaussian'.")
+    return _first_usable(table, chosen, effort, notes)
 
 
 def _first_usable(table: gpd.GeoDataFrame, chosen: Choice, effort: Effort, notes: Notes) -> Fit:
     """Fit the chosen model, and while its chains do not converge, each of its simpler forms in turn."""
     while True:
-        own = Notes([*notes, *chosen.reasons], notes.doubts)
+        own = Notes([*notes, *chosen.reasons], notes.doubts, quiet=True)
         fitted = Fit(replace(with_ceiling(fit_model(table, chosen.recipe, effort, own)), candidates=chosen.candidates))
         if fitted._assessment.usable:
             return fitted
@@ -205,7 +256,9 @@ def checked_recipe(arguments: dict[str, Any]) -> Recipe:
     """From all of `fit`'s arguments, checked as far as they can be without the data."""
     seed, priors = secrets.randbits(32) if arguments["seed"] is None else arguments["seed"], arguments["priors"]
     settings = Settings(**{each.name: arguments[each.name] for each in fields(Settings)})
-    settings = check_settings(replace(settings, seed=seed))
+    settings = check_settings(
+        replace(settings, seed=seed, family="gaussian" if settings.family is None else settings.family)
+    )
     kernel = as_kernel(arguments["kernel"])
     extras = {name: arguments[name] for name in ("trials", "offset", "error_sd")}
     parse_formulas(arguments["formula"])

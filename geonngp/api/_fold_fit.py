@@ -79,4 +79,4 @@ class FoldFit:
     def _regression(self, fitted: Fit, train: gpd.GeoDataFrame) -> Fit:
         """The same terms, with no surface."""
         options = {name: value for name, value in (self.options | fitted.recipe).items() if name in _WITHOUT_SURFACE}
-        return fit(data=train, varying=[], seed=fitted.seed, progress=False, **options)
+        return fit(data=train, auto=False, varying=[], seed=fitted.seed, progress=False, **options)

@@ -20,7 +20,7 @@ from geonngp.assessment._verdict import description
 from geonngp.fitting._fitted import Model
 from geonngp.fitting._posterior import posterior_dataset
 from geonngp.fitting.convergence._verdict import surface_diagnostics
-from geonngp.prediction._areas import SQUARE_METRES, Areas
+from geonngp.prediction._areas import Areas
 from geonngp.prediction._at_points import predict_points, sample_points
 from geonngp.prediction._inputs import read_new_points
 from geonngp.prediction._maps import Mapper
@@ -314,7 +314,7 @@ class Fit:
         polygons: Any,
         *,
         resolution: float | None = None,
-        area_unit: str = SQUARE_METRES,
+        area_unit: str | None = None,
         level: float = 0.95,
         scale: str = "response",
         rasters: Rasters = None,
@@ -323,21 +323,23 @@ class Fit:
         neighbors: int | None = None,
         seed: int | None = None,
     ) -> gpd.GeoDataFrame:
-        """The mean and the total over each polygon, with intervals. The total is the mean times the mapped area.
+        """The mean over each polygon, and with ``area_unit`` the total, with intervals.
 
         Parameters
         ----------
         polygons
             A vector file, a GeoDataFrame or shapely geometry.
         resolution
-            The spacing of the points that are averaged. By default each polygon gets about 3,000.
+            The spacing of the points that are averaged, in the units of the fit's crs, as for a map. By default each
+            polygon gets about 3,000.
         area_unit
-            "m2", "ha" or "km2": the area that the outcome is per. For Mg/ha give "ha".
+            "m2", "ha", "km2", "acre" or "planar": the area that the outcome is per. For Mg/ha give "ha".
 
         Returns
         -------
         geopandas.GeoDataFrame
-            area, mapped_area, and mean and total, each with _sd, _median, _lower and _upper.
+            The polygons' own columns; area, mapped_area and the share that is extrapolated; and mean, total and
+            mapped_total, each with _sd, _median, _lower and _upper. A polygon that is mapped only in part has no total.
 
         Examples
         --------
@@ -346,8 +348,8 @@ class Fit:
         [314.0, 314.0]
         """
         query = self._assessment.query(None, None, level, scale, "observation")
-        areas = Areas(self._assessment.surfaces(neighbors), query, rasters, self._model.generator(seed, 4))
-        return areas.summarise(polygons, resolution, area_unit, choose_slices(self._model, times, at))
+        areas = Areas(self._assessment.surfaces(neighbors), query, rasters, area_unit, self._model.generator(seed, 4))
+        return areas.summarise(polygons, resolution, choose_slices(self._model, times, at))
 
     @documented
     def score(
@@ -355,7 +357,7 @@ class Fit:
         points: Any = None,
         *,
         level: float = 0.95,
-        scale: str = "model",
+        scale: str = "response",
         rasters: Rasters = None,
         neighbors: int | None = None,
         **reading: Any,
@@ -583,7 +585,14 @@ class Fit:
 
     @documented
     def report(
-        self, path: PathLike, *, test: Any = None, rasters: Rasters = None, mask: Any = None, overwrite: bool = False
+        self,
+        path: PathLike,
+        *,
+        test: Any = None,
+        rasters: Rasters = None,
+        mask: Any = None,
+        overwrite: bool = False,
+        plots: bool = False,
     ) -> Path:
         """Write one HTML page that needs no network: a verdict, the maps and the checks.
 
@@ -591,6 +600,8 @@ class Fit:
         ----------
         test
             Held-out points. Without them, each fitted site is left out in turn.
+        plots
+            Show the plots' places and values. Leave it off for a page that you hand on.
 
         Returns
         -------
@@ -602,7 +613,7 @@ class Fit:
         >>> fit.report("report.html").name
         'report.html'
         """
-        return _report().write_report(self._assessment, path, test, rasters, mask, overwrite)
+        return _report().write_report(self._assessment, path, test, rasters, mask, plots, overwrite)
 
     @documented
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:

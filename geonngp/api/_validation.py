@@ -19,6 +19,7 @@ from geonngp.assessment._held_out import scores_by_outcome
 from geonngp.assessment.validation._folds import assign_folds, needed_in_training
 from geonngp.assessment.validation._map_folds import held_out_distances, map_pixels
 from geonngp.design._dataset import Dataset
+from geonngp.design._formula import parse_formulas
 from geonngp.gis._outputs import with_columns
 from geonngp.gis._points import Reading, coordinates, load_points
 from geonngp.gis._projection import choose_projection
@@ -26,6 +27,9 @@ from geonngp.prediction._cluster import workers
 from geonngp.selection._choice import first_reading
 
 _ONE_AT_A_TIME = 100_000  # rows, from which a fit keeps its threads busy, and several at once would crowd the memory
+
+
+_FEW_MISSING = 0.05
 
 
 class CrossValidation(NamedTuple):
@@ -46,7 +50,7 @@ def cross_validate(
     mask: Any = None,
     like: Any = None,
     level: float = 0.95,
-    scale: str = "model",
+    scale: str = "response",
     scheduler: Any = None,
     seed: int | None = None,
     **options: Any,
@@ -81,7 +85,8 @@ def cross_validate(
     choice(scale, ("response", "model"), "scale")
     if choice(method, ("random", "blocks", "map"), "method") != "map" and not (mask is None and like is None):
         raise InputError("mask= and like= need method='map'. Give that too, or leave them out.")
-    scale = "response" if options.get("auto") else scale  # each fold may choose a scale of its own
+    bare = options.get("family") is None and all(each.transform == "identity" for each in parse_formulas(formula))
+    scale = "response" if options.get("auto") or bare else scale  # each fold may choose a scale of its own
     reading = Reading(*(options.pop(name, None) for name in ("crs", "x", "y", "layer", "encoding", "decimal")))
     table = load_points(data, reading, notes)
     rng = np.random.default_rng(None if seed is None else whole(seed, "seed", 0, 2**63 - 1))
@@ -157,7 +162,7 @@ def _gathered(
     found.insert(0, "fold", pd.arrays.IntegerArray(fold, fold < 0))
     found.attrs = next((each.predictions.attrs for each in results if each.unconverged), {})
     checks = pd.concat([each.checks for each in results])
-    if (lost := len(table) - len(checks) - needed.sum()) > 0:
+    if (lost := len(table) - len(checks) - needed.sum()) > max(_FEW_MISSING * len(table), 2):
         warn(f"{lost:,} of {len(table):,} rows have a missing value, and are not scored.")
     scores = scores_by_outcome(first.outcomes, checks, level, first.presences)
     if distances is not None:
@@ -165,4 +170,6 @@ def _gathered(
         scores["regression"] = scores_by_outcome(
             first.outcomes, pd.concat([each.regression for each in results]), level, first.presences
         )
+    if needed.any():
+        found.attrs["notes"] = [f"{needed.sum():,} rows have a class that no other fold has, and are not scored."]
     return CrossValidation(scores, with_columns(table, found))

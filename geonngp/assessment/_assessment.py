@@ -4,23 +4,23 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from geonngp._errors import ConvergenceError, ConvergenceWarning, warn
 from geonngp._resources import one_blas_thread, thread_count
+from geonngp.assessment._calibration import calibrate
 from geonngp.assessment._effects import Effects
 from geonngp.assessment._held_out import leave_one_out, score_points
 from geonngp.assessment._novelty import Distance, Novelty
-from geonngp.assessment._suitability import doubt_family
 from geonngp.assessment._variogram import variogram
-from geonngp.assessment._verdict import doubt_means
 from geonngp.assessment.validation._by_distance import Validation, validate_map
 from geonngp.assessment.validation._map_folds import distances_to, fold_sets, map_pixels
 from geonngp.fitting._fitted import Model
 from geonngp.fitting.convergence._summary import summary_table
 from geonngp.fitting.convergence._verdict import convergence
 from geonngp.prediction._inputs import read_new_points
-from geonngp.prediction._query import NOVELTY, Gauge, Query, build_query
+from geonngp.prediction._query import NOVELTY, Calibration, Gauge, Query, build_query
 from geonngp.prediction._surfaces import Surfaces, prediction_neighbors
 
 
@@ -34,7 +34,15 @@ class Assessment:
 
     @cached_property
     def summary(self) -> pd.DataFrame:
-        return summary_table(self.model.structure, self.model.draws)
+        table = summary_table(self.model.structure, self.model.draws)
+        if self.model.settings.trend == "first":  # its coefficients' intervals would not hold
+            table.loc[table.index.str.strip("`").isin(self.model.design.terms), ["sd", "q2.5", "q97.5"]] = np.nan
+        return table
+
+    @cached_property
+    def calibrations(self) -> dict[int, Calibration]:
+        found = {k: calibrate(self.model, k) for k in range(len(self.model.design.formulas))}
+        return {k: each for k, each in found.items() if each is not None}
 
     @cached_property
     def convergence(self) -> tuple[bool, str]:
@@ -59,7 +67,11 @@ class Assessment:
         """`build_query`, with the layers that need this assessment."""
         self.require_usable()
         options["gauge"] = self.gauge
-        return replace(build_query(self.model, *arguments, **options), converged=self.convergence[0])
+        query = build_query(self.model, *arguments, **options)
+        of_means = query.target == "mean" or self.model.design.extras.get("offset") is not None
+        of_means |= any(layer.statistic == "mean" for layer in query.layers.values())
+        calibrations = self.calibrations if of_means and query.scale == "response" else {}
+        return replace(query, converged=self.convergence[0], calibrations=calibrations)
 
     @property
     def usable(self) -> bool:
@@ -78,12 +90,6 @@ class Assessment:
                 self.model, lambda: self._novelty, mask, like, rasters, thread_count(threads), scheduler
             )
 
-    def warn(self) -> None:
-        """Once, after the fit."""
-        doubt_means(self.model)
-        doubt_family(self.model)
-        self.warn_of_chains()
-
     def warn_of_chains(self) -> None:
         if not self.convergence[0]:
             warn(self.convergence[1], ConvergenceWarning)
@@ -91,7 +97,8 @@ class Assessment:
     def table(self, as_html: bool) -> str:
         layouts = {"ess_bulk": "{:.0f}", "ess_tail": "{:.0f}", "r_hat": "{:.3f}"}
         formats: dict[Any, Any] = {name: layouts.get(name, "{:.5g}").format for name in self.summary}
-        return (self.summary.to_html if as_html else self.summary.to_string)(formatters=formats, na_rep="fixed")
+        missing = "-" if self.model.settings.trend == "first" else "fixed"
+        return (self.summary.to_html if as_html else self.summary.to_string)(formatters=formats, na_rep=missing)
 
     def checks(
         self,
@@ -99,15 +106,18 @@ class Assessment:
         rasters: Any = None,
         level: float = 0.95,
         neighbors: int | None = None,
-        scale: str = "model",
+        scale: str = "response",
         **reading: Any,
     ) -> pd.DataFrame:
         """Predictions beside observations: at new points, or without any by leaving each fitted site out."""
         if points is None:
-            return leave_one_out(self.surfaces(neighbors, fill=False), level, scale)
-        return score_points(
-            self.surfaces(neighbors), read_new_points(self.model, points, reading), rasters, level, scale
-        )
+            table = leave_one_out(self.surfaces(neighbors, fill=False), level, scale)
+        else:
+            new = read_new_points(self.model, points, reading)
+            table = score_points(self.surfaces(neighbors), new, rasters, level, scale)
+        for k, (gain, shift) in self.calibrations.items() if scale == "response" else ():
+            table.loc[table["outcome"] == k, "mean"] = table["mean"] * gain.mean() + shift.mean()
+        return table
 
     def variogram(self, bins: int = 15) -> pd.DataFrame:
         return variogram(self.surfaces(fill=False), bins)

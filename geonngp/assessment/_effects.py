@@ -19,26 +19,13 @@ _POINTS, _MOST_ROWS = 41, 200_000
 class Effects:
     def __init__(self, model: Model) -> None:
         self._model, self._design, self._parts = model, model.design, list(average_coefficients(model))
-        self._values = {
-            name: np.array(each, object if isinstance(each[0], str) else float) for name, each in self._sample().items()
-        }
+        self._values = model.design.typical
         self.names = list(dict.fromkeys(name for formula in model.design.formulas for name in formula.covariates))
-
-    def _sample(self) -> dict[str, list[Any]]:
-        """A fit in format 1 has no sample of its plots, so there each covariate is spread evenly over what it took."""
-        design, rng = self._design, np.random.default_rng(0)
-        if design.sample:
-            return design.sample
-        even = {name: np.linspace(min(span), max(span), _POINTS) for name, span in design.spans.items()}
-        even |= {
-            name: np.resize(levels, _POINTS) for each in design.formulas for name, levels in each.class_levels.items()
-        }
-        return {name: rng.permutation(values).tolist() for name, values in even.items()}
 
     def _rows(self, outcome: int, values: dict[str, Array]) -> sparse.csr_array:
         """Of X, and then a column for each group that is not in it."""
         formula, count = self._design.formulas[outcome], len(next(iter(values.values())))
-        fixed, groups = self._design.widened(outcome, formula.design(values, count)[0]), formula.groups(values, count)
+        fixed, groups = self._design.widened(outcome, formula.design(values, count)), formula.groups(values, count)
         places = np.repeat(np.arange(count), groups.shape[1]), groups.ravel()
         listed = sparse.csr_array((np.ones(groups.size), places), (count, len(self._parts[0][1]) - fixed.shape[1]))
         return sparse.hstack([sparse.csr_array(fixed), listed], "csr")
@@ -78,7 +65,9 @@ class Effects:
             average = sparse.csr_array(known[None] / known.sum())
             each = sparse.kron(sparse.eye_array(len(grid)), average, "csr") @ self._rows(k, values)
             tables.append(
-                pd.DataFrame({"value": grid} | summarised(each @ beta - average @ usual @ beta)).assign(**labels)
+                pd.DataFrame({"value": grid} | summarised(self._model, each @ beta - average @ usual @ beta)).assign(
+                    **labels
+                )
             )
         return pd.concat(tables, ignore_index=True)
 
@@ -90,7 +79,9 @@ class Effects:
             for k, labels, beta in self._cases(name):
                 sizes = np.sqrt(np.nanmean(((self._rows(k, shuffled) - usual[k]) @ beta) ** 2, axis=0) / 2)
                 rows.append(
-                    {"covariate": name} | labels | {key: each[0] for key, each in summarised(sizes[None]).items()}
+                    {"covariate": name}
+                    | labels
+                    | {key: each[0] for key, each in summarised(self._model, sizes[None]).items()}
                 )
         table = pd.DataFrame(rows, columns=list(rows[0]) if rows else ["covariate", *EFFECT_QUANTILES]).set_index(
             "covariate"

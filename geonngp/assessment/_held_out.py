@@ -14,7 +14,6 @@ from geonngp._resources import Pool, thread_count
 from geonngp._types import Array
 from geonngp.design._checks import RowNamer, evaluate_extras
 from geonngp.design._outcome import is_known
-from geonngp.design._outliers import doubt_nodata
 from geonngp.design._response import read_response, split_limits
 from geonngp.fitting._fitted import Model
 from geonngp.kriging._scores import REPLICATES, Observed, pointwise_scores, summarise_scores
@@ -26,7 +25,8 @@ from geonngp.prediction._surfaces import Surfaces
 
 _LEFT_OUT = 4000  # rows are plenty to check coverage to within a percent
 _SAME_PLACE = 1e-3  # of the usual distance between sites
-_FITTED_SHARE, _SAME_BY_CHANCE = 0.05, 0.9  # of all the rows; of those at fitted sites, since counts often repeat
+_SAME_BY_CHANCE = 0.9  # of the rows at fitted sites, since counts often repeat
+_FEW_MISSING = 0.05
 _GROUP_ROWS, _MOST_GROUPS = 25, 10
 _LEAST_VARIANCE = 0.25  # of a group's count, so that one presence among very low probabilities is no alarm
 
@@ -81,7 +81,10 @@ def score_points(surfaces: Surfaces, new: NewPoints, rasters: Any, level: float,
     period = np.zeros(len(new.points)) if new.places.period is None else new.places.period
     censored = design.censored and find_name(design.censored, new.table.columns)
     if design.censored and not censored:
-        notes.doubt(f"These points have no column {design.censored!r}, so no value of theirs counts as an upper bound.")
+        raise InputError(
+            f"These points have no column {design.censored!r}, which says which values are only limits. Add it, and "
+            "leave it empty where a value was measured."
+        )
     table, limits = split_limits(new.table, design.formulas, censored, notes)
     places = new.places._replace(table=table)
     for k, (formula, quantity) in enumerate(zip(design.formulas, quantities)):
@@ -95,13 +98,11 @@ def score_points(surfaces: Surfaces, new: NewPoints, rasters: Any, level: float,
         kept = np.flatnonzero(np.all([usable, *map(is_known, values.values())], axis=0))
         if not len(kept):
             continue
-        if len(kept) < len(usable) and len(quantities) == 1:
+        if len(usable) - len(kept) > max(_FEW_MISSING * len(usable), 2) and len(quantities) == 1:
             notes.doubt(
                 f"{len(usable) - len(kept):,} of {len(usable):,} points have a missing value, and are not scored."
             )
         values, namer = {name: column[kept] for name, column in values.items()}, RowNamer(new.table.index, kept)
-        for name, column in values.items():
-            doubt_nodata(name, column, namer, notes)
         own = quantity.take(kept)
         given = {
             "site": kept,
@@ -120,9 +121,15 @@ def score_points(surfaces: Surfaces, new: NewPoints, rasters: Any, level: float,
     if not parts:
         raise InputError("No point has a location, a response and every covariate, so none can be scored. Check them.")
     rows = Observations(*map(np.concatenate, zip(*parts)))
-    _doubt_fitted_rows(model, rows, new.points[rows.site], notes)
+    (fitted, site), gaps = _fitted_rows(model, rows, new.points[rows.site]), np.concatenate(beyond)
+    if fitted.all():
+        notes.doubt("These observations were all fitted, so each site is left out in turn. For a test, give others.")
+        others = Surfaces(model, surfaces.neighbors, fill=False)
+        return _pointwise(others, rows, model.sites[site], level, scale, leave_out=True)
+    if fitted.any():
+        notes.doubt(f"{fitted.sum():,} of these {len(fitted):,} observations were fitted, and are not scored.")
+    rows, gaps = rows.take(~fitted), gaps[~fitted]
     checks = _pointwise(surfaces, rows, new.points[rows.site], level, scale, leave_out=False)
-    gaps = np.concatenate(beyond)
     if gaps.any():
         notes.doubt(
             f"{np.count_nonzero(gaps):,} of these values lie beyond a bound that every fitted value kept, and that "
@@ -152,8 +159,8 @@ def _within_reach(model: Model, outcome: int, amounts: Array) -> Array:
     return np.where(outside, nearest, amounts)
 
 
-def _doubt_fitted_rows(model: Model, rows: Observations, points: Array, notes: Notes) -> None:
-    """A later visit to a fitted site is a fair test, so the place, the period and the value must all be the same."""
+def _fitted_rows(model: Model, rows: Observations, points: Array) -> tuple[Array, Array]:
+    """Mark the rows that were fitted, and give their sites. A later visit is a fair test, so the value must match."""
     units = [model.spec.spacing] * model.projection.axes + ([model.design.along.spacing] if model.design.along else [])
     distances, nearest = cKDTree(model.sites / units, balanced_tree=False).query(
         points / units, distance_upper_bound=_SAME_PLACE
@@ -165,12 +172,10 @@ def _doubt_fitted_rows(model: Model, rows: Observations, points: Array, notes: N
             [*model.sites[sites].T, own.period, own.outcome, own.response.astype(np.float32)]
         )
 
-    same = keys(rows.take(there), nearest[there]).isin(keys(model.rows, model.rows.site)).sum() if there.any() else 0
-    if same > _FITTED_SHARE * len(points) and same > _SAME_BY_CHANCE * there.sum():
-        notes.doubt(
-            f"{same:,} of these {len(points):,} observations were fitted, so the scores are too good. Score points "
-            "that were held out, or give none to leave each site out in turn, or cross-validate."
-        )
+    same = np.zeros(len(points), bool)
+    if there.any():
+        same[there] = keys(rows.take(there), nearest[there]).isin(keys(model.rows, model.rows.site))
+    return same & (same.sum() > _SAME_BY_CHANCE * there.sum()), nearest
 
 
 def leave_one_out(

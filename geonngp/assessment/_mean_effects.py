@@ -42,8 +42,10 @@ def average_coefficients(model: Model) -> Iterator[tuple[str, Array]]:
         yield name, np.vstack([own, listed])
 
 
-def summarised(draws: Array) -> dict[str, Array]:
-    return dict(zip(EFFECT_QUANTILES, np.quantile(draws, list(EFFECT_QUANTILES.values()), axis=1)))
+def summarised(model: Model, draws: Array) -> dict[str, Array]:
+    """Give each row's median and interval. A trend that was fitted first has no interval that would hold."""
+    found = dict(zip(EFFECT_QUANTILES, np.quantile(draws, list(EFFECT_QUANTILES.values()), axis=1)))
+    return found | dict.fromkeys(("lower", "upper") * (model.settings.trend == "first"), np.full(len(draws), np.nan))
 
 
 def mean_effects(model: Model) -> pd.DataFrame:
@@ -51,7 +53,7 @@ def mean_effects(model: Model) -> pd.DataFrame:
     columns = [k for k in model.design.varying if not model.spec.intercepts[k]]
     terms = [model.design.terms[k] for k in columns]
     tables = [
-        pd.DataFrame(summarised(beta[columns]), [f"{part}:{term}" if part else term for term in terms])
+        pd.DataFrame(summarised(model, beta[columns]), [f"{part}:{term}" if part else term for term in terms])
         for part, beta in (average_coefficients(model) if columns else ())
     ]
     return (
@@ -61,7 +63,7 @@ def mean_effects(model: Model) -> pd.DataFrame:
 
 def mean_effect_lines(model: Model) -> list[str]:
     return [
-        f"Mean effect of {term} over the plots: {row['effect']:.4g} (95% interval {row['lower']:.4g} to "
-        f"{row['upper']:.4g})"
+        f"Mean effect of {term} over the plots: {row['effect']:.4g}"
+        + f" (95% interval {row['lower']:.4g} to {row['upper']:.4g})" * bool(np.isfinite(row["lower"]))
         for term, row in mean_effects(model).iterrows()
     ]

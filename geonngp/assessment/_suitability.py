@@ -1,5 +1,6 @@
 """Whether the family that the user chose suits the response."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -15,11 +16,10 @@ _ROWS, _NEIGHBORS, _DRAWS = 500, 10, 32
 _IMPOSSIBLE = 0.05  # of the intervals
 _LEAST_INTERVALS = 50  # with fewer, it may be chance that no value is negative
 _FAR, _BY_CHANCE = 0.08, 1.95  # the largest gap between two distribution functions; over √n, once in 1,000 fits
-_REMEDY = "Fit again with auto=True, which chooses a form that suits the data."
 
 
-def doubt_family(model: Model) -> None:
-    """A model that auto=True chose has been tested on held-out plots, which is the better check."""
+def misfits(model: Model) -> Iterator[str]:
+    """Say what is wrong for each outcome. A model that was chosen has been tested on held-out plots instead."""
     if model.candidates or model.design.periods is not None:
         return
     imposed = isinstance(model.spec.priors.tau2, Fixed)  # then errors of the wrong size say nothing of the family
@@ -34,7 +34,7 @@ def doubt_family(model: Model) -> None:
                 "" if imposed else _misfit(own["pit"].to_numpy())
             )
             if problem:
-                model.notes.doubt(f"The model does not suit {name!r}: {problem}. {_REMEDY}")
+                yield f"does not suit {name!r}: {problem}"
 
 
 def _impossible(observed: Array, checks: pd.DataFrame) -> str:

@@ -30,7 +30,7 @@ MODEL = group(
     click.option(
         "--formula", required=True, multiple=True, help="As 'sqrt(biomass) ~ ndvi'. Repeat for several outcomes."
     ),
-    click.option("--auto", is_flag=True, default=None, help="Choose the model from the data, and keep what you give."),
+    click.option("--auto/--no-auto", default=None, help="Choose the model from the data, and keep what you give."),
     RASTERS,
     click.option(
         "--varying",
@@ -54,7 +54,7 @@ MODEL = group(
     ),
     click.option(
         "--family",
-        help="gaussian, student_t, gamma, beta, tweedie, hurdle, binomial, poisson or negative_binomial.  [gaussian]",
+        help="gaussian, student_t, gamma, beta, tweedie, hurdle, binomial, poisson or negative_binomial.  [chosen]",
     ),
     click.option("--trials", help="Column or expression of binomial trials."),
     click.option("--offset", help="Column or expression added to the linear predictor, as 'log(area)'."),

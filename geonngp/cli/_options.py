@@ -31,7 +31,7 @@ OVERWRITE = click.option("--overwrite", is_flag=True, help="Replace an output th
 JSON = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 LEVEL = click.option("--level", type=float, help="Level of the intervals.  [0.95]")
 SCORED_ON = click.option(
-    "--scale", type=click.Choice(["response", "model"]), help="'response' scores in your own units.  [model]"
+    "--scale", type=click.Choice(["response", "model"]), help="'model' scores after the transform.  [response]"
 )
 THREADS = click.option("--threads", type=int, help="[all cores]")
 PROGRESS = click.option("--progress/--no-progress", default=None, help="Show progress bars.  [on a terminal]")

@@ -105,6 +105,7 @@ def score(model: str, points: str, as_json: bool, **options: Any) -> None:
 @SAVED
 @click.option("--out", required=True, metavar="FILE.html")
 @click.option("--test", metavar="POINTS", help="Held-out points to check against.  [each site left out in turn]")
+@click.option("--plots", is_flag=True, help="Show the plots' places and values.")
 @RASTERS
 @MASK
 @OVERWRITE
@@ -148,7 +149,9 @@ def validate(model: str, as_json: bool, **options: Any) -> None:
     "--out", required=True, metavar="FILE", help="GeoPackage, GeoJSON, GeoParquet, FlatGeobuf, shapefile or CSV."
 )
 @click.option(
-    "--area-unit", type=click.Choice(["m2", "ha", "km2"]), help="The area that the outcome is per, as ha for Mg/ha."
+    "--area-unit",
+    type=click.Choice(["m2", "ha", "km2", "acre", "planar"]),
+    help="The area that the outcome is per, as ha for Mg/ha.  [no totals]",
 )
 @click.option("--resolution", type=float, help="Spacing of the points that are averaged.  [3,000 in each polygon]")
 @SLICES
@@ -156,14 +159,13 @@ def validate(model: str, as_json: bool, **options: Any) -> None:
 @LEVEL
 @OVERWRITE
 def totals(model: str, polygons: str, out: str, overwrite: bool, **options: Any) -> None:
-    """Write POLYGONS with the mean and the total over each, and their intervals."""
-    from geonngp.gis._outputs import check_points_output, with_columns, write_points
-    from geonngp.gis._vectors import read_polygons
+    """Write POLYGONS with the mean over each, with --area-unit the total, and their intervals."""
+    from geonngp.gis._outputs import check_points_output, write_points
 
     check_points_output(out, overwrite)
-    shapes = read_polygons(polygons).reset_index(drop=True)
-    found = gn.load(model).area_summary(shapes, **given(options))
-    write_points(with_columns(shapes.loc[found.index], found), out, overwrite)
+    write_points(gn.load(model).area_summary(polygons, **given(options)), out, overwrite)
+    if options["area_unit"] is None:
+        click.echo("Note: these are means. For totals, say with --area-unit what area the outcome is per.", err=True)
     click.echo(out)
 
 

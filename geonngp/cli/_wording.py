@@ -7,6 +7,7 @@ _RASTER_FLAGS = {
     "variable": "--raster NAME=PATH:VARIABLE",
     "crs": "--raster-crs NAME=CRS",
     "nodata": "--raster-nodata NAME=VALUE",
+    "scale": "--raster-scale NAME=NUMBER",
 }
 _RENAMED = {"rasters": "raster", "layers": "layer", "times": "time"}
 _RASTER = re.compile(r"gn\.Raster\(path, (\w+)=\)")
@@ -30,5 +31,6 @@ def for_shell(message: str, flags: set[str]) -> str:
 
     message = _RASTER.sub(lambda match: _RASTER_FLAGS.get(match[1], match[0]), message)
     message = _CONSTANT.sub(r"--raster \1=NUMBER", message).replace("varying=[]", "--constant-intercept")
+    message = message.replace("auto=False", "--no-auto")
     parts = _QUOTED.split(message)
     return "".join(part if k % 2 else _ARGUMENT.sub(flag, part) for k, part in enumerate(parts))

@@ -115,7 +115,7 @@ def check_design(formula: Formula, rows: Observations, penalised: list[int], kin
                 f"The terms of {formula.text!r} give the response exactly. Leave out the one that repeats it."
             )
     elif issubclass(kind, Counts) and _separated(basis, rows, kind(Transform(), rows)):
-        notes.doubt(
+        notes.note(
             f"There is separation in {formula.text!r}: some values of the terms give only zeros, or only successes. "
             "The data then set no limit to some coefficients, and their size comes from the prior."
         )

@@ -1,6 +1,8 @@
 """The values of a model's variables at some places: from columns, from rasters, or set to a constant."""
 
+import datetime
 import numbers
+import os
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -9,18 +11,20 @@ import numpy as np
 import pandas as pd
 from pyproj import CRS
 
-from geonngp._errors import InputError, Notes, find_name, listing, match_name, number
+from geonngp._errors import InputError, Notes, find_name, match_name, number
 from geonngp._types import Array
-from geonngp.design._classes import class_labels
+from geonngp.design._agreement import disagreement
 from geonngp.design._syntax import focal_parts
 from geonngp.design.axes._along import Along
-from geonngp.design.axes._periods import Periods
+from geonngp.design.axes._bands import band_for
+from geonngp.design.axes._periods import Periods, as_days, parse_times
 from geonngp.gis._crs import move
 from geonngp.gis._focal import Focal
+from geonngp.gis._nodata import is_sure_code, undeclared_codes
 from geonngp.gis._rasters import Raster, RasterReader, as_raster
-from geonngp.gis.tables._cells import as_numbers, clean_text, is_text
-
-_DISAGREEMENT = 0.1  # of a column's standard deviation
+from geonngp.gis.sources._source import Span
+from geonngp.gis.tables._cells import as_numbers, clean_text, is_text, row_names
+from geonngp.gis.tables._dates import holds_dates
 
 RasterSpecs = dict[str, Raster | float]
 
@@ -50,10 +54,18 @@ class Axis(NamedTuple):
 def raster_specs(rasters: Any) -> RasterSpecs:
     if not isinstance(rasters, Mapping | None) or not all(isinstance(name, str) for name in rasters or {}):
         raise InputError("rasters= must be a dict from each covariate's name to its raster, as {'ndvi': 'ndvi.tif'}.")
-    return {
-        name: number(value, name) if isinstance(value, numbers.Real) else as_raster(value)
-        for name, value in (rasters or {}).items()
-    }
+    return {name: _raster_spec(name, value) for name, value in (rasters or {}).items()}
+
+
+def _raster_spec(name: str, value: Any) -> Raster | float:
+    """A number or a date holds everywhere."""
+    if isinstance(value, numbers.Real):
+        return number(value, name)
+    plain = value.path if isinstance(value, Raster) else value
+    if isinstance(plain, datetime.date | np.datetime64) or (isinstance(plain, str) and not os.path.exists(plain)):  # noqa: SIM102
+        if holds_dates(column := pd.Series([plain], name=name)):
+            return float(as_days(parse_times(column, True))[0])
+    return as_raster(value)
 
 
 def swapped(fitted: RasterSpecs, rasters: Any, variables: Collection[str]) -> RasterSpecs:
@@ -66,16 +78,24 @@ def swapped(fitted: RasterSpecs, rasters: Any, variables: Collection[str]) -> Ra
 
 
 class Covariates:
-    """``classes`` are never interpolated, and may be text. Rasters are opened when they are first needed."""
+    """``classes`` are never interpolated, and may be text. Rasters are opened when they are first needed.
+
+    ``spans`` are those of the fitted values, once there are any. Codes for no data lie far outside them.
+    """
 
     def __init__(
-        self, rasters: RasterSpecs, classes: Collection[str], periods: Periods | Along | None, axes: Mapping[str, Axis]
+        self,
+        rasters: RasterSpecs,
+        classes: Collection[str],
+        periods: Periods | Along | None,
+        axes: Mapping[str, Axis],
+        spans: Mapping[str, Span] | None = None,
     ) -> None:
-        self._axes = axes
+        self._axes, self._spans = axes, spans or {}
         self.rasters, self._classes, self._periods = rasters, classes, periods
         self._readers: dict[str, RasterReader] = {}
         self._focals: dict[str, Focal] = {}
-        self._bands: dict[tuple[str, float], int | None] = {}
+        self._bands: dict[tuple[str, float], int] = {}
 
     def reader(self, name: str) -> RasterReader:
         raster = self.rasters[name]
@@ -107,7 +127,7 @@ class Covariates:
     def values(
         self, names: Iterable[str], places: Places, notes: Notes, compare: Collection[str] = ()
     ) -> dict[str, Array]:
-        """A column is preferred to a raster. For the names in ``compare``, their disagreement is a warning."""
+        """Read each name. A column is preferred to a raster, with which it must agree if it is one to ``compare``."""
         values = {}
         for name in dict.fromkeys(names):
             column = self.column(name, places)
@@ -122,21 +142,58 @@ class Covariates:
                 series = places.table[match_name(name, places.table.columns.drop("geometry"), "column", remedy)]
                 values[name] = self._from_column(name, series, notes)
                 if name in compare:
-                    check = _compare_classes if values[name].dtype == object else _compare_numbers
-                    check(name, values[name], self._from_raster(name, places), notes)
+                    self._require_agreement(name, values[name], places, notes)
             else:
-                values[name] = self._from_raster(name, places)
+                values[name] = self.from_raster(name, places)
                 located = np.isfinite(places.points).all(axis=1)
                 if places.table is not None and name in compare and located.any() and np.isnan(values[name]).all():
                     raise self.reader(name).miss_error(places.points[located], places.crs)
-            for doubt in self._readers[name].source.doubts if name in self._readers and name in compare else ():
-                notes.doubt(doubt)
+            if (raster := focal_parts(name)[0]) in self._readers:
+                for doubt in self._readers[raster].source.doubts if raster in compare else ():
+                    notes.doubt(doubt)
+                for code in sorted(self._readers[raster].codes):
+                    remedy = "If it is real, add a fraction to it in the raster."
+                    _say_code(code, f"The raster for {raster!r} has {code:g}, which was", remedy, notes)
         return values
 
+    def causes(self, name: str, values: Array, places: Places) -> dict[str, Array]:
+        """Map each reason for which a row may lack this value to the rows that are free of it."""
+        known, raster = pd.notna(values) if values.dtype == object else np.isfinite(values), focal_parts(name)[0]
+        if self.column(name, places) is not None or raster not in self._readers:
+            return {f"with no finite {name}": known}
+        reader = self._readers[raster]
+        ranged = ", or lies beyond its valid_range" * bool(np.isfinite(reader.source.bands[0].valid).any())
+        return {
+            f"outside the raster {raster!r}": known | reader.covers(reader.positions(places.points, places.crs)),
+            f"where the raster {raster!r} has no data{ranged}": known,
+        }
+
+    def _require_agreement(self, name: str, column: Array, places: Places, notes: Notes) -> None:
+        raster, classes = self.from_raster(name, places), name in self._classes
+        if problem := disagreement(column, raster, classes):
+            raise InputError(
+                f"{name!r} is both a column and a raster, and they disagree: {problem}. Check their units or codes. "
+                "To use the raster alone, drop the column, or give the raster another name, in the formula too."
+            )
+        if not classes and not np.allclose(column, raster, 1e-4, equal_nan=True):
+            notes.note(f"{name!r} is both a column and a raster, which differ a little. Maps use the raster.")
+
     def _from_column(self, name: str, column: pd.Series, notes: Notes) -> Array:
-        if name in self._classes and is_text(column):  # classes that are numbers match through their labels
+        # Classes that are numbers match through their labels, and so need not become text.
+        if name in self._classes and (is_text(column) or column.dtype.kind == "M"):
             return clean_text(column).str.normalize("NFC").to_numpy(object, na_value=None)
-        return as_numbers(column, notes)
+        if holds_dates(column):
+            notes.note(f"The dates in {name!r} count as a number of days. For classes, write C({name}).")
+            return as_days(parse_times(column, True))
+        values, span = as_numbers(column, notes), self._spans.get(name)
+        if name in self._classes and column.dtype.kind in "iu" and np.nanmax(np.abs(values), initial=0) >= 1e15:
+            return column.to_numpy(object, na_value=None)  # a float would lose the last digits of such identifiers
+        coded = undeclared_codes(values, span, likely=name not in self._classes) & (name not in self._axes)
+        coded &= (name not in self._classes or values < 0) & (name not in column.attrs.get("limits", ()) or values < 0)
+        for code in np.unique(values[coded]):
+            where = f"{name!r} is {code:g} in {row_names(column.index, values == code, 3)}, which was"
+            _say_code(code, where, f"If it is real, write it as {code + 0.001:.10g}.", notes)
+        return np.where(coded, np.nan, values)
 
     def _from_focal(self, name: str, places: Places) -> Array:
         raster, metres = focal_parts(name)
@@ -145,57 +202,36 @@ class Covariates:
                 f"{name} needs the values all around each place, so {raster!r} must be a raster. Give it with rasters=."
             )
         if isinstance(self.rasters[raster], float):
-            return self._from_raster(raster, places)
+            return self.from_raster(raster, places)
         reader = self.reader(raster)
         if reader.band is None:
             raise reader.band_error()
         if name not in self._focals:
-            self._focals[name] = Focal(name, reader.source, reader.band, metres)
+            self._focals[name] = Focal(name, reader, reader.band, metres)
         return self._focals[name].values(reader.positions(places.points, places.crs))
 
-    def _from_raster(self, name: str, places: Places) -> Array:
+    def from_raster(self, name: str, places: Places) -> Array:
         if isinstance(constant := self.rasters[name], float):
             return np.full(len(places.points), constant)
         reader = self.reader(name)
         positions, classes = reader.positions(places.points, places.crs), name in self._classes
         if reader.band is not None:
-            return reader.sample(positions, reader.band, classes)
+            return reader.sample(positions, reader.band, classes, self._spans.get(name))
         times = places.period if places.along is None else places.along
         if self._periods is None or times is None:
             raise reader.band_error()
-        values, labels = np.full(len(positions), np.nan), [reader.source.bands[k].label for k in reader.data_bands]
+        values = np.full(len(positions), np.nan)
         for when, rows in pd.Series(times).groupby(times).indices.items():
             key: Any = when if places.period is None else int(when)  # type: ignore[call-overload]
             if (name, key) not in self._bands:
-                self._bands[name, key] = self._periods.band(labels, key)
-            if (band := self._bands[name, key]) is None:
-                labelled = f"labelled {listing(labels)}" if any(labels) else "unlabelled"
-                what, remedy = self._periods.no_band(key)
-                raise InputError(
-                    f"The raster for {name!r} has no band for {what}, or has several. Its {len(labels)} bands are "
-                    f"{labelled}. {remedy} To use one throughout, give gn.Raster(path, band=)."
-                )
-            values[rows] = reader.sample(positions[rows], reader.data_bands[band], classes)
+                self._bands[name, key] = band_for(reader, self._periods, key)
+            values[rows] = reader.sample(positions[rows], self._bands[name, key], classes, self._spans.get(name))
         return values
 
 
-def _compare_numbers(name: str, column: Array, raster: Array, notes: Notes) -> None:
-    both = np.isfinite(column) & np.isfinite(raster)
-    gap = float(np.sqrt(np.mean((column - raster)[both] ** 2))) if both.any() else np.inf
-    if not both.any() or gap > _DISAGREEMENT * column[both].std() + 1e-6 * np.abs(column[both]).max():
-        notes.doubt(
-            f"{name!r} is both a column and a raster, and they disagree (root mean square difference {gap:.3g}). "
-            "Points use the column and maps the raster. Drop the column to use the raster for both."
-        )
-
-
-def _compare_classes(name: str, column: Array, raster: Array, notes: Notes) -> None:
-    names, codes = (class_labels(pd.Series(values).dropna().unique()) for values in (column, raster))
-    if set(codes) - set(names):
-        notes.doubt(
-            f"The column {name!r} has the classes {listing(names, 6)}, but its raster has the codes "
-            f"{listing(codes, 6)}, so a map would have no value where those differ. Write the raster's codes in the "
-            f"column, or drop the column and write C({name})."
-        )
-    elif not pd.isna(column).all():
-        _compare_numbers(name, pd.to_numeric(column, errors="coerce"), raster, notes)
+def _say_code(code: float, where: str, remedy: str, notes: Notes) -> None:
+    message = f"{where} taken as a nodata code, being far from every other value."
+    if is_sure_code(np.array(code)):
+        notes.note(message)
+    else:
+        notes.doubt(f"{message} {remedy}")

@@ -8,13 +8,14 @@ import numpy as np
 from geonngp._errors import InputError, Notes, find_name, listing, match_name
 from geonngp._types import Array
 from geonngp.design._checks import RowNamer, strictly
+from geonngp.design._classes import spellings
 from geonngp.design._covariates import Covariates, Places, RasterSpecs, raster_specs
 from geonngp.design._design import Design
 from geonngp.design._everything import find_everything
 from geonngp.design._expression import Expression, Values, parse_extras
 from geonngp.design._formula import INTERCEPT, Formula
 from geonngp.design._outcome import Wishes, is_known, outcome_rows
-from geonngp.design._outliers import usable_locations
+from geonngp.design._outliers import refuse_slipped_places, usable_locations
 from geonngp.design._response import split_limits
 from geonngp.design._spread import SPREAD_SIDE, Spread, parse_spread
 from geonngp.design._syntax import focal_parts
@@ -22,7 +23,9 @@ from geonngp.design._varying import varying_columns
 from geonngp.design.axes._along import find_along
 from geonngp.design.axes._periods import find_periods
 from geonngp.gis._points import coordinates
+from geonngp.gis._rasters import Raster
 from geonngp.gis.tables._cells import holds_classes
+from geonngp.gis.tables._dates import holds_dates
 from geonngp.model._data import Observations
 from geonngp.model.observations._family import is_constant
 
@@ -44,7 +47,8 @@ def read_dataset(table: gpd.GeoDataFrame, formulas: list[Formula], wishes: Wishe
     widths = [spread.formula] if spread and spread.formula else []
     rasters, censored = _bind(table, formulas, [*extras.values()], widths, wishes, notes)
     covariates = [name for formula in formulas + widths for name in formula.covariates]
-    classes = {name for name in covariates if name in table and name != wishes.along and holds_classes(table[name])}
+    columns = [name for name in covariates if name in table and name != wishes.along]
+    classes = {name for name in columns if holds_classes(table[name]) and not holds_dates(table[name])}
     classes = classes.union(*(each.declared_classes | each.compared_with_text for each in formulas + widths))
     periods = None if wishes.time is None else find_periods(table[wishes.time])
     if periods is not None and periods.look_like_serial_dates:
@@ -62,11 +66,18 @@ def read_dataset(table: gpd.GeoDataFrame, formulas: list[Formula], wishes: Wishe
     if unused := [name for name in rasters if name not in {focal_parts(each)[0] for each in names}]:
         notes.doubt(f"The rasters {listing(unused)} are not in the formula, so they have no effect on the fit.")
     source = Covariates(rasters, classes, periods or along, {})
+    classes |= (thematic := _class_rasters(formulas + widths, source, classes, notes))
+    if not wishes.projected:
+        refuse_slipped_places(places.points, table.crs, table.index)
     values = source.values(names, places, notes, compare=rasters)
-    usable = {"no location": usable_locations(places.points, table.index, notes)}
-    usable |= {} if position is None else {f"no {wishes.along}": np.isfinite(position)}
+    values |= {name: values[name].astype(object) for name in thematic}
+    _note_spellings({name: values[name] for name in classes if name in values and values[name].dtype == object}, notes)
+    usable = {"with no location": usable_locations(places.points, table.index, notes)}
+    usable |= {} if position is None else {f"with no {wishes.along}": np.isfinite(position)}
     parts = [
-        outcome_rows(formula, extras, values, own, places, usable, wishes, widths, notes, several=len(formulas) > 1)
+        outcome_rows(
+            formula, extras, values, own, source, places, usable, wishes, widths, notes, several=len(formulas) > 1
+        )
         for formula, own in zip(formulas, limits)
     ]
     used = np.concatenate([rows for rows, _ in parts])
@@ -92,6 +103,30 @@ def read_dataset(table: gpd.GeoDataFrame, formulas: list[Formula], wishes: Wishe
     )
 
 
+def _class_rasters(formulas: list[Formula], source: Covariates, declared: set[str], notes: Notes) -> set[str]:
+    """Find the rasters that say that they hold classes, and on which no formula does arithmetic."""
+    plain = {name for each in formulas for name in each.covariates} - {n for each in formulas for n in each.computed_on}
+    found = {
+        name
+        for name in plain - declared
+        if isinstance(source.rasters.get(name), Raster) and source.reader(name).source.holds_classes
+    }
+    for name in sorted(found):
+        notes.note(
+            f"The raster for {name!r} has a table of classes, so it is fitted as such. For a number, write I({name})."
+        )
+    return found
+
+
+def _note_spellings(classes: Values, notes: Notes) -> None:
+    for name, values in sorted(classes.items()):
+        pairs = spellings(values).items()
+        if merged := [
+            value for value, label in pairs if str(value).casefold() == label.casefold() and str(value) != label
+        ]:
+            notes.note(f"In {name!r}, {listing(merged)} count as the classes that differ from them only in case.")
+
+
 def _bind(
     table: gpd.GeoDataFrame,
     formulas: list[Formula],
@@ -114,7 +149,9 @@ def _bind(
     )
     if any(term.everything for formula in formulas for term in formula.special):
         taken = {name for each in [*formulas, *extras] for name in each.inputs} | {wishes.time or "", censored or ""}
-        everything = find_everything(table, rasters, taken, notes)
+        source = Covariates(rasters, (), None, {})
+        numeric = [n for n in rasters if isinstance(rasters[n], float) or not source.reader(n).source.holds_classes]
+        everything = find_everything(table, rasters, numeric, taken, notes)
         for formula in formulas:
             formula.everything = everything
     return rasters, censored

@@ -1,6 +1,7 @@
 """How places become rows of X and Z."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,8 @@ from geonngp.design.axes._periods import Periods
 from geonngp.design.terms._group import listed_groups
 from geonngp.model._data import Observations
 from geonngp.model._trend import Penalty, unpenalised
+
+_EVEN = 41
 
 
 @dataclass(frozen=True)
@@ -56,6 +59,42 @@ class Design:
         if self.spread:
             names += self.spread.covariates
         return list(dict.fromkeys(names + [name for each in self.extras.values() for name in each.inputs]))
+
+    @cached_property
+    def typical(self) -> dict[str, Array]:
+        """The covariates of some fitted rows. Format 1 kept none, so there each is spread evenly over what it took."""
+        sample, rng = self.sample, np.random.default_rng(0)
+        if not sample:
+            even = {name: np.linspace(min(span), max(span), _EVEN) for name, span in self.spans.items()}
+            even |= {name: np.resize(levels, _EVEN) for name, levels in self.class_levels.items()}
+            sample = {name: rng.permutation(values).tolist() for name, values in even.items()}
+        return {name: np.array(each, object if isinstance(each[0], str) else float) for name, each in sample.items()}
+
+    @property
+    def class_levels(self) -> dict[str, list[str]]:
+        return {name: levels for formula in self.formulas for name, levels in formula.class_levels.items()}
+
+    @cached_property
+    def class_terms(self) -> list[tuple[int, str, list[str]]]:
+        """The outcome, name and levels of each covariate of classes. Groups have their own prior for a new one."""
+        return [
+            (k, name, formula.class_levels[name])
+            for k, formula in enumerate(self.formulas)
+            for name in formula.class_levels
+            if name not in formula.optional
+        ]
+
+    @cached_property
+    def class_contrasts(self) -> list[Array]:
+        """For each of those, how each class's row of X differs from their mean at typical plots: (classes, terms)."""
+        return [self._contrasts(*each) for each in self.class_terms]
+
+    def _contrasts(self, outcome: int, name: str, levels: list[str]) -> Array:
+        formula, count = self.formulas[outcome], len(self.typical[name])
+        tiled = {key: np.tile(each, len(levels)) for key, each in self.typical.items()}
+        tiled[name] = np.concatenate([formula.in_class(self.typical, name, level)[name] for level in levels])
+        rows = np.nanmean(formula.design(tiled, count * len(levels)).reshape(len(levels), count, -1), axis=1)
+        return self.widened(outcome, rows - rows.mean(axis=0))
 
     def plain(self, rows: Observations) -> Observations:
         """With the penalised columns zero."""

@@ -15,7 +15,7 @@ import pandas as pd
 from geonngp._errors import InputError
 from geonngp._resources import require_memory
 from geonngp._types import Array
-from geonngp.design._classes import level_codes, levels_of
+from geonngp.design._classes import is_new, level_codes, levels_of
 from geonngp.design._expression import DomainError, Expression, Values, elementwise_functions
 from geonngp.design._syntax import MAX_COLUMNS, aliases_in
 from geonngp.design.terms._group import group_numbers, listed_groups
@@ -24,7 +24,8 @@ from geonngp.design.terms._state import from_json, to_json
 from geonngp.design.terms._term import Columns, Learnt, Lesson, Term
 from geonngp.model._transforms import LEARNT, Transform
 
-BACK_TRANSFORMS = ("sqrt", "log", "log1p", "logit", *LEARNT)
+BACK_TRANSFORMS = ("sqrt", "log", "log2", "log10", "log1p", "logit", *LEARNT)
+_LINEAR_CALLS = ("I", "abs", "minimum", "maximum")  # whose results are in the units of their arguments
 INTERCEPT = "Intercept"
 
 
@@ -38,6 +39,8 @@ class Formula(Expression):
     everything: list[str] = field(default_factory=list)  # that a dot may stand for
     learnt: list[Learnt] = field(default_factory=list)  # by each of the `special` terms, whose columns come last
 
+    rescales: bool = True  # not in fits of formats 1 and 3, whose log2(y), log10(y) and logit(y / 100) were not undone
+
     def _parse(self) -> ast.expr:
         left, right = self._parser.sides()
         response = self._parser.response(left)
@@ -50,11 +53,36 @@ class Formula(Expression):
     @property
     def transform(self) -> str:
         name = getattr(getattr(self._tree, "func", None), "id", None)
-        return name if name in BACK_TRANSFORMS else "identity"
+        return name if name in BACK_TRANSFORMS and (self.rescales or name not in ("log2", "log10")) else "identity"
 
-    def _mapped(self) -> tuple[ast.expr, float]:
-        """What predictions are of, and the constant that was added to it under the transform."""
-        return (self._tree, 0.0) if self.transform == "identity" else _without_constants(self._tree.args[0])  # type: ignore[attr-defined]
+    def _mapped(self) -> tuple[ast.expr, float, float]:
+        """Return what predictions are of, and the shift and the scale that it gets under the transform."""
+        if self.transform == "identity":
+            return self._tree, 0.0, 1.0
+        inner = self._tree.args[0]  # type: ignore[attr-defined]
+        if self.rescales and self.transform != "yeojohnson" and (line := _as_line(inner)):
+            return line[0], line[2] / line[1], 1.0 if self.transform == "boxcox" else line[1]  # Box-Cox has no unit
+        return *_without_constants(inner), 1.0
+
+    @property
+    def is_of_a_column(self) -> bool:
+        return isinstance(self._mapped()[0], ast.Name)
+
+    @property
+    def adds_up(self) -> bool:
+        """Whether predictions are of an amount, and not of a transform of one that cannot be undone."""
+        nodes, alone = list(ast.walk(self._mapped()[0])), len(set(self.inputs)) == 1
+        if any(isinstance(node, ast.Compare) for node in nodes):
+            return True
+        for node in nodes:
+            match node:
+                case ast.Call(ast.Name(id=name)) if name not in _LINEAR_CALLS and aliases_in(ast.unparse(node)):
+                    return False
+                case ast.BinOp(_, ast.Pow(), _) if alone and aliases_in(ast.unparse(node)):
+                    return False
+                case ast.BinOp(_, ast.Div(), right) if alone and aliases_in(ast.unparse(right)):
+                    return False
+        return True
 
     def in_units(self, values: Values, count: int, strict: bool = False) -> Array:
         """As `evaluate`, before the transform."""
@@ -62,7 +90,7 @@ class Formula(Expression):
 
     @property
     def way_back(self) -> Transform:
-        return Transform(self.transform, self._mapped()[1])
+        return Transform(self.transform, *self._mapped()[1:])
 
     @property
     def outcome(self) -> str:
@@ -73,14 +101,25 @@ class Formula(Expression):
         return self._parser.readable(ast.unparse(self._tree))
 
     def unit_note(self) -> str:
-        """Empty if predictions are in the units of the response's own column."""
-        if isinstance(_without_identity(self._mapped()[0]), ast.Name):
-            return ""
-        column = self.inputs[0]
+        """Say what predictions are of, if a part of the response's transform cannot be undone."""
+        if self.adds_up:
+            inside = self.transform != "identity" and isinstance(self._mapped()[0], ast.BinOp)
+            return f"Predictions, maps and totals are of {self.outcome}." * inside
         return (
-            f"Predictions, maps and totals are of {self.outcome}, and not in the units of {column!r}. To get those, "
-            f"write log({column}) or sqrt({column}): these are undone, and so is a constant added inside them."
+            f"Predictions and maps are of {self.outcome}, which cannot be undone, so there are no totals. For those, "
+            "write a transform that is undone, such as log(), sqrt() or boxcox(), or compute the amount as a column."
         )
+
+    @property
+    def computed_on(self) -> set[str]:
+        """The covariates that some term needs as numbers."""
+        arguments = [
+            tree
+            for term in self.special
+            for tree in term.arguments
+            if not (isinstance(tree, ast.Name) and term.takes_classes)
+        ]
+        return {*self._named([*self._parser.calls, *arguments]), *(n for term in self.special for n in self._dot(term))}
 
     @property
     def covariates(self) -> list[str]:
@@ -180,6 +219,7 @@ class Formula(Expression):
 
     def learn(self, values: Values, count: int) -> Array:
         """The design matrix of the fitted rows, none of which has a missing value."""
+        self._parser.require_periods()
         for alias, column in self._used(self._terms).items():
             if values[column].dtype == object or self._parser.variables[int(alias[2:-1])].classes:
                 found = pd.unique(values[column])
@@ -213,11 +253,19 @@ class Formula(Expression):
         own = np.asarray(matrix, float)
         return np.hstack([own, self.learn_special(values, count, None)]) if self.special else own
 
-    def design(self, values: Values, count: int) -> tuple[Array, dict[str, int]]:
-        """For new rows: NaN where a value is missing or a class is new, and the count of such classes by column."""
+    def design(self, values: Values, count: int) -> Array:
+        """Return the rows of X at new places, with NaN where a value is missing. A new class gets the classes' mean."""
+        for alias, levels in self.levels.items():
+            name = self._used(alias)[alias]
+            if (new := is_new(values[name], levels)).any():
+                found, few = np.empty((count, len(self.names))), {key: each[new] for key, each in values.items()}
+                found[~new] = self.design({key: each[~new] for key, each in values.items()}, int((~new).sum()))
+                found[new] = sum(self.design(self.in_class(few, name, level), int(new.sum())) for level in levels)
+                found[new] /= len(levels)
+                return found
         frame = self._frame(values, count)
         known = frame.notna().all(axis=1).to_numpy() & np.isfinite(frame.select_dtypes("number")).all(axis=1).to_numpy()
-        design, columns = np.full((count, len(self.names)), np.nan), self._used(self._terms)
+        design = np.full((count, len(self.names)), np.nan)
         if known.any():
             matrix = self._materialise(frame[known].reset_index(drop=True), strict=False)
             if self._column_names(matrix) != self.state["columns"] or len(matrix.model_spec.transform_state) != len(
@@ -227,8 +275,14 @@ class Formula(Expression):
             design[known, : matrix.shape[1]] = matrix
         for (term, own), state in zip(self.special_columns(), self.learnt):
             design[:, own] = term.design(self._arguments(term, values, count, strict=False), state, count)
-        unseen = {columns[a]: int((frame[a].isna() & pd.notna(values[columns[a]])).sum()) for a in self.levels}
-        return design, {column: number for column, number in unseen.items() if number}
+        return design
+
+    @staticmethod
+    def in_class(values: Values, name: str, level: str) -> Values:
+        """Put every row into one class, which stays a number if the column is of numbers."""
+        like = values[name]
+        numeric = like.dtype != object and level.lstrip("-").replace(".", "", 1).isdecimal()
+        return {**values, name: np.full(len(like), float(level)) if numeric else np.full(len(like), level, object)}
 
     def _column_names(self, matrix: Any) -> list[str]:
         return [self._parser.with_repeats(name) for name in matrix.model_spec.column_names]
@@ -290,6 +344,23 @@ def _without_constants(node: ast.expr) -> tuple[ast.expr, float]:
             rest, shift = _without_constants(right)
             return rest, shift + _constant(left)
     return node, 0.0
+
+
+def _as_line(node: ast.expr) -> tuple[ast.expr, float, float] | None:
+    """Write an expression as a column, times a positive constant, plus another."""
+    match node:
+        case ast.Name():
+            return node, 1.0, 0.0
+        case ast.BinOp(left, ast.Add() | ast.Mult() as sign, right) if not aliases_in(ast.unparse(left)):
+            return _as_line(ast.BinOp(right, sign, left)) if aliases_in(ast.unparse(right)) else None
+        case ast.BinOp(left, sign, right) if not aliases_in(ast.unparse(right)) and (line := _as_line(left)):
+            (column, slope, level), value = line, _constant(right)
+            if isinstance(sign, ast.Add | ast.Sub):
+                return column, slope, level + (value if isinstance(sign, ast.Add) else -value)
+            if isinstance(sign, ast.Mult | ast.Div) and 0 < value < np.inf:
+                factor = value if isinstance(sign, ast.Mult) else 1 / value
+                return column, slope * factor, level * factor
+    return None
 
 
 def _constant(node: ast.expr) -> float:

@@ -1,43 +1,26 @@
-"""Values that stand apart from all the others: nodata codes, slips of typing, and stray locations."""
+"""Values that stand apart from all the others: slips of typing, and stray locations."""
 
 import numpy as np
 import pandas as pd
+from pyproj import CRS
 
-from geonngp._errors import Notes
+from geonngp._errors import InputError, Notes
 from geonngp._types import Array
 from geonngp.design._checks import RowNamer
 from geonngp.design._expression import Values
 from geonngp.design._formula import Formula
-from geonngp.gis.tables._cells import row_name
+from geonngp.gis.tables._cells import row_name, row_names
 from geonngp.model._data import Observations
 from geonngp.model.observations._family import Family
 
-_NODATA_CODES = (-99, -999, -9999, -99999, -999999, -3000, -32767, -32768, 999, 9999, 99999, 999999, 32767, 65535)
 _STRAY_SHARE, _STRAY_COUNT = 0.02, 3  # more values than both of these are a part of the data, however far out
 _FAR = 5.0  # of a location, in times the spread of the others
+_SLIPPED_SHARE, _SLIPPED_GAP = 0.25, 3.0  # of the rows; in spreads of the others
 _LEAST_DISTINCT = 8  # among the other values, or their spread says little, as with 0 and 1 or small counts
 _FEW_ROWS = 20  # with about this many, the spread of the rest is unsure, so the gap must be twice as wide
 # The gap to the rest, in multiples of their whole spread. The model's errors should be normal, but columns as they
 # are written are often skewed.
 _ERROR_GAP, _COLUMN_GAP = 1.0, 4.0
-
-
-def doubt_nodata(name: str, values: Array, namer: RowNamer, notes: Notes) -> bool:
-    """Whether there was one to doubt."""
-    found = False
-    if values.dtype == object:
-        return found
-    for extreme in (values.min(), values.max()):
-        others = values[values != extreme]
-        suspect = round(extreme) in _NODATA_CODES or abs(extreme) > 1e19
-        if suspect and len(others) and np.abs(others - extreme).min() > np.ptp(others):
-            rows, found = values == extreme, True
-            notes.doubt(
-                f"{name!r} is {extreme:g} in {rows.sum():,} rows, first {namer(rows)}, far from every other value. It "
-                "looks like a nodata code. If so, empty those cells, or give a raster's code with gn.Raster(path, "
-                "nodata=)."
-            )
-    return found
 
 
 def _strays(values: Array, gap: float) -> Array:
@@ -84,6 +67,31 @@ def doubt_outliers(
             )
 
 
+def refuse_slipped_places(points: Array, crs: CRS | None, index: pd.Index) -> None:
+    """Refuse a few far places that would lie among the rest with another sign, or with x and y swapped."""
+    located = np.isfinite(points).all(axis=1) & points.any(axis=1)
+    if crs is None or located.sum() < 5:
+        return
+    middle = np.median(points[located], axis=0)
+
+    def away(places: Array) -> Array:
+        gaps = np.abs(places - middle)
+        return (np.minimum(gaps % 360, -gaps % 360) if crs.is_geographic else gaps).max(axis=1)
+
+    spread = 2 * np.quantile(away(points[located]), 1 - _SLIPPED_SHARE)
+    distant = located & (away(points) > _SLIPPED_GAP * spread)
+    x, y = ("longitude", "latitude") if crs.is_geographic else ("x", "y")
+    slips = {f"the other sign of {x}": points * [-1, 1], f"the other sign of {y}": points * [1, -1]}
+    for slip, mended in (slips | {"other signs": -points, f"{x} and {y} swapped": points[:, ::-1]}).items():
+        rows = distant & (away(mended) <= spread)
+        if rows.any() and 2 * rows.sum() >= distant.sum():
+            first = "({:.8g}, {:.8g})".format(*points[rows.argmax()])
+            raise InputError(
+                f"The places in {row_names(index, rows)} lie far from the rest, the first at {first}, but "
+                f"would lie among them with {slip}. Correct them. If they are right, give project_to='sphere'."
+            )
+
+
 def usable_locations(points: Array, index: pd.Index, notes: Notes) -> Array:
     """A lone point at (0, 0) is a missing location. Any other that is far off is kept, with a warning."""
     located = np.isfinite(points.sum(axis=1))
@@ -95,7 +103,7 @@ def usable_locations(points: Array, index: pd.Index, notes: Notes) -> Array:
     beyond = np.maximum(low - points, points - high).max(axis=1) / max((high - low).max(), 1e-300)
     if (lost := zero & (beyond > 1)).any():
         where = row_name(index, int(lost.argmax()))
-        notes.doubt(f"{lost.sum():,} points at (0, 0), far from the rest, count as having no location: first {where}.")
+        notes.note(f"{lost.sum():,} points at (0, 0), far from the rest, count as having no location: first {where}.")
         located &= ~lost
     if (far := located & (beyond > _FAR)).any():
         where = row_name(index, int(far.argmax()))

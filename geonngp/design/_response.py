@@ -8,20 +8,34 @@ import geopandas as gpd
 import numpy as np
 import pandas as pd
 
-from geonngp._errors import InputError, Notes, find_name
+from geonngp._errors import InputError, Notes, find_name, listing
 from geonngp._types import Array
 from geonngp.design._checks import RowNamer, refuse, strictly
 from geonngp.design._expression import Values
 from geonngp.design._formula import Formula
-from geonngp.gis.tables._cells import as_numbers, as_numbers_or_limits, clean_text, is_text
+from geonngp.gis._nodata import undeclared_codes
+from geonngp.gis.tables._cells import (
+    BELOW_DETECTION,
+    Cells,
+    as_numbers_or_limits,
+    clean_text,
+    is_text,
+    row_name,
+)
 from geonngp.model._data import Observations
 from geonngp.model._transforms import Transform
 from geonngp.model.observations._family import LIMITS, TRANSFORMED, Family
 
 _NUDGE = 1e-6
-_SIDES = {"<": "true", "≤": "true", "<=": "true"}
+_FLAGS = {  # as laboratories write them: below a limit, above one, and measured
+    -1: rf"<=?|≤|true|yes|[ty]|1(\.0)?|uj?|left|{BELOW_DETECTION}",
+    1: ">=?|≥|right",
+    0: r"==?|false|no|[fnj]|0(\.0)?|none|detect(ed)?|measured",
+}
+_LEAST_NEGATIVE_LIMITS, _UNDER_THE_LIMIT = 3, 0.25  # rows; measured values below the limit, for each of them
 _OTHER_WAYS = {
     "log": "If zeros are real, use family='hurdle' or family='tweedie', or sqrt; for negative values, yeojohnson",
+    **dict.fromkeys(("log10", "log2"), "If zeros are real, use family='hurdle' or family='tweedie', or sqrt"),
     "boxcox": "If zeros are real, use family='hurdle' or family='tweedie'; for negative values, yeojohnson",
     "sqrt": "For negative values, use yeojohnson",
     "log1p": "For negative values, use yeojohnson",
@@ -34,7 +48,7 @@ class Limits(NamedTuple):
 
     column: str | None  # whose cells gave limits. Those of censored= are of the response itself.
     sides: Array
-    flagged: Array
+    flagged: Array  # likewise, by censored=
 
     def take(self, rows: Array) -> "Limits":
         return Limits(self.column, self.sides[rows], self.flagged[rows])
@@ -45,31 +59,70 @@ def split_limits(
 ) -> tuple[gpd.GeoDataFrame, list[Limits]]:
     """The table with a number in place of each limit in a response, and each formula's limits."""
     covariates, found = {name for formula in formulas for name in formula.covariates}, []
-    flagged = np.zeros(len(table), bool) if censored is None else _flags(table[censored], notes)
+    flagged = np.zeros(len(table), int) if censored is None else _flags(table[censored])
     for formula in formulas:
         limits = Limits(None, np.zeros(len(table)), flagged)
         texts = [name for name in formula.inputs if name not in covariates | formula.compared_with_text]
         for name in filter(None, (find_name(name, table.columns) for name in texts)):
             if limits.column is None and is_text(table[name]):
-                values, sides = as_numbers_or_limits(table[name], notes, classes_allowed=False)
+                values, sides = as_numbers_or_limits(table[name], Notes(), classes_allowed=False)
+                _refuse_unknown_limits(table[name], notes)
                 table = table.assign(**{name: values})
                 limits = Limits(find_name(name, formula.inputs), sides, flagged) if sides.any() else limits
+            if formula.is_of_a_column and formula.transform != "yeojohnson" and table[name].dtype.kind in "if":
+                table = table.assign(**{name: _without_negative_limits(table[name], flagged < 0)})
+            if limits.sides.any() or flagged.any():  # a limit such as >9999 is no code
+                table.attrs = table.attrs | {"limits": [*table.attrs.get("limits", []), name]}
         found.append(limits)
     return table, found
 
 
-def _flags(column: pd.Series, notes: Notes) -> Array:
-    """An empty cell is a measured value, and a sign such as < is a limit, as laboratories write them."""
-    if is_text(column):
-        column = clean_text(column).replace(_SIDES)
-    remedy = "Write true where the value is an upper bound, and false or nothing where it was measured."
-    try:
-        values = np.nan_to_num(as_numbers(column, notes, classes_allowed=False))
-    except InputError as error:
-        raise InputError(f"censored={column.name!r} must name a column of true and false. {remedy}") from error
-    namer = RowNamer(column.index, np.arange(len(column)))
-    refuse(~np.isin(values, (0, 1)), namer, f"censored={column.name!r} is neither true nor false", remedy)
-    return values == 1
+def _refuse_unknown_limits(column: pd.Series, notes: Notes) -> None:
+    """Leaving out the lowest values would make the map too high."""
+    cells = Cells(column)
+    if cells.maybe_low.any():
+        raise InputError(
+            f"In the response {column.name!r}, {cells.maybe_low.sum():,} cells have no number: "
+            f"{cells.first(cells.maybe_low)}. If that means not detected, write the detection limit, as <0.5. If it "
+            "means that there was none, write 0. If it was not measured, empty those cells."
+        )
+    if cells.unit:
+        notes.note(f"The column {column.name!r} was read as numbers, without their unit {cells.unit!r}.")
+
+
+def _without_negative_limits(column: pd.Series, below: Array) -> pd.Series:
+    """Surveys store "under 5" as -5. Such numbers are round and repeat, and measured values stop there."""
+    values = column.to_numpy(float, na_value=np.nan)
+    values = np.where(undeclared_codes(values), np.nan, values)
+    limits, measured = -values[values < 0], values[values >= 0]
+    distinct = np.unique(limits)
+    repeated = len(limits) >= max(_LEAST_NEGATIVE_LIMITS, 2 * len(distinct)) and len(np.unique(measured)) > 2 * len(
+        distinct
+    )
+    if not repeated or not all(np.isclose(float(f"{limit:.2g}"), limit, 1e-6, 0) for limit in distinct):
+        return column
+    if (measured < limits.min()).sum() >= _UNDER_THE_LIMIT * len(limits):
+        return column
+    if below[values < 0].all():
+        return column.mask(values < 0, -column)
+    first = row_name(column.index, int((values < 0).argmax()))
+    raise InputError(
+        f"{column.name!r} is positive but for {len(limits):,} rows that have just "
+        f"{listing(f'{-limit:g}' for limit in distinct)}, first {first}. "
+        f"If those are detection limits, write them as <{limits.min():g}. If they mean no data, empty them. If they "
+        f"are real, write the response as I({column.name}) or yeojohnson({column.name})."
+    )
+
+
+def _flags(column: pd.Series) -> Array:
+    """Return -1 where the value is an upper bound, and 1 where it is a lower one. An empty cell is a measured value."""
+    text = clean_text(column).str.lower()
+    marks = {side: text.str.fullmatch(words).to_numpy(bool, na_value=False) for side, words in _FLAGS.items()}
+    unknown = text.notna().to_numpy() & ~np.any(list(marks.values()), axis=0)
+    problem = f"censored={column.name!r} is neither true nor false, but {listing(column[unknown].unique(), 6)},"
+    remedy = "Write true or < where the value is an upper bound, > for a lower one, and false or nothing elsewhere."
+    refuse(unknown, RowNamer(column.index, np.arange(len(column))), problem, remedy)
+    return np.select([marks[-1], marks[1]], [-1, 1])
 
 
 def read_response(
@@ -117,9 +170,9 @@ def _sides(formula: Formula, values: Values, amounts: Array, limits: Limits, nam
         sides = sides * np.nan_to_num(np.sign(formula.in_units(nudged, len(sides)) - amounts))
         problem = f"{formula.outcome!r} does not follow from the detection limit in {limits.column!r}"
         refuse((sides == 0) & (limits.sides != 0), namer, problem, "Compute the response as a column first.")
-    problem = f"{formula.outcome!r} is marked as below its value by censored=, but as above it in its cell,"
-    refuse((sides > 0) & limits.flagged, namer, problem, "Correct one of the two.")
-    return np.where(limits.flagged, -1, sides).astype(int)
+    problem = f"{formula.outcome!r} is marked as on one side of its value by censored=, but on the other in its cell,"
+    refuse(sides * limits.flagged < 0, namer, problem, "Correct one of the two.")
+    return np.where(limits.flagged, limits.flagged, sides).astype(int)
 
 
 def require_learnable(formula: Formula, rows: Observations, kind: type[Family], namer: RowNamer, notes: Notes) -> None:

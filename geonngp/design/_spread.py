@@ -59,7 +59,7 @@ class Spread:
     def design(self, values: Values, points: Array) -> Array:
         """Held within what was fitted, since it goes into an exponent."""
         if self.formula:
-            found = self.formula.design(values, len(points))[0][:, np.array(self.formula.names) != INTERCEPT]
+            found = self.formula.design(values, len(points))[:, np.array(self.formula.names) != INTERCEPT]
         else:
             found = np.log(predict_trees(self._with_place(values, points), self.state) + self.state["least"])[:, None]
         return np.clip(found, *self.state["span"]) - self.state["center"]

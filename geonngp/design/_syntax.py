@@ -47,6 +47,14 @@ STATEFUL = {
 }
 # Without these, a B-spline refuses values beyond the fitted ones, and a cubic spline repeats the intercept.
 _DEFAULTS = {"bs": {"extrapolation": "clip"}, "cr": {"constraints": "center"}, "cc": {"constraints": "center"}}
+_ELSEWHERE = {  # what formulas have in R
+    "offset": "take that term out, and give what is inside it as offset=, such as offset='log(area)'",
+    "cbind": "write the successes as the response, and give their number of trials as trials=",
+    **dict.fromkeys(("factor", "as.factor"), "classes are written as C(column)"),
+    **dict.fromkeys(("te", "ti", "t2"), "write forest(a, b) for covariates that act together"),
+    "ns": "a natural spline is written as cr(x, df=4)",
+    "ln": "the natural logarithm is written as log()",
+}
 _LARGEST_ARGUMENT, _HIGHEST_POWER = 50, 8
 
 _TOKEN = re.compile(
@@ -72,7 +80,7 @@ class Parser:
 
     text: str
     variables: list[Written] = field(default_factory=list)
-    _calls: list[ast.expr] = field(default_factory=list)
+    calls: list[ast.expr] = field(default_factory=list)
 
     def fault(self, problem: str) -> InputError:
         return InputError(f"The formula {self.text[:200]!r} {problem}")
@@ -162,6 +170,8 @@ class Parser:
             raise self.fault(
                 f"may have {name}() only around its whole left side, as in '{name}(y) ~ a'. Its power is learnt."
             )
+        if name in _ELSEWHERE:
+            raise self.fault(f"cannot call {name!r}. Here, {_ELSEWHERE[name]}.")
         if name not in allowed:
             raise self.fault(f"cannot call {name[:40]!r} there. Use {listing(allowed, 30)}, or C(column) as a term.")
         return name
@@ -216,8 +226,8 @@ class Parser:
             if kind == "call" and text == "C" and len(inner) == 4 and inner[2].kind in ("name", "quoted"):
                 word = stand_in = self.alias(inner[2].text, classes=True)
             elif kind == "call":
-                self._calls.append(self.expression(inner, stateful=True))
-                word, stand_in = ast.unparse(self._calls[-1]), f"call{len(self._calls) - 1}"
+                self.calls.append(self.expression(inner, stateful=True))
+                word, stand_in = ast.unparse(self.calls[-1]), f"call{len(self.calls) - 1}"
             elif kind in ("name", "quoted"):
                 word = stand_in = self.alias(text)
             elif text in ("^", "**") and shadow[-1:] != [")"]:
@@ -231,6 +241,16 @@ class Parser:
             words.append(word)
             shadow.append(stand_in)
         return " ".join(words), self._tree(shadow)
+
+    def require_periods(self) -> None:
+        """Left to itself, a cyclic spline would join the least and the greatest value that happen to be sampled."""
+        for node in (node for call in self.calls for node in ast.walk(call) if isinstance(node, ast.Call)):
+            if ast.unparse(node.func) == "cc" and not {"lower_bound", "upper_bound"} <= {k.arg for k in node.keywords}:
+                name = self.readable(ast.unparse(node.args[0]))
+                raise self.fault(
+                    f"needs the period of cc(). For days of the year, write cc({name}, df=5, lower_bound=0, "
+                    "upper_bound=365). For months the upper bound is 12, and for directions 360."
+                )
 
     def without_repeats(self, terms: str) -> str:
         """formulaic remembers only one of two equal calls in a term, and relearns the other on any new rows. So the
@@ -246,7 +266,7 @@ class Parser:
 
     def _repeats(self) -> list[tuple[str, str]]:
         pairs: list[tuple[str, str]] = []
-        for written in sorted(set(map(ast.unparse, self._calls)), key=len, reverse=True):
+        for written in sorted(set(map(ast.unparse, self.calls)), key=len, reverse=True):
             learning = (
                 node
                 for node in ast.walk(ast.parse(written))
@@ -266,7 +286,7 @@ class Parser:
         """About how many columns the terms expand to, found without expanding them."""
         match node:
             case ast.Name(id=name) if name.startswith("call"):
-                keywords = [part for part in ast.walk(self._calls[int(name[4:])]) if isinstance(part, ast.keyword)]
+                keywords = [part for part in ast.walk(self.calls[int(name[4:])]) if isinstance(part, ast.keyword)]
                 sizes = [ast.literal_eval(part.value) for part in keywords if part.arg in ("df", "degree", "knots")]
                 return max([1, *(len(size) + 3 if isinstance(size, list | tuple) else size for size in sizes)])
             case ast.Name(id=name):

@@ -76,6 +76,7 @@ class Model:
     candidates: list[dict[str, Any]] = field(default_factory=list)  # that auto=True tried
     fixed_length: bool = True  # the user set the number of draws, so maps are made even if they have not converged
     ceiling: float | None = None  # on the linear predictor less its offset, in predictions
+    probes: dict[str, Array] = field(default_factory=dict)  # each raster file's values at some of the rows
 
     @property
     def places(self) -> Array:

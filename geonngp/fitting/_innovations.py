@@ -89,9 +89,6 @@ def with_local_spread(data: Dataset, points: Array, seed: int, notes: Notes, tre
     spread = data.design.spread
     if spread is None or spread.formula:
         return data
-    notes.note(
-        "The local spread was learnt first, by a forest, and only its strength is a parameter. So check the intervals' "
-        "coverage with score() or the report."
-    )
+    notes.note("The local spread was learnt first, by a forest, and its strength is a parameter.")
     lesson = surprises(data.design, data.rows, points, np.random.default_rng([seed, 12]), trees)
     return data._replace(rows=data.rows._replace(spread=spread.learn_local(data.values, points, lesson)))

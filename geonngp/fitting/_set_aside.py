@@ -33,5 +33,5 @@ def note_set_aside(model: Model, namer: RowNamer) -> None:
         model.notes.note(
             f"{far.sum():,} values of {model.design.outcomes[0]!r} are far from what the other rows suggest, and were "
             f"given almost no weight{some}: {named}. Check them for a "
-            "slip, such as a lost decimal point. If they are real, means and totals leave them out."
+            "slip, such as a lost decimal point. Means and totals include them."
         )

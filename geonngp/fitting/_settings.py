@@ -30,7 +30,7 @@ from geonngp.process._graph import MAX_NEIGHBORS, NEIGHBOR_RULES, ORDERINGS
 from geonngp.process._kernels import Kernel
 from geonngp.sampling.samplers import SAMPLERS, Sampler
 
-_SPHERE, _STEIN = "the sphere, on which global data are fitted,", "neighbor_rule='stein'"
+_SPHERE, _STEIN = "the sphere, on which data of a continent or more are fitted,", "neighbor_rule='stein'"
 GROUPS, FIXED_LEVEL = "(1 | group)", "an intercept that does not vary"
 _PLANAR_KERNEL = "a kernel that is valid only in the plane"
 _CLASHES = {
@@ -43,6 +43,10 @@ _CLASHES = {
     TREND_FIRST: (NOT_GAUSSIAN, LIMITS, GROUPS, NON_SPATIAL),
     NON_SPATIAL: ("reference=", "anisotropic=True"),
 }
+
+
+class Clash(InputError):
+    """Two arguments that do not go together."""
 
 
 @dataclass(frozen=True)
@@ -139,4 +143,5 @@ def refuse_combinations(
     rules += [(feature, others) for feature, others in _CLASHES.items() if features[feature]]
     for subject, refused in rules:
         for feature in filter(features.get, refused):
-            raise InputError(f"{subject} does not go with {as_written.get(feature, feature)}. Drop one of the two.")
+            plane = ", or give a projection as project_to=" * (subject == _SPHERE)
+            raise Clash(f"{subject} does not go with {as_written.get(feature, feature)}. Drop one of the two{plane}.")

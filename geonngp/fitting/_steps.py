@@ -19,6 +19,7 @@ from geonngp.design.terms._term import TREES
 from geonngp.fitting._copies import without_copies
 from geonngp.fitting._fitted import Model, specify
 from geonngp.fitting._innovations import with_local_spread
+from geonngp.fitting._probes import take_probes
 from geonngp.fitting._recipe import Recipe
 from geonngp.fitting._room import require_room
 from geonngp.fitting._set_aside import note_set_aside
@@ -110,7 +111,7 @@ def fit_model(table: gpd.GeoDataFrame, recipe: Recipe, effort: Effort, notes: No
         fixed_length=effort.fixed_length,
     )
     note_set_aside(model, RowNamer(table.index, data.positions[order]))
-    return model
+    return replace(model, probes=take_probes(model))
 
 
 def read_recipe(table: gpd.GeoDataFrame, recipe: Recipe, notes: Notes, trees: int = TREES) -> Dataset:
@@ -128,6 +129,7 @@ def read_recipe(table: gpd.GeoDataFrame, recipe: Recipe, notes: Notes, trees: in
         seed=settings.seed if trees else None,
         along=settings.along,
         trees=trees,
+        projected=recipe.project_to is not None,
     )
     return read_dataset(table, parse_formulas(recipe.formula), wishes, notes)
 

@@ -68,7 +68,7 @@ def sample_trend_first(sample: Callable[[Structure, Graph], Draws], structure: S
     draws = sample(surfaces_alone(structure, trend.parameters["beta"].mean(axis=0)), graph)
     draws.parameters.update({name: values for name, values in trend.parameters.items() if name in ("beta", "penalty")})
     note = (
-        "The trend was fitted first, as if the plots were independent. So the intervals of its coefficients and curves "
-        "are too narrow. Those of predictions rest on the surface and the noise, and are hardly affected."
+        "The trend was fitted first, as if the plots were independent, so its coefficients and curves are given no "
+        "intervals. For those, fit with trend='joint'."
     )
     return replace(draws, notes=[*draws.notes, note], faults=trend.faults + draws.faults)

@@ -11,9 +11,9 @@ import pandas as pd
 from pyproj import CRS, Transformer
 from pyproj.exceptions import ProjError
 
-from geonngp._errors import InputError, Notes
+from geonngp._errors import InputError
 from geonngp._types import Array
-from geonngp.gis.tables._cells import row_name
+from geonngp.gis.tables._cells import row_name, row_names
 
 PLANAR = "planar"
 LON_LAT = CRS(4326)
@@ -102,8 +102,8 @@ def extent_text(points: Array) -> str:
     return f"x {west:.8g} to {east:.8g}, y {south:.8g} to {north:.8g}"
 
 
-def check_coordinates(points: Array, crs: CRS | None, index: pd.Index, notes: Notes) -> None:
-    """Refuse coordinates that cannot belong to their CRS, and doubt those that hardly can."""
+def check_coordinates(points: Array, crs: CRS | None, index: pd.Index) -> None:
+    """Refuse coordinates that cannot belong to their CRS."""
     x, y = np.abs(points).T
     if (huge := (x > _LARGEST) | (y > _LARGEST)).any():
         raise InputError(
@@ -124,19 +124,42 @@ def check_coordinates(points: Array, crs: CRS | None, index: pd.Index, notes: No
                 f"{points[row, 0]:.8g} and latitude {points[row, 1]:.8g}. {cause}"
             )
     elif crs is not None and crs.geodetic_crs is not None and np.isfinite(x).any():
-        _check_projected(points[np.isfinite(x)], crs, notes)
+        _check_projected(points, crs, index)
 
 
-def _check_projected(points: Array, crs: CRS, notes: Notes) -> None:
-    ((lon, lat),) = move(np.median(points, axis=0, keepdims=True), crs, LON_LAT)
-    said = f"The points ({extent_text(points)}) are said to be in {crs_name(crs)}"
-    if np.isnan(lon):
-        raise InputError(f"{said}, where they lie off the Earth. Set the CRS that they are really in.")
-    area = crs.area_of_use
-    if (np.abs(points) <= [360, 90]).all() and crs.axis_info[0].unit_conversion_factor < 100:
-        notes.doubt(f"{said}, but they look like degrees. If so, set their CRS to EPSG:4326.")
-    elif area is not None:
+def look_like_degrees(points: Array, crs: CRS) -> Array:
+    """Mark the points that, in this projected CRS, are as small as degrees are. (0, 0) is a missing location."""
+    small = (np.abs(points) <= [360, 90]).all(axis=1) & points.any(axis=1)
+    return np.logical_and(small, crs.is_projected and crs.axis_info[0].unit_conversion_factor < 100)
+
+
+def _check_projected(points: Array, crs: CRS, index: pd.Index) -> None:
+    located = np.isfinite(points).all(axis=1) & points.any(axis=1)
+    small, others = look_like_degrees(points, crs), points[located & ~look_like_degrees(points, crs)]
+
+    def said(rows: Array) -> str:
+        which = "The points" if rows.sum() == located.sum() else f"The points in {row_names(index, rows)}"
+        return f"{which} ({extent_text(points[rows])}) are said to be in {crs_name(crs)}"
+
+    # Some CRSs have their origin among the data, and there small numbers are metres like the rest.
+    if small.any() and (not len(others) or np.hypot(*others.T).min() > max(np.ptp(others, axis=0).max(), 1e4)):
+        raise InputError(
+            f"{said(small)}, but they look like degrees. Give all in one CRS, which for degrees is crs='EPSG:4326'. "
+            "For metres from a corner of your own, give crs='planar'."
+        )
+    (lon, lat), area = move(points, crs, LON_LAT).T, crs.area_of_use
+    inside = np.isfinite(lon)
+    if area is not None:
         width = (area.east - area.west) % 360 or 360
         inside = (lon - area.west + _AREA_MARGIN) % 360 <= width + 2 * _AREA_MARGIN
-        if not inside or not area.south - _AREA_MARGIN <= lat <= area.north + _AREA_MARGIN:
-            notes.doubt(f"{said}, but lie far outside its area. Check the CRS, and that x and y are not swapped.")
+        inside &= (lat >= area.south - _AREA_MARGIN) & (lat <= area.north + _AREA_MARGIN)
+    outside = located & ~inside
+    if 0 < outside.sum() < located.sum() / 2:  # the edge of a wide survey may pass the margin, but a slip stands apart
+        low, high = points[located & inside].min(axis=0), points[located & inside].max(axis=0)
+        outside &= np.isnan(lon) | (np.maximum(low - points, points - high).max(axis=1) > (high - low).max())
+    if outside.any():
+        where = "off the Earth" if np.isnan(lon[outside]).all() else "far outside its area"
+        raise InputError(
+            f"{said(outside)}, where they lie {where}. Check them and the CRS, and that x and y are not swapped. If "
+            "they are right, give them as longitude and latitude."
+        )

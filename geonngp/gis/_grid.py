@@ -38,7 +38,7 @@ class Grid:
         return self
 
     @property
-    def _turn(self) -> float | None:
+    def turn(self) -> float | None:
         """Once around the globe, where x is a longitude."""
         if self.crs is None or not self.crs.is_geographic:
             return None
@@ -47,7 +47,7 @@ class Grid:
     def positions(self, points: Array) -> Array:
         """Fractional (column, row) of points in this grid's CRS. Longitudes wrap into the grid's own span."""
         x, y = points.T
-        if (turn := self._turn) is not None:
+        if (turn := self.turn) is not None:
             west = self.corners()[:, 0].mean() - turn / 2
             x = np.where((x < west) | (x >= west + turn), (x - west) % turn + west, x)
         return self._positions(x, y)
@@ -74,7 +74,7 @@ class Grid:
         Their longitudes must run without a jump. Where they cross the seam of a global grid, it goes on past its edge.
         """
         (x, y), least, most = points.T, np.zeros(2), np.array(self.shape[::-1], float)
-        if (turn := self._turn) is not None:
+        if (turn := self.turn) is not None:
             (west, east), edges = (np.nanmin(x), np.nanmax(x)), self.corners()[:, 0]
             slack = abs(self.transform.a) * 1e-6
             shifts = [

@@ -11,7 +11,7 @@ import pyogrio
 
 from geonngp._errors import InputError, listing, warn
 from geonngp._files import PathLike, check_output, staged_file
-from geonngp.gis._crs import LON_LAT, crs_name
+from geonngp.gis._crs import LON_LAT
 from geonngp.gis._vectors import PARQUET_SUFFIXES, is_misread, plain_folder
 from geonngp.gis.tables._cells import is_text
 
@@ -34,6 +34,8 @@ def check_points_output(path: PathLike, overwrite: bool) -> Path:
 
 def write_points(points: gpd.GeoDataFrame, path: PathLike, overwrite: bool) -> None:
     suffix = check_points_output(path, overwrite).suffix.lower()
+    if "converged" in points.attrs:  # most formats keep no attributes, so the mark becomes a column
+        points = with_columns(points, pd.DataFrame({"converged": points.attrs["converged"]}, points.index))
     with staged_file(path, overwrite) as temporary, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "'crs' was not provided")
         if suffix == ".csv":
@@ -52,27 +54,30 @@ def write_points(points: gpd.GeoDataFrame, path: PathLike, overwrite: bool) -> N
 def _write_layer(points: gpd.GeoDataFrame, path: Path, layer: str) -> None:
     suffix = path.suffix.lower()
     if suffix.endswith("json") and points.crs is None:
-        warn("GeoJSON cannot say that coordinates are planar, so other programs will take them for degrees.")
-    elif suffix.endswith("json") and "id" not in points.crs.to_json_dict():
-        warn(f"GeoJSON cannot name {crs_name(points.crs)}, so the points were written in EPSG:4326.")
+        raise InputError("GeoJSON cannot say that coordinates are planar, and not degrees. Write a .gpkg or a .csv.")
+    if suffix.endswith("json") and "id" not in points.crs.to_json_dict():  # GeoJSON can name a CRS only by its code
         points = points.to_crs(LON_LAT)
+    if suffix == ".shp":
+        _require_short_text(points.drop(columns=points.geometry.name))
     try:
         with warnings.catch_warnings(action="ignore"):
             points.to_file(path, index=False, layer=layer, **_OPTIONS.get(suffix, {}))
     except RuntimeError as error:
         raise OSError(str(error)) from error
     if suffix == ".shp":
-        _say_what_was_cut(points.drop(columns=points.geometry.name), list(pyogrio.read_info(path)["fields"]))
+        names = zip(points.columns.drop(points.geometry.name), pyogrio.read_info(path)["fields"])
+        if renamed := [f"{name} is {short}" for name, short in names if name != short]:
+            warn(
+                f"A shapefile's names have at most 10 letters, so {', '.join(renamed)}. A GeoPackage keeps them whole."
+            )
 
 
-def _say_what_was_cut(table: pd.DataFrame, written: list[str]) -> None:
-    if renamed := [f"{name} is {short}" for name, short in zip(table, written) if name != short]:
-        warn(f"A shapefile's names have at most 10 letters, so {', '.join(renamed)}. A GeoPackage keeps them whole.")
+def _require_short_text(table: pd.DataFrame) -> None:
     sizes = {
         name: table[name].astype(str).str.encode("utf-8").str.len().max() for name in table if is_text(table[name])
     }
     if cut := [name for name, size in sizes.items() if size > _SHAPEFILE_TEXT]:
-        warn(f"Text in {listing(cut)} was cut to a shapefile's {_SHAPEFILE_TEXT} bytes. A GeoPackage keeps it whole.")
+        raise InputError(f"Text in {listing(cut)} is longer than a shapefile's {_SHAPEFILE_TEXT} bytes. Write a .gpkg.")
 
 
 def _inert(points: gpd.GeoDataFrame) -> pd.DataFrame:
@@ -89,12 +94,10 @@ def _inert(points: gpd.GeoDataFrame) -> pd.DataFrame:
 
 
 def with_columns(table: gpd.GeoDataFrame, layers: pd.DataFrame) -> gpd.GeoDataFrame:
-    """The points with the layers beside their own columns. One of theirs that has a layer's name gets a suffix.
-
-    Most formats keep no attributes, so the mark of unconverged chains becomes a column.
-    """
-    marks = {"converged": layers.attrs["converged"]} if "converged" in layers.attrs else {}
-    layers = layers.drop(columns="geometry", errors="ignore").assign(**marks)
-    taken = {name.casefold() for name in layers}
-    table = table.rename(columns={name: f"{name}_input" for name in table if name.casefold() in taken})
-    return table.assign(**{str(name): column.array for name, column in layers.items()})
+    """Put the layers beside the table's own columns. One of those that has a layer's name gets a suffix."""
+    added = layers.drop(columns="geometry", errors="ignore")
+    taken = {name.casefold() for name in added}
+    table = table.rename(columns={name: f"{name}_input" for name in table if str(name).casefold() in taken})
+    table = table.assign(**{str(name): column.array for name, column in added.items()})
+    table.attrs |= layers.attrs
+    return table

@@ -1,7 +1,6 @@
 """Points from any table or layer, with their coordinates found and checked."""
 
 import os
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,7 +15,7 @@ from geonngp._errors import InputError, Notes, choice, find_name, listing, match
 from geonngp._types import Array
 from geonngp.gis._crs import PLANAR, as_crs, check_coordinates, crs_name, is_defined, same_crs
 from geonngp.gis._vectors import existing_path, read_layer
-from geonngp.gis._zones import crs_in_column, doubt_zones, into_one_crs, with_hemispheres
+from geonngp.gis._zones import crs_in_column, into_one_crs, require_one_zone, with_hemispheres
 from geonngp.gis.tables._angles import as_degrees, looks_like_angles
 from geonngp.gis.tables._assembly import tidy_name
 from geonngp.gis.tables._cells import as_numbers, clean_text, convert_table, is_text, name_key, row_name
@@ -40,6 +39,7 @@ class Reading:
     decimal: str | None = None
     usual_crs: Any = None
     usual_columns: tuple[str, ...] = ()
+    labels: tuple[str, ...] = ()  # columns that stay text, though they look like numbers
 
 
 @documented
@@ -89,12 +89,12 @@ def load_points(data: Any, reading: Reading, notes: Notes) -> gpd.GeoDataFrame:
         table = table.rename(columns={"geometry": "geometry (column)"})
     shapes = _as_points(np.asarray(geometry), table.index, notes)
     if layer:
-        doubt_zones(table, shapes, crs, notes)
+        require_one_zone(table, shapes, crs)
     else:
         shapes = into_one_crs(table, shapes, crs, notes)
     points = gpd.GeoDataFrame(table, geometry=gpd.array.from_shapely(shapes, crs=crs))
     points.attrs = {**table.attrs, "planar": crs is None}
-    check_coordinates(coordinates(points), crs, points.index, notes)
+    check_coordinates(coordinates(points), crs, points.index)
     return points
 
 
@@ -115,9 +115,10 @@ def _table(data: Any, reading: Reading, notes: Notes) -> pd.DataFrame:
 
         try:
             if is_workbook(path):
-                return read_sheet(path, is_header, reading.layer, reading.decimal, notes)
+                return convert_table(read_sheet(path, is_header, reading.layer, notes), reading.decimal, reading.labels)
             if is_text_table(path):
-                return read_text_table(path, is_header, reading.encoding, reading.decimal, notes)
+                cells = read_text_table(path, is_header, reading.encoding, notes)
+                return convert_table(cells, reading.decimal, reading.labels)
         except OSError as error:
             reason = error.strerror or error
             raise InputError(f"{path} cannot be opened: {reason}. Give a whole file that you may read.") from error
@@ -134,7 +135,7 @@ def _table(data: Any, reading: Reading, notes: Notes) -> pd.DataFrame:
     if table.columns.has_duplicates or table.columns.nlevels > 1:
         raise InputError(f"The columns {listing(table.columns)} do not each have one name of their own. Rename them.")
     if reading.decimal is not None:
-        table = convert_table(table, reading.decimal)
+        table = convert_table(table, reading.decimal, reading.labels)
     return table
 
 
@@ -188,8 +189,7 @@ def _coordinate(column: pd.Series, letters: str) -> tuple[Array, bool]:
     """And whether it was written as angles."""
     if is_text(column) and looks_like_angles(column):
         return as_degrees(column, letters), True
-    with warnings.catch_warnings(action="ignore"):  # a place that is "ND" is just missing
-        return as_numbers(column, classes_allowed=False), False
+    return as_numbers(column, classes_allowed=False), False
 
 
 def _choose_crs(own: CRS | None, reading: Reading, degrees: bool, hints: dict[Any, Any], notes: Notes) -> CRS | None:

@@ -12,7 +12,7 @@ from geonngp._errors import InputError, Notes
 from geonngp._types import Array
 from geonngp.gis._crs import LON_LAT, as_crs, crs_name, move
 
-_KEEP_BELOW, _WARN_ABOVE = 0.01, 0.02
+_KEEP_BELOW, _MOST_ERROR = 0.01, 0.02  # of distances: in the data's own CRS, and in any plane
 _DECIMALS = 4  # of a metre: the same plots give the same fit, whatever last digits a format gave them
 _PROBES = 2000
 SPHERE, RADIUS = "sphere", 6_371_008.8  # the Earth's mean, in metres
@@ -73,10 +73,12 @@ def choose_projection(points: Array, crs: CRS | None, project_to: Any, notes: No
     if wanted is None and crs.is_projected and Projection(crs).metres == 1 and not _is_web_mercator(crs):
         chosen = crs if _distance_error(crs, probes) <= max(_KEEP_BELOW, _distance_error(local, probes)) else local
     error = _distance_error(chosen, probes)
+    if wanted is None and not error <= _MOST_ERROR:
+        return _sphere(points, crs, notes, "The points lie too far apart for a projection to keep their distances. ")
     if not np.isfinite(error):
         raise InputError(f"Some points cannot be projected to {crs_name(chosen)}. Leave project_to= out.")
     message = f"Distances are measured in {crs_name(chosen)}, and are off by at most {error:.2%}."
-    if error > _WARN_ABOVE:
+    if error > max(_MOST_ERROR, 2 * _distance_error(local, probes)):
         notes.doubt(f"{message} Give project_to='sphere', or a better projection.")
     else:
         notes.note(message)

@@ -12,6 +12,7 @@ from pyproj import CRS
 from geonngp._errors import InputError, choice, find_name, listing, number
 from geonngp._types import Array
 from geonngp.gis._crs import as_crs, crs_name, extent_text, move
+from geonngp.gis._nodata import undeclared_codes
 from geonngp.gis.sources._arrays import ArraySource
 from geonngp.gis.sources._opening import Opener, split_subdataset
 from geonngp.gis.sources._source import Source, Span
@@ -116,6 +117,7 @@ class RasterReader:
 
     def __init__(self, name: str, raster: Raster) -> None:
         self.name, (self.source, self.raster) = name, open_source(raster, name)
+        self.codes: set[float] = set()  # for no data, which were met though the file does not declare them
         labels, band = [each.label for each in self.source.bands], self.raster.band
         self.data_bands = [k for k, each in enumerate(self.source.bands) if not each.alpha]
         self.band: int | None = self.data_bands[0] if len(self.data_bands) == 1 and band is None else None
@@ -143,14 +145,30 @@ class RasterReader:
         nudge = _NUDGE * np.sqrt(abs(grid.transform.determinant)) * np.array([1, -1])
         return grid.positions(move(points, crs, grid.crs) + nudge)
 
-    def sample(self, positions: Array, band: int, classes: bool) -> Array:
-        """NaN outside the raster and where it has no data. Classes are never interpolated."""
-        values = self.source.values(band, positions)
+    def covers(self, positions: Array) -> Array:
+        return np.asarray(((positions >= 0) & (positions < self.source.grid.shape[::-1])).all(axis=1))
+
+    def without_codes(self, values: Array, band: int, span: Span | None = None, likely: bool = True) -> Array:
+        """Put NaN in place of undeclared codes, which are stored numbers, and so are looked for before any scaling."""
+        scale, offset = self.source.bands[band].scale or 1.0, self.source.bands[band].offset
+        stored = (values - offset) / scale
+        low, high = np.sort((np.array(span or (0, 0)) - offset) / scale)
+        coded = undeclared_codes(stored, span and (low, high), raster=True, likely=likely)
+        self.codes |= set(np.unique(stored[coded]).round(2).tolist())
+        return np.where(coded, np.nan, values)
+
+    def sample(self, positions: Array, band: int, classes: bool, span: Span | None = None) -> Array:
+        """Return NaN outside the raster and where it has no data. ``span`` is that of the fitted values.
+
+        Classes are never interpolated.
+        """
+        values = self.without_codes(self.source.values(band, positions), band, span, bool(span) or not classes)
         if classes or self.raster.resampling == "nearest":
             return values
         corner, fraction = np.divmod(positions - 0.5, 1)
         shifts = np.array([[0, 0], [0, 1], [1, 0], [1, 1]])[:, None]
         around = self.source.values(band, (corner + shifts + 0.5).reshape(-1, 2)).reshape(4, -1)
+        around = self.without_codes(around, band, span)
         weights = np.where(shifts, fraction, 1 - fraction).prod(axis=2) * np.isfinite(around)
         with np.errstate(invalid="ignore"):
             return np.where(

@@ -105,7 +105,7 @@ def _crs_is_presumed(table: pd.DataFrame, path: Path) -> bool:
 
 
 def read_polygons(source: Any) -> gpd.GeoDataFrame:
-    """Polygons from a path or ``path:layer``, a GeoDataFrame, a GeoSeries or shapely geometry, mended if invalid."""
+    """Read polygons from a path or ``path:layer``, a GeoDataFrame, a GeoSeries or shapely geometry."""
     if isinstance(source, str | os.PathLike):
         file, _, layer = os.fspath(source).rpartition(":")
         named = not os.path.exists(source) and os.path.isfile(file)
@@ -116,11 +116,9 @@ def read_polygons(source: Any) -> gpd.GeoDataFrame:
             source = gpd.GeoDataFrame(geometry=shapes)
     if not isinstance(source, gpd.GeoDataFrame) or source.active_geometry_name is None:
         raise InputError("The polygons have no geometry. Give a vector file, a GeoDataFrame or a shapely polygon.")
-    shapes = mended(np.asarray(source.geometry.array))
-    if not (shapely.area(shapes) > 0).any():
+    if not (shapely.area(mended(np.asarray(source.geometry.array))) > 0).any():
         raise InputError("The layer has no polygon with an area. Give polygons, not points or lines.")
-    polygons = source.set_geometry(gpd.array.from_shapely(shapes, source.crs))
-    return polygons if is_defined(source.crs) else polygons.set_crs(None, allow_override=True)
+    return source if is_defined(source.crs) else source.set_crs(None, allow_override=True)
 
 
 def mended(shapes: Any) -> Any:

@@ -76,7 +76,7 @@ def _zoned(table: pd.DataFrame, points: Array, crs: CRS | None, notes: Notes) ->
         if key not in _ZONE_WORDS or letters or (gaps.min() <= 1 and gaps.max() <= _NEIGHBOURING and min(zones) > 3):
             return name, others
         if others and own in zones:
-            notes.doubt(f"The column {name!r} was not taken for UTM zones. If it holds them, name it utm_zone.")
+            notes.note(f"The column {name!r} was not taken for UTM zones. If it holds them, name it utm_zone.")
     return "", []
 
 
@@ -99,9 +99,9 @@ def into_one_crs(table: pd.DataFrame, shapes: Array, crs: CRS | None, notes: Not
     others = [(own, rows) for own, rows in groups if own is not None and not same_crs(own, crs)]
     if len(groups) == 1 or any(own.is_geographic != (np.abs(points[rows]) <= 360).all() for own, rows in others):
         if others and others[0][0].is_geographic == crs.is_geographic:
-            notes.doubt(
-                f"The column {name!r} says {crs_name(others[0][0])}, but {crs_name(crs)} was used. Check which is "
-                "right."
+            raise InputError(
+                f"The column {name!r} says {crs_name(others[0][0])}, but the points are taken to be in "
+                f"{crs_name(crs)}. Give the column's as crs=, or if that is wrong, correct or drop the column."
             )
         others = []
     if not others:
@@ -123,13 +123,14 @@ def into_one_crs(table: pd.DataFrame, shapes: Array, crs: CRS | None, notes: Not
     return shapes
 
 
-def doubt_zones(table: pd.DataFrame, shapes: Array, crs: CRS | None, notes: Notes) -> None:
+def require_one_zone(table: pd.DataFrame, shapes: Array, crs: CRS | None) -> None:
     """A layer's own places are never changed, but it may have been made from such a table."""
     name, others = _zoned(table, _places(shapes), crs, Notes()) if crs and crs.utm_zone else ("", [])
     if others:
-        notes.doubt(
+        raise InputError(
             f"The column {name!r} puts {sum(rows.sum() for _, rows in others):,} points in other UTM zones, but they "
-            f"lie as if they were in {crs_name(crs)}. If so they are misplaced: give the table itself, as a CSV file."
+            f"lie as if they were in {crs_name(crs)}. Give the table itself, as a CSV file. Or if the places are "
+            "right, rename that column."
         )
 
 

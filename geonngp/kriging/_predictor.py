@@ -143,7 +143,7 @@ class Predictor:
             if self.spans and k == self.parts - 1 and not quantity.coefficient:
                 terms[:2] = [np.clip(part, *span) for part, span in zip(terms, self.spans)]
             linear_sums(*terms, beta, loading, self._used[k], noises[k], *spread, *latent, *out[:, k], lanes)
-            if self.groups is not None and quantity.groups is not None:
+            if self.groups is not None and quantity.groups is not None and quantity.groups.size:
                 out[0, k] += np.split(self.groups, self.parts)[k][quantity.groups].sum(axis=1)
             if self.mixing is not None:
                 out[1, k] += np.einsum(

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from geonngp._types import Array
-from geonngp.model.observations._predictive import Predictive
+from geonngp.model.observations._predictive import Predictive, Simulated
 
 _REPLICATES = 2000  # in all: a 95% limit is then within about a twentieth of a standard deviation
 _CHUNK = 64  # points, whose replicates stay in cache
@@ -29,6 +29,7 @@ class Replicates:
         uniforms = even_uniforms(draws)
         self._scores = ndtri(uniforms[:2, None])  # the second serves a second part, where no chance is added to η
         self._value = predictive.simulator(uniforms[1:])
+        self._whole = isinstance(predictive, Simulated) and predictive.whole
 
     def summarise(self, means: Array, variances: Array, levels: Array, limits: Array) -> Array:
         """Columns: mean, sd, each quantile, and the chance above each limit."""
@@ -40,7 +41,8 @@ class Replicates:
             values = values.reshape(len(out[rows]), -1)
             values.sort(axis=1)
             above = [(values > limit).mean(axis=1) for limit in limits]
-            out[rows] = np.column_stack([values.mean(axis=1), values.std(axis=1), _quantiles(values, levels), *above])
+            quantiles = np.floor(_quantiles(values, levels)) if self._whole else _quantiles(values, levels)
+            out[rows] = np.column_stack([values.mean(axis=1), values.std(axis=1), quantiles, *above])
         return out
 
 

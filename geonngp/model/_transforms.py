@@ -1,6 +1,7 @@
 """Back-transforms from the model's scale. Quantiles pass straight through one; means do not."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -33,10 +34,21 @@ class Way(Protocol):
 
 
 class Transform(NamedTuple):
-    """The model's scale is ``name(y + shift)``."""
+    """The model's scale is ``name((y + shift) · scale)``."""
 
     name: str = "identity"
     shift: float = 0.0
+    scale: float = 1.0
+
+    @property
+    def explodes(self) -> bool:
+        """Whether a straight line comes back through it as an exponential, or may."""
+        return self.name not in ("identity", "sqrt", "logit")
+
+    @property
+    def highest(self) -> float:
+        """The response's upper limit."""
+        return 1 / self.scale - self.shift if self.name == "logit" else np.inf
 
     @property
     def learnt(self) -> bool:
@@ -45,17 +57,19 @@ class Transform(NamedTuple):
 
     def forward(self, values: Array) -> Array:
         """Below the values that the response can take this is -inf, and above them inf."""
-        curve, shifted = TRANSFORMS[self.name], values + self.shift
+        curve, shifted = TRANSFORMS[self.name], (values + self.shift) * self.scale
         with np.errstate(all="ignore"):
             found = curve.forward(shifted)
         return np.where(np.isnan(found), np.where(shifted <= curve.lowest, -np.inf, np.inf), found)
 
     def backward(self, values: Array) -> Array:
-        return TRANSFORMS[self.name].backward(values) - self.shift
+        return TRANSFORMS[self.name].backward(values) / self.scale - self.shift
 
     def moments(self, mean: Array, variance: Array) -> tuple[Array, Array]:
         expected, spread = TRANSFORMS[self.name].moments(mean, variance)
-        return expected - self.shift if self.shift else expected, spread
+        if (self.shift, self.scale) == (0, 1):
+            return expected, spread
+        return expected / self.scale - self.shift, spread / self.scale**2
 
 
 class Floored(NamedTuple):
@@ -88,6 +102,10 @@ def _square(values: Array) -> Array:
 def _exp_moments(mean: Array, variance: Array) -> tuple[Array, Array]:
     expected = np.exp(mean + variance / 2)
     return expected, expected**2 * np.expm1(variance)
+
+
+def _power_moments(base: float, mean: Array, variance: Array) -> tuple[Array, Array]:
+    return _exp_moments(np.log(base) * mean, np.log(base) ** 2 * variance)
 
 
 def _expm1_moments(mean: Array, variance: Array) -> tuple[Array, Array]:
@@ -131,6 +149,8 @@ TRANSFORMS = {
     "identity": Curve(_same, _same, -np.inf, _same_moments),
     "sqrt": Curve(np.sqrt, _square, 0.0, square_moments),
     "log": Curve(np.log, np.exp, 0.0, _exp_moments),
+    "log2": Curve(np.log2, np.exp2, 0.0, partial(_power_moments, 2.0)),
+    "log10": Curve(np.log10, partial(np.power, 10.0), 0.0, partial(_power_moments, 10.0)),
     "log1p": Curve(np.log1p, np.expm1, -1.0, _expm1_moments),
     "logit": Curve(logit, expit, 0.0, logistic_moments),
 }

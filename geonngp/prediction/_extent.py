@@ -1,12 +1,14 @@
 """Which pixels a map has: its grid and its mask."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from pyproj import CRS
+from scipy.spatial import cKDTree
 
-from geonngp._errors import InputError, number, warn
+from geonngp._errors import InputError, number
 from geonngp._types import Array
 from geonngp.design._syntax import focal_parts
 from geonngp.fitting._fitted import Model
@@ -15,11 +17,10 @@ from geonngp.gis._grid import Grid
 from geonngp.gis._rasters import Raster, as_raster, open_source
 from geonngp.gis._regions import Region, hull_of, region_of
 from geonngp.gis._vectors import read_polygons
-from geonngp.prediction._inputs import Inputs
+from geonngp.prediction._inputs import Inputs, too_far
 
 _DEFAULT_PIXELS = 500
 _ALL_AROUND = 300.0  # degrees of longitude, beyond which a map of the sphere goes all the way
-_COARSER = 1.5  # times the side of another raster's pixels: a smaller difference hardly shows
 
 
 def choose_region(model: Model, mask: Any) -> Region | None:
@@ -30,7 +31,23 @@ def choose_region(model: Model, mask: Any) -> Region | None:
         if not region.shape.area > 0:
             raise InputError("The sites lie on a line, so their hull has no area. Give polygons as the mask.")
         return region
-    return region_of(read_polygons(mask), model.data_crs, model.projection)
+    if isinstance(mask, Region):
+        return mask
+    region = region_of(read_polygons(mask), model.data_crs, model.projection)
+    if model.design.varying and too_far(
+        model, np.array(region.distance_to(cKDTree(_observed(model), balanced_tree=False)))
+    ):
+        raise InputError("The mask lies far from every plot, where the fit knows nothing. Check its CRS.")
+    return region
+
+
+def degrees(resolution: Any) -> float:
+    if (size := number(resolution, "resolution", 0)) > 90:
+        raise InputError(
+            f"resolution={size:g} is in degrees, as this fit is on the sphere. Give one such as 0.5, or for a map in "
+            "metres a projected crs=."
+        )
+    return size
 
 
 def _observed(model: Model) -> Array:
@@ -46,7 +63,7 @@ def choose_grid(
     bounds: Any = None,
     crs: Any = None,
 ) -> Grid:
-    """``like``, else ``resolution``, else the first raster's grid, else about 500 pixels across.
+    """``like``, else ``resolution``, else the finest raster's grid, else about 500 pixels across.
 
     ``bounds`` and ``resolution`` are in the map's CRS. Without bounds the map covers the mask, or else the sites.
     """
@@ -67,9 +84,7 @@ def choose_grid(
         if isinstance(raster, Raster) and name in {focal_parts(each)[0] for each in inputs.names}
     ]
     if resolution is None and crs is None and names:
-        grids = {name: inputs.source.reader(name).source.grid for name in names}
-        _name_a_finer_raster(model, grids)
-        grid = grids[names[0]]
+        grid = min((inputs.source.reader(name).source.grid for name in names), key=partial(_pixel_side, model))
         if corners is None:
             return grid.around(_unwrapped(model.projection.backward(outline, grid.crs), grid.crs), 1e-3).checked()
         lattice = np.stack(np.meshgrid(*np.linspace(corners[0], corners[1], 21).T), axis=-1).reshape(-1, 2)
@@ -82,32 +97,19 @@ def choose_grid(
         low[0], high[0] = -180, 180
     if resolution is None:
         resolution = float(f"{(high - low).max() / _DEFAULT_PIXELS:.2g}") or 1.0
-    size = number(resolution, "resolution", 0)
-    if globe and size > 90:
-        raise InputError(
-            f"resolution={size:g} is in degrees, as a map of the sphere is. Give one such as 0.5, or a projected crs=."
-        )
+    size = degrees(resolution) if globe else number(resolution, "resolution", 0)
     margin = 1e-6 * size * (corners is None and not globe)
     return Grid.covering((*(low - margin), *(high + margin)), size, target, snap=corners is None)
 
 
-def _name_a_finer_raster(model: Model, grids: dict[str, Grid]) -> None:
-    def pixel_side(grid: Grid) -> float:
-        ((column, row),) = grid.positions(model.projection.backward(model.sites[:1], grid.crs))
-        corner, *ends = model.projection.forward(
-            grid.places(column + np.array([0, 1, 0]), row + np.array([0, 0, 1])), grid.crs
-        )
-        sides = np.array(ends) - corner
-        return float(f"{abs(np.linalg.det(sides @ sides.T)) ** 0.25:.2g}")
-
-    sides = {name: pixel_side(grid) for name, grid in grids.items()} if len(grids) > 1 else {}
-    first, finest = next(iter(grids)), min(sides, key=sides.__getitem__, default="")
-    if finest and sides[first] > _COARSER * sides[finest]:
-        warn(
-            f"The map has the grid of the first raster, {first!r}, with pixels of about {sides[first]:,.6g}. The "
-            f"raster {finest!r} is finer, at {sides[finest]:,.6g}: to use its grid give it as like=, or give "
-            "resolution=."
-        )
+def _pixel_side(model: Model, grid: Grid) -> float:
+    """Measure it at the first site, to two digits, so that grids that are about alike go by their order."""
+    ((column, row),) = grid.positions(model.projection.backward(model.sites[:1], grid.crs))
+    corner, *ends = model.projection.forward(
+        grid.places(column + np.array([0, 1, 0]), row + np.array([0, 0, 1])), grid.crs
+    )
+    sides = np.array(ends) - corner
+    return float(f"{np.nan_to_num(abs(np.linalg.det(sides @ sides.T)) ** 0.25, nan=np.inf):.2g}")
 
 
 def _unwrapped(points: Array, crs: CRS | None) -> Array:

@@ -16,10 +16,13 @@ from geonngp._resources import Pool, progress_bar, require_memory, thread_count
 from geonngp._types import Array
 from geonngp._version import __version__
 from geonngp.design._covariates import Places, raster_specs
+from geonngp.design._expression import Values
 from geonngp.fitting._sites import with_along
 from geonngp.gis._geotiff import BLOCK, Tile, write_layers
 from geonngp.gis._grid import Window
 from geonngp.kriging._layers import predict_layers
+from geonngp.kriging._predictor import Linear
+from geonngp.model.observations._counts import Counts
 from geonngp.prediction._cluster import Cluster, connected
 from geonngp.prediction._extent import choose_grid, choose_region
 from geonngp.prediction._inputs import Inputs
@@ -28,6 +31,7 @@ from geonngp.prediction._slices import Slices
 from geonngp.prediction._surfaces import Surfaces
 
 _LARGEST_TILE = 2048
+_EMPTY = "No pixel of the map has data. Check that its bounds, the mask and the rasters overlap."
 
 
 class Mapper:
@@ -36,6 +40,8 @@ class Mapper:
         self._model, self._surfaces, self._query, self._rasters = model, surfaces, query, raster_specs(rasters)
         self._slices, self._periods, self._region = slices, slices.periods, choose_region(model, mask)
         self._inputs = self._open_inputs()
+        if self._inputs.per_unit and isinstance(model.spec.families[0], Counts):  # a rate, for which no plot is counted
+            self._query = replace(query, target="mean")
         self.grid = choose_grid(model, self._inputs, self._region, **grid)
         for band in range(len(self._periods)):  # so that a missing raster or band is found before any work is done
             self._inputs.source.values(
@@ -53,10 +59,10 @@ class Mapper:
     def _open_inputs(self) -> Inputs:
         return Inputs(self._model, self._rasters, self._query.outcomes_needed, Places(np.empty((0, 2)), None))
 
-    def tile(self, window: Window, band: int, cluster: Cluster | None = None) -> dict[str, Array] | None:
-        """The layers in a window, or None if it is all masked or without data."""
-        model, period, centers = self._model, self._periods[band], self.grid.centers(window)
-        points = model.projection.forward(centers, self.grid.crs)
+    def _pixels(self, window: Window, band: int) -> tuple[Array, Array, list[Linear], list[Array], Values] | None:
+        """Return the pixels inside the mask, their coordinates and their inputs; or None, if none has data."""
+        centers = self.grid.centers(window)
+        points = self._model.projection.forward(centers, self.grid.crs)
         inside = np.flatnonzero(self._region.holds(points) if self._region else np.isfinite(points).all(axis=1))
         if not len(inside):
             return None
@@ -64,7 +70,23 @@ class Mapper:
         quantities, present, covariates = self._inputs.at(places)
         if not np.any(present):
             return None
-        points, layers = with_along(points[inside], places.along), {}
+        return inside, with_along(points[inside], places.along), quantities, present, covariates
+
+    def _require_data(self) -> None:
+        """Look as far as the first tile that has any, so that a lazy map is refused as the others are."""
+        tiles = (self._pixels(window, band) for band in range(len(self._periods)) for window in self.grid.tiles(BLOCK))
+        needed = self._query.outcomes_needed
+        if not any(tile and all(tile[2][k].known().any() for k in needed) for tile in tiles):
+            raise InputError(_EMPTY)
+        self._inputs = self._open_inputs()  # so that nothing is counted twice
+
+    def tile(self, window: Window, band: int, cluster: Cluster | None = None) -> dict[str, Array] | None:
+        """The layers in a window, or None if it is all masked or without data."""
+        model, period = self._model, self._periods[band]
+        if (pixels := self._pixels(window, band)) is None:
+            return None
+        inside, points, quantities, present, covariates = pixels
+        layers = {}
         found = self._query.measure(points, covariates, present)
         if requests := self._query.requests(model, period, quantities, present):
             job = self._surfaces.at(period), points, requests
@@ -95,7 +117,7 @@ class Mapper:
                 f"No pixel of the layers {listing(sorted(empty))} has a value, so there is no map. {reasons}"
             )
         if empty:
-            raise InputError("No pixel of the map has data. Check that its bounds, the mask and the rasters overlap.")
+            raise InputError(_EMPTY)
 
     def _tile_size(self, size: int | None) -> int:
         if size is not None:
@@ -117,6 +139,7 @@ class Mapper:
                 "chunks= gives a lazy map that is computed on this machine. For a cluster, leave chunks= out."
             )
         else:
+            self._require_data()
             stack = self._lazy(shape, chunks)
         first, coordinate = self._slices.dimension, self._slices.coordinate
         dataset = xr.Dataset(
@@ -168,10 +191,14 @@ class Mapper:
 
     def _tags(self) -> dict[str, str]:
         formulas, query = "; ".join(formula.text for formula in self._model.design.formulas), self._query
-        return {
-            "formula": formulas,
-            "geonngp_version": __version__,
-            "level": f"{query.level:g}",
-            "scale": query.scale,
-            "target": query.target,
-        } | query.marks
+        return (
+            {
+                "formula": formulas,
+                "geonngp_version": __version__,
+                "level": f"{query.level:g}",
+                "scale": query.scale,
+                "target": query.target,
+            }
+            | ({"offset": "0, so values are per unit of exposure"} if self._inputs.per_unit else {})
+            | query.marks
+        )

@@ -15,13 +15,22 @@ from geonngp.fitting._fitted import Model
 from geonngp.kriging._predictor import Linear
 from geonngp.kriging._summary import PRESENT, STATISTICS, Quantile, Request, Statistic
 from geonngp.model._transforms import Transform
-from geonngp.model.observations._predictive import Chance, Monotone, Predictive, WithZeros
+from geonngp.model.observations._binomial import Binomial
+from geonngp.model.observations._poisson import Poisson
+from geonngp.model.observations._predictive import Chance, Monotone, Predictive, Recalibrated, WithZeros
 
 DISTANCE, NOVELTY = "distance", "novelty"
 UNCONVERGED = "The chains have not converged: do not rely on these values."
 _SPREAD, _DISTANT, _NOVEL = -1, -2, -3  # in place of a part
 
 Gauge = Callable[[Array, Values], Array]  # of points and their covariates
+
+
+class Calibration(NamedTuple):
+    """For each kept draw, what an outcome's expected value is multiplied by, and what is then added."""
+
+    gain: Array
+    shift: Array
 
 
 class Layer(NamedTuple):
@@ -53,6 +62,7 @@ class Query:
     target: str
     gauges: dict[str, Gauge] = field(default_factory=dict)
     converged: bool = True
+    calibrations: dict[int, Calibration] = field(default_factory=dict)  # by outcome, where one is needed
 
     @property
     def marks(self) -> dict[str, str]:
@@ -74,7 +84,17 @@ class Query:
 
     def predictive(self, model: Model, outcome: int, period: int, picks: Array | slice = slice(None)) -> Predictive:
         theta = {name: values[picks] for name, values in model.structure.theta(model.kept, outcome, period).items()}
-        return model.spec.families[outcome].predictive(theta, self.scale, self.target)
+        found = model.spec.families[outcome].predictive(theta, self.scale, self.target)
+        if self.target == "mean" and outcome in self.calibrations:
+            return Recalibrated(found, *(each[picks] for each in self.calibrations[outcome]))
+        return found
+
+    def expectation(self, model: Model, outcome: int, period: int) -> Predictive:
+        """Return what gives the outcome's mean."""
+        found = self.predictive(model, outcome, period)
+        if self.target != "mean" and outcome in self.calibrations:
+            return Recalibrated(found, *self.calibrations[outcome])
+        return found
 
     def requests(
         self, model: Model, period: int, quantities: Sequence[Linear], present: Sequence[Array]
@@ -107,7 +127,14 @@ class Query:
                 predictive = Monotone(Transform())
             elif part is not None:
                 predictive = Chance()
-            requests.append(Request(quantity, layers, predictive, self.level))
+            elif outcome in self.calibrations and (means := [name for name in layers if layers[name] == "mean"]):
+                requests.append(
+                    Request(
+                        quantity, dict.fromkeys(means, "mean"), self.expectation(model, outcome, period), self.level
+                    )
+                )
+                layers = {name: statistic for name, statistic in layers.items() if name not in means}
+            requests += [Request(quantity, layers, predictive, self.level)] if layers else []
         return requests
 
 
@@ -146,20 +173,34 @@ def build_query(
                 }
                 catalog[stem + "prob_positive"] = Layer(outcome, int(surface), 0.0, part)
     if layers is None:
-        usual = ("median", "ci_width")
-        names = [name for name, layer in catalog.items() if not brief or layer.statistic in usual or name == PRESENT]
+        usual, also = ("median", "ci_width"), (PRESENT, "mean" * isinstance(model.spec.families[0], Poisson))
+        names = [name for name, layer in catalog.items() if not brief or layer.statistic in usual or name in also]
     else:
         catalog |= {DISTANCE: Layer(0, None, "mean", _DISTANT), NOVELTY: Layer(0, None, "mean", _NOVEL)}
-        names = [match_name(name, catalog, "layer") for name in _listed(layers)]
+        names = [each for name in _listed(layers) for each in _layers_named(name, catalog, design.outcomes)]
     if not (names := [*names, *added]):
         raise InputError("layers= is empty. Name at least one, such as 'median'.")
     scale, target = choice(scale, ("response", "model"), "scale"), choice(target, ("observation", "mean"), "target")
+    if isinstance(model.spec.families[0], Binomial):  # its layers are of the chance
+        target = "mean"
+    highest = max(family.transform.highest for family in model.spec.families)
+    if scale == "response" and limits and max(limits) >= highest:
+        raise InputError(
+            f"exceed has {max(limits):g}, but these values cannot pass {highest:g}."
+            + f" For {max(limits):g}%, give {max(limits) / 100:g}." * (highest == 1 and max(limits) < 100)
+        )
     if design.spread and (scale, target) == ("response", "mean") and design.formulas[0].transform != "identity":
         raise InputError(
             "target='mean' does not go with spread= under a transform. Use the layer 'mean', or scale='model'."
         )
     gauges = {name: gauge(name) for name in names if gauge and name in (DISTANCE, NOVELTY)}
     return Query({name: catalog[name] for name in names}, number(level, "level", 1e-4, 1 - 1e-5), scale, target, gauges)
+
+
+def _layers_named(name: str, catalog: dict[str, Layer], outcomes: list[str]) -> list[str]:
+    """With several outcomes, a bare name such as mean stands for each one's."""
+    of_each = [own for outcome in outcomes if (own := f"{outcome}_{name}") in catalog]
+    return of_each if of_each and name not in catalog else [match_name(name, catalog, "layer")]
 
 
 def _share(value: Any) -> float:

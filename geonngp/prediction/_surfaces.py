@@ -5,14 +5,16 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
+from scipy.special import ndtri
 
 from geonngp._errors import whole
+from geonngp._types import Array
 from geonngp.fitting._fitted import Model
 from geonngp.kriging._factor import Factor
 from geonngp.kriging._predictor import Predictor
 from geonngp.kriging._reference import Reference
 from geonngp.model._blocks import pace_of
-from geonngp.model.structures._structure import Surface
+from geonngp.model.structures._structure import Snapshot, Surface
 from geonngp.process._graph import MAX_NEIGHBORS
 from geonngp.process._kernels import Correlation, Exponential
 
@@ -31,21 +33,21 @@ class Surfaces:
     """A model's surfaces, made ready for kriging when they are first needed."""
 
     def __init__(self, model: Model, neighbors: int, fill: bool) -> None:
-        self.model, self._neighbors, self._lock, self._kept = model, neighbors, threading.Lock(), model.kept
+        self.model, self.neighbors, self._lock, self._kept = model, neighbors, threading.Lock(), model.kept
         self._fill = (
             fill and not model.structure.revisited and not model.design.along and bool(model.in_reference.all())
         )
         self._factors: dict[int, Factor] = {}
 
     def __reduce__(self) -> tuple[type["Surfaces"], tuple[Model, int, bool]]:
-        return Surfaces, (self.model, self._neighbors, self._fill)
+        return Surfaces, (self.model, self.neighbors, self._fill)
 
     @cached_property
     def _reference(self) -> Reference:
         model, stretch = self.model, self._kept.get("stretch", np.zeros((1, 2))).reshape(-1, 2).mean(axis=0)
         pace = pace_of(model.structure.split(self._kept), model.spec.kernel) if model.design.along else None  # type: ignore[attr-defined]
         metric = Correlation(Exponential(), 1.0, stretch=(stretch[0], stretch[1]), along=pace)
-        return Reference(model.sites, model.in_reference, metric, self._neighbors, self._fill, model.structure.noisy)
+        return Reference(model.sites, model.in_reference, metric, self.neighbors, self._fill, model.structure.noisy)
 
     def at(self, period: int) -> Predictor:
         now = self.model.structure.snapshot(self._kept, period)
@@ -62,9 +64,25 @@ class Surfaces:
             parts=self.model.structure.part_count,
             spans=now.spans,
             spread=now.spread,
-            groups=now.groups,
+            groups=self._with_new_classes(now),
             ceiling=self.model.ceiling,
         )
+
+    def _with_new_classes(self, now: Snapshot) -> Array | None:
+        """Follow each part's groups by an effect of zero, and by one for a new class of each covariate.
+
+        That one is drawn from the spread of the fitted classes' effects.
+        """
+        contrasts, parts, draws = self.model.design.class_contrasts, self.model.structure.part_count, now.beta.shape[1]
+        if not contrasts:
+            return now.groups
+        rng, found = self.model.generator(None, 19), []
+        for beta, listed in zip(
+            np.split(now.beta, parts), np.split(now.beta[:0] if now.groups is None else now.groups, parts)
+        ):
+            sds = [(each @ beta).std(axis=0, ddof=1) * np.sqrt(1 + 1 / len(each)) for each in contrasts]
+            found += [listed, np.zeros(draws), *(sd * ndtri((rng.permutation(draws) + 0.5) / draws) for sd in sds)]
+        return np.vstack(found)
 
     def _factor(self, surface: Surface) -> Factor:
         if surface.field is None:

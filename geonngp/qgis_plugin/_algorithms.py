@@ -53,7 +53,7 @@ class AutomaticMap(_Algorithm):
         *extent, _, folder = widgets.map_()
         return [
             *widgets.plots(),
-            widgets.covariate_rasters(),
+            *widgets.covariate_rasters(),
             *widgets.advanced(*extent, widgets.more_layers(), widgets.seed()),
             *widgets.fit_outputs(),
             folder,
@@ -118,8 +118,8 @@ class FitAndMap(_Algorithm):
 
 
 class TotalsByPolygon(_Algorithm):
-    """Adds the mean and the total over each polygon, with their 95% intervals, from a saved fit: at first, your
-    last one. Say what area the outcome is per: for tonnes per hectare choose ha, and the totals are in tonnes.
+    """Adds the mean over each polygon, with its 95% interval, from a saved fit: at first, your last one. For
+    totals, say what area the outcome is per: for tonnes per hectare choose ha, and the totals are in tonnes.
     Intervals of pixels cannot be added up, so use this and not zonal statistics."""
 
     label = "Totals by polygon"

@@ -35,6 +35,11 @@ _WAYS = {
     r"--constant-intercept": "run Automatic map, which falls back to a simpler model by itself.",
     r"--auto\b": "run Automatic map.",
     r"write C\(": "choose the field under Fields of classes.",
+    r"--family": "choose it under Family, in Fit and map.",
+    r"--project-to 'sphere'": "tick Measure distances on the sphere, in Fit and map.",
+    r"--raster-scale": "convert the raster with the Raster calculator.",
+    r"drop the column, or give the raster another name": "rename the raster's layer.",
+    r"or yeojohnson\(": "choose Yeo-Johnson as the transform, in Fit and map.",
 }
 
 

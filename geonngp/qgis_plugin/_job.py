@@ -30,7 +30,8 @@ class Job:
         return [each.strip() for each in re.split("[,;]", self._get("String", name) or "") if each.strip()]
 
     def _raster_flags(self) -> list[str]:
-        return raster_flags(self._get("LayerList", "RASTERS"))
+        layers = [*self._get("LayerList", "RASTERS"), *self._get("LayerList", "CLASS_RASTERS")]
+        return raster_flags(list({layer.source(): layer for layer in layers}.values()))
 
     def _mask_flags(self) -> list[str]:
         return [f"--mask={mask}"] if (mask := self._exported("MASK")) else []
@@ -52,7 +53,8 @@ class Job:
         return self._get("File", "MODEL")
 
     def _formula(self) -> str:
-        classes, curves = self._get("Fields", "CLASSES"), self._listed("CURVES")
+        classes = [*self._get("Fields", "CLASSES"), *map(term_name, self._get("LayerList", "CLASS_RASTERS"))]
+        curves = self._listed("CURVES")
         names = [*self._get("Fields", "COVARIATES"), *map(term_name, self._get("LayerList", "RASTERS"))]
         terms = [f"`{name}`" for name in dict.fromkeys(names) if name not in [*classes, *curves]]
         terms += [f"C(`{name}`)" for name in classes] + [f"s(`{name}`)" for name in curves]
@@ -68,7 +70,7 @@ class Job:
             *(["--auto"] if automatic else []),
             *(f"--varying={name}" for name in self._listed("VARYING")),
         ]
-        flags += [f"--family={FAMILIES[family]}"] if (family := self._get("Enum", "FAMILY")) else []
+        flags += [f"--family={name}" for k, name in enumerate(FAMILIES[:-1]) if k == self._get("Enum", "FAMILY")]
         flags += [flag.format(field) for name, (flag, _) in FIELDS.items() if (field := self._get("String", name))]
         flags += [flag for name, (flag, _) in SWITCHES.items() if self._get("Boolean", name)]
         model, report = self._get("FileOutput", "MODEL"), self._get("FileOutput", "REPORT")
@@ -87,7 +89,15 @@ class Job:
             return {"MODEL": model}
         self._feedback.setProgressText("Writing the report")
         run(
-            ["report", *self._mask_flags(), f"--out={report}", "--overwrite", "--", model],
+            [
+                "report",
+                *self._mask_flags(),
+                *["--plots"] * self._get("Boolean", "PLOTS"),
+                f"--out={report}",
+                "--overwrite",
+                "--",
+                model,
+            ],
             self._feedback,
             (0.85 * span[1], span[1]),
         )
@@ -122,7 +132,7 @@ class Job:
 
     def totals(self) -> dict[str, Any]:
         flags = [f"--at={each}" for each in self._listed("AT")]
-        if (unit := AREA_UNITS[self._get("Enum", "AREA_UNIT")]) != AREA_UNITS[-1]:
+        if unit := list(AREA_UNITS.values())[self._get("Enum", "AREA_UNIT")]:
             flags.append(f"--area-unit={unit}")
         return self._features("totals", "POLYGONS", flags)
 
@@ -146,8 +156,14 @@ class Job:
         for k in kept:
             fields.append(layer.fields().at(k))
         arguments = self._parameters, "OUTPUT", self._context, fields, layer.wkbType(), layer.crs()
-        sink, destination = self._algorithm.parameterAsSink(*arguments)
+        # A polygon has a row for each depth or date, so a field named fid cannot be the output's key.
+        sink, destination = self._algorithm.parameterAsSink(
+            *arguments, core.QgsFeatureSink.SinkFlag.RegeneratePrimaryKey
+        )
+        if sink is None:
+            raise core.QgsProcessingException(self._algorithm.invalidSinkError(self._parameters, "OUTPUT"))
         for feature in layer.getFeatures():
             feature.setAttributes([feature[k] for k in kept])
-            sink.addFeature(feature, core.QgsFeatureSink.Flag.FastInsert)
+            if not sink.addFeature(feature, core.QgsFeatureSink.Flag.FastInsert):
+                raise core.QgsProcessingException(f"A row could not be written to {destination}: {sink.lastError()}")
         return {"OUTPUT": destination}

@@ -6,10 +6,12 @@ from typing import Any
 from qgis import core
 
 FAMILIES = ["gaussian", "binomial", "poisson", "negative_binomial", "student_t", "gamma", "beta", "tweedie", "hurdle"]
+FAMILIES += ["one that suits the values"]
 TRANSFORMS = {"none": "{}", "square root": "sqrt({})", "log": "log({})", "log(1 + y)": "log1p({})"}
 TRANSFORMS |= {"Box-Cox (learnt)": "boxcox({})", "Yeo-Johnson (learnt)": "yeojohnson({})", "logit": "logit({})"}
 LAST_FIT = "geonngp/last_fit"
-AREA_UNITS = ["ha", "m2", "km2", "the coordinates' own unit"]
+AREA_UNITS = {"ha": "ha", "m2": "m2", "km2": "km2", "the coordinates' own unit": "planar", "acre": "acre"}
+AREA_UNITS |= {"no area: give means, and no totals": ""}
 # Each is a flag of the command line: those of boxes to tick, and those that take a field or text.
 SWITCHES = {
     "AUTO": ("--auto", "Choose whatever is left at its default"),
@@ -59,8 +61,12 @@ def plots() -> list[Any]:
     return [points("Plots"), _field("RESPONSE", "Response")]
 
 
-def covariate_rasters() -> Any:
-    return _rasters("Covariate rasters (named by their layers)")
+def covariate_rasters() -> list[Any]:
+    label = "Rasters of classes, such as land cover"
+    return [
+        _rasters("Covariate rasters (named by their layers)"),
+        core.QgsProcessingParameterMultipleLayers("CLASS_RASTERS", label, _Source.TypeRaster, optional=True),
+    ]
 
 
 def seed() -> Any:
@@ -73,6 +79,7 @@ def mask() -> Any:
 
 def fit_outputs() -> list[Any]:
     return [
+        *advanced(core.QgsProcessingParameterBoolean("PLOTS", "Show the plots in the report", False, optional=True)),
         core.QgsProcessingParameterFileDestination("MODEL", "Saved fit", "NetCDF (*.nc)"),
         core.QgsProcessingParameterFileDestination("REPORT", "Report", "HTML files (*.html)", optional=True),
     ]
@@ -96,9 +103,9 @@ def fit() -> list[Any]:
         core.QgsProcessingParameterEnum("TRANSFORM", "Transform of the response", list(TRANSFORMS), defaultValue=0),
         _field("COVARIATES", "Covariate fields", **many),
         _field("CLASSES", "Fields of classes, such as land cover", **many),
-        covariate_rasters(),
+        *covariate_rasters(),
         _text("VARYING", "Covariates whose effect varies (names, with commas)"),
-        core.QgsProcessingParameterEnum("FAMILY", "Family", FAMILIES, defaultValue=0),
+        core.QgsProcessingParameterEnum("FAMILY", "Family", FAMILIES, defaultValue=len(FAMILIES) - 1),
         *advanced(
             _text("CURVES", "Covariates whose effect may be curved (names, with commas)"),
             _field("GROUPS", "Fields of groups, such as crews or villages", **many),
@@ -141,7 +148,7 @@ def map_options() -> list[Any]:
 def totals() -> list[Any]:
     return [
         core.QgsProcessingParameterFeatureSource("POLYGONS", "Polygons", [_Source.TypeVectorPolygon]),
-        core.QgsProcessingParameterEnum("AREA_UNIT", "The outcome is per", AREA_UNITS, defaultValue=0),
+        core.QgsProcessingParameterEnum("AREA_UNIT", "The outcome is per", list(AREA_UNITS), defaultValue=5),
         *advanced(_at()),
         core.QgsProcessingParameterFeatureSink("OUTPUT", "Totals"),
     ]

@@ -17,14 +17,14 @@ _GROUPS = 12
 
 
 def _per_outcome(
-    model: Model, table: pd.DataFrame, width: float = 4.8
+    model: Model, table: pd.DataFrame, width: float = 4.8, transformed: bool = False
 ) -> tuple[Figure, Iterator[tuple[Any, pd.DataFrame]]]:
     groups = list(table.groupby("outcome"))
     figure, axes = panels(len(groups), 2, width, 3.9)
     for each, (outcome, _) in zip(axes, groups):
         design = model.design
         formula = design.formulas[design.outcomes.index(outcome) if isinstance(outcome, str) else outcome]  # type: ignore[index]
-        title(each, formula.response_text)
+        title(each, formula.response_text if transformed else formula.outcome)
     return figure, zip(axes, (own for _, own in groups))
 
 
@@ -32,11 +32,12 @@ def _dots(count: int) -> dict[str, Any]:
     return {"s": float(np.clip(8000 / count, 3, 28)), "linewidths": 0, "rasterized": True}
 
 
-def plot_observed(model: Model, checks: pd.DataFrame) -> Figure:
+def plot_observed(model: Model, checks: pd.DataFrame, plots: bool = True) -> Figure:
     figure, parts = _per_outcome(model, checks)
     for axes, own in parts:
-        axes.scatter(own["mean"], own["observed"], color=BLUE, alpha=0.35, **_dots(len(own)))
-        groups = own.groupby(own["mean"].rank(method="first") * min(_GROUPS, len(own) // 10 + 1) // (len(own) + 1))
+        if plots:
+            axes.scatter(own["mean"], own["observed"], color=BLUE, alpha=0.35, **_dots(len(own)))
+        groups = own.groupby(own["mean"].rank(method="first") * np.clip(len(own) // 10, 1, _GROUPS) // (len(own) + 1))
         axes.plot(
             groups["mean"].mean(), groups["observed"].mean(), "o-", color=ORANGE, markersize=4, label="group means"
         )
@@ -78,7 +79,7 @@ def plot_residuals(model: Model, checks: pd.DataFrame) -> Figure:
 
 
 def plot_variogram(assessed: Assessment) -> Figure:
-    figure, parts = _per_outcome(assessed.model, assessed.variogram())
+    figure, parts = _per_outcome(assessed.model, assessed.variogram(), transformed=True)
     for axes, own in parts:
         axes.fill_between(
             own["distance"], own["lower"], own["upper"], color=GREY, alpha=0.35, label="the fit's 95% band"

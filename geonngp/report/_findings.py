@@ -1,5 +1,6 @@
 """The report's verdict, in plain words."""
 
+import re
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ _TOLERATED = 0.02  # a coverage this near its level is honest, however many poin
 _CLEAR_SHARE = 0.05  # of the sites: twice what chance gives on one side of a 95% interval
 _MOST_OUTSIDE = 0.05  # of the map
 _SITES = 3000
+_ROW = re.compile(r"(,? first|:| in)? row \d+ \(index ")
 _UNLIKELY = 0.01  # the chance of a false alarm, as for the coverage
 
 
@@ -37,13 +39,16 @@ def interval_findings(assessed: Assessment, checks: pd.DataFrame, held_out: bool
         if are_presences(assessed.model, own):
             findings.append(_probability_finding(own, how))
             continue
-        coverage = float((np.abs(own["pit"] - 0.5) <= 0.475).mean())
+        coverage = float((np.abs(own["pit"] - 0.5) <= 0.475).mean())  # fair to counts and zeros too
+        inside = own["observed"].between(own["lower"], own["upper"]).mean()
         slack = max(_TOLERATED, 2.5 * np.sqrt(0.95 * 0.05 / len(own)))
         good = abs(coverage - 0.95) <= slack
         answer = (
             "Yes." if good else "No: they are too narrow." if coverage < 0.95 else "They are wider than they need be."
         )
-        detail = f"Of {len(own):,} {how} {coverage:.1%} lie inside their 95% interval."
+        detail = f"Of {len(own):,} {how} {inside:.1%} lie inside their 95% interval."
+        if inside > coverage + _TOLERATED / 2:
+            detail += " Whole numbers and zeros often fall on a limit, so a true interval holds more than 95%."
         if not held_out:
             detail += " This tests places among the data; the next answer is for the whole map."
         findings.append(Finding(f"Are the intervals{name} honest?", answer, detail, bool(good)))
@@ -87,12 +92,15 @@ def map_findings(validation: Validation | str) -> list[Finding]:
     ]
 
 
-def doubt_findings(assessed: Assessment) -> list[Finding]:
+def without_rows(note: str) -> str:
+    """Cut a note where it begins to name plots, with their labels, places or values."""
+    found = _ROW.search(note)
+    return note if found is None else f"{note[: found.start()]} … (the fit's own notes name the rows)."
+
+
+def doubt_findings(doubts: list[str]) -> list[Finding]:
     question = "Does anything in the data look wrong?"
-    return [
-        Finding(question, "Yes: check this before you use the map.", doubt, False)
-        for doubt in assessed.model.notes.doubts
-    ]
+    return [Finding(question, "Yes: check this before you use the map.", doubt, False) for doubt in doubts]
 
 
 def variation_findings(assessed: Assessment) -> list[Finding]:

@@ -39,7 +39,7 @@ def figure_options(model: Model, layers: Sequence[str] | None, options: dict[str
     if model.design.along:
         usual["at"] = model.design.along.coordinate([typical_along(model)])
     if not {"like", "resolution", "crs"} & set(options):
-        usual["resolution"] = np.ptp(model.projection.flat(model.sites), axis=0).max() / _PIXELS
+        usual["resolution"] = float(f"{np.ptp(model.projection.flat(model.sites), axis=0).max() / _PIXELS:.2g}")
     return (
         usual
         | options
@@ -51,7 +51,7 @@ def figure_options(model: Model, layers: Sequence[str] | None, options: dict[str
     )
 
 
-def plot_layers(model: Model, maps: xr.Dataset) -> Figure:
+def plot_layers(model: Model, maps: xr.Dataset, with_plots: bool = True) -> Figure:
     catalog = {str(name): legend_of(model, str(name), maps.attrs["scale"]) for name in maps.data_vars}
     slices = {"": maps}
     for axis in set(maps.dims) - {"x", "y"}:
@@ -63,7 +63,7 @@ def plot_layers(model: Model, maps: xr.Dataset) -> Figure:
     height = float(np.clip(4.2 * maps.sizes["y"] / maps.sizes["x"], 1.8, 5)) + 0.4
     figure, axes = panels(count, 3 if count == 3 else 2, 5.2, height + 0.3)
     items, grid = [(when, each[name], name) for when, each in slices.items() for name in catalog], grid_of(maps)
-    plots = grid.places(*plot_cells(model, grid).T)
+    plots = grid.places(*plot_cells(model, grid).T) if with_plots else np.empty((0, 2))
     for each, (when, values, name) in zip(axes, items):
         ramp, unit = catalog[name]
         _draw(figure, each, values, name + when, ramp, color_limits(maps[name].to_numpy(), ramp), unit)

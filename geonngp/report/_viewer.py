@@ -52,7 +52,7 @@ def _layer(model: Model, maps: xr.Dataset, name: str) -> dict[str, Any]:
     return {"name": name, "legend": text, "limits": color_limits(values, ramp), "colors": colors} | coding
 
 
-def viewer(model: Model, maps: xr.Dataset) -> str:
+def viewer(model: Model, maps: xr.Dataset, plots: bool = False) -> str:
     """``maps`` has one period, or one value along an axis."""
     grid = grid_of(maps)
     data = {
@@ -61,7 +61,7 @@ def viewer(model: Model, maps: xr.Dataset) -> str:
         "pixel": pixel_length(grid),
         "metric": grid.crs is not None,
         "degrees": bool(grid.crs and grid.crs.is_geographic),
-        "plots": plot_cells(model, grid).round(2).tolist(),
+        "plots": plot_cells(model, grid).round(2).tolist() if plots else [],
         "layers": [_layer(model, maps, str(name)) for name in maps.data_vars],
     }
     where = "".join(

@@ -103,5 +103,6 @@ canvas.addEventListener("pointermove", (event) => {
 });
 window.addEventListener("pointerup", () => { dragged = undefined; });
 window.addEventListener("resize", draw);
+part("plots").parentElement.hidden = !data.plots.length;
 part("viewer").hidden = false;
 chooseLayer();

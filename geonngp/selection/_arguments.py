@@ -29,6 +29,8 @@ def arguments_of(model: Model) -> dict[str, Any]:
     }
     found |= {"censored": design.censored, "spread": spread, "project_to": SPHERE if model.projection.sphere else None}
     changed = {name: found[name] for name, usual in _USUAL.items() if repr(found[name]) != repr(usual)}
+    if any(doubt.startswith("The model does not suit") for doubt in model.notes.doubts):
+        changed["family"] = model.settings.family  # left out, it would be chosen otherwise
     return (
         {"formula": texts if len(texts) > 1 else texts[0]}
         | changed

@@ -47,15 +47,28 @@ class Choice(NamedTuple):
         return Choice(recipe, [*self.reasons, reason], [*rows, row], simpler)
 
 
-def choose(table: gpd.GeoDataFrame, recipe: Recipe, given: Collection[str], effort: Effort, scheduler: Any) -> Choice:
+def choose_form(table: gpd.GeoDataFrame, recipe: Recipe, given: Collection[str], effort: Effort) -> Choice:
+    """Choose only the response's distribution, and keep the rest as it is written."""
+    found = choose(table, recipe, {*given, "shrink", *_OF_THE_SURFACE}, effort, None, steps=())
+    return found._replace(reasons=[reason.replace("auto=True", "The fit") for reason in found.reasons])
+
+
+def choose(
+    table: gpd.GeoDataFrame,
+    recipe: Recipe,
+    given: Collection[str],
+    effort: Effort,
+    scheduler: Any,
+    steps: tuple[str, ...] = ("trend", "surface"),
+) -> Choice:
     """``given`` names the arguments that the user wrote, which stay as they are."""
     texts = [formula.text for formula in parse_formulas(recipe.formula)]
     with workers(effort.threads, scheduler) as run, progress_bar(effort.progress, "choosing", unit="model") as bar:
         if len(texts) == 1:
-            return _choose(table, recipe._replace(formula=texts[0]), given, run, bar, alone=True)
+            return _choose(table, recipe._replace(formula=texts[0]), given, run, bar, steps, alone=True)
         apart = recipe._replace(varying=[INTERCEPT] if len(recipe.varying) else [], priors=Priors())
         given = {*given, *(["scale"] if _sets_the_scale(recipe) else [])}
-        each = [_choose(table, apart._replace(formula=text), given, run, bar, alone=False) for text in texts]
+        each = [_choose(table, apart._replace(formula=text), given, run, bar, (), alone=False) for text in texts]
     reasons = [reason for one in each for reason in one.reasons] + [
         "With several outcomes, only their transforms are chosen."
     ]
@@ -95,7 +108,13 @@ def first_reading(table: gpd.GeoDataFrame, recipe: Recipe, given: Collection[str
 
 
 def _choose(
-    table: gpd.GeoDataFrame, recipe: Recipe, given: Collection[str], run: Runner, bar: Any, alone: bool
+    table: gpd.GeoDataFrame,
+    recipe: Recipe,
+    given: Collection[str],
+    run: Runner,
+    bar: Any,
+    steps: tuple[str, ...],
+    alone: bool,
 ) -> Choice:
     recipe, data = first_reading(table, recipe, given)
     settings, formula = recipe.settings, data.design.formulas[0]
@@ -144,7 +163,7 @@ def _choose(
     simpler = _without_surface(_in_form(recipe, form), given)
     if screen.untested_gaps:  # a smoother surface that wins a little between close plots can lose much across a gap
         given = {*given, "kernel"}
-    for step in ("trend", "surface") if alone else ():
+    for step in steps:
         assert contest.best is not None
         best = contest.best.recipe
         moves = _trend_moves(screen, data, best, given) if step == "trend" else surface_moves(best, given)

@@ -88,6 +88,8 @@ def _any_family(values: Array, extras: Collection[str]) -> Forms:
                 "shares", [Form(family="beta")], [Form("logit", "hurdle")] if hurdle and values.max() < 1 else []
             )
         return _continuous(values)._replace(others=[*_continuous(values).others, Form(family="beta")])
+    if values.min() == 0 and np.mean(values == 0) > 0.5 and not hurdle:  # too few amounts for a model of their own
+        return Forms("amounts, of which most are zero", [Form(family="tweedie")])
     if hurdle:
         return Forms(
             f"amounts, of which {np.mean(values == 0):.0%} are zero",

@@ -45,6 +45,8 @@ def stands_alone(formula: str, name: str) -> bool:
 
 def transformed(formula: str, transform: str) -> str:
     left, right = sides(formula)
+    if _outside(left, "*") or _outside(left, "/"):  # a change of unit, which inside a transform would be undone
+        left = f"I({left})"
     return f"{transform}({left}) ~ {right}" if transform else formula
 
 

@@ -21,6 +21,7 @@ from geonngp.design.terms._group import listed_groups
 from geonngp.design.terms._trees import are_trees
 from geonngp.fitting._fitted import Model, specify
 from geonngp.fitting._posterior import posterior_dataset
+from geonngp.fitting._probes import probed_rows
 from geonngp.fitting._settings import Settings, check_settings
 from geonngp.gis._crs import as_crs
 from geonngp.gis._projection import Projection
@@ -91,6 +92,7 @@ def _model(attributes: dict[str, Any], arrays: dict[str, Array], folder: Path) -
         candidates=list(map(dict, header["candidates"])),
         fixed_length=bool(header["fixed_length"]),
         ceiling=None if header["ceiling"] is None else float(header["ceiling"]),
+        probes=with_arrays(header["probes"], arrays),
     )
     _check_draws(model)
     return model
@@ -150,4 +152,6 @@ def _check_draws(model: Model) -> None:
         model.in_reference.shape == (n,) and model.in_reference.sum() > (q > 0),
     )
     _require(len(structure.snapshot(raw, 0).loading) == q * structure.part_count)
+    _require(all(each.shape == (len(probed_rows(model)),) for each in model.probes.values()))
+    _require(all(np.isfinite(each).all() for each in model.design.class_contrasts))
     posterior_dataset(model)

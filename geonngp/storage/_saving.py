@@ -74,6 +74,7 @@ def save_model(model: Model, converged: bool, path: PathLike, overwrite: bool) -
             "candidates": model.candidates,
             "fixed_length": model.fixed_length,
             "ceiling": model.ceiling,
+            "probes": without_arrays(model.probes, learnt),
         }
         attributes = {"format": "geonngp fit", "format_version": FORMAT_VERSION, "geonngp_version": __version__}
         attributes |= {"crs": crs_text(model.projection.crs), "seed": model.settings.seed}

@@ -58,7 +58,13 @@ def _embedded(name: str, raster: Raster, groups: dict[str, xr.Dataset]) -> dict[
     groups[group] = xr.Dataset(
         {"values": (("band", "y", "x"), narrow if np.array_equal(narrow, values, True) else values)}
     )
-    stored = {"group": group, "transform": source.grid.transform[:6], "attributes": {"long_name": labels}}
+    stored: dict[str, Any] = {
+        "group": group,
+        "transform": source.grid.transform[:6],
+        "attributes": {"long_name": labels},
+    }
+    if len(bands) > 1 and source.bands[0].bounds:
+        stored["attributes"]["band_bounds"] = [source.bands[band].bounds for band in bands]
     plain = dict.fromkeys(("path", "band", "scale", "offset", "nodata"))
     return plain | {"crs": source.grid.crs and crs_text(source.grid.crs), "array": stored}
 

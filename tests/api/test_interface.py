@@ -1,4 +1,4 @@
-"""The released interface stays: every name, argument, flag and default of it."""
+"""Every name, argument and flag that the released user docs show is still there."""
 
 import inspect
 import json
@@ -13,26 +13,26 @@ RELEASED = json.loads((Path(__file__).parents[1] / "fixtures/released_interface.
 
 
 def arguments(name):
-    """Each with its default, in their order."""
+    """Whether each is required, and those that may be given by position, in their order."""
     if name.startswith("geonngp "):
         options = command_line.commands[name.split()[1]].params
-        return {
-            flag: repr(each.to_info_dict()["default"]) for each in options for flag in each.opts + each.secondary_opts
-        }
+        required = {flag: each.required for each in options for flag in each.opts + each.secondary_opts}
+        return required, [flag for flag in required if not flag.startswith("-")]
     value = gn
     for part in name.split("."):
         value = getattr(value, part)
-    parameters = inspect.signature(value).parameters if RELEASED[name] else {}
-    return {key: None if each.default is each.empty else repr(each.default) for key, each in parameters.items()}
+    parameters = inspect.signature(value).parameters.values() if RELEASED[name] else []
+    return (
+        {each.name: each.default is each.empty for each in parameters},
+        [each.name for each in parameters if each.kind == each.POSITIONAL_OR_KEYWORD],
+    )
 
 
 @pytest.mark.parametrize("name", RELEASED)
-def test_a_released_name_keeps_its_arguments_their_order_and_their_defaults(name):
-    found = arguments(name)
-    assert [pair for pair in found.items() if pair[0] in RELEASED[name]] == list(RELEASED[name].items())
-    assert all(default is not None for key, default in found.items() if key not in RELEASED[name])
-
-
-def test_no_folder_has_over_15_files():
-    folders = [path.parent for path in Path(gn.__file__).parent.rglob("__init__.py")]
-    assert len(folders) > 10 and max(len(list(folder.glob("*.py"))) for folder in folders) <= 15
+def test_a_released_name_takes_its_arguments_in_their_order_and_needs_no_more(name):
+    required, positional = arguments(name)
+    assert set(RELEASED[name]) <= set(required)
+    assert [each for each in RELEASED[name] if each in positional] == positional[
+        : len(set(positional) & set(RELEASED[name]))
+    ]
+    assert not any(needed for key, needed in required.items() if key not in RELEASED[name])

@@ -67,7 +67,7 @@ def test_air_quality_svc(data):
 def test_species_richness(data, tmp_path):
     rasters = {name: data / f"mongon/{name}.tif" for name in ("ndvi", "dem")}
     fit = gn.fit("spri ~ ndvi + dem", data / "mongon/plots.gpkg", rasters=rasters, family="poisson", seed=1)
-    with rasterio.open(fit.write_maps(tmp_path, mask=data / "mongon/study_area.gpkg")["median"]) as written:
+    with rasterio.open(fit.write_maps(tmp_path, mask=data / "mongon/study_area.gpkg")["mean"]) as written:
         richness = written.read(1)
     assert 0.3 < np.isfinite(richness).mean() < 0.95
     assert 0 < np.nanmin(richness) < 5 < 15 < np.nanmax(richness) < 60

@@ -83,7 +83,7 @@ def test_each_response_is_predicted_in_its_own_units_from_a_saved_fit(name, tmp_
     assert (expected["ci_width"] < found["ci_width"][:20]).all()
     square, constant = gpd.GeoDataFrame(geometry=[shapely.box(0, 0, 1, 1)]), {"a": 0.0}
     mapped = loaded.predict_raster(bounds=(0, 0, 1, 1), resolution=0.1, rasters=constant, layers="mean")["mean"].mean()
-    total = loaded.area_summary(square, resolution=0.1, rasters=constant).iloc[0]
+    total = loaded.area_summary(square, resolution=0.1, rasters=constant, area_unit="planar").iloc[0]
     assert total["total"] == pytest.approx(float(mapped), abs=0.5 * total["total_sd"])
     assert np.isfinite([*loaded.criteria().values(), *loaded.score().values(), *loaded.variogram()["model"]]).all()
 
@@ -91,10 +91,14 @@ def test_each_response_is_predicted_in_its_own_units_from_a_saved_fit(name, tmp_
 def test_scores_in_the_users_units_compare_any_two_fits():
     """The amounts are lognormal, so three ways to say that must score alike, and a normal fit far worse."""
     known = brief("log(amount) ~ a")
-    fits = {"log": known, "boxcox": fitted("boxcox"), "t": fitted("student_t"), "plain": brief("amount ~ a")}
-    with pytest.warns(gn.DataWarning, match="criteria cannot be compared"):
-        table = gn.compare(fits, points=TEST, scale="response")
-    assert table["log_score"]["log"] == pytest.approx(known.score(TEST)["log_score"] + np.log(TEST["amount"]).mean())
+    fits = {
+        "log": known,
+        "boxcox": fitted("boxcox"),
+        "t": fitted("student_t"),
+        "plain": brief("amount ~ a", auto=False),
+    }
+    table, of_logs = gn.compare(fits, points=TEST), known.score(TEST, scale="model")
+    assert table["log_score"]["log"] == pytest.approx(of_logs["log_score"] + np.log(TEST["amount"]).mean())
     np.testing.assert_allclose(
         table.loc[["boxcox", "t"], ["crps", "log_score"]], [table.loc["log", ["crps", "log_score"]]] * 2, 0.04
     )

@@ -127,7 +127,7 @@ def test_fuzzed_formulas_end_in_a_design_or_a_message(words, frame):
         formula.bind(lambda name: name if name in values else "a")
         assert formula.evaluate(values, 30).shape == (30,)
         design = formula.learn(values, 30)
-        np.testing.assert_allclose(formula.design(values, 30)[0], design, atol=1e-9)
+        np.testing.assert_allclose(formula.design(values, 30), design, atol=1e-9)
 
 
 PIECES = [

@@ -153,7 +153,7 @@ def test_the_trend_first_is_plain_regression_and_then_kriging():
     assert first.summary().loc["a", "mean"] == pytest.approx(slope, abs=0.01)
     assert joint.summary().loc["a", "mean"] < slope - 0.1
     assert np.corrcoef(first.predict(table[:200])["mean"], table["z"][:200])[0, 1] > 0.99
-    assert any("too narrow" in note for note in first.notes)
+    assert any("no intervals" in note for note in first.notes)
 
 
 def test_effects_and_importance_follow_from_the_coefficients(svc, plots):

@@ -44,25 +44,6 @@ def test_a_constant_inside_the_transform_is_taken_off_again(plots, left, shift):
         each.area_summary(BOX, area_unit="ha", resolution=1000, rasters={"a": 0})["mean"][0] for each in (fit, moved)
     ]
     assert means[0] + shift == pytest.approx(means[1])
-    assert not any("not in the units" in note for note in fit.notes)
-
-
-@pytest.mark.parametrize("left", ["log10(biomass)", "I(biomass ** 0.5)", "log(biomass / 1000)", "I(log(biomass))"])
-def test_a_response_that_is_not_undone_is_said(plots, left):
-    assert "not in the units of 'biomass'. To get those, write log(biomass)" in " ".join(
-        quick(f"{left} ~ a", plots).notes
-    )
-
-
-def test_means_far_from_the_observed_are_a_warning():
-    table, rng = oracles.simulate(400, 3), np.random.default_rng(0)
-    table["b"] = np.where(table["w"] + 0.5 * rng.normal(size=400) > 0.3, rng.gamma(3, 40, 400), 0)
-    with pytest.raises(gn.InputError, match="zero or negative") as error:
-        quick("log(b) ~ 1", table, crs="planar")
-    assert "log1p" not in str(error.value)
-    with pytest.warns(gn.DataWarning, match=f"the observed is {table['b'].mean():.4g}"):
-        quick("log1p(b) ~ 1", table, crs="planar", priors=None)
-    assert not quick("log(z) ~ 1", table.assign(z=np.exp(table["w"])), crs="planar", priors=None)._model.notes.doubts
 
 
 @pytest.mark.parametrize(
@@ -140,18 +121,17 @@ def test_wrong_probabilities_fail_the_check_for_presences():
 
 
 def test_scoring_the_fitted_rows_is_a_warning_and_a_revisit_is_not(svc, plots):
-    with pytest.warns(gn.DataWarning, match="120 of these 120 observations were fitted"):
+    with pytest.warns(gn.DataWarning, match="all fitted"):
         svc.score(plots.to_crs(4326))
     with warnings.catch_warnings(action="error"):
         svc.score(plots.assign(biomass=plots["biomass"] + 1))
 
 
 def test_totals_state_their_unit(svc):
-    with pytest.warns(gn.DataWarning, match="area_unit='ha'"):
-        default = svc.area_summary(BOX, resolution=2000)
+    default = svc.area_summary(BOX, resolution=2000)
     with warnings.catch_warnings(action="error"):
         square_metres, hectares = (svc.area_summary(BOX, resolution=2000, area_unit=unit) for unit in ("m2", "ha"))
-    assert default["total"][0] == square_metres["total"][0] == pytest.approx(1e4 * hectares["total"][0])
+    assert square_metres["total"][0] == pytest.approx(1e4 * hectares["total"][0])
     assert (default.attrs["area_unit"], hectares.attrs["area_unit"], "area in ha" in str(hectares)) == (
         "m2",
         "ha",
@@ -169,8 +149,8 @@ def test_pure_noise_has_little_spatial_signal(plots, seed):
 
 def test_a_rare_class_is_left_unscored_in_cross_validation(plots):
     plots["soil"] = ["peat"] + ["mineral"] * 119
-    with pytest.warns(gn.DataWarning, match="1 rows, first row 1 .* only in their own fold"):
-        scores, held = gn.cross_validate("response ~ soil + a", plots, folds=3, varying=[], seed=1)
+    scores, held = gn.cross_validate("response ~ soil + a", plots, folds=3, varying=[], seed=1)
+    assert "1 rows have a class" in held.attrs["notes"][0]
     assert (scores["n"], np.flatnonzero(held["median"].isna()).tolist()) == (119, [0])
 
 

@@ -13,8 +13,7 @@ KNOWN = {"priors": gn.Priors(tau2=gn.Fixed(0.09), sigma2=gn.Fixed(1), phi=gn.Fix
 def test_cross_validation_scores_its_own_held_out_predictions():
     plots = make_plots(300).set_axis(np.arange(300) // 2)
     plots.iloc[5, plots.columns.get_loc("a")] = np.nan
-    with pytest.warns(gn.DataWarning, match="1 of 300 rows"):
-        scores, held = gn.cross_validate("response ~ a", plots, folds=3, seed=1, **KNOWN)
+    scores, held = gn.cross_validate("response ~ a", plots, folds=3, seed=1, **KNOWN)
     assert held.index.equals(plots.index)
     assert held["fold"].value_counts().tolist() == [100] * 3
     assert (scores["n"], scores["rmse"]) == (
@@ -48,8 +47,6 @@ def test_compare_prefers_the_spatial_model(plots):
     table = gn.compare(fits, points=plots[90:])
     assert (table[["dic", "d", "waic", "rmse", "crps"]].idxmin() == "svi").all()
     assert table.loc["flat", "p_d"] == pytest.approx(3, abs=0.4)
-    with pytest.warns(gn.DataWarning, match="cannot be compared"):
-        gn.compare(fits["svi"], quick("response ~ a", plots))
 
 
 def test_the_variogram_band_holds_the_data_only_under_the_right_model():

@@ -70,7 +70,7 @@ def test_prediction_reuses_what_the_fit_learnt(plots, tmp_path, terms):
         ),
         ("response ~ a", {"sampler": "conjugate", "kernel": "matern"}, "shape is estimated"),
         ("count ~ a", {"time": "count", "family": "poisson"}, "time= does not go with family"),
-        ("response ~ a", {"trials": 2}, "does not go with trials="),
+        ("response ~ a", {"trials": 2, "family": "gaussian"}, "does not go with trials="),
         ("response ~ a", {"dynamics": "random_walk"}, "needs time="),
         ("response ~ a", {"kernel": "cubic"}, "'exponential', 'matern'"),
         ("response ~ a", {"neighbors": 0}, "whole number from 1"),
@@ -85,7 +85,7 @@ def test_a_model_that_cannot_be_fitted_names_the_cause(plots, formula, options, 
 
 
 @unconverged
-def test_true_and_false_are_one_and_zero_and_separation_is_a_warning(plots):
+def test_true_and_false_are_one_and_zero_and_separation_is_a_note(plots):
     plots["seen"] = plots["response"] > 1
     fits = [
         quick("seen ~ w", plots.assign(seen=plots["seen"].astype(kind)), family="binomial") for kind in (int, bool, str)
@@ -93,8 +93,9 @@ def test_true_and_false_are_one_and_zero_and_separation_is_a_warning(plots):
     assert fits[0].posterior.equals(fits[1].posterior)
     assert fits[0].posterior.equals(fits[2].posterior)
     assert set(fits[0].score(plots)) == {"n", "auc", "brier", "log_score"}
-    with pytest.warns(gn.DataWarning, match="separation"):
-        slope = quick("seen ~ response", plots, family="binomial", draws=100).summary().loc["response"]
+    separated = quick("seen ~ response", plots, family="binomial", draws=100)
+    slope = separated.summary().loc["response"]
+    assert any("separation" in note for note in separated.notes)
     assert 0 < slope["q2.5"] < slope["q97.5"] < 10
 
 
@@ -103,10 +104,9 @@ def test_an_offset_scales_the_expected_count(plots):
     plots["count"] = np.random.default_rng(0).poisson(plots["area"] * np.exp(plots["w"]))
     fit = quick("count ~ 1", plots, family="poisson", offset="log(area)")
     np.testing.assert_allclose(
-        fit.predict(plots.assign(area=4))["median"], 4 * fit.predict(plots.assign(area=1))["median"], rtol=1e-5
+        fit.predict(plots.assign(area=4))["mean"], 4 * fit.predict(plots.assign(area=1))["mean"], rtol=1e-5
     )
-    with pytest.warns(gn.DataWarning, match="per unit of exposure"):
-        unit = fit.predict_raster(resolution=3000)
+    unit = fit.predict_raster(resolution=3000)
     np.testing.assert_allclose(
         fit.predict_raster(resolution=3000, rasters={"area": 4})["mean"], 4 * unit["mean"], rtol=1e-5
     )

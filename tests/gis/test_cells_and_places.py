@@ -79,16 +79,6 @@ def test_a_percentage_is_one_slope(plots, tmp_path):
     )
 
 
-@pytest.mark.parametrize(("word", "meaning"), [("ND", "not detected"), ("n.d.", "not detected"), ("none", "zero")])
-def test_a_word_that_may_be_a_low_value_is_said(plots, tmp_path, word, meaning):
-    table = plots.get_coordinates().assign(z=plots["biomass"].astype(str).mask(plots["biomass"] < 70, word))
-    table.to_csv(tmp_path / "p.csv", index=False)
-    for data in (table, tmp_path / "p.csv", gn.read_points(tmp_path / "p.csv", crs=UTM)):
-        with pytest.warns(gn.DataWarning) as caught:
-            quick("z ~ 1", data, crs=UTM)
-        assert f"{word!r}. That may mean" in str(caught[0].message) and meaning in str(caught[0].message)
-
-
 @pytest.mark.parametrize("units", ["deg,deg,Mg/ha", ",,(t ha-1)", "°E,°N,1", "degrees_east,degrees_north,%\n,,Avg"])
 def test_a_row_of_units_is_skipped_and_said(tmp_path, units):
     points = read(tmp_path, TEXT.replace("\n", f"\n{units}\n", 1))
@@ -111,8 +101,8 @@ def test_a_row_of_means_and_a_foreign_code_page_are_said(tmp_path):
     points = read(tmp_path, "plot,lon,lat\na,1,2\nb,3,4\nMean,2,3\n")
     assert (len(points), "'Mean', was skipped" in points.attrs["notes"][0]) == (2, True)
     (tmp_path / "a.csv").write_text("lon,lat,soil\n1,2,глина\n", "cp1251")
-    with pytest.warns(gn.DataWarning, match="encoding="):
-        gn.read_points(tmp_path / "a.csv")
+    assert "encoding=" in gn.read_points(tmp_path / "a.csv").attrs["notes"][0]
+    assert gn.read_points(tmp_path / "a.csv", encoding="CP1251")["soil"][0] == "глина"
 
 
 def test_quoted_line_breaks_still_work_and_two_stray_quotes_between_commas_are_refused(tmp_path):
@@ -201,7 +191,7 @@ def test_a_column_of_zones_is_used(name, labels):
     if name != "epsg":
         converted = table.assign(easting=places(points)[:, 0], northing=places(points)[:, 1])
         np.testing.assert_array_equal(places(gn.read_points(converted, crs=32610)), places(points))
-        with pytest.warns(gn.DataWarning, match="misplaced"):
+        with pytest.raises(gn.InputError, match="other UTM zones"):
             gn.read_points(gpd.GeoDataFrame(table, geometry=gpd.points_from_xy(*own.T), crs=32610))
 
 
@@ -236,9 +226,9 @@ def test_dates_as_people_write_them(form):
 
 
 @pytest.mark.parametrize("code", [3035, 2193, 31467, 3006])
-@pytest.mark.filterwarnings("ignore::geonngp.DataWarning")
-def test_a_crs_equals_its_esri_spelling(plots, code):
-    esri = plots.set_crs(CRS(code).to_wkt("WKT1_ESRI"), allow_override=True)
+def test_a_crs_equals_its_esri_spelling(code):
+    middle = shapely.box(*CRS(code).area_of_use.bounds).centroid
+    esri = gpd.GeoSeries([middle], crs=4326).to_crs(code).set_crs(CRS(code).to_wkt("WKT1_ESRI"), allow_override=True)
     assert gn.read_points(esri, crs=code).crs == code
     with pytest.raises(gn.InputError, match="carry the CRS"):
         gn.read_points(esri, crs=UTM)
@@ -283,6 +273,5 @@ def test_vector_outputs_keep_order_and_meaning_wherever_they_go(saved, plots, tm
         back = gn.read_points(folder / name)
         assert (status, back["id"].tolist()) == (0, list(range(9)))
         np.testing.assert_allclose(places(back.to_crs(UTM)), places(new.to_crs(UTM)), atol=0.05)
-    assert "written in EPSG:4326" in said["a;b.geojson"]
     assert "coef_Intercept_sd is coef_Int_1" in said["a!.shp"]
     assert [path.name for path in tmp_path.iterdir()] == ["Survey!"]

@@ -67,7 +67,7 @@ def test_a_chosen_crs_in_feet_still_gives_metres():
 
 def test_a_large_distortion_is_a_warning_and_over_a_hemisphere_needs_the_sphere():
     with pytest.warns(gn.DataWarning, match=r"off by at most \d+\.\d+%"):
-        quick("z ~ 1", cloud(20, 10, 5e6))
+        quick("z ~ 1", cloud(20, 50, 1e5), project_to=3857)
     with pytest.raises(gn.InputError, match="hemisphere"):
         quick("z ~ 1", cloud(20, 10, 1.9e7, n=200), project_to=3857)
     assert quick("z ~ 1", cloud(20, 10, 1.9e7, n=200)).recipe["project_to"] == "sphere"
@@ -79,7 +79,7 @@ def test_impossible_degrees_name_the_likely_cause(plots, tmp_path):
     plots.set_crs(4326, allow_override=True).to_file(tmp_path / "p.geojson")
     with pytest.raises(gn.InputError, match="look like metres"):
         gn.read_points(tmp_path / "p.geojson")
-    with pytest.warns(gn.DataWarning, match="look like degrees"):
+    with pytest.raises(gn.InputError, match="look like degrees"):
         gn.read_points(plots.to_crs(4326).set_crs(UTM, allow_override=True))
     with pytest.raises(gn.InputError, match="carry the CRS EPSG:32633"):
         gn.read_points(plots, crs=4326)
@@ -90,10 +90,8 @@ def test_impossible_degrees_name_the_likely_cause(plots, tmp_path):
 def test_a_lone_point_at_the_origin_is_named_and_does_not_bend_the_projection():
     points = cloud(-100, 40, 5e4)
     points.loc[7, "geometry"] = shapely.Point(0, 0)
-    with pytest.warns(gn.DataWarning) as caught:
-        assert quick("z ~ 1", points).crs == 32614
-    assert "(0, 0)" in str(caught[0].message)
-    assert "row 8" in str(caught[0].message)
+    fit = quick("z ~ 1", points)
+    assert fit.crs == 32614 and "(0, 0)" in fit.notes[0] and "row 8" in fit.notes[0]
 
 
 def test_locations_a_millimetre_apart_are_one_site(plots):

@@ -109,15 +109,15 @@ def test_an_alpha_band_that_is_not_last_shifts_no_band(tmp_path):
 
 
 def test_each_band_has_its_own_nodata(tmp_path):
-    values = np.full((2, 44, 44), -9999, "float32")
+    values = np.full((2, 44, 44), -7, "float32")
     values[:, 0, 0] = 0
     rasterio.shutil.copy(write_raster(tmp_path / "a.tif", values, nodata=0), tmp_path / "a.vrt", driver="VRT")
     head, _, tail = (tmp_path / "a.vrt").read_text().rpartition("<NoDataValue>0<")
-    (tmp_path / "a.vrt").write_text(f"{head}<NoDataValue>-9999<{tail}")
+    (tmp_path / "a.vrt").write_text(f"{head}<NoDataValue>-7<{tail}")
     rasterio.shutil.copy(tmp_path / "a.vrt", tmp_path / "a.img", driver="HFA")
     for raster in (tmp_path / "a.vrt", tmp_path / "a.img", rioxarray.open_rasterio(tmp_path / "a.img")):
         np.testing.assert_array_equal(sample(gn.Raster(raster, band=2), IN_HOLE + CLEAR), [0, np.nan])
-        np.testing.assert_array_equal(sample(gn.Raster(raster, band=1), IN_HOLE + CLEAR), [np.nan, -9999])
+        np.testing.assert_array_equal(sample(gn.Raster(raster, band=1), IN_HOLE + CLEAR), [np.nan, -7])
 
 
 def test_axes_in_kilometres_and_a_slice_of_a_rotated_grid(tmp_path):
@@ -138,13 +138,13 @@ def test_an_array_that_was_scaled_by_hand_is_scaled_once(tmp_path, plots):
         by_hand = rioxarray.open_rasterio(path, masked=masked) * 1e-4
         np.testing.assert_allclose(sample(by_hand, CLEAR + IN_HOLE), sample(path, CLEAR + IN_HOLE), rtol=1e-6)
     smoothed = rioxarray.open_rasterio(path, masked=True).coarsen(x=2, y=2).mean() * 1e-4
-    with pytest.warns(gn.DataWarning, match="may have been scaled already"):
+    with pytest.raises(gn.InputError, match="may have been scaled already"):
         quick("response ~ ndvi", plots, rasters={"ndvi": smoothed})
 
 
 def test_a_valid_range_in_another_unit_is_ignored_and_said(plots, ndvi):
     celsius = (rioxarray.open_rasterio(ndvi) * 30).assign_attrs(valid_range=[200.0, 350.0])
-    with pytest.warns(gn.DataWarning, match="outside its own valid range"):
+    with pytest.warns(gn.DataWarning, match="outside its own valid_range"):
         assert "120 observations" in str(quick("response ~ t", plots, rasters={"t": celsius}))
 
 
@@ -263,18 +263,11 @@ def test_the_shell_can_say_how_to_read_a_raster(plots, tmp_path, capsys):
     np.testing.assert_allclose(np.sort(fitted), np.sort(expected[expected <= 0.7]))
 
 
-def test_a_coarse_first_raster_keeps_its_grid_and_names_the_finer(plots, ndvi, tmp_path):
-    coarse = write_raster(tmp_path / "a.tif", np.array([[1.0, 2], [4, 3]]), GRID * Affine.scale(22))
-    fit = quick("response ~ climate + ndvi", plots, rasters={"climate": coarse, "ndvi": ndvi})
-    with pytest.warns(gn.DataWarning, match="'ndvi' is finer, at 250"):
-        assert fit.predict_raster(layers="median")["median"].shape == (2, 2)
-
-
-def test_class_names_beside_codes_are_said_and_give_no_empty_map(plots, tmp_path):
+def test_class_names_beside_codes_are_refused(plots, tmp_path):
     path = write_raster(tmp_path / "a.tif", 1 + (green_pixels() > 0.5).astype("uint8"))
     plots["cover"] = np.where(sample(path, plots.get_coordinates()) == 1, "grass", "forest")
-    with pytest.warns(gn.DataWarning, match="its raster has the codes"):
-        fit = quick("response ~ cover", plots, rasters={"cover": path})
-    with pytest.warns(gn.DataWarning), pytest.raises(gn.InputError, match="class of 'cover'"):
-        fit.write_maps(tmp_path / "maps")
+    with pytest.raises(gn.InputError, match="the classes 'forest', 'grass', but the raster"):
+        quick("response ~ cover", plots, rasters={"cover": path})
+    with pytest.raises(gn.InputError, match="the classes 'forest', 'grass', but the raster"):
+        quick("response ~ cover", plots).write_maps(tmp_path / "maps", rasters={"cover": path})
     assert not (tmp_path / "maps").exists()

@@ -102,7 +102,7 @@ def test_a_band_is_chosen_by_name_or_asked_for(plots, tmp_path):
             quick("response ~ green", plots, rasters={"green": raster})
 
 
-def test_classes_are_not_interpolated_and_a_new_one_gives_nan(plots, tmp_path):
+def test_classes_are_not_interpolated_and_a_new_one_is_counted(plots, tmp_path):
     cover = np.where(green_pixels() > 0.5, 41, 11).astype("uint8")
     fit = quick(
         "response ~ C(cover)",
@@ -113,11 +113,13 @@ def test_classes_are_not_interpolated_and_a_new_one_gives_nan(plots, tmp_path):
     cover[10:12, 10:15] = 90
     with pytest.warns(gn.DataWarning, match="10 places have a class of 'cover'"):
         maps = fit.predict_raster(like=tmp_path / "a.tif", rasters={"cover": write_raster(tmp_path / "b.tif", cover)})
-    np.testing.assert_array_equal(np.isnan(maps["median"]), cover == 90)
+    assert maps["median"].notnull().all()
 
 
-def test_values_in_another_unit_at_prediction_are_doubted(svc, tmp_path):
-    with pytest.warns(gn.DataWarning, match="'ndvi' lie far outside"):
+def test_values_in_another_unit_at_prediction_are_refused(svc, plots, tmp_path):
+    with pytest.raises(gn.InputError, match="'ndvi' lie far outside"):
+        svc.predict(plots.assign(ndvi=plots["biomass"]))
+    with pytest.raises(gn.InputError, match="not to be in the unit"):
         svc.predict_raster(rasters={"ndvi": write_raster(tmp_path / "a.tif", 10_000 * green_pixels())}, layers="median")
 
 
@@ -125,10 +127,9 @@ def test_a_column_serves_points_and_the_raster_pixels(plots, ndvi, recwarn):
     plots["ndvi"] = sample(ndvi).round(3)
     quick("response ~ ndvi", plots, rasters={"ndvi": ndvi})
     assert not recwarn.list
-    plots["ndvi"] = plots["a"]
-    with pytest.warns(gn.DataWarning, match="both a column and a raster"):
-        fit = quick("response ~ ndvi", plots, rasters={"ndvi": ndvi})
-    assert fit.summary().loc["ndvi", "mean"] == pytest.approx(2, abs=0.2)
+    plots["ndvi"] += 0.02 * plots["a"]
+    fit = quick("response ~ ndvi", plots, rasters={"ndvi": ndvi})
+    assert fit.posterior.equals(quick("response ~ ndvi", plots).posterior)
     pixel = fit.predict_raster(layers="median")["median"][5, 5]
     assert fit.predict(np.array([[pixel.x, pixel.y]]))["median"][0] == pytest.approx(float(pixel))
 

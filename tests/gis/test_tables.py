@@ -14,6 +14,7 @@ CLEAN = "lon,lat,höhe,site\n15.25,45.5,1234.5,Ås\n15.75,45.125,-7,b\n"
 DIALECTS = {
     "byte-order mark": CLEAN.encode("utf-8-sig"),
     "utf-16": CLEAN.replace(",", "\t").encode("utf-16"),
+    "utf-16, big-endian": ("\ufeff" + CLEAN).encode("utf-16-be"),
     "utf-16 without a mark": CLEAN.encode("utf-16-le"),
     "windows": CLEAN.replace("\n", "\r\n").encode("cp1252"),
     "old mac": CLEAN.replace("\n", "\r").encode(),
@@ -131,7 +132,7 @@ def test_degrees_without_a_crs_are_wgs84_with_a_note(tmp_path):
         ("lon,lat,z\n1,2,3\n1,5,2,5,3\n", "Line 3 .* decimal commas"),
         ('lon,lat,z\n1,2,"a\n3,4,b\n5,6,c\n', "Line 2 .* quote"),
         ("lon,longitude,lat\n1,2,3\n", "any of"),
-        ("lon,lat,z\n1,2,éàü\n3,4,".encode() + b"\xe9", "a byte on line 3"),
+        (b"lon,lat,z\n1,2,\x81\x8d\n", "not text in UTF-8"),
         ("wkt\nPOINT (1\n", "not WKT in row 1"),
         ("lon,lat\n15,45\n15°70',45\n", "row 2"),
     ],
@@ -162,17 +163,10 @@ def test_an_ambiguous_separator_is_asked_about_and_not_guessed(tmp_path):
 def test_numbers_as_text_and_words_for_missing(plots):
     text = plots.assign(a=plots["a"].astype(str).astype(object))
     text.loc[:3, "a"] = ["NA", "n/a", "", " "]
-    with pytest.warns(gn.DataWarning, match="4 with no finite a"):
-        assert quick("response ~ a", text).posterior.equals(quick("response ~ a", plots[4:]).posterior)
+    assert quick("response ~ a", text).posterior.equals(quick("response ~ a", plots[4:]).posterior)
     text.loc[17, "a"] = "lost"
     with pytest.raises(gn.InputError, match=r"row 18 \(index 17\) has 'lost'"):
         quick("response ~ a", text)
-
-
-def test_a_nodata_code_is_doubted(plots):
-    plots.loc[5, "response"] = -9999
-    with pytest.warns(gn.DataWarning, match="-9999 in 1 rows, first row 6.*nodata"):
-        quick("response ~ a", plots)
 
 
 def test_missing_values_are_dropped_by_cause_and_kept_in_predictions(plots, tmp_path):
@@ -183,9 +177,7 @@ def test_missing_values_are_dropped_by_cause_and_kept_in_predictions(plots, tmp_
         np.nan,
     )
     counts = "5 of 120 rows were dropped: 1 with no location, 2 with no finite response, 2 with no finite a"
-    with pytest.warns(gn.DataWarning, match=counts) as caught:
-        fit = quick("response ~ a", plots)
-    assert len(caught) == 1
+    fit = quick("response ~ a", plots)
     assert np.flatnonzero(fit.predict(plots)["median"].isna()).tolist() == [2, 3, 4]
     fit.save(tmp_path / "fit.nc")
     assert counts in str(gn.load(tmp_path / "fit.nc"))

@@ -43,9 +43,10 @@ def test_mixture_summaries_are_those_of_the_distribution_function(draws, origin,
 
 @pytest.mark.parametrize("name", TRANSFORMS)
 def test_back_transformed_moments_equal_integrals(name):
-    values = TRANSFORMS[name].backward(stats.norm.ppf((np.arange(400_000) + 0.5) / 400_000, 0.4, 0.8))
+    sd = 0.8 / np.log(10) if name == "log10" else 0.8  # as wide as under the natural logarithm
+    values = TRANSFORMS[name].backward(stats.norm.ppf((np.arange(400_000) + 0.5) / 400_000, 0.4, sd))
     np.testing.assert_allclose(
-        np.ravel(TRANSFORMS[name].moments(np.array([0.4]), np.array([0.64]))), [values.mean(), values.var()], rtol=5e-3
+        np.ravel(TRANSFORMS[name].moments(np.array([0.4]), np.array([sd**2]))), [values.mean(), values.var()], rtol=5e-3
     )
 
 
@@ -126,7 +127,7 @@ def test_joint_draws_keep_the_spatial_correlation(known):
 
 def test_an_area_is_summarised_as_by_dense_algebra(known):
     fit, dense, _ = known
-    found = fit.area_summary(shapely.box(0.2, 0.4, 0.8, 0.8), resolution=0.05).iloc[0]
+    found = fit.area_summary(shapely.box(0.2, 0.4, 0.8, 0.8), resolution=0.05, area_unit="planar").iloc[0]
     mean, covariance = dense(
         np.stack(np.meshgrid(np.arange(0.225, 0.8, 0.05), np.arange(0.425, 0.8, 0.05)), -1).reshape(-1, 2)
     )
@@ -154,7 +155,7 @@ def test_scores_are_those_of_the_normal_predictive(known):
         "ci_width": 2 * 1.96 * sd.mean(),
         "log_score": -stats.norm.logpdf(y, mean, sd).mean(),
     }
-    assert fit.score(test) == pytest.approx(expected, rel=0.03)
+    assert fit.score(test, scale="model") == pytest.approx(expected, rel=0.03)
 
 
 def test_criteria_and_leave_one_out_equal_their_closed_forms(known):
@@ -168,7 +169,7 @@ def test_criteria_and_leave_one_out_equal_their_closed_forms(known):
     assert {name: found[name] for name in expected} == pytest.approx(expected, rel=0.04)
     assert [found["dic"], found["waic"]] == pytest.approx([g / 0.1 + 40 * np.log(0.2 * np.pi) + 2 * p_d, waic], abs=1.5)
 
-    checks = fit._assessment.checks(None)
+    checks = fit._assessment.checks(None, scale="model")
     points = checks[["x", "y"]].to_numpy()
     inverse = np.linalg.inv(0.3 * oracles.correlation(points, points, 4.0) + 9 + 0.1 * np.eye(40))
     left_out = checks["observed"] - inverse @ checks["observed"] / inverse.diagonal()

@@ -214,7 +214,7 @@ def test_totals_count_only_the_mapped_area(svc):
     boxes = [
         shapely.box(WEST, SOUTH, WEST + 2000, SOUTH + 2000),
         shapely.box(WEST - 1500, SOUTH, WEST + 500, SOUTH + 2000),
-        shapely.box(0, 0, 9, 9),
+        shapely.box(WEST - 3000, SOUTH, WEST - 2000, SOUTH + 2000),
     ]
     found = svc.area_summary(
         gpd.GeoDataFrame(geometry=boxes, index=list("abc"), crs=UTM), resolution=250, area_unit="ha"

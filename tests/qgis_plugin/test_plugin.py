@@ -13,15 +13,15 @@ import pandas as pd
 import pytest
 import rasterio
 import shapely
-from helpers import write_raster
+from helpers import make_plots, write_raster
 from matplotlib.image import imread
 
 import geonngp as gn
 from geonngp.cli._plugin import write_plugin
 
-# Debian 12 wraps the program in a script that passes it a flag which it does not know.
-QGIS_PROCESS = shutil.which("qgis_process.bin") or shutil.which("qgis_process")
-pytestmark = pytest.mark.skipif(not QGIS_PROCESS, reason="QGIS is not installed")
+HOME = Path(os.environ.get("GEONNGP_QGIS", "~/.cache/geonngp-qgis")).expanduser()  # where .ci/run installs it
+QGIS_PROCESS = HOME / "bin/qgis_process"
+pytestmark = pytest.mark.skipif(not QGIS_PROCESS.exists(), reason="conda-forge's QGIS is not installed: see .ci/run")
 
 
 @pytest.fixture
@@ -33,10 +33,15 @@ def qgis(tmp_path):
     (tmp_path / "clash").mkdir()
     (tmp_path / "clash/numba.py").write_text("raise ImportError('from QGIS')")
     environment = {
-        "PATH": os.defpath,
+        "PATH": f"{HOME / 'bin'}{os.pathsep}{os.defpath}",
+        "QGIS_PREFIX_PATH": str(HOME),
+        "QT_PLUGIN_PATH": str(HOME / "plugins"),
         "QT_QPA_PLATFORM": "offscreen",
-        "PYTHONPATH": str(tmp_path / "clash"),
-        "PROJ_LIB": "/usr/share/proj",
+        "PYTHONPATH": os.pathsep.join(
+            map(str, [tmp_path / "clash", HOME / "share/qgis/python", HOME / "share/qgis/python/plugins"])
+        ),
+        "PROJ_DATA": str(HOME / "share/proj"),
+        "GDAL_DATA": str(HOME / "share/gdal"),
         "LANG": "C.UTF-8",
     }
     environment |= {"HOME": str(tmp_path), "XDG_DATA_HOME": str(tmp_path / "share")}
@@ -167,3 +172,20 @@ def test_from_a_csv_of_many_zeros_and_two_rasters_to_styled_maps_totals_and_a_re
         "spread": "local",
     }
     assert (tmp_path / "maps/q90.tif").exists()
+
+
+def test_totals_keep_every_row_need_a_unit_and_a_raster_can_be_marked_as_classes(qgis, tmp_path):
+    cover = write_raster(tmp_path / "cover.tif", np.random.default_rng(0).choice(np.uint8([11, 41, 82]), (44, 44)))
+    plots = make_plots(90).assign(depth=[5, 30, 100] * 30)
+    plots.to_file(tmp_path / "plots.gpkg")
+    plots[:2].set_geometry(plots[:2].buffer(300)).to_file(tmp_path / "stands.gpkg")
+    qgis(QGIS_PROCESS, "plugins", "enable", "geonngp_qgis")
+
+    def algorithm(name, *arguments):
+        qgis(QGIS_PROCESS, "run", f"geonngp:{name}", "--", f"MODEL={tmp_path / 'fit.nc'}", *arguments)
+
+    algorithm("fit", f"POINTS={tmp_path / 'plots.gpkg'}", "RESPONSE=response", f"CLASS_RASTERS={cover}", "ALONG=depth")
+    assert gn.load(tmp_path / "fit.nc").effects("cover")["value"].tolist() == ["11", "41", "82"]
+    algorithm("totalsbypolygon", f"POLYGONS={tmp_path / 'stands.gpkg'}", "AT=5,30,100", f"OUTPUT={tmp_path / 'o.gpkg'}")
+    written = gpd.read_file(tmp_path / "o.gpkg")
+    assert (written["depth"].tolist(), "total" in written) == ([5, 5, 30, 30, 100, 100], False)

@@ -1,4 +1,5 @@
 import html
+import json
 import os
 import re
 import shutil
@@ -6,9 +7,11 @@ import subprocess
 
 import numpy as np
 import pytest
+import shapely
 from helpers import make_plots, quick
 
 import geonngp as gn
+from geonngp.gis._regions import rough_hull_of
 from geonngp.report._viewer import SCRIPT, STYLE, viewer
 
 
@@ -37,7 +40,7 @@ def test_the_verdict_comes_first_and_the_page_needs_nothing_else(svc, tmp_path):
         "Maps",
     ]
     assert sorted(order, key=text.index) == order
-    assert re.findall(r'(?:src|href)="(.{10})', page.read_text()) == ["data:image"] * 8
+    assert re.findall(r'(?:src|href)="(.{10})', page.read_text()) == ["data:image"] * 7
 
 
 def test_narrow_intervals_and_a_varying_slope_are_reported(tmp_path):
@@ -47,16 +50,14 @@ def test_narrow_intervals_and_a_varying_slope_are_reported(tmp_path):
     assert "No: they are too narrow." in text_of(narrow.report(tmp_path / "a.html"))
     text = text_of(quick("response ~ a", plots, varying=["Intercept", "a"], draws=100).report(tmp_path / "b.html"))
     assert "vary in space? These do: the level, a." in text
-    assert "'a' have no raster" in text
+    assert "There is no raster of 'a'" in text and "coef_a_median" in (tmp_path / "b.html").read_text()
 
 
 def test_plots_show_the_fits_own_numbers(svc, plots):
     traces = {axes.get_title(): axes for axes in svc.plot_traces().axes}
     np.testing.assert_array_equal(traces["tau2"].lines[1].get_ydata(), svc.posterior["tau2"][1])
     assert "range[ndvi]" in [axes.get_title() for axes in svc.plot_priors().axes]
-    np.testing.assert_allclose(
-        svc.plot_observed(plots).axes[0].collections[0].get_offsets()[:, 1], np.sqrt(plots["biomass"])
-    )
+    np.testing.assert_allclose(svc.plot_observed(plots).axes[0].collections[0].get_offsets()[:, 1], plots["biomass"])
     assert svc.plot_coverage(plots).axes[0].lines[0].get_ydata()[38] == pytest.approx(
         svc.score(plots)["coverage"], abs=0.01
     )
@@ -70,8 +71,7 @@ def test_plots_show_the_fits_own_numbers(svc, plots):
 def test_a_column_named_script_stays_text_in_a_browser(plots, tmp_path):
     name = "<script>document.title='ran'</script>$^$"
     plots.loc[0, "a"] = np.nan
-    with pytest.warns(gn.DataWarning):
-        fit = quick(f"response ~ `{name}`", plots.rename(columns={"a": name}), varying=["Intercept", name])
+    fit = quick(f"response ~ `{name}`", plots.rename(columns={"a": name}), varying=["Intercept", name])
     dom = in_chromium(fit.report(tmp_path / "r.html"))
     assert "<option>coef_&lt;script&gt;" in dom and "<title>ran" not in dom
     for page in (dom.replace(f"<script>{SCRIPT}</script>", ""), fit._repr_html_()):
@@ -106,3 +106,20 @@ def test_maps_have_plots_a_scale_bar_units_and_no_intercept_centred_on_zero(svc)
     assert len(figure.axes[0].collections[1].get_offsets()) == 120
     assert figure.axes[0].artists[0].txt_label.get_text() == "2 km"
     assert "sqrt(biomass)" in level.colorbar.ax.get_ylabel()
+
+
+def test_a_report_holds_no_plot_unless_it_is_asked_to(plots, tmp_path):
+    plots = plots.set_axis([f"Village {k}" for k in range(120)])
+    plots.loc["Village 7", "response"] = 4321.5
+    with pytest.warns(gn.DataWarning, match="Village 7"):
+        fit = quick("response ~ 1", plots)
+    pages = [fit.report(tmp_path / f"{shown}.html", plots=shown).read_text() for shown in (False, True)]
+    hidden, shown = (json.loads(html.unescape(re.search('data-map="([^"]*)"', page)[1])) for page in pages)
+    assert [("Village 7" in page, "4321.5" in page) for page in pages] == [(False, False), (True, True)]
+    assert (hidden["plots"], len(shown["plots"])) == ([], 120)
+    assert {each["name"] for each in shown["layers"]} - {each["name"] for each in hidden["layers"]} == {
+        "distance",
+        "novelty",
+    }
+    corners = shapely.get_coordinates(rough_hull_of(plots.get_coordinates().to_numpy(), fit._model.projection).shape)
+    assert not (corners % 100).any()

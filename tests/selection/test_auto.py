@@ -29,10 +29,10 @@ def test_it_finds_a_logarithm_and_a_curve_and_says_so(chosen):
     assert "positive amounts" in chosen.notes[0] and "a curve in a" in chosen.notes[0]
     assert chosen.candidates["chosen"].sum() == 1 and set(chosen.candidates["step"]) == {"response", "trend", "surface"}
     with pytest.warns(gn.DataWarning, match="intervals reach below zero.*auto=True"):
-        plain = gn.fit("amount ~ a", TRAIN, **SHORT)
+        plain = gn.fit("amount ~ a", TRAIN, auto=False, **SHORT)
     scores = chosen.score(TEST, scale="response")
     assert scores["crps"] < 0.5 * plain.score(TEST)["crps"] and 0.9 < scores["coverage"] < 0.99
-    assert plain.candidates.empty and plain.recipe == {"formula": "amount ~ a"}
+    assert plain.candidates.empty and plain.recipe == {"formula": "amount ~ a", "family": "gaussian"}
 
 
 def test_the_recipe_gives_the_same_draws_and_is_saved(chosen, tmp_path):

@@ -3,13 +3,12 @@
 import geopandas as gpd
 import numpy as np
 
-from geonngp._errors import InputError, number, warn
+from geonngp._errors import InputError, number
 from geonngp._types import Array, Rng
 from geonngp.assessment.validation._map_folds import clustered_folds, distances_to
 from geonngp.design._dataset import Dataset
 from geonngp.fitting._sites import merge_locations
 from geonngp.gis._points import coordinates
-from geonngp.gis.tables._cells import row_name
 from geonngp.process._search import unique_rows
 
 NO_FOLD = "No fold can be predicted from the others: each has classes of its own. Merge the classes."
@@ -42,10 +41,6 @@ def needed_in_training(data: Dataset, table: gpd.GeoDataFrame, fold: Array) -> A
         needed = np.isin(places, places[needed])
         if needed[data.positions].all():
             raise InputError(NO_FOLD)
-        warn(
-            f"{needed.sum():,} rows, first {row_name(table.index, int(needed.argmax()))}, have a class or a value that "
-            "occurs only in their own fold. They were fitted in every fold, and are not scored."
-        )
     return needed
 
 

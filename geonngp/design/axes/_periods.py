@@ -11,7 +11,7 @@ import pandas as pd
 from geonngp._errors import InputError
 from geonngp._types import Array
 from geonngp.gis.tables._cells import Cells, clean_text, is_text, row_name
-from geonngp.gis.tables._dates import dates_in_labels, months_in_labels, parse_dates
+from geonngp.gis.tables._dates import dates_in_labels, months_in_labels, parse_dates, zone_offsets
 
 MAX_PERIODS = 5000
 DAY = 86_400
@@ -59,7 +59,7 @@ class Periods:
         return np.array([self._date(period) for period in periods], "M8[s]")
 
     def _positions(self, column: pd.Series) -> Array:
-        values = parse_times(column, self.unit != "number")
+        values = parse_times(column, self.unit != "number", days=True)
         if (values.dtype.kind == "M") == (self.unit == "number"):
             raise InputError(f"The fit's periods look like {self.label(0)}, and {column.name!r} does not. Write it so.")
         return (_in_unit(values, self.unit) - self.start) / self.step
@@ -81,6 +81,18 @@ class Periods:
                 f"fit. Use {self.label(0)}, {self.label(1)} and so on, up to {MAX_PERIODS:,} periods after the last."
             )
         return positions.round()
+
+    def interval(self, period: float, dated: bool) -> tuple[float, float] | None:
+        """Return a period's start and end, in days since 1970 if the bands that it is for are ``dated``."""
+        value = self.start + period * self.step
+        if self.unit == "number" and not dated:
+            return value, value
+        if not dated or (self.unit == "number" and not (value % 1 == 0 and 1000 < value < 3000)):
+            return None
+        first = np.datetime64(int(value) - 1970, "Y") if self.unit == "number" else self._date(int(period))
+        first = first.astype("M8[D]") if self.unit == "second" and self._whole_days else first
+        start, end = (np.array([first, first + 1]).astype("M8[s]").astype(float) / DAY).tolist()
+        return start, end if self.unit != "second" else start
 
     def band(self, labels: Sequence[str], period: int) -> int | None:
         """The band for a period: the one with its date, month or number. Only unlabelled bands go by their place."""
@@ -112,12 +124,18 @@ class Periods:
             return dates.astype("M8[Y]").astype(int) + 1970 == self.start + period * self.step
         when, gap = self._date(period), np.diff(np.sort(dates)).astype(int).min() / DAY
         matches = dates.astype(when.dtype) == when
+        if (
+            gap <= 1
+            and str(when)[5:10].endswith(("-31", "02-29"))
+            and when.astype("M8[D]") not in dates.astype("M8[D]")
+        ):
+            when = when - np.timedelta64(1, "D")  # a climate model's calendar may lack the day
         unit = next((unit for unit, days in _LEAST_DAYS.items() if gap >= days), None)
         return matches if matches.any() or unit is None else dates.astype(f"M8[{unit}]") == when.astype(f"M8[{unit}]")
 
 
 def find_periods(column: pd.Series) -> Periods:
-    values = parse_times(column, None)
+    values = parse_times(column, None, days=True)
     values = np.unique(values[~np.isnan(values)])
     if len(values) < 2:
         raise InputError(f"The column {column.name!r} has fewer than two periods. Leave time= out.")
@@ -154,14 +172,31 @@ def _in_unit(values: Array, unit: str) -> Array:
     return np.where(np.isnat(values), np.nan, values.astype("M8[M]" if unit == "month" else "M8[s]").astype(np.int64))
 
 
-def parse_times(column: pd.Series, dates: bool | None) -> Array:
-    """Floats, or datetimes. ``dates`` tells whether 200301 is January 2003; None leaves that to the values."""
+def _in_utc(local: Array, offsets: Array, days: bool) -> Array:
+    midnights = (local == local.astype("M8[D]")) | np.isnat(local)
+    return local if days and midnights.all() else local - offsets
+
+
+def as_days(values: Array) -> Array:
+    """Count dates in days since 1970, and leave numbers as they are."""
+    return np.where(np.isnat(values), np.nan, values.astype(np.int64) / DAY) if values.dtype.kind == "M" else values
+
+
+def parse_times(column: pd.Series, dates: bool | None, days: bool = False) -> Array:
+    """Return floats, or datetimes in UTC. With ``days``, local midnights stand for their days, and stay as they are.
+
+    ``dates`` tells whether 200301 is January 2003. None leaves that to the values.
+    """
     if isinstance(column.dtype, pd.PeriodDtype):
         column = column.dt.to_timestamp()
     if column.dtype.kind == "M":
-        return column.dt.tz_localize(None).to_numpy("M8[s]")
+        times = pd.DatetimeIndex(
+            pd.to_datetime(column.astype(object)) if isinstance(column.dtype, pd.ArrowDtype) else column
+        )
+        local = times.tz_localize(None).to_numpy("M8[s]")
+        return local if times.tz is None else _in_utc(local, local - times.tz_convert(None).to_numpy("M8[s]"), days)
     if is_text(column) and ("." not in (cells := Cells(column)).marks() or cells.unit or cells.limits.any()):
-        return parse_dates(clean_text(column))
+        return _in_utc(parse_dates(text := clean_text(column)), zone_offsets(text), days)
     if not is_text(column) and column.dtype.kind not in "iuf":
         raise InputError(f"The column {column.name!r} holds {column.dtype}. Periods are numbers, dates or ISO text.")
     numbers = cells.values(".") if is_text(column) else column.to_numpy(float, na_value=np.nan)

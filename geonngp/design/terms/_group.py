@@ -15,7 +15,7 @@ _FEW = 24
 
 
 class Group(Term):
-    first_penalised, optional = 0, True
+    first_penalised, optional, takes_classes = 0, True, True
 
     def learn(self, columns: Columns, lesson: Lesson | None) -> tuple[Array, Learnt]:
         levels = levels_of(*columns.values())

@@ -32,12 +32,18 @@ def _term(parser: Parser, tokens: list[Token]) -> Term | None:
     if _BAR in tokens:
         if tokens[:3] != [_OPEN, Token("number", "1"), _BAR] or tokens[4:] != [_CLOSE] or not _is_name(tokens[3:4]):
             raise parser.fault(
-                "may have | only as (1 | group). For an effect that changes from place to place, use varying=."
+                "may have | only as (1 | group). For groups within groups, add a column ab that joins both names, and "
+                "write (1 | a) + (1 | ab). For an effect that changes from place to place, use varying=."
             )
         return Group(tokens[3].text.strip(), [ast.Name(parser.alias(tokens[3].text, classes=True))])
     calls = list(factors(tokens))
     if len(calls) != 1 or calls[0][:2] not in (("call", "s"), ("call", "forest")):
         return None
+    if Token("symbol", "=") in tokens:
+        raise parser.fault(
+            f"may have no options in {calls[0][1]}(), which learns from the data how much to bend. Leave them out, as "
+            "in s(x). For a curve of a set size, write cr(x, df=4), and for a cycle cc()."
+        )
     first, *others = _pieces(tokens[2:-1], ",")
     written = [first, *(piece[1:] for piece in others)]
     arguments = [_argument(parser, each) for each in written if each != [_DOT]]

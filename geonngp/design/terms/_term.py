@@ -34,6 +34,7 @@ class Term:
 
     first_penalised: ClassVar[int | None] = None  # its columns from this one on share a variance that is a parameter
     shrinkable: ClassVar[bool] = False
+    takes_classes: ClassVar[bool] = False
     needs_response: ClassVar[bool] = False
     optional: ClassVar[bool] = False  # it can be predicted without its arguments
 

@@ -8,7 +8,7 @@ import numpy as np
 from geonngp._errors import InputError
 from geonngp._resources import checkpoint
 from geonngp._types import Array
-from geonngp.design._classes import level_codes, levels_of
+from geonngp.design._classes import is_new, level_codes, levels_of
 from geonngp.design.terms._term import Columns, Learnt, Lesson, Term
 
 _MOST_PLACES = 10_000  # each tree sees a bootstrap of the places, or so many of them
@@ -57,14 +57,15 @@ def _compiled_walk() -> Callable[..., None]:
 
 
 def _features(columns: Columns, state: Learnt) -> Array:
-    """NaN where a class is missing or new. Single precision, as the trees were grown on."""
+    """Return single precision, as the trees were grown on, with NaN where a value is missing."""
     parts = []
     for name, (center, levels) in state["inputs"].items():
         if levels is None:
             parts.append(columns[name] - center)
         else:
             codes = level_codes(columns[name], levels)[:, None]
-            parts.append(np.where(codes < 0, np.nan, codes == np.arange(len(levels))))
+            missing = (codes < 0) & ~is_new(columns[name], levels)[:, None]
+            parts.append(np.where(missing, np.nan, codes == np.arange(len(levels))))
     with np.errstate(over="ignore"):
         return np.ascontiguousarray(np.column_stack(parts), np.float32)
 
@@ -128,7 +129,7 @@ def are_trees(state: Learnt) -> bool:
 class Forest(Term):
     """One column, with a coefficient like any other. So a forest that has learnt nothing gets little weight."""
 
-    needs_response = True
+    needs_response = takes_classes = True
     _LEAF = 5
 
     def learn(self, columns: Columns, lesson: Lesson | None) -> tuple[Array, Learnt]:

@@ -15,9 +15,11 @@ from geonngp._types import Array
 from geonngp.gis._grid import Window
 from geonngp.gis.sources._axes import lay_on_grid
 from geonngp.gis.sources._gdal import GdalSource
+from geonngp.gis.sources._netcdf import band_bounds
 from geonngp.gis.sources._source import Band, Source, Span, numbers_in, single_values, valid_span
 
-_NETCDF_FILL = 9.969209968386869e36  # what NetCDF leaves in floats that were never written
+_NETCDF_FILL = 9.969209968386869e36  # what NetCDF leaves in floats that were never written, and below in integers
+_INTEGER_FILLS = {"int16": -32767, "uint16": 65535, "int32": -2147483647, "uint32": 4294967295}
 _SINGLE = 3e-7  # the relative error of a few operations in single precision
 _SHARP = 0.2  # where that error nears a whole step, every number looks packed
 
@@ -33,9 +35,23 @@ class ArraySource(Source):
         self._indices = list(itertools.product(*map(range, self._array.shape[:-2])))
         self._numbers = self._band_numbers()
         self.bands = [self._band(k, label) for k, label in enumerate(_labels(self._array))]
+        if bounds := band_bounds(self._array):
+            self.bands = [replace(band, bounds=own) for band, own in zip(self.bands, bounds, strict=True)]
         if not as_stored and array.dtype.kind == "f" and not array.encoding.get("rasterio_dtype", "").startswith("f"):
-            self._doubt_scaling()
+            self._check_scaling()
         self.drop_stale_range()
+
+    @property
+    def holds_classes(self) -> bool:  # type: ignore[override]
+        flagged = {"flag_values", "flag_meanings"} <= set(self._array.attrs)
+        if (
+            flagged
+            and np.isin(
+                self.glimpse(0), [*numbers_in(self._array.attrs["flag_values"]), *np.ravel(self.bands[0].nodata)]
+            ).all()
+        ):
+            return True
+        return self._origin is not None and self._origin.holds_classes
 
     def _band_numbers(self) -> list[int]:
         """Each band's place in the file that it came from, which outlives a choice of bands."""
@@ -57,7 +73,12 @@ class ArraySource(Source):
         )
         marks = [mark for key in ("_FillValue", "missing_value", "nodata") for mark in numbers_in(attributes.get(key))]
         marks = [self._as_read(mark) for mark in marks] + [_NETCDF_FILL]
-        band = Band(label, scale, offset, single_values(marks))
+        band, encoding = Band(label, scale, offset, single_values(marks)), self._array.encoding
+        stored = np.dtype(encoding.get("dtype", self._array.dtype))
+        stated = "rasterio_dtype" in encoding or "_FillValue" in attributes or encoding.get("_FillValue") is not None
+        if stored.name in _INTEGER_FILLS and not stated and not self._unsigned:
+            unwritten = _scaled([_INTEGER_FILLS[stored.name]] * 2, applied_scale, applied_offset)
+            band = replace(band, nodata=(*band.nodata, unwritten))
         if self._origin is not None and 0 <= number < len(self._origin.bands):
             own, applied = self._origin.bands[number], (applied_scale, applied_offset)
             nodata = tuple(_scaled(span, *applied) for span in own.nodata)
@@ -65,7 +86,6 @@ class ArraySource(Source):
                 band = replace(band, nodata=nodata)
             band = replace(band, alpha=own.alpha and len(self._indices) > 1)
         valid = tuple(map(self._as_read, valid_span(attributes)))
-        stored = np.dtype(self._array.encoding.get("dtype", self._array.dtype))
         limit = np.asarray(attributes.get("valid_range", attributes.get("valid_min", attributes.get("valid_max", 0))))
         if limit.dtype.kind == "f" and stored.kind in "iu" and "rasterio_dtype" not in self._array.encoding:
             return replace(band, valid=_scaled(valid, 1 / scale, -offset / scale))  # a range of values, as CF allows
@@ -75,7 +95,7 @@ class ArraySource(Source):
         wraps = self._unsigned and -np.inf < number < 0
         return number + 2.0 ** (8 * self._array.dtype.itemsize) if wraps else number
 
-    def _doubt_scaling(self) -> None:
+    def _check_scaling(self) -> None:
         """Arithmetic keeps an array's attributes. Packed numbers are whole, so those that are not have been changed."""
         k = next((k for k, band in enumerate(self.bands) if (band.scale, band.offset) != (1, 0)), None)
         if k is None or not self.bands[k].scale:
@@ -88,10 +108,10 @@ class ArraySource(Source):
         if on_steps and (not whole or abs(band.scale) > 1):
             self._unscale = True
         elif not whole:
-            self.doubts = [
-                f"{said}, and they were applied. Its numbers are not whole, so they may have been scaled already: if "
-                "so, give gn.Raster(array, scale=1, offset=0)."
-            ]
+            raise InputError(
+                f"{said}, but its numbers are not whole, so they may have been scaled already. If so, give "
+                f"gn.Raster(array, scale=1, offset=0), and if not, scale={band.scale:g} and offset={band.offset:g}."
+            )
 
     def read(self, band: int, window: Window) -> Array:
         stored = self._array.variable[(*self._indices[band], *window)].to_numpy()

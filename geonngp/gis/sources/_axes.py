@@ -19,6 +19,7 @@ _STANDARD_NAMES = {
 }
 _DEGREES = {"X": ("degrees_east", "degree_east", "degrees_e"), "Y": ("degrees_north", "degree_north", "degrees_n")}
 _KILOMETRES = ("km", "kilometer", "kilometers", "kilometre", "kilometres")
+_FURTHEST_ORIGIN = 1e5  # km: a larger false easting is in metres, whatever the unit of x
 _UNEVEN = 0.05  # of a pixel: coordinates in single precision are off by less
 
 
@@ -48,7 +49,7 @@ def lay_on_grid(array: xr.DataArray, stated: CRS | None, name: str) -> tuple[xr.
         raise InputError(
             f"The raster {name} has the dimensions {listing(array.dims)}. It needs x and y, or lon and lat."
         )
-    crs = stated or (as_crs(array.rio.crs.to_wkt()) if array.rio.crs else None)
+    crs = stated or _own_crs(array, _attribute(array[x], "units") in _KILOMETRES)
     if crs is None and (str(x).lower().startswith("lon") or _attribute(array[x], "units") in _DEGREES["X"]):
         crs = LON_LAT
     array = array.transpose(..., y, x)
@@ -64,6 +65,18 @@ def lay_on_grid(array: xr.DataArray, stated: CRS | None, name: str) -> tuple[xr.
         raise InputError(f"The coordinates of the raster {name} are not evenly spaced. Sort it, or regrid it.")
     across, down = _step(xs), _step(ys)
     return array, Grid((len(ys), len(xs)), Affine(across, 0, xs[0] - across / 2, 0, down, ys[0] - down / 2), crs)
+
+
+def _own_crs(array: xr.DataArray, in_kilometres: bool) -> CRS | None:
+    """CF gives a false easting in the unit of x, and PROJ takes it in metres."""
+    mapping = dict(array.coords[array.rio.grid_mapping].attrs) if array.rio.grid_mapping in array.coords else {}
+    origin = {
+        name: float(np.ravel(mapping[name])[0]) for name in ("false_easting", "false_northing") if name in mapping
+    }
+    size = max(map(abs, origin.values()), default=0)
+    if in_kilometres and 0 < size < _FURTHEST_ORIGIN and not {"crs_wkt", "spatial_ref"} & set(mapping):
+        return as_crs(CRS.from_cf(mapping | {name: 1000 * value for name, value in origin.items()}))
+    return as_crs(array.rio.crs.to_wkt()) if array.rio.crs else None
 
 
 def _step(axis: Array) -> float:

@@ -2,8 +2,10 @@
 
 import threading
 import warnings
+from functools import cached_property
 from typing import Any
 
+import numpy as np
 import rasterio
 import rasterio.windows
 from rasterio.enums import ColorInterp, MaskFlags
@@ -20,6 +22,9 @@ _SELF_CONTAINED = (
     "GTiff netCDF HFA AAIGrid EHdr ENVI JP2OpenJPEG SAGA RST GPKG RRASTER AIG PNG JPEG GRIB HDF5 HDF5Image GSAG GSBG "
     "GS7BG XYZ PCRaster DTED SRTMHGT USGSDEM GRASSASCIIGrid ILWIS"
 ).split()
+
+
+_FEW_CLASSES, _COLOR_JUMP = 24, 30.0  # with more values, classes differ from a ramp by the steps between their colours
 
 
 class SeveralRasters(InputError):
@@ -60,6 +65,21 @@ class GdalSource(Source):
         ]
         self.has_mask = [MaskFlags.per_dataset in flags or not flags for flags in dataset.mask_flag_enums]
         self.drop_stale_range()
+
+    @cached_property
+    def holds_classes(self) -> bool:  # type: ignore[override]
+        """Tell land cover from a quantity that also comes with a colour table, as tree cover does."""
+        with self._open() as dataset:
+            palette = dataset.colormap(1) if dataset.colorinterp[0] == ColorInterp.palette else None
+            thematic = dataset.tags(1).get("LAYER_TYPE") == "thematic" or "flag_meanings" in dataset.tags(1)
+        if palette is None and not thematic:
+            return False
+        stored = np.unique(self.glimpse(0))
+        codes = stored[np.isfinite(self.bands[0].decode(stored))]
+        if len(codes) <= _FEW_CLASSES or palette is None:
+            return len(codes) <= _FEW_CLASSES
+        colors = np.array([palette.get(int(code), (0, 0, 0))[:3] for code in codes], float)
+        return bool(np.median(np.linalg.norm(np.diff(colors, axis=0), axis=1)) > _COLOR_JUMP)
 
     def _open(self) -> Any:
         try:

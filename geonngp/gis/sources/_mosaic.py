@@ -32,6 +32,10 @@ class Mosaic(Source):
         self.grid = Grid((height, width), Affine(t.a, t.b, corner[0], t.d, t.e, corner[1]), first.grid.crs)
         self._boxes = boxes - np.tile(low, 2) + [-1, -1, 1, 1]
 
+    @property
+    def holds_classes(self) -> bool:  # type: ignore[override]
+        return all(tile.holds_classes for tile in self._tiles)
+
     def _refuse_strangers(self, footprints: Array) -> None:
         for tile in self._tiles:
             if len(tile.bands) != len(self.bands):

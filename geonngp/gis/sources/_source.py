@@ -18,6 +18,8 @@ _PROBES, _PROBE_SIDE = 3, 48  # windows along each axis, and their side, for a l
 _HUGE, _FEW_DIGITS = 1e30, 1e-5  # a nodata value near the limit of float32 is often recorded with too few digits
 _NUMBER = re.compile(r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?")
 
+_MOST_CODES, _MOST_INVALID = 16, 0.25  # a valid range is for a few codes, as of water or cloud, and for stray values
+
 Span = tuple[float, float]
 ANY_VALUE: Span = (-np.inf, np.inf)
 
@@ -32,6 +34,7 @@ class Band:
     nodata: tuple[Span, ...] = ()
     valid: Span = ANY_VALUE
     alpha: bool = False
+    bounds: Span | None = None  # of the depths, or the days since 1970, that it stands for
 
     def decode(self, stored: Array) -> Array:
         good = np.isfinite(stored) & (stored >= self.valid[0]) & (stored <= self.valid[1])
@@ -67,6 +70,7 @@ class Source:
     grid: Grid
     bands: list[Band]
     doubts: Sequence[str] = ()  # about how it had to be read
+    holds_classes = False  # by its colour table or its flags
 
     def read(self, band: int, window: Window) -> Array:
         """Stored numbers."""
@@ -126,17 +130,17 @@ class Source:
         return stored[np.isfinite(stored)] if stored.dtype.kind in "iuf" else np.empty(0)
 
     def drop_stale_range(self) -> None:
-        """A valid range outlives a change of units, and would then hide every pixel."""
+        """A valid range outlives a change of units, and would then hide most pixels."""
         first = self.bands[0]
         if first.valid == ANY_VALUE:
             return
         stored = self.glimpse(0)
         data = stored[np.isfinite(replace(first, valid=ANY_VALUE).decode(stored))]
-        many = len(np.unique(data)) > 16  # a few values outside it are what it is for: codes for water, ice or cloud
-        if many and np.isnan(first.decode(data)).all():
+        outside = data[np.isnan(first.decode(data))]
+        if len(np.unique(outside)) > _MOST_CODES and len(outside) > _MOST_INVALID * len(data):
             self.bands = [replace(band, valid=ANY_VALUE) for band in self.bands]
             self.doubts = [
                 *self.doubts,
-                f"The values of the raster {self.name} lie outside its own valid range, {first.valid[0]:g} to "
+                f"Many values of the raster {self.name} lie outside its own valid_range, {first.valid[0]:g} to "
                 f"{first.valid[1]:g}, so that was ignored. Check their unit.",
             ]

@@ -11,7 +11,7 @@ import pandas as pd
 
 from geonngp._errors import InputError, Notes, listing
 from geonngp.gis.tables._angles import ANGLE
-from geonngp.gis.tables._cells import Cells, convert_table
+from geonngp.gis.tables._cells import Cells
 
 MAX_COLUMNS = 16_384
 HEADER_LINES = 200  # how far down the header is looked for
@@ -38,7 +38,7 @@ def find_header(rows: Iterable[list[Any]], is_header: IsHeader) -> tuple[int, in
 
 
 def assemble(
-    rows: Iterator[list[Any]], header: tuple[int, int, int], path: Path, decimal: str | None, notes: Notes, dtype: Any
+    rows: Iterator[list[Any]], header: tuple[int, int, int], path: Path, notes: Notes, dtype: Any
 ) -> pd.DataFrame:
     """``dtype`` is that of the cells: text, or objects where some may be real numbers."""
     names = [tidy_name(cell) for cell in next(itertools.islice(rows, header[2], None), [])]
@@ -57,8 +57,7 @@ def assemble(
     table = pd.concat(parts, ignore_index=True)
     table.columns = pd.Index(_distinct(names))
     empty = [column for column, name in zip(table, names) if not name and (table[column] == "").all()]
-    table = _without_totals(_without_units(table.drop(columns=empty), path, notes), path, notes)
-    return convert_table(table, decimal)
+    return _without_totals(_without_units(table.drop(columns=empty), path, notes), path, notes)
 
 
 def _body(

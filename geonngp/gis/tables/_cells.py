@@ -6,19 +6,24 @@ half of its cells are numbers or limits, and else one of classes.
 
 import numbers
 import re
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
-from geonngp._errors import InputError, Notes
+from geonngp._errors import InputError, Notes, listing
 from geonngp._types import Array
 
 _MISSING = ["", "na", "n/a", "#n/a", "n.a.", "nan", "null", "<na>", "<null>", "-", "--", "–", "—", ".", "?"]
 # Among numbers these are missing too, but among words they may be classes.
 _MISSING_NUMBERS = ["missing", "nodata", "no data", "#div/0!", "#value!", "#num!"]
-_DOUBTFUL = {'"not detected"': ["nd", "n.d.", "n.d", "n/d"], "zero": ["none"]}  # by what else they may mean
-_BELOW_DETECTION = r"<?\s*(?:b\.?d\.?l?\.?|bql|blq|m?dl|lo[dqr]|rl|n\.?n\.?|tr\.?|trace|not detected|below .*)"
+_MISSING_OR_LOW = ["nd", "n.d.", "n.d", "n/d", "none"]  # "no data" or "not detected"; nothing known, or nothing there
+BELOW_DETECTION = (
+    r"<?\s*(?:b\.?d\.?l?\.?|bql|blq|m?dl|lo[dqr]|rl|n\.?n\.?|n[./]?d\.?|tr\.?|trace|no[nt][ -]?detect(?:ed)?|below .*)"
+)
+NUMBERED = r"[0-9]+[.,][0-9]*[1-9]0+"  # as a label, 1.10 is not 1.1
 _TRUTH = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0, "t": 1.0, "f": 0.0}
 _SPACES = "[ \u00a0\u202f\u2009'’]"
 _UNITS = r"%|‰|°\s?[cf]?|ppm|ppb|(?:[mckµuμ]?[mg]|ft|ha|lb|ml|t/ha)[23²³]?(?:/\w+)?|[$€£]"
@@ -43,12 +48,21 @@ def row_name(index: pd.Index, position: int) -> str:
     return f"row {position + 1} (index {index[position]})"
 
 
+def row_names(index: pd.Index, rows: Array, most: int = 5) -> str:
+    """Name the first few of the marked rows, and count the others."""
+    named = ", ".join(row_name(index, int(row)) for row in np.flatnonzero(rows)[:most])
+    return named + (f" and {rows.sum() - most:,} more" if rows.sum() > most else "")
+
+
 def name_key(name: str) -> str:
     """Without case, punctuation or a unit: 'Longitude (deg)' is 'longitude'."""
     return re.sub(r"[\W_]", "", re.sub(r"\s*[(\[](?!column)[^()\[\]]*[)\]]$|_(dd|deg|m)$", "", name.casefold()))
 
 
 def is_text(column: pd.Series) -> bool:
+    if isinstance(column.dtype, pd.ArrowDtype):
+        kind = column.dtype.pyarrow_dtype
+        return pa.types.is_dictionary(kind) or pa.types.is_null(kind) or column.dtype.type is str
     return column.dtype == object or isinstance(column.dtype, pd.StringDtype | pd.CategoricalDtype)
 
 
@@ -68,8 +82,8 @@ class Cells:
         self.name, self.text = column.name, clean_text(column)
         self._native = _native_numbers(column)
         folded = self.text.str.lower().str.replace("−", "-")
-        self._doubtful = {meaning: _true(folded.isin(words)) for meaning, words in _DOUBTFUL.items()}
-        self._folded = folded.mask(folded.isin(_MISSING_NUMBERS) | np.any(list(self._doubtful.values()), axis=0))
+        self.maybe_low = _true(folded.isin(_MISSING_OR_LOW))
+        self._folded = folded.mask(folded.isin(_MISSING_NUMBERS) | self.maybe_low)
         self._present = self._folded.notna().to_numpy()
         self._fits = self._fitting()
         self.limits = np.full(len(column), "", object)  # "<" or ">" where a cell gives one
@@ -124,10 +138,19 @@ class Cells:
 
     def are_plain(self) -> bool:
         """Whether the numbers alone lose nothing of what was written."""
-        return not (self.unit or self.limits.any() or self._folded.str.fullmatch("0[0-9]+").any())
+        labels = self._folded.str.fullmatch("0[0-9]+|[0-9]{16,}").any() or self._are_numbered()
+        return not (self.unit or self.limits.any() or self.maybe_low.any() or labels)
+
+    def _are_numbered(self) -> bool:
+        """Tell whether the cells count 1.1, 1.2, ... 1.10. Measurements with two decimals would also have 1.05."""
+        if not self._folded.str.fullmatch(NUMBERED).any():
+            return False
+        distinct = self._folded.dropna().drop_duplicates()
+        counting = distinct.str.fullmatch("[0-9]+[.,][1-9][0-9]*").all()
+        return bool(counting and distinct.str.rstrip("0").duplicated().any())
 
     def are_classes(self) -> bool:
-        below = _true(self._folded.str.fullmatch(_BELOW_DETECTION)) & self._numeric.any()
+        below = _true(self._folded.str.fullmatch(BELOW_DETECTION)) & self._numeric.any()
         return bool((self._numeric | self._units | below).sum() < 0.5 * self._present.sum()) and self.truth() is None
 
     def ambiguous(self) -> Array:
@@ -151,29 +174,25 @@ class Cells:
             return None
         return self._folded.map(_TRUTH).to_numpy(float, na_value=np.nan)
 
-    def _cell(self, rows: Array) -> str:
+    def first(self, rows: Array) -> str:
+        """Name the first of these cells, for a message."""
         row = int(rows.argmax())
         return f"{row_name(self.text.index, row)} has {self.text.iloc[row][:40]!r}"
-
-    def doubts(self) -> list[str]:
-        return [
-            f"In the column {self.name!r}, {rows.sum():,} cells were taken as missing: {self._cell(rows)}. That may "
-            f"mean {meaning}, and leaving out the lowest values makes a map too high. If so, write 0 there, or "
-            "in a response the detection limit, as <0.5. If not, empty those cells."
-            for meaning, rows in self._doubtful.items()
-            if rows.any()
-        ]
 
     def fault(self, classes_allowed: bool) -> InputError:
         """For a column that is not all numbers."""
         stray = self._present & (~max(self._fits.values(), key=np.sum) | (self.limits != ""))
         row, remedy = int(stray.argmax()), "Correct or empty that cell"
-        if self.limits[row] or _true(self._folded.str.fullmatch(_BELOW_DETECTION))[row]:
+        if self.limits[row] or _true(self._folded.str.fullmatch(BELOW_DETECTION))[row]:
             remedy = "That looks like a detection limit. Write it as <0.5 in a response, and elsewhere put a number"
         elif self._units[row]:
             remedy = "Write every number in one unit, without the unit"
         classes = f", or write C({self.name}) if these are classes" if classes_allowed else ""
-        return InputError(f"The column {self.name!r} should hold numbers, but {self._cell(stray)}. {remedy}{classes}.")
+        found = self.first(stray)
+        if stray.sum() > 1:
+            found += f", and in all {stray.sum():,} cells have {listing(self.text[stray].unique())}"
+            remedy = remedy.replace("that cell", "those cells")
+        return InputError(f"The column {self.name!r} should hold numbers, but {found}. {remedy}{classes}.")
 
 
 def _true(flags: pd.Series) -> Array:
@@ -190,24 +209,22 @@ def holds_classes(column: pd.Series) -> bool:
     return isinstance(column.dtype, pd.CategoricalDtype) or (is_text(column) and Cells(column).are_classes())
 
 
-def convert_table(table: pd.DataFrame, decimal: str | None) -> pd.DataFrame:
-    """Columns of text that hold only plain numbers become numbers. Any other stays text, for when it is used.
+def convert_table(table: pd.DataFrame, decimal: str | None, labels: Collection[str] = ()) -> pd.DataFrame:
+    """Make numbers of the text columns that hold only plain numbers, unless they are known to be ``labels``.
 
-    ``attrs["marks"]`` keeps the decimal mark that was found for such a column, and ``attrs["doubts"]`` what to say
-    if a converted one is used.
+    Any other stays text until it is used, and ``attrs["marks"]`` keeps the decimal mark that was found for it.
     """
     columns = {name: Cells(table[name]) for name in table if is_text(table[name])}
     certain = {mark for cells in columns.values() if len(cells.marks()) == 1 for mark in cells.marks()}
-    table, marks, doubts = table.copy(), dict[Any, str](), dict(table.attrs.get("doubts", {}))
+    table, marks = table.copy(), dict[Any, str]()
     for name, cells in columns.items():
         mark = _decimal_mark(cells, decimal, certain)
-        if mark and cells.are_plain():
+        if mark and cells.are_plain() and name not in labels:
             table[name] = _narrowed(cells.values(mark))
-            doubts |= {name: cells.doubts()} if cells.doubts() else {}
         else:
             table[name] = cells.text_for(mark)
             marks |= {name: mark} if cells.marks() else {}
-    table.attrs |= {"marks": marks, "doubts": doubts}
+    table.attrs["marks"] = marks
     return table
 
 
@@ -241,10 +258,7 @@ def as_numbers_or_limits(column: pd.Series, notes: Notes | None, classes_allowed
     if not is_text(column):
         if column.dtype.kind not in "biuf":
             raise InputError(f"The column {column.name!r} holds {column.dtype}, not numbers. Convert it to numbers.")
-        values = column.to_numpy(float, na_value=np.nan)
-        for doubt in column.attrs.get("doubts", {}).get(column.name, []) if np.isnan(values).any() else []:
-            notes.doubt(doubt)
-        return values, exact
+        return column.to_numpy(float, na_value=np.nan), exact
     cells = Cells(column)
     if (truth := cells.truth()) is not None:
         return truth, exact
@@ -259,8 +273,11 @@ def as_numbers_or_limits(column: pd.Series, notes: Notes | None, classes_allowed
             f"In the column {column.name!r}, {cells.text.iloc[row]!r} in {row_name(column.index, row)} may have a "
             "decimal mark or a thousands separator. Say which the decimal mark is, with decimal='.' or decimal=','."
         )
-    for doubt in cells.doubts():
-        notes.doubt(doubt)
+    if cells.maybe_low.any():
+        notes.note(
+            f"In the column {column.name!r}, {cells.maybe_low.sum():,} cells were taken as missing: "
+            f"{cells.first(cells.maybe_low)}."
+        )
     if cells.unit:
         notes.note(f"The column {column.name!r} was read as numbers, without their unit {cells.unit!r}.")
     return cells.values(mark), np.select([cells.limits == ">", cells.limits == "<"], [1.0, -1.0])

@@ -8,21 +8,43 @@ import pandas as pd
 
 from geonngp._errors import InputError
 from geonngp._types import Array
-from geonngp.gis.tables._cells import row_name
+from geonngp.gis.tables._cells import clean_text, is_text, row_name
 
 MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec".split()  # not calendar's, which follow the locale
 _MONTH_WORD = "january|february|march|april|june|july|august|september|sept|october|november|december|" + "|".join(
     MONTHS
 )
 _CLOCK = re.compile(
-    r"(.*?)[ t,]+(\d{1,2}):(\d\d)(?::(\d\d)(?:[.,]\d+)?)?\s*([ap]m)?\s*(?:z|utc|gmt|[+-]\d\d(?::?\d\d)?)?"
+    r"(.*?)[ t,]+(\d{1,2}):(\d\d)(?::(\d\d)(?:[.,]\d+)?)?\s*([ap]m)?\s*(?:z|utc|gmt)?"
+    r"(?:([+-])(\d\d?)(?::?(\d\d))?)?"
 )
 _IN_LABEL = re.compile(r"(?<!\d)((?:18|19|20|21)\d\d)(?:[-_./ m]?(\d\d)(?:[-_./ ]?(\d\d))?|[-_./ ](\d))?(?!\d)")
 _CENTURY_TURNS = 69  # a year of two digits from here up is in the 1900s, as in C and in Python
 
 
+_WHOLE_DATE = rf"(?:\d{{4}}([-/.])\d\d?[-/.]\d\d?|\d\d?[-/. ](?:\d\d?|{_MONTH_WORD})[-/. ]\d{{4}})(?:[ t,]+\d\d?:.*)?"
+
+
+def holds_dates(column: pd.Series) -> bool:
+    """Tell whether a column is of datetimes, or mostly of text that gives a day, a month and a year."""
+    if column.dtype.kind == "M" or isinstance(column.dtype, pd.PeriodDtype):
+        return True
+    if not is_text(column) or isinstance(column.dtype, pd.CategoricalDtype):
+        return False
+    cells = clean_text(column).dropna()
+    return len(cells) > 0 and cells.str.lower().str.fullmatch(_WHOLE_DATE).mean() > 0.5
+
+
+def zone_offsets(text: pd.Series) -> Array:
+    """Return how far each cell's time is ahead of UTC, which is zero where it names no zone."""
+    codes, cells = pd.factorize(text)
+    zones = (clock.groups("0")[-3:] if (clock := _CLOCK.fullmatch(cell.lower())) else ("0",) * 3 for cell in cells)
+    seconds = [(3600 * int(hours) + 60 * int(minutes)) * (-1 if sign == "-" else 1) for sign, hours, minutes in zones]
+    return np.array([*seconds, 0], "m8[s]")[codes]
+
+
 def parse_dates(text: pd.Series) -> Array:
-    """NaT where a cell is missing. Times are local: a zone is dropped."""
+    """Return the local times as they are written, and NaT where a cell is missing."""
     codes, cells = pd.factorize(text)
     readings = np.array([*map(_readings, cells), [np.datetime64("NaT")] * 2], "M8[s]")[codes]
     present, counts = codes >= 0, (~np.isnat(readings)).sum(axis=0)
@@ -30,7 +52,7 @@ def parse_dates(text: pd.Series) -> Array:
     if (bad := present & np.isnat(parsed)).any():
         row = int(bad.argmax())
         raise InputError(
-            f"{text.iloc[row][:40]!r} in {row_name(text.index, row)} of {text.name!r} is not a period. "
+            f"{text.iloc[row][:40]!r} in {row_name(text.index, row)} of {text.name!r} is not a date. "
             "Write numbers, or dates as YYYY-MM or YYYY-MM-DD."
         )
     if counts[0] == counts[1] and (differ := present & (readings[:, 0] != readings[:, 1])).any():
@@ -46,7 +68,7 @@ def _readings(cell: str) -> list[np.datetime64]:
     """With the day first, and with the month first. They are the same unless the cell leaves that open."""
     cell, seconds = cell.lower(), 0
     if clock := _CLOCK.fullmatch(cell):
-        cell, hour, minute, second, half = clock.groups("")
+        cell, hour, minute, second, half = clock.groups("")[:5]
         hours = int(hour) % 12 + (12 if half == "pm" else 0) if half else int(hour)
         seconds = 3600 * hours + 60 * int(minute) + int(second or 0)
     orders = _orders(re.findall(r"[a-z]+|\d+", re.sub(r"(?<=\d)(st|nd|rd|th)\b", "", cell)))

@@ -30,7 +30,7 @@ def is_workbook(path: Path) -> bool:
         return handle.read(4) in (_ZIP, _COMPOUND_FILE)
 
 
-def read_sheet(path: Path, is_header: IsHeader, layer: str | None, decimal: str | None, notes: Notes) -> pd.DataFrame:
+def read_sheet(path: Path, is_header: IsHeader, layer: str | None, notes: Notes) -> pd.DataFrame:
     try:
         with warnings.catch_warnings(action="ignore"), path.open("rb") as handle:
             sheets = _xls_sheets(handle) if handle.read(4) == _COMPOUND_FILE else _xlsx_sheets(handle, path)
@@ -41,7 +41,7 @@ def read_sheet(path: Path, is_header: IsHeader, layer: str | None, decimal: str 
             if layer is None and len(usable) > 1:
                 raise InputError(f"{path.name} has points on the sheets {listing(usable)}. Choose one with layer=.")
             name = usable[0] if layer is None else match_name(layer, sheets, f"sheet in {path.name}")
-            return assemble(sheets[name](), ranks[name], path, decimal, notes, object)
+            return assemble(sheets[name](), ranks[name], path, notes, object)
     except InputError:
         raise
     except Exception as error:  # a damaged workbook fails in many ways, deep inside its reader

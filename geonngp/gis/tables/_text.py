@@ -1,19 +1,20 @@
 """Delimited text, in whatever encoding, with whatever separator, and perhaps compressed."""
 
 import bz2
-import codecs
 import csv
 import gzip
 import io
+import itertools
+import json
 import lzma
 import re
 import zipfile
 import zlib
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
+from bs4.dammit import UnicodeDammit
 
 from geonngp._errors import InputError, Notes
 from geonngp._resources import memory_limit, require_memory
@@ -21,15 +22,9 @@ from geonngp.gis.tables._assembly import HEADER_LINES, IsHeader, assemble, find_
 
 _SUFFIXES = {".csv", ".tsv", ".txt", ".tab", ".dat", ".xyz", ".xls"}
 _COMPRESSED: dict[str, Any] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-]
 _SEPARATORS = "\t;,| "
 _UNQUOTED = "\t|"  # files with these separators often quote nothing, so that a quote in a cell is just a letter
+_NUMBER = re.compile(r"\s*-?[0-9][0-9.,]*\s*")
 _MEMORY_PER_BYTE = 25
 _PIECE = 2**24
 
@@ -48,16 +43,19 @@ def _zipped_table(path: Path) -> str | None:
     return names[0] if len(names) == 1 and Path(names[0]).suffix.lower() in _SUFFIXES else None
 
 
-def read_text_table(
-    path: Path, is_header: IsHeader, encoding: str | None, decimal: str | None, notes: Notes
-) -> pd.DataFrame:
-    """The header is the first row that ``is_header`` accepts, and the separator the one that reveals it."""
+def read_text_table(path: Path, is_header: IsHeader, encoding: str | None, notes: Notes) -> pd.DataFrame:
+    """Read the cells as text. The header is the first row that ``is_header`` accepts, under any separator."""
     lines = io.StringIO(_decode(_bytes(path), path, encoding, notes).rstrip("\x1a"), newline="").readlines()
-    found = [(find_header(_rows(lines[:HEADER_LINES], mark, path), is_header), mark) for mark in _SEPARATORS]
-    header, separator = min(found, key=lambda pair: (pair[0][0], pair[1] == " ", pair[0]))  # names may have spaces
-    widths = [len(row) for row in _rows(lines[:HEADER_LINES], separator, path)][header[2] :]
-    rows = _rows(lines, separator, path, width=[*widths, 1][0])
-    return assemble(rows, header, path, decimal, notes, "string[pyarrow]")
+    try:
+        found = [(find_header(_rows(lines[:HEADER_LINES], mark), is_header), mark) for mark in _SEPARATORS]
+        header, separator = min(found, key=lambda pair: (pair[0][0], pair[1] == " ", pair[0]))  # names may have spaces
+        stray = _stray_quote(lines, separator, header[2])
+        if stray and separator not in _UNQUOTED:
+            raise InputError(f"Line {stray} of {path.name} has a quote that is not closed. Correct that line.")
+        rows = _rows(lines, separator, csv.QUOTE_NONE if stray else csv.QUOTE_MINIMAL)
+        return assemble(rows, header, path, notes, "string[pyarrow]")
+    except csv.Error as error:
+        raise InputError(f"{path.name} cannot be read: {error}. Save it again as CSV.") from error
 
 
 def _bytes(path: Path) -> bytes:
@@ -80,80 +78,45 @@ def _bytes(path: Path) -> bytes:
 
 
 def _decode(raw: bytes, path: Path, encoding: str | None, notes: Notes) -> str:
-    if encoding is None:
-        encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
-    if encoding is None and raw[:2000].count(0) > len(raw[:2000]) / 4:
-        encoding = "utf-16-le" if raw[1:2000:2].count(0) > raw[:2000:2].count(0) else "utf-16-be"
-    for candidate in [encoding] if encoding else ["utf-8", "cp1252"]:
-        try:
-            text = raw.decode(candidate)
-            text.encode()  # some codecs let lone surrogates through
-        except (UnicodeError, LookupError):
-            continue
-        if "\0" in text:
-            break
-        if candidate == "cp1252" and not encoding:
-            _refuse_damaged_utf8(raw, path)
-            # Western words seldom have three accents in a row, but other scripts become just that.
-            (notes.doubt if re.search(r"[^\x00-\x7f]{3}", text) else notes.note)(
-                f"{path.name} is not UTF-8, so it was read as Windows-1252. Give encoding= for another code page."
-            )
-        return text
-    raise InputError(
-        f"{path.name} is not text in {encoding or 'UTF-8, UTF-16 or Windows-1252'}. Save it as UTF-8, "
-        "or give encoding=."
-    )
+    allowed = [encoding.lower()] if encoding else [json.detect_encoding(raw), "windows-1252"]  # a form of Unicode first
+    found = UnicodeDammit(raw, user_encodings=allowed)
+    text, used = found.unicode_markup or "", found.original_encoding
+    if raw and (
+        used not in [*allowed, found.detector.sniffed_encoding] or found.contains_replacement_characters or "\0" in text
+    ):
+        raise InputError(
+            f"{path.name} is not text in {encoding or 'UTF-8, UTF-16 or Windows-1252'}. Save it as UTF-8, "
+            "or give encoding=."
+        )
+    if used == "windows-1252" and not encoding:
+        notes.note(f"{path.name} is not UTF-8, so it was read as Windows-1252. Give encoding= for another code page.")
+    return text
 
 
-def _refuse_damaged_utf8(raw: bytes, path: Path) -> None:
-    """As Windows-1252, one stray byte would garble every accent in the file."""
-    text = raw.decode("utf-8", "replace")
-    if len(re.findall(r"[^\x00-\x7f]", text)) > 2 * text.count("\ufffd"):
-        line = text.count("\n", 0, text.index("\ufffd")) + 1
-        raise InputError(f"{path.name} is UTF-8 apart from a byte on line {line}. Correct that, or give encoding=.")
+def _rows(lines: list[str], separator: str, quoting: Any = csv.QUOTE_MINIMAL) -> Any:
+    trimmed = map(str.strip, lines) if separator == " " else lines
+    return csv.reader(trimmed, delimiter=separator, quoting=quoting, skipinitialspace=True)
 
 
-def _rows(lines: list[str], separator: str, path: Path, width: int | None = None) -> Iterator[list[str]]:
-    """Until the header's ``width`` is known, a fault only ends the rows."""
-    position = start = 0
-
-    def feed() -> Iterator[str]:
-        nonlocal position
-        while position < len(lines):
-            position += 1
-            yield lines[position - 1].strip() if separator == " " else lines[position - 1]
-
-    reader = csv.reader(feed(), delimiter=separator, skipinitialspace=True)
+def _stray_quote(lines: list[str], separator: str, header: int) -> int | None:
+    """Return the first line at which an open quote would swallow cells, or rows with coordinates of their own."""
+    if not any('"' in line for line in lines):
+        return None
+    reader = _rows(lines, separator)
+    width = len(next(itertools.islice(reader, header, None), []))
+    start = reader.line_num
     try:
-        while (start := position) < len(lines):
-            if width and separator in _UNQUOTED and _has_stray_quote(lines[start : start + 2], separator, width):
-                position += 1
-                yield lines[start].rstrip("\r\n").split(separator)
-                continue
-            row = next(reader)
-            # A quote that is never closed would silently swallow the rows below it.
-            if width and position > start + 1 and _swallowed(row, lines[start:position], separator, width):
-                raise csv.Error("a quote is not closed")
-            yield row
-    except csv.Error as error:
-        if width:
-            raise InputError(f"Line {start + 1} of {path.name} cannot be read: {error}. Correct that line.") from error
-
-
-def _has_stray_quote(lines: list[str], separator: str, width: int) -> bool:
-    """Whether the first line is a whole row only if its quotes are letters, and the next does not continue it."""
-    if '"' not in lines[0] or lines[0].count(separator) != width - 1:
-        return False
-    cells = next(csv.reader([lines[0].rstrip("\r\n") + "\n"], delimiter=separator, skipinitialspace=True))
-    if cells[-1].endswith("\n"):  # the quote is still open
-        return len(cells) < width or len(lines) < 2 or lines[1].count(separator) >= width - 1
-    return len(cells) < width
-
-
-def _swallowed(row: list[str], lines: list[str], separator: str, width: int) -> bool:
-    """Whether a row's later lines look like rows of their own: they have two numbers, as coordinates would be."""
-    later = [line for cell in row for line in cell.splitlines()[1:]]
-    if all(line.count(separator) >= width - 1 for line in lines):
-        later += lines[1:]
-    number = re.compile(r"\s*-?[0-9][0-9.,]*\s*")
-    return any(sum(bool(number.fullmatch(part)) for part in line.split(separator)) > 1 for line in later)
+        for row in reader:
+            if broken := [cell for cell in row if "\n" in cell or "\r" in cell]:
+                later = [line for cell in broken for line in cell.splitlines()[1:]]
+                if all(line.count(separator) >= width - 1 for line in lines[start : reader.line_num]):
+                    later += lines[start + 1 : reader.line_num]
+                numbers = (sum(bool(_NUMBER.fullmatch(part)) for part in line.split(separator)) for line in later)
+                if len(row) < width or any(count > 1 for count in numbers):
+                    return start + 1
+            elif len(row) < width == lines[start].count(separator) + 1 and separator in _UNQUOTED:
+                return start + 1
+            start = reader.line_num
+    except csv.Error:  # the quote has swallowed more than a cell may hold
+        return start + 1
+    return None

@@ -1,4 +1,4 @@
-"""What the families of whole numbers share. Their layers are of the probability or the expected count."""
+"""What the families of whole numbers share."""
 
 from collections.abc import Iterator
 

@@ -24,7 +24,7 @@ class Hurdle(Family):
         self._typical = float(np.median(amounts))
         self.presence = Binomial(Transform(), rows)
         self.amount = Gaussian(transform, self.part_rows(rows)[1])
-        if transform.shift or transform.name not in ("log", "boxcox", "logit"):
+        if transform.shift or transform.name not in ("log", "log2", "log10", "boxcox", "logit"):
             self.amount.floor = float(amounts.min()) / 2  # where something is present, its amount is above zero
 
     @classmethod

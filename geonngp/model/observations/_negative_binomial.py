@@ -1,7 +1,7 @@
 """Counts with the mean μ = exp(η) and the variance μ + dispersion · μ²."""
 
 import numpy as np
-from scipy.special import betaln
+from scipy.special import betaln, gammaincinv
 
 from geonngp._types import Array, Rng
 from geonngp.model._blocks import ScalarBlock, Scales, VarianceBlock
@@ -10,6 +10,7 @@ from geonngp.model._priors import Priors
 from geonngp.model._transforms import bounded_exp
 from geonngp.model.observations._family import Theta
 from geonngp.model.observations._poisson import Poisson
+from geonngp.model.observations._predictive import Simulator
 
 
 class NegativeBinomial(Poisson):
@@ -37,6 +38,11 @@ class NegativeBinomial(Poisson):
     def moments(self, rows: Observations, eta: Array, theta: Theta) -> tuple[Array, Array]:
         mean = bounded_exp(eta)
         return mean, mean * (1 + theta["dispersion"] * mean)
+
+    def simulator(self, uniforms: Array, theta: Theta) -> Simulator:
+        frailty = theta["dispersion"] * gammaincinv(1 / theta["dispersion"], uniforms[1])
+        count, shift = super().simulator(uniforms, theta), np.log(np.maximum(frailty, 1e-300))
+        return lambda eta: count(eta + shift)
 
     def draw(self, rows: Observations, eta: Array, theta: Theta, rng: Rng) -> Array:
         frailty = rng.gamma(1 / theta["dispersion"], theta["dispersion"], eta.shape)

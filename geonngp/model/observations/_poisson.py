@@ -1,13 +1,17 @@
 """y ~ Poisson(exp(η))."""
 
+from functools import partial
+
 import numpy as np
-from scipy.special import gammaln
+from scipy.special import gammaln, ndtri
 
 from geonngp._types import Array, Rng
 from geonngp.model._data import Observations
 from geonngp.model._transforms import bounded_exp
 from geonngp.model.observations._counts import Counts
 from geonngp.model.observations._family import LARGEST_RATE, Theta
+from geonngp.model.observations._predictive import Predictive, Simulated, Simulator
+from geonngp.model.observations._quantiles import poisson_quantile
 
 
 class Poisson(Counts):
@@ -29,6 +33,15 @@ class Poisson(Counts):
 
     def draw(self, rows: Observations, eta: Array, theta: Theta, rng: Rng) -> Array:
         return rng.poisson(np.minimum(bounded_exp(eta), LARGEST_RATE))
+
+    def simulator(self, uniforms: Array, theta: Theta) -> Simulator:
+        scores = ndtri(uniforms[0])
+        return lambda eta: poisson_quantile(uniforms[0], scores, np.minimum(bounded_exp(eta), LARGEST_RATE))
+
+    def predictive(self, theta: Theta, scale: str, target: str) -> Predictive:
+        if (scale, target) != ("response", "observation"):
+            return super().predictive(theta, scale, target)
+        return Simulated(partial(self.mean, theta=theta), partial(self.simulator, theta=theta), whole=True)
 
     def rough_eta(self, rows: Observations) -> Array:
         return np.log(rows.response + 0.5)

@@ -72,9 +72,24 @@ class Simulated(Predictive):
 
     expected: Callable[[Array, Array], Array]
     draw: Callable[[Array], Simulator] | None = None
+    whole: bool = False  # its values are counts, and so are its quantiles
 
     def mean(self, means: Array, variances: Array) -> Array:
         return self.expected(means, variances)
 
     def simulator(self, uniforms: Array) -> Simulator:
         return self.draw(uniforms) if self.draw else lambda eta: self.expected(eta, np.zeros(1))
+
+
+class Recalibrated(Predictive):
+    """An expected value, times a ``gain`` and plus a ``shift`` that each draw has for itself."""
+
+    def __init__(self, inner: Predictive, gain: Array, shift: Array) -> None:
+        self._inner, self._gain, self._shift, self.noise, self.part = inner, gain, shift, inner.noise, inner.part
+
+    def mean(self, means: Array, variances: Array) -> Array:
+        return self._gain * self._inner.mean(means, variances) + self._shift
+
+    def simulator(self, uniforms: Array) -> Simulator:
+        value = self._inner.simulator(uniforms)
+        return lambda eta: self._gain * value(eta) + self._shift

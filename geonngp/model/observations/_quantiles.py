@@ -5,8 +5,9 @@ from collections.abc import Callable
 import numpy as np
 
 from geonngp._types import Array
+from geonngp.process._jit import compiled
 
-_NORMAL_RATE = 40.0  # from here on a corrected normal gives a Poisson's quantile to within a count in its far tails
+_NORMAL_RATE = 40.0  # from here on Giles's (2016) expansion gives a Poisson's quantile, or rarely the count beside it
 
 
 class Lookup:
@@ -31,22 +32,27 @@ class Lookup:
 
 
 def poisson_quantile(uniforms: Array, scores: Array, rates: Array) -> Array:
-    """``scores`` are the normal quantiles of the uniforms."""
-    large = rates > _NORMAL_RATE
-    counts, chances = np.zeros(rates.size), np.exp(-rates)
-    left = (uniforms - chances).ravel()
-    active = np.flatnonzero((left > 0) & ~large.ravel())
-    left, chances, own, count = left[active], chances.ravel()[active], rates.ravel()[active], 0
-    while len(active) and count < 4 * _NORMAL_RATE:
-        count += 1
-        counts[active], chances = count, chances * own / count
-        left -= chances
-        if not (going := left > 0).all():
-            active, left, chances, own = active[going], left[going], chances[going], own[going]
-    exact = counts.reshape(rates.shape)
-    if not large.any():
-        return exact
-    return np.where(large, np.maximum(np.rint(rates + np.sqrt(rates) * scores + (scores**2 - 1) / 6), 0), exact)
+    """``scores`` are the normal quantiles of the uniforms. Both have the shape of the rates' last axes."""
+    counts, rates = np.empty(rates.shape), np.ascontiguousarray(rates, float)
+    _poisson_quantiles(np.ravel(uniforms), np.ravel(scores), rates.ravel(), np.exp(-rates).ravel(), counts.ravel())
+    return counts
+
+
+@compiled
+def _poisson_quantiles(uniforms: Array, scores: Array, rates: Array, zeros: Array, out: Array) -> None:
+    inverses = 1 / np.arange(1.0, 4 * _NORMAL_RATE)
+    for start in range(0, len(rates), len(uniforms)):
+        for j in range(len(uniforms)):
+            rate, chance, count = rates[start + j], zeros[start + j], 0
+            if rate > _NORMAL_RATE:
+                w, sd = scores[j], np.sqrt(rate)
+                out[start + j] = max(np.floor(rate + sd * w + (2 + w * w) / 6 - w * (2 + w * w) / (72 * sd)), 0.0)
+                continue
+            left = uniforms[j] - chance
+            while left > 0 and count < len(inverses):
+                chance *= rate * inverses[count]
+                left, count = left - chance, count + 1
+            out[start + j] = count
 
 
 def large_gamma_quantile(shapes: Array, scores: Array) -> Array:

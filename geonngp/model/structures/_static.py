@@ -187,15 +187,20 @@ class Static(Structure):
         variances, ranges = self._surface_variances(draws, sites), spec.kernel.reach(draws["shape"]) / draws["rate"]
         noise = draws.get("noise", np.ones((len(variances), 1)))
         totals = noise + variances @ (self._owners[:, None] == np.arange(noise.shape[1]))
+        weak, long = [], []
         for term, share, reach in zip(self._labels, (variances / totals[:, self._owners]).T, ranges.T):
             faint = np.quantile(share, _DOUBT) < _NEGLIGIBLE_SURFACE and np.ptp(share) > 0
             if faint or np.median(reach) < 2 * spec.spacing:
-                yield f"The data show little spatial signal in {term}, so they cannot tell its range."
+                weak.append(term)
             elif np.quantile(reach, 1 - _DOUBT) > spec.extent:
-                yield (
-                    f"The range of {term} may be longer than the study area, so the data cannot tell it, or its "
-                    "variance, apart from the overall level. Maps within the area are not harmed."
-                )
+                long.append(term)
+        if weak:
+            yield f"The data show little spatial signal in {' and '.join(weak)}, so they cannot tell its range."
+        if long:
+            yield (
+                f"The range of {' and of '.join(long)} may be longer than the study area, so the data cannot tell it, "
+                "or its variance, apart from the overall level. Maps within the area are not harmed."
+            )
         for outcome, share in zip(spec.outcomes, (noise / totals).T if "noise" in draws else ()):
             if np.quantile(share, _DOUBT) < _NEGLIGIBLE_NOISE:
                 yield f"The data cannot tell the nugget of {outcome} from zero: the surface may pass through them."
