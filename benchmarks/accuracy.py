@@ -39,8 +39,8 @@ def neighborhood(options: Namespace) -> dict[str, Any]:
         held = (np.random.default_rng(0).random((12, 12)) < 0.25)[*cells.T]
         fit, results[name] = gn.fit(formula, table[~held], draws=125, seed=1), {}
         for neighbors, fillers in itertools.product((15, 30, 60), (0, 2000, 8000, 32_000)):
-            fit._assessment.cache.clear()
-            with mock.patch("geonngp.kriging._reference._MOST_FILLERS", fillers):
+            fit._bayesian.kriged.clear()
+            with mock.patch("geonngp.inference.kriging._reference._MOST_FILLERS", fillers):
                 scores, seconds = timed(partial(fit.score, table[held], neighbors=neighbors))
             results[name][f"{neighbors} neighbours, {fillers} fillers"] = {"crps": scores["crps"], "seconds": seconds}
     return results

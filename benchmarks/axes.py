@@ -14,7 +14,7 @@ import shapely
 import geonngp as gn
 from benchmarks.common import DATA, chosen, measure
 from benchmarks.responses import on_a_grid, split
-from geonngp.gis._points import coordinates
+from geonngp.io._points import coordinates
 
 # sdmTMB's 95% intervals of the yearly totals in tonnes, from its vignette on indices.
 PUBLISHED = {
@@ -40,7 +40,7 @@ def ocean(options: Namespace) -> dict[str, Any]:
     if find_spec("gpboost") and "plain" in results:
         import gpboost
 
-        old, new = (fit._model.projection.forward(coordinates(each), each.crs) / 1000 for each in (train, test))
+        old, new = (fit._data.projection.forward(coordinates(each), each.crs) / 1000 for each in (train, test))
         model = gpboost.GPModel(gp_coords=old, cov_function="exponential", gp_approx="vecchia", num_neighbors=15)
         model.fit(y=train["temp100"].to_numpy(), X=np.ones((len(old), 1)))
         model.set_prediction_data(num_neighbors_pred=30)

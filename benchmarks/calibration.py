@@ -19,10 +19,10 @@ from scipy.spatial.distance import cdist
 import geonngp as gn
 from benchmarks.common import chosen
 from geonngp._types import Array
-from geonngp.design.terms._smooth import Smooth
-from geonngp.fitting._posterior import rows_of
-from geonngp.model._power import Power
-from geonngp.process._precision import Precision
+from geonngp.inference._posterior import rows_of
+from geonngp.model.formula._terms import Smooth
+from geonngp.model.transforms._power import Power
+from geonngp.nngp._precision import Precision
 
 MODELS = ["gaussian", "svc", "binomial", "poisson", "negative_binomial"]
 MODELS += ["boxcox", "student_t", "gamma", "beta", "tweedie", "hurdle", "censored"]
@@ -160,7 +160,7 @@ def _one(model: str, seed: int) -> tuple[dict[str, int], dict[str, float]]:
         for term in options["varying"]
     ]
     covered["surfaces"] = np.mean(bands)
-    covered["new observations"] = (np.abs(fit._assessment.checks(table[SITES:])["pit"] - 0.5) < 0.475).mean()
+    covered["new observations"] = (np.abs(fit._evaluation.checks(table[SITES:])["pit"] - 0.5) < 0.475).mean()
     return ranks, covered
 
 

@@ -14,7 +14,7 @@ import pandas as pd
 
 import geonngp as gn
 from geonngp._errors import Notes
-from geonngp.gis._projection import choose_projection
+from geonngp.io._projection import choose_projection
 
 DATA = Path(os.environ.get("GEONNGP_DATA", Path(__file__).parents[2] / "shared" / "data"))
 NDVI = {"ndvi": DATA / "fia_south/ndvi_july.tif"}
@@ -84,7 +84,7 @@ def in_turn(seconds: Callable[[int], float], rounds: int = 3) -> dict[str, Any]:
 def measure(formula: str, data: Any, **options: Any) -> tuple[gn.Fit, dict[str, float]]:
     """``seconds`` is the whole call. The ESS is the worst parameter's, and the lower of bulk and tail."""
     fit, seconds = timed(lambda: gn.fit(formula, data, **{"seed": 1, "progress": False} | options))
-    summary, draws = fit.summary(), fit._model.draws
+    summary, draws = fit.summary(), fit._posterior.draws
     return fit, {
         "seconds": seconds,
         "sampling seconds": draws.seconds["sampling"],

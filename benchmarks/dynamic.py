@@ -60,7 +60,7 @@ def growth(options: Namespace) -> dict[str, Any]:
     for sites, periods in ((400, 50), (1600, 50), (400, 200)):
         table = pd.concat([simulated(sites).assign(t=t) for t in range(periods)])
         table["z"] += np.random.default_rng(0).normal(size=len(table))
-        with mock.patch("geonngp.sampling.samplers.dynamic._chain.adapt", return_value=8):
+        with mock.patch("geonngp.inference.mcmc.paper._dynamic.adapt", return_value=8):
             found = measure("z ~ a", table, crs="planar", time="t", chains=1, draws=16)[1]
         results[f"{sites} sites, {periods} periods"] = 1e3 * found["sampling seconds"] / found["sweeps"]
     return results

@@ -14,10 +14,11 @@ from threadpoolctl import threadpool_limits
 
 import geonngp as gn
 from benchmarks.common import DATA, timed
-from geonngp.linalg import _rows, _solver
-from geonngp.linalg._layout import slots_for
-from geonngp.process import _weights
-from geonngp.sampling import _warmup
+from geonngp.inference.mcmc import _warmup
+from geonngp.io.tables._text import _rows
+from geonngp.nngp._weights import _weights
+from geonngp.nngp.linalg import _solver
+from geonngp.nngp.linalg._layout import slots_for
 
 KERNELS = {
     "weights B and F": ["_blend", "_exponentials", "_interpolated", "_weights"],
@@ -57,7 +58,7 @@ def profile(options: Namespace) -> dict[str, Any]:
     shares = {each.__name__: _packed_share(each) for each in (_weights._weights, _solver.iterate, _rows._gram)}
     return {
         "ms": parts | {"everything else": total - sum(parts.values()), "total": total},
-        "the machine's limits": _limits(len(fit._model.sites), _work(solves, calls), total),
+        "the machine's limits": _limits(len(fit._data.sites), _work(solves, calls), total),
         "share of x86 arithmetic on vectors": shares,
     }
 

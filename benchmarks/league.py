@@ -19,10 +19,10 @@ from benchmarks.common import DATA, chosen, measure, timed
 from benchmarks.forest import LEVELS, crps, forest_crps
 from benchmarks.responses import CLIMATE, split
 from geonngp._errors import Notes
-from geonngp.design._covariates import Covariates, Places
-from geonngp.design._syntax import focal_parts
-from geonngp.gis._points import coordinates
-from geonngp.prediction._query import build_query
+from geonngp.io._points import coordinates
+from geonngp.model.data._covariates import Covariates, Places
+from geonngp.model.formula._syntax import focal_parts
+from geonngp.predict._query import choose_layers
 
 TASKS: dict[str, tuple[str, Any, str]] = {
     "dayx": ("sic2004", "planar", "dayx ~ 1"),
@@ -39,7 +39,7 @@ _GRID = 200  # places along each side
 _MAP_RUNS = 5
 _LAYER_SETS: dict[str, Callable[[gn.Fit], list[str] | None]] = {
     "median and width": lambda fit: ["median", "ci_width"],
-    "as write_maps": lambda fit: list(build_query(fit._model, brief=True).layers),
+    "as write_maps": lambda fit: list(choose_layers(fit._predictor, brief=True)),
     "as predict_raster": lambda fit: None,
 }
 _ALWAYS_QUICK = 30.0  # seconds
@@ -101,7 +101,7 @@ def map_cost(options: Namespace) -> dict[str, Any]:
 
 
 def _scores(fit: gn.Fit, train: gpd.GeoDataFrame, test: gpd.GeoDataFrame) -> dict[str, Any]:
-    model, formula = fit._model, fit._model.design.formulas[0]
+    model, formula = fit._posterior, fit._data.design.formulas[0]
     predicted, observed = fit.predict(test, layers=["mean", "lower", "upper"], quantiles=LEVELS), test[formula.outcome]
     found = {
         "converged": fit.converged,

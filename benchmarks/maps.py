@@ -37,7 +37,7 @@ def large_maps(options: Namespace) -> dict[str, Any]:
 
 def write(saved: str, pixels: float, threads: int) -> None:
     fit = gn.load(saved)
-    resolution = np.sqrt(np.ptp(fit._model.sites, axis=0).prod() / pixels)
+    resolution = np.sqrt(np.ptp(fit._data.sites, axis=0).prod() / pixels)
     files, seconds = timed(
         lambda: fit.write_maps(Path(saved).parent, resolution=resolution, threads=threads, overwrite=True)
     )

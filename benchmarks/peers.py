@@ -19,10 +19,10 @@ import geonngp as gn
 from benchmarks.common import CASES, chosen, measure, plain_table, timed
 from geonngp._errors import Notes
 from geonngp._resources import Pool, progress_bar
-from geonngp.fitting._sites import lay_out
+from geonngp.inference._sites import lay_out
+from geonngp.inference.mcmc._runner import Job
+from geonngp.inference.mcmc.paper._conjugate import CrossValidation
 from geonngp.model.structures._static import Static
-from geonngp.sampling._runner import Job
-from geonngp.sampling.samplers._conjugate import CrossValidation
 
 # φ ~ Uniform, σ² ~ InverseGamma and τ² ~ InverseGamma: the only priors that spNNGP has.
 PRIORS = {
@@ -79,9 +79,10 @@ def spnngp_chain(
     steps = (
         2.4 / np.sqrt(len(walked)) * conditional if method == "response" else np.full(3, 2.4 * np.sqrt(2 / len(table)))
     )
-    model, start = fit._model, fit._model.draws.kept[-1]
+    model, start = fit._posterior, fit._posterior.draws.kept[-1]
     surface = pd.Series(
-        model.draws.fields[0, :, -1] * model.draws.parameters["loading"][start, 0, 0], list(map(tuple, model.sites))
+        model.draws.fields[0, :, -1] * model.draws.parameters["loading"][start, 0, 0],
+        list(map(tuple, model.data.sites)),
     )
     table = table.assign(w=surface.reindex(list(zip(table["x"], table["y"]))).fillna(0).to_numpy())
     priors = {"phi_prior": (low, high), "sigma2_prior": sigma2, "tau2_prior": tau2, "family": CASES[name].family}
@@ -120,12 +121,12 @@ def iterations(options: Namespace) -> dict[str, Any]:
         own, peer = found["sampling seconds"] / found["sweeps"], seconds / len(draws)
         results[sampler] = {"geonngp ms": 1e3 * own, "spNNGP ms": 1e3 * peer, "times faster": peer / own}
 
-    grid, model = list(itertools.product(np.geomspace(0.002, 0.1, 4), np.geomspace(0.5, 8, 4))), fit._model
+    grid, model = list(itertools.product(np.geomspace(0.002, 0.1, 4), np.geomspace(0.5, 8, 4))), fit._posterior
 
     def search() -> None:
-        layout = lay_out(model.sites, None, model.settings, True, True, Notes())
+        layout = lay_out(model.data.sites, None, model.options, True, True, Notes())
         rows = model.rows._replace(site=layout.site).take(np.argsort(layout.site))
-        problem = Static(replace(model.spec, rows=rows, priors=gn.Priors())).problem(layout.graph)
+        problem = Static(replace(model.model, rows=rows, priors=gn.Priors())).problem(layout.graph)
         with Pool(1) as pool, threadpool_limits(1):
             CrossValidation(problem, gn.InverseGamma(2, 1), Job(1, 1, 1, pool, progress_bar(False, ""))).scores(grid)
 

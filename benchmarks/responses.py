@@ -44,7 +44,7 @@ def against_forest(options: Namespace) -> dict[str, Any]:
         case = CASES[name]
         train, test = split(case.folder, case.crs)
         fit, found = measure(case.formula, train, family=case.family)
-        formula = fit._model.design.formulas[0]
+        formula = fit._data.design.formulas[0]
         quantiles = fit.predict(test, layers=[], quantiles=LEVELS).drop(columns="geometry").to_numpy()
         found |= {"converged": fit.converged, "crps": crps(quantiles, test[formula.outcome])}
         found["coverage"] = fit.score(test, scale="response")["coverage"]
@@ -53,7 +53,7 @@ def against_forest(options: Namespace) -> dict[str, Any]:
             places = [each.to_crs(fit.crs) if fit.crs else each for each in (train, test)]
             found["forest"] = forest_crps(*places, formula.outcome, formula.covariates)
             found["over the forest"] = found["crps"] / found["forest"]
-        results[name] = found | {"doubts": fit._model.notes.doubts}
+        results[name] = found | {"doubts": fit._data.notes.warned}
     return results
 
 

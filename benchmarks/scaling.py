@@ -11,7 +11,7 @@ import numpy as np
 
 import geonngp as gn
 from benchmarks.common import DATA, NDVI, in_turn, measure, process, simulated, timed, until_converged
-from geonngp.process._graph import build_graph
+from geonngp.nngp._graph import build_graph
 
 FOREST = DATA / "fia_south/train.csv"
 

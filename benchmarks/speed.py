@@ -10,7 +10,7 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from benchmarks.common import DATA, chosen, measure, plain_table, timed, until_converged
-from geonngp.process._weights import MANY_SITES
+from geonngp.nngp._weights import MANY_SITES
 
 
 class Race(NamedTuple):

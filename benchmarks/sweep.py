@@ -177,9 +177,9 @@ def run_case(number: int) -> dict[str, Any]:
         except (gn.InputError, gn.ConvergenceError) as error:
             outcome = "refused" if isinstance(error, gn.InputError) else "unconverged"
             return found | {"outcome": outcome, "case": case.words, "message": str(error)}
-        coverage = float((np.abs(fit._assessment.checks(case.test)["pit"] - 0.5) <= 0.475).mean())
+        coverage = float((np.abs(fit._evaluation.checks(case.test)["pit"] - 0.5) <= 0.475).mean())
     found |= {"outcome": "passed" if coverage >= LEAST_COVERAGE else "undercovered", "case": case.words}
-    return found | {"coverage": coverage, "seconds": seconds, "sweeps": fit._model.draws.sweeps_per_draw}
+    return found | {"coverage": coverage, "seconds": seconds, "sweeps": fit._posterior.draws.sweeps_per_draw}
 
 
 def sweep(options: Namespace) -> dict[str, Any]:

@@ -13,7 +13,7 @@ import geonngp as gn
 from benchmarks.common import DATA, chosen, measure, process, simulated, until_converged
 from benchmarks.forest import LEVELS, crps, forest_crps
 from benchmarks.responses import ENDS, split
-from geonngp.gis._rasters import RasterReader, as_raster
+from geonngp.io.rasters._raster import RasterReader, as_raster
 
 CASES: dict[str, tuple[str, Any, str, dict[str, Any]]] = {
     "berne": ("berne", 21781, "ph ~ . + forest(.)", {"shrink": True}),
@@ -29,7 +29,7 @@ def accuracy(options: Namespace) -> dict[str, Any]:
         folder, crs, formula, settings = CASES[name]
         train, test = split(folder, crs)
         fit, found = measure(formula, train, **settings)
-        scores, model = fit.score(test), fit._model.design.formulas[0]
+        scores, model = fit.score(test), fit._data.design.formulas[0]
         found |= {"converged": fit.converged, "rmse": scores["rmse"], "coverage": scores["coverage"]}
         if name == "fia_south":
             found["west of 97° W"] = fit.score(test[test["lon"] < -97])["coverage"]

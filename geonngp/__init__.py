@@ -11,17 +11,17 @@ from geonngp._version import __version__
 # Imported on first use, so that `geonngp --help` does not wait for numba and GDAL.
 _HOMES = {
     "_errors": ["InputError", "ConvergenceError", "DataWarning", "ConvergenceWarning"],
-    "gis._points": ["read_points"],
-    "gis._rasters": ["Raster"],
+    "io._points": ["read_points"],
+    "io.rasters._raster": ["Raster"],
     "api._result": ["Fit", "load"],
     "api._fit": ["fit"],
     "api._landscape": ["simulate_landscape"],
-    "fitting._sites": ["ReferenceGrid"],
+    "inference._sites": ["ReferenceGrid"],
     "api._comparison": ["compare"],
-    "api._validation": ["cross_validate"],
-    "process._kernels": ["Matern"],
-    "process._nngp": ["NNGP"],
-    "model._priors": [
+    "api._cross_validation": ["cross_validate"],
+    "nngp._kernels": ["Matern"],
+    "nngp._process": ["NNGP"],
+    "model.parameters._priors": [
         "Priors", "Exponential", "Fixed", "Flat", "Gamma", "InverseGamma", "InverseWishart", "LogNormal", "Normal",
         "Uniform",
     ],

@@ -51,7 +51,7 @@ _HEADING = "Parameters\n----------\n"
 
 
 def own_parameters(docstring: str) -> dict[str, str]:
-    """From a Parameters section, in which each name is followed by its indented description."""
+    """Read each name, and the indented description after it, from a Parameters section."""
     section = docstring.partition(_HEADING)[2].partition("\n\n")[0]
     return {
         name: " ".join(text.split()) for name, text in re.findall(r"^(\w+)\n((?:    .*\n?)+)", section, re.MULTILINE)
@@ -59,7 +59,7 @@ def own_parameters(docstring: str) -> dict[str, str]:
 
 
 def documented(function: Function) -> Function:
-    """Completes the docstring's Parameters from `SHARED`, in the order of the signature, and a figure's Returns."""
+    """Complete the docstring's Parameters from `SHARED`, in the order of the signature, and a figure's Returns."""
     if not (text := inspect.getdoc(function)):  # Python was run with -OO
         return function
     signature = inspect.signature(function)

@@ -42,21 +42,21 @@ def warn(message: str, category: type[Warning] = DataWarning) -> None:
 class Notes(list[str]):
     """What was dropped, assumed or doubted, each said once.
 
-    ``doubts`` are those on which the user must act. They come with a warning, which if ``quiet`` is left to the caller.
+    ``warned`` are those on which the user must act. They come with a warning, which if ``quiet`` is left to the caller.
     """
 
-    def __init__(self, messages: Iterable[str] = (), doubts: Iterable[str] = (), quiet: bool = False) -> None:
+    def __init__(self, messages: Iterable[str] = (), warned: Iterable[str] = (), quiet: bool = False) -> None:
         super().__init__(messages)
-        self.doubts, self._quiet = list(doubts), quiet
+        self.warned, self._quiet = list(warned), quiet
 
     def note(self, message: str) -> None:
         if message not in self:
             self.append(message)
 
-    def doubt(self, message: str) -> None:
+    def warn(self, message: str) -> None:
         if message not in self:
             self.append(message)
-            self.doubts.append(message)
+            self.warned.append(message)
             if not self._quiet:
                 warn(message)
 
@@ -67,7 +67,7 @@ def listing(names: Iterable[Any], most: int = 12) -> str:
 
 
 def find_name(name: str, known: Iterable[str]) -> str | None:
-    """The known name that equals ``name``, or else the only one that does so ignoring case."""
+    """Return the known name that equals ``name``, or else the only one that does so ignoring case."""
     known = list(known)
     if name in known:
         return name
@@ -76,7 +76,7 @@ def find_name(name: str, known: Iterable[str]) -> str | None:
 
 
 def match_name(name: str, known: Iterable[str], what: str, remedy: str = "") -> str:
-    """As `find_name`, but no match is an error that offers the nearest names."""
+    """Find a name as `find_name` does, or raise an error that offers the nearest names."""
     known = list(known)
     found = find_name(str(name), known)
     if found is not None:

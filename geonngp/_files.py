@@ -34,7 +34,7 @@ def check_output(path: PathLike, overwrite: bool) -> Path:
 
 @contextmanager
 def staged(folder: Path, names: Iterable[str], overwrite: bool) -> Iterator[Path]:
-    """A scratch folder whose files move into ``folder`` only if the block ends well."""
+    """Yield a scratch folder whose files move into ``folder`` only if the block ends well."""
     for name in names:
         check_output(folder / name, overwrite)
     created = [parent for parent in (folder, *folder.parents) if not os.path.lexists(parent)]
@@ -59,7 +59,7 @@ def staged(folder: Path, names: Iterable[str], overwrite: bool) -> Iterator[Path
 
 
 def _publish(scratch: Path, folder: Path) -> None:
-    """All or nothing: if one file cannot be replaced, as when Windows has it open, the old ones all come back."""
+    """Move all the files or none: if one cannot be replaced, as when Windows has it open, the old ones come back."""
     files, earlier = sorted(scratch.iterdir()), scratch / ".earlier"
     for file in files:
         with file.open("rb+") as handle:
@@ -105,7 +105,7 @@ def _restore(copy: Path, path: Path) -> None:
 
 @contextmanager
 def staged_file(path: PathLike, overwrite: bool) -> Iterator[Path]:
-    """The temporary name under which to write ``path``."""
+    """Yield the temporary name under which to write ``path``."""
     path = check_output(path, overwrite)
     with staged(path.parent, [path.name], overwrite) as scratch:
         yield scratch / path.name

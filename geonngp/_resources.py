@@ -28,13 +28,13 @@ def thread_count(threads: int | None) -> int:
 
 
 def one_blas_thread() -> contextlib.AbstractContextManager[Any]:
-    """Our own threads do the sharing out."""
+    """Hold BLAS to one thread, since our own threads share out the work."""
     return _blas().limit(limits=1)
 
 
 @cache
 def _blas() -> Any:
-    """Looked for once, since that takes a twentieth of a small fit's time. numpy and scipy each bring their own."""
+    """Find the BLAS libraries of numpy and scipy, once, since that takes a twentieth of a small fit's time."""
     import scipy.linalg  # noqa: F401
     from threadpoolctl import ThreadpoolController
 
@@ -42,7 +42,7 @@ def _blas() -> Any:
 
 
 def memory_limit() -> float:
-    """The bytes this process may use: the least of the machine's memory, its container's and its own limit."""
+    """Return the bytes this process may use: the least of the machine's memory, its container's and its own limit."""
     limits = [psutil.virtual_memory().total]
     for file in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
         with contextlib.suppress(ValueError, OSError):
@@ -86,7 +86,7 @@ class Pool:
         self._executor.shutdown(cancel_futures=True)
 
     def stream(self, function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
-        """Results in the order of ``items``, with a bounded number held at once."""
+        """Yield results in the order of ``items``, with a bounded number held at once."""
         pending: deque[Future[Result]] = deque()
         for item in items:
             pending.append(self.submit(function, item))
@@ -99,7 +99,7 @@ class Pool:
         return list(self.stream(function, items))
 
     def call(self, function: Callable[..., Result], *args: Any) -> Result:
-        """One task, while the calling thread stays free to hear Ctrl-C."""
+        """Run one task, while the calling thread stays free to hear Ctrl-C."""
         return _result(self.submit(function, *args))
 
 
@@ -125,7 +125,7 @@ def _result(future: Future[Result]) -> Result:
 
 
 def progress_bar(show: bool | None, label: str, total: int | None = None, unit: str = "it") -> Any:
-    """A tqdm bar on standard error. ``show=None`` shows it on a terminal only."""
+    """Return a tqdm bar on standard error. ``show=None`` shows it on a terminal only."""
     from tqdm import tqdm
 
     visible = sys.stderr is not None and (sys.stderr.isatty() if show is None else show)

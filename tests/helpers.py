@@ -16,7 +16,7 @@ from pyproj import CRS
 
 import geonngp as gn
 from geonngp.cli import main
-from geonngp.gis._rasters import RasterReader, as_raster
+from geonngp.io.rasters._raster import RasterReader, as_raster
 
 WEST, SOUTH, SIDE, UTM = 500_000.0, 5_000_000.0, 10_000.0, 32633
 GRID = Affine(250, 0, WEST - 500, 0, -250, SOUTH + SIDE + 500)
@@ -101,6 +101,6 @@ def target_of(formula, table, **options):
     def stop(kind, problem, _):
         raise _Built(kind(problem))
 
-    with mock.patch("geonngp.sampling._warmup.warm_up", stop), pytest.raises(_Built) as built:
+    with mock.patch("geonngp.inference.mcmc._warmup.warm_up", stop), pytest.raises(_Built) as built:
         gn.fit(formula, table, crs="planar", **options)
     return built.value.args[0]

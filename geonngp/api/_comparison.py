@@ -10,8 +10,7 @@ from geonngp._docstrings import documented
 from geonngp._errors import InputError
 from geonngp._types import Array
 from geonngp.api._result import Fit
-from geonngp.fitting._fitted import Model
-from geonngp.model.observations._counts import Counts
+from geonngp.model.families._counts import Counts
 
 
 @documented
@@ -42,31 +41,27 @@ def compare(
     named = dict(given) if isinstance(given, Mapping) else dict(enumerate(given)) if isinstance(given, Sequence) else {}
     if not named or not all(isinstance(each, Fit) for each in named.values()):
         raise InputError("compare takes fits: several, a list of them, or a dict by name.")
-    models = [each._model for each in named.values()]
-    same_scale = _alike([model.rows.response for model in models])
-    same_scale &= len({isinstance(model.spec.families[0], Counts) for model in models}) == 1
-    if points is None and not _alike(list(map(_in_units, models))):
+    posteriors = [each._bayesian.posterior for each in named.values()]
+    same_scale = _alike([posterior.rows.response for posterior in posteriors])
+    same_scale &= len({isinstance(posterior.model.families[0], Counts) for posterior in posteriors}) == 1
+    if points is None and not _alike([each.data.rows.value for each in posteriors]):
         raise InputError("The fits are of different rows, so their own plots cannot rank them. Give held-out points=.")
-    if scale == "model" and len({tuple(f.way_back for f in model.design.formulas) for model in models}) > 1:
+    if (
+        scale == "model"
+        and len({tuple(f.response_transform for f in posterior.data.design.formulas) for posterior in posteriors}) > 1
+    ):
         raise InputError("The fits have different transforms, so only scores in your units compare. Leave scale= out.")
     rows = {}
-    for (name, each), model in zip(named.items(), models):
-        row = {"varying": ", ".join(model.design.varying_terms), "neighbors": model.settings.neighbors}
+    for (name, each), posterior in zip(named.items(), posteriors):
+        row = {"varying": ", ".join(posterior.data.design.varying_terms), "neighbors": posterior.options.neighbors}
         row |= pd.json_normalize(each.score(points, scale=scale), sep="_").iloc[0].to_dict()
-        criteria = {} if model.structure.noisy else each.criteria()
+        criteria = {} if posterior.structure.noisy else each.criteria()
         rows[name] = row | (criteria if same_scale else dict.fromkeys(criteria, np.nan))
     table = pd.DataFrame.from_dict(rows, orient="index")
     errors = table.filter(regex="(^|_)(crps|brier)$")  # of 0 and 1, the Brier score is the CRPS
-    errors = errors.max(axis=1) if len(models[0].design.formulas) == 1 else (errors / errors.mean()).mean(axis=1)
+    errors = errors.max(axis=1) if len(posteriors[0].design.formulas) == 1 else (errors / errors.mean()).mean(axis=1)
     table.insert(0, "rank", errors.rank(method="min", na_option="bottom").astype(int))
     return table.sort_values("rank", kind="stable")
-
-
-def _in_units(model: Model) -> Array:
-    rows = model.rows
-    return np.concatenate(
-        [each.in_units(rows.response[rows.outcome == k]) for k, each in enumerate(model.spec.families)]
-    )
 
 
 def _alike(responses: list[Array]) -> bool:

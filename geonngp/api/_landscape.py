@@ -9,8 +9,8 @@ from pyproj import CRS
 
 from geonngp._docstrings import documented
 from geonngp._errors import whole
-from geonngp.gis._grid import Grid
-from geonngp.process._nngp import NNGP
+from geonngp.io._grid import Grid
+from geonngp.nngp._process import NNGP
 
 _CRS, _WEST, _SOUTH = 32633, 450_000.0, 5_300_000.0
 _WIDTH, _HEIGHT, _PIXEL = 100_000.0, 75_000.0, 500.0

@@ -2,7 +2,9 @@
 
 import html
 from collections.abc import Mapping, Sequence
+from importlib import import_module
 from pathlib import Path
+from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 import geopandas as gpd
@@ -11,23 +13,27 @@ import xarray as xr
 from pyproj import CRS
 
 from geonngp._docstrings import documented
+from geonngp._errors import InputError
 from geonngp._files import PathLike
-from geonngp.assessment._assessment import Assessment
-from geonngp.assessment._criteria import criteria
-from geonngp.assessment._held_out import scores_of
-from geonngp.assessment._mean_effects import mean_effect_lines, mean_effects
-from geonngp.assessment._verdict import description
-from geonngp.fitting._fitted import Model
-from geonngp.fitting._posterior import posterior_dataset
-from geonngp.fitting.convergence._verdict import surface_diagnostics
-from geonngp.prediction._areas import Areas
-from geonngp.prediction._at_points import predict_points, sample_points
-from geonngp.prediction._inputs import read_new_points
-from geonngp.prediction._maps import Mapper
-from geonngp.prediction._slices import choose_slices
-from geonngp.selection._arguments import arguments_of
-from geonngp.storage._loading import load_model
-from geonngp.storage._saving import save_model
+from geonngp.api._arguments import arguments_of
+from geonngp.evaluate._evaluation import Evaluation
+from geonngp.evaluate._scores import scores_of
+from geonngp.inference._posterior import Posterior, posterior_dataset
+from geonngp.inference._predictor import PosteriorPredictor, warn_of_chains
+from geonngp.inference._saved import POSTERIOR, restored_posterior
+from geonngp.inference.diagnostics._convergence import surface_diagnostics
+from geonngp.inference.diagnostics._description import description, summary_text
+from geonngp.inference.diagnostics._effects import mean_effect_lines, mean_effects
+from geonngp.inference.diagnostics._goodness_of_fit import criteria
+from geonngp.inference.diagnostics._variogram import variogram
+from geonngp.predict._areas import Areas
+from geonngp.predict._extent import choose_slices
+from geonngp.predict._inputs import read_new_points
+from geonngp.predict._maps import Mapper
+from geonngp.predict._points import predict_points, sample_points
+from geonngp.predict._predictor import Predictor
+from geonngp.predict._query import choose_layers
+from geonngp.predict._storage import load_predictor, save_predictor
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -42,36 +48,47 @@ class Fit:
     The examples of its methods use the ``plots`` and the ``fit`` of `fit`'s own example.
     """
 
-    def __init__(self, model: Model) -> None:
-        self._model, self._assessment = model, Assessment(model)
+    def __init__(self, predictor: Predictor) -> None:
+        self._predictor, self._data, self._evaluation = predictor, predictor.data, Evaluation(predictor)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Fit, (self._model,)
+        return Fit, (self._predictor,)
+
+    @property
+    def _bayesian(self) -> PosteriorPredictor:
+        """Return the predictor that has parameters to show."""
+        if not isinstance(self._predictor, PosteriorPredictor):
+            raise InputError("This fit has no posterior, so it has no parameters to show.")
+        return self._predictor
+
+    @property
+    def _posterior(self) -> Posterior:
+        return self._bayesian.posterior
 
     @property
     def crs(self) -> CRS | None:
         """The CRS in which distances are measured; None for planar data."""
-        return self._model.projection.crs
+        return self._data.projection.crs
 
     @property
     def seed(self) -> int:
         """Fitting again with this seed gives the same draws."""
-        return self._model.settings.seed
+        return self._data.seed
 
     @property
     def notes(self) -> list[str]:
         """What was dropped or assumed, and what the data cannot tell."""
-        return list(self._model.notes)
+        return list(self._data.notes)
 
     @property
     def converged(self) -> bool:
         """Whether every R-hat is at most 1.05, with at least 100 effective draws."""
-        return self._assessment.convergence[0]
+        return self._bayesian.convergence[0]
 
     @property
     def posterior(self) -> xr.Dataset:
         """The draws of the parameters over ``(chain, draw, ...)``, as ArviZ takes them."""
-        return posterior_dataset(self._model).copy(deep=True)
+        return posterior_dataset(self._posterior).copy(deep=True)
 
     @property
     def recipe(self) -> dict[str, Any]:
@@ -79,17 +96,17 @@ class Fit:
 
         Any ``reference``, and any projection that you chose, must be given again too.
         """
-        return arguments_of(self._model)
+        return arguments_of(self._posterior)
 
     @property
     def candidates(self) -> pd.DataFrame:
         """What ``auto=True`` tried, with the scores of each. It is empty for any other fit."""
         columns = ["step", "candidate", "formula", "family", "crps", "coverage", "chosen", "problem"]
-        return pd.DataFrame(self._model.candidates, columns=columns).astype({"crps": float, "coverage": float})
+        return pd.DataFrame(self._posterior.candidates, columns=columns).astype({"crps": float, "coverage": float})
 
     @documented
     def surface_diagnostics(self) -> pd.DataFrame:
-        """R-hat and the effective sample size of each surface, at 30 sites. They count toward ``converged``.
+        """Compute R-hat and the effective sample size of each surface, at 30 sites. They count toward ``converged``.
 
         Returns
         -------
@@ -101,11 +118,11 @@ class Fit:
         >>> len(fit.surface_diagnostics())
         30
         """
-        return surface_diagnostics(self._model)
+        return surface_diagnostics(self._posterior)
 
     @documented
     def summary(self) -> pd.DataFrame:
-        """A row per parameter, in the user's units, with its quantiles and diagnostics.
+        """Tabulate a row per parameter, in the user's units, with its quantiles and diagnostics.
 
         Returns
         -------
@@ -117,23 +134,19 @@ class Fit:
         >>> list(fit.summary().index[:3])
         ['Intercept', 'ndvi', 'tau2']
         """
-        return self._assessment.summary.copy()
+        return self._bayesian.summary.copy()
 
     def _lines(self) -> list[str]:
-        return [
-            *description(self._model),
-            *mean_effect_lines(self._model),
-            *(f"Note: {note}" for note in self._model.notes),
-        ]
+        notes = [f"Note: {note}" for note in self._data.notes]
+        return [*description(self._posterior), *mean_effect_lines(self._posterior), *notes]
 
     def __repr__(self) -> str:
-        return "\n".join(
-            [*self._lines(), "", self._assessment.table(as_html=False), "", self._assessment.convergence[1]]
-        )
+        table = summary_text(self._bayesian.summary, self._posterior, as_html=False)
+        return "\n".join([*self._lines(), "", table, "", self._bayesian.convergence[1]])
 
     def _repr_html_(self) -> str:
-        lines = map(html.escape, [*self._lines(), self._assessment.convergence[1]])
-        return f"<p>{'<br>'.join(lines)}</p>{self._assessment.table(as_html=True)}"
+        lines = map(html.escape, [*self._lines(), self._bayesian.convergence[1]])
+        return f"<p>{'<br>'.join(lines)}</p>{summary_text(self._bayesian.summary, self._posterior, as_html=True)}"
 
     @documented
     def predict(
@@ -151,7 +164,7 @@ class Fit:
         threads: int | None = None,
         **reading: Any,
     ) -> gpd.GeoDataFrame:
-        """The layers at each point. A row with a missing value gets NaN.
+        """Predict the layers at each point. A row with a missing value gets NaN.
 
         Returns
         -------
@@ -163,9 +176,11 @@ class Fit:
         >>> list(fit.predict(plots, layers=["median"], quantiles=[0.9]))
         ['median', 'q90', 'geometry']
         """
-        query = self._assessment.query(layers, exceed, level, scale, target, quantiles=quantiles)
-        new = read_new_points(self._model, points, reading)
-        return predict_points(self._assessment.surfaces(neighbors), new, query, rasters, threads)
+        query = self._evaluation.query(
+            choose_layers(self._predictor, layers, exceed, quantiles), level, scale, target, neighbors
+        )
+        new = read_new_points(self._data, points, reading)
+        return predict_points(self._predictor, new, query, rasters, threads)
 
     @documented
     def predict_raster(
@@ -192,7 +207,7 @@ class Fit:
         scheduler: Any = None,
         progress: bool | None = None,
     ) -> xr.Dataset:
-        """The layers on a grid, each pixel as `predict` at its centre.
+        """Predict the layers on a grid, each pixel as `predict` at its centre.
 
         Parameters
         ----------
@@ -211,11 +226,11 @@ class Fit:
         >>> fit.predict_raster(resolution=5000, layers=["median"])["median"].dims
         ('y', 'x')
         """
-        query = self._assessment.query(layers, exceed, level, scale, target, quantiles=quantiles)
-        grid = {"like": like, "resolution": resolution, "bounds": bounds, "crs": crs}
-        mapper = Mapper(
-            self._assessment.surfaces(neighbors), query, rasters, choose_slices(self._model, times, at), mask, **grid
+        query = self._evaluation.query(
+            choose_layers(self._predictor, layers, exceed, quantiles), level, scale, target, neighbors
         )
+        grid = {"like": like, "resolution": resolution, "bounds": bounds, "crs": crs}
+        mapper = Mapper(self._predictor, query, rasters, choose_slices(self._data, times, at), mask, **grid)
         return mapper.dataset(chunks, tile_size, threads, scheduler, progress)
 
     @documented
@@ -265,11 +280,10 @@ class Fit:
         >>> fit.write_maps("maps", resolution=5000, mask="hull")["median"].name
         'median.tif'
         """
-        query = self._assessment.query(layers, exceed, level, scale, target, brief=True, quantiles=quantiles)
+        chosen = choose_layers(self._predictor, layers, exceed, quantiles, brief=True)
+        query = self._evaluation.query(chosen, level, scale, target, neighbors)
         grid = {"like": like, "resolution": resolution, "bounds": bounds, "crs": crs}
-        mapper = Mapper(
-            self._assessment.surfaces(neighbors), query, rasters, choose_slices(self._model, times, at), mask, **grid
-        )
+        mapper = Mapper(self._predictor, query, rasters, choose_slices(self._data, times, at), mask, **grid)
         return mapper.write(Path(folder).expanduser(), overwrite, tile_size, threads, scheduler, progress)
 
     @documented
@@ -285,7 +299,7 @@ class Fit:
         seed: int | None = None,
         **reading: Any,
     ) -> xr.DataArray:
-        """Joint draws at points, which keep the spatial correlation.
+        """Draw jointly at points, so that the draws keep the spatial correlation.
 
         Parameters
         ----------
@@ -302,11 +316,9 @@ class Fit:
         >>> fit.sample(plots[:5], 20).shape
         (20, 5)
         """
-        query = self._assessment.query(None, None, 0.95, scale, target)
-        new = read_new_points(self._model, points, reading)
-        return sample_points(
-            self._assessment.surfaces(neighbors), new, query, rasters, n, self._model.generator(seed, 4)
-        )
+        query = self._evaluation.query({}, 0.95, scale, target, neighbors)
+        new = read_new_points(self._data, points, reading)
+        return sample_points(self._predictor, new, query, rasters, n, self._data.generator(seed, 4))
 
     @documented
     def area_summary(
@@ -323,7 +335,7 @@ class Fit:
         neighbors: int | None = None,
         seed: int | None = None,
     ) -> gpd.GeoDataFrame:
-        """The mean over each polygon, and with ``area_unit`` the total, with intervals.
+        """Estimate the mean over each polygon, and with ``area_unit`` the total, with intervals.
 
         Parameters
         ----------
@@ -347,9 +359,9 @@ class Fit:
         >>> fit.area_summary(around, area_unit="ha", resolution=200)["area"].round().tolist()
         [314.0, 314.0]
         """
-        query = self._assessment.query(None, None, level, scale, "observation")
-        areas = Areas(self._assessment.surfaces(neighbors), query, rasters, area_unit, self._model.generator(seed, 4))
-        return areas.summarise(polygons, resolution, choose_slices(self._model, times, at))
+        query = self._evaluation.query({}, level, scale, "observation", neighbors)
+        areas = Areas(self._predictor, query, rasters, area_unit, self._data.generator(seed, 4))
+        return areas.summarise(polygons, resolution, choose_slices(self._data, times, at))
 
     @documented
     def score(
@@ -362,7 +374,7 @@ class Fit:
         neighbors: int | None = None,
         **reading: Any,
     ) -> dict[str, Any]:
-        """How well observations that were not fitted are predicted.
+        """Measure how well observations that were not fitted are predicted.
 
         Returns
         -------
@@ -376,7 +388,7 @@ class Fit:
         True
         """
         return scores_of(
-            self._model, self._assessment.checks(points, rasters, level, neighbors, scale, **reading), level
+            self._predictor, self._evaluation.checks(points, rasters, level, neighbors, scale, **reading), level
         )
 
     @documented
@@ -389,7 +401,7 @@ class Fit:
         threads: int | None = None,
         scheduler: Any = None,
     ) -> pd.DataFrame:
-        """This fit's scores beside plain regression's, at the distances from the data that the map has.
+        """Set this fit's scores beside plain regression's, at the distances from the data that the map has.
 
         It is fitted again without each of several folds, with its covariance parameters held and any forest grown
         anew. Without ``mask`` or ``like``, the map is the hull of the plots.
@@ -406,7 +418,7 @@ class Fit:
         >>> fit.validate().attrs["better"]
         True
         """
-        found = self._assessment.validate(mask, like, rasters, threads, scheduler)
+        found = self._evaluation.validate(mask, like, rasters, threads, scheduler)
         found.table.attrs |= {
             "better": found.better,
             "outside": found.outside,
@@ -416,7 +428,7 @@ class Fit:
 
     @documented
     def criteria(self) -> dict[str, float]:
-        """DIC and p_D, Gelfand and Ghosh's G, P and D, and WAIC. Lower DIC, D and WAIC are better.
+        """Compute DIC and p_D, Gelfand and Ghosh's G, P and D, and WAIC. Lower DIC, D and WAIC are better.
 
         Returns
         -------
@@ -428,11 +440,12 @@ class Fit:
         >>> list(fit.criteria())
         ['dic', 'p_d', 'g', 'p', 'd', 'waic']
         """
-        return criteria(self._assessment.surfaces(1, fill=False))
+        return criteria(self._bayesian.surfaces(1, fill=False))
 
     @documented
     def variogram(self, bins: int = 15) -> pd.DataFrame:
-        """The semivariance of the residuals from the trend by distance, with the 95% band that the fit expects.
+        """Estimate the semivariance of the residuals from the trend by distance, with the 95% band that the fit
+        expects.
 
         Parameters
         ----------
@@ -450,11 +463,11 @@ class Fit:
         >>> len(fit.variogram(bins=5))
         5
         """
-        return self._assessment.variogram(bins)
+        return variogram(self._bayesian.surfaces(fill=False), bins)
 
     @documented
     def effects(self, term: str | None = None) -> pd.DataFrame:
-        """A covariate's curve on the model's scale.
+        """Estimate a covariate's curve on the model's scale.
 
         Parameters
         ----------
@@ -472,12 +485,12 @@ class Fit:
         ['value', 'effect', 'lower', 'upper']
         """
         if term is None:
-            return mean_effects(self._model)
-        return self._assessment.effects.curve(self._assessment.effects.find(term))
+            return mean_effects(self._posterior)
+        return self._bayesian.effects.curve(self._bayesian.effects.find(term))
 
     @documented
     def importance(self) -> pd.DataFrame:
-        """The covariates, ranked by the standard deviation of the trend that each accounts for.
+        """Rank the covariates by the standard deviation of the trend that each accounts for.
 
         Returns
         -------
@@ -489,11 +502,11 @@ class Fit:
         >>> fit.importance().index[0]
         'ndvi'
         """
-        return self._assessment.effects.importance()
+        return self._bayesian.effects.importance()
 
     @documented
     def plot_effects(self, terms: Names = None) -> "Figure":
-        """`effects` as a figure.
+        """Draw `effects`.
 
         Parameters
         ----------
@@ -504,71 +517,71 @@ class Fit:
         --------
         >>> fit.plot_effects().savefig("effects.png")
         """
-        return _report().plot_effects(self._assessment.effects, [terms] if isinstance(terms, str) else terms)
+        return _posterior_figures().plot_effects(self._bayesian.effects, [terms] if isinstance(terms, str) else terms)
 
     @documented
     def plot_traces(self) -> "Figure":
-        """Each parameter's draws, chain by chain.
+        """Draw each parameter's draws, chain by chain.
 
         Examples
         --------
         >>> fit.plot_traces().savefig("traces.png")
         """
-        return _report().plot_traces(self._assessment)
+        return _posterior_figures().plot_traces(self._posterior, self._bayesian.summary)
 
     @documented
     def plot_priors(self) -> "Figure":
-        """Each covariance parameter's prior beside its posterior.
+        """Draw each covariance parameter's prior beside its posterior.
 
         Examples
         --------
         >>> fit.plot_priors().savefig("priors.png")
         """
-        return _report().plot_priors(self._assessment)
+        return _posterior_figures().plot_priors(self._posterior, self._bayesian.summary)
 
     @documented
     def plot_observed(self, points: Any = None) -> "Figure":
-        """Observed against predicted.
+        """Draw observed against predicted.
 
         Examples
         --------
         >>> fit.plot_observed().savefig("observed.png")
         """
-        return _report().plot_observed(self._model, self._assessment.checks(points))
+        return _figures().plot_observed(self._data, self._evaluation.checks(points))
 
     @documented
     def plot_coverage(self, points: Any = None) -> "Figure":
-        """The share of observations inside their interval, against the interval's level.
+        """Draw the share of observations inside their interval, against the interval's level.
 
         Examples
         --------
         >>> fit.plot_coverage().savefig("coverage.png")
         """
-        return _report().plot_coverage(self._model, self._assessment.checks(points))
+        return _figures().plot_coverage(self._predictor, self._evaluation.checks(points))
 
     @documented
     def plot_residuals(self, points: Any = None) -> "Figure":
-        """Standardised prediction errors on the map.
+        """Draw standardised prediction errors on the map.
 
         Examples
         --------
         >>> fit.plot_residuals().savefig("residuals.png")
         """
-        return _report().plot_residuals(self._model, self._assessment.checks(points))
+        return _figures().plot_residuals(self._data, self._evaluation.checks(points))
 
     @documented
     def plot_variogram(self) -> "Figure":
-        """`variogram` as a figure.
+        """Draw `variogram`.
 
         Examples
         --------
         >>> fit.plot_variogram().savefig("variogram.png")
         """
-        return _report().plot_variogram(self._assessment)
+        return _posterior_figures().plot_variogram(self._posterior, self.variogram())
 
     @documented
     def plot_layers(self, layers: Names = None, **options: Any) -> "Figure":
-        """Maps of the layers, by default those that `write_maps` writes, with the plots and a scale bar.
+        """Draw maps of the layers, by default those that `write_maps` writes, with the plots and a scale bar.
 
         Parameters
         ----------
@@ -579,9 +592,9 @@ class Fit:
         --------
         >>> fit.plot_layers(["median"], resolution=2000).savefig("median.png")
         """
-        return _report().plot_layers(
-            self._model, self.predict_raster(**_report().figure_options(self._model, layers, options))
-        )
+        from geonngp.evaluate.report._map_figures import figure_options, plot_layers
+
+        return plot_layers(self._predictor, self.predict_raster(**figure_options(self._predictor, layers, options)))
 
     @documented
     def report(
@@ -613,7 +626,14 @@ class Fit:
         >>> fit.report("report.html").name
         'report.html'
         """
-        return _report().write_report(self._assessment, path, test, rasters, mask, plots, overwrite)
+        from geonngp.evaluate.report._page import Sections, write_report
+        from geonngp.inference.diagnostics._report import report_sections
+
+        def explain() -> Sections:
+            own = self._predictor
+            return report_sections(own, plots) if isinstance(own, PosteriorPredictor) else Sections()
+
+        return write_report(self._evaluation, explain, path, test, rasters, mask, plots, overwrite)
 
     @documented
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
@@ -628,13 +648,16 @@ class Fit:
         --------
         >>> fit.save("fit.nc", overwrite=True)
         """
-        save_model(self._model, self.converged, path, overwrite)
+        save_predictor(self._predictor, path, overwrite)
 
 
-def _report() -> Any:
-    from geonngp import report
+def _figures() -> ModuleType:
+    """Import it when it is needed, as matplotlib takes half a second."""
+    return import_module("geonngp.evaluate.report._figures")
 
-    return report
+
+def _posterior_figures() -> ModuleType:
+    return import_module("geonngp.inference.diagnostics._figures")
 
 
 @documented
@@ -652,6 +675,6 @@ def load(path: PathLike) -> Fit:
     >>> gn.load("fit.nc").seed
     1
     """
-    loaded = Fit(load_model(path))
-    loaded._assessment.warn_of_chains()
+    loaded = Fit(load_predictor(path, {POSTERIOR: lambda saved: PosteriorPredictor(restored_posterior(saved))}))
+    warn_of_chains(loaded._bayesian)
     return loaded

@@ -22,7 +22,7 @@ def demo(out: str, seed: int, data_only: bool, progress: bool | None, overwrite:
     """Simulate a landscape, fit it, and write maps and a picture of the truth beside the estimate."""
     folder = Path(out).expanduser()
     plots, ndvi, districts, picture, saved = (check_output(folder / name, overwrite) for name in _NAMES)
-    from geonngp.report import plot_truth
+    from geonngp.evaluate.report._map_figures import plot_truth
 
     landscape = gn.simulate_landscape(seed=seed)
     with staged(folder, _NAMES[:3], overwrite) as scratch:

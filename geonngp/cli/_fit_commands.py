@@ -22,8 +22,8 @@ from geonngp.cli._options import (
     given,
     group,
     print_scores,
+    raster_or_number,
 )
-from geonngp.cli._raster_flags import raster_or_number
 
 MODEL = group(
     click.argument("points"),
@@ -120,7 +120,7 @@ def fit(points: str, out: str, overwrite: bool, **options: Any) -> None:
 @JSON
 def cv(points: str, out: str | None, overwrite: bool, as_json: bool, **options: Any) -> None:
     """Cross-validate a model on POINTS, and print its scores."""
-    from geonngp.gis._outputs import check_points_output, write_points
+    from geonngp.io._outputs import check_points_output, write_points
 
     if out is not None:
         check_points_output(out, overwrite)

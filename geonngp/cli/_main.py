@@ -1,5 +1,6 @@
-"""The entry point: results to standard output, the rest to standard error, and no traceback for bad input."""
+"""The entry point: results go to standard output, the rest to standard error, and bad input gives no traceback."""
 
+import re
 import signal
 import sys
 import threading
@@ -12,10 +13,41 @@ import click
 from geonngp._errors import ConvergenceError, ConvergenceWarning, DataWarning, InputError
 from geonngp._version import __version__
 from geonngp.cli import _demo, _fit_commands, _saved_commands
-from geonngp.cli._wording import for_shell
 
+_RASTER_FLAGS = {
+    "band": "--raster NAME=PATH:BAND",
+    "variable": "--raster NAME=PATH:VARIABLE",
+    "crs": "--raster-crs NAME=CRS",
+    "nodata": "--raster-nodata NAME=VALUE",
+    "scale": "--raster-scale NAME=NUMBER",
+}
+_RENAMED = {"rasters": "raster", "layers": "layer", "times": "time"}
+_RASTER = re.compile(r"gn\.Raster\(path, (\w+)=\)")
+_CONSTANT = re.compile(r"rasters=\{'([^']*)': number\}")
+_ARGUMENT = re.compile(r"(?<![\w'\"`(.+-])([a-z_]+)=(True\b)?(?!=)")
+_QUOTED = re.compile(r"(?<=\s)('[^']*~[^']*')")  # a formula is the user's own text
 _COMMANDS = [_demo.demo, _fit_commands.fit, _fit_commands.cv, *_saved_commands.COMMANDS]
 _FLAGS = {flag for command in _COMMANDS for option in command.params for flag in option.opts}
+
+
+def for_shell(message: str, flags: set[str]) -> str:
+    """Rewrite a message's arguments as those of these ``flags``, such as ``--crs``."""
+
+    def flag(match: re.Match[str]) -> str:
+        name = match[1]
+        word = "--" + _RENAMED.get(name, name).replace("_", "-")
+        following = match.string[match.end() : match.end() + 1]
+        return (
+            match[0]
+            if word not in flags
+            else word + (" " if not match[2] and following not in ("", " ", ".", ",", ")") else "")
+        )
+
+    message = _RASTER.sub(lambda match: _RASTER_FLAGS.get(match[1], match[0]), message)
+    message = _CONSTANT.sub(r"--raster \1=NUMBER", message).replace("varying=[]", "--constant-intercept")
+    message = message.replace("auto=False", "--no-auto")
+    parts = _QUOTED.split(message)
+    return "".join(part if k % 2 else _ARGUMENT.sub(flag, part) for k, part in enumerate(parts))
 
 
 @click.group(commands=_COMMANDS, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})

@@ -24,8 +24,8 @@ from geonngp.cli._options import (
     given,
     print_json,
     print_scores,
+    raster_or_number,
 )
-from geonngp.cli._raster_flags import raster_or_number
 
 SAVED = click.argument("model", metavar="MODEL.nc")
 
@@ -64,12 +64,12 @@ def map_(model: str, out: str, **options: Any) -> None:
 )
 def predict(model: str, points: str, out: str, overwrite: bool, **options: Any) -> None:
     """Write POINTS with the predictions beside their own columns."""
-    from geonngp.gis._outputs import check_points_output, with_columns, write_points
-    from geonngp.prediction._inputs import read_new_points
+    from geonngp.io._outputs import check_points_output, with_columns, write_points
+    from geonngp.predict._inputs import read_new_points
 
     check_points_output(out, overwrite)
     fitted = gn.load(model)
-    table = read_new_points(fitted._model, points, {name: options.pop(name) for name in READING_NAMES}).table
+    table = read_new_points(fitted._data, points, {name: options.pop(name) for name in READING_NAMES}).table
     write_points(with_columns(table, fitted.predict(table, **given(options))), out, overwrite)
     click.echo(out)
 
@@ -160,7 +160,7 @@ def validate(model: str, as_json: bool, **options: Any) -> None:
 @OVERWRITE
 def totals(model: str, polygons: str, out: str, overwrite: bool, **options: Any) -> None:
     """Write POLYGONS with the mean over each, with --area-unit the total, and their intervals."""
-    from geonngp.gis._outputs import check_points_output, write_points
+    from geonngp.io._outputs import check_points_output, write_points
 
     check_points_output(out, overwrite)
     write_points(gn.load(model).area_summary(polygons, **given(options)), out, overwrite)

@@ -1,1 +1,1 @@
-"""Private: what is fitted: parameters, priors, observation models and latent structures. Arrays only."""
+"""Private: what is fitted: formulas, data, families, parameters and latent structures."""

@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from geonngp._types import Array
-from geonngp.model._data import Observations
-from geonngp.model._space import ParameterSpace
-from geonngp.model._trend import Penalty
-from geonngp.model.observations import Family
-from geonngp.process._graph import Graph
-from geonngp.process._precision import padded
+from geonngp.model._observations import Observations
+from geonngp.model.families import Family
+from geonngp.model.parameters._space import ParameterSpace
+from geonngp.model.parameters._trend import Penalty
+from geonngp.nngp._graph import Graph
+from geonngp.nngp._precision import padded
 
 
 class Basis(NamedTuple):
@@ -45,17 +45,17 @@ class Problem:
 
     @cached_property
     def grouped(self) -> bool:
-        """Whether the latent part holds groups."""
+        """Tell whether the latent part holds groups."""
         return bool(self.levels.any())
 
     @cached_property
     def entangled(self) -> bool:
-        """Whether the incomplete factor may be so rough that θ depends on the whitened latent part."""
+        """Tell whether the incomplete factor may be so rough that θ depends on the whitened latent part."""
         return bool(self.space.kernel.jitter or self.grouped or self.space.scales.along)
 
     @cached_property
     def levels(self) -> Array:
-        """For each penalty, the number of its groups that are not columns."""
+        """Count each penalty's groups that are not columns."""
         return np.array([each.levels for each in self.penalties], int)
 
     @cached_property
@@ -64,7 +64,7 @@ class Problem:
         scale = self.space.scales.noise[rows.outcome]
         roots = np.sqrt(self.beta_precision)  # the prior may be all that tells some directions apart, or far the most
         for each in self.penalties:
-            roots[each.columns] = np.sqrt(each.weights) / (each.share * scale[0])
+            roots[each.columns] = np.sqrt(each.weights) / (each.fraction * scale[0])
         orthonormal, triangle = np.linalg.qr(np.vstack([rows.fixed / scale[:, None], np.diag(roots)]))
         transform = np.linalg.inv(triangle) * np.sqrt(len(scale))
         response = self.family.rough_eta(rows) - rows.offset
@@ -77,7 +77,7 @@ class Problem:
         return Basis(origin, transform, columns, prior_rows, penalty_rows)
 
     def prefix(self, count: int) -> "Problem | None":
-        """The same model on the first sites of the ordering, unless these are too few to fit it."""
+        """Return the same model on the first sites of the ordering, unless these are too few to fit it."""
         graph, number = self.graph.prefix(count)
         rows = self.rows._replace(site=number[self.rows.site])
         rows = rows.take(rows.site >= 0)

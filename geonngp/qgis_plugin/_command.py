@@ -57,7 +57,10 @@ def clean_environment(environment: Mapping[str, str]) -> dict[str, str]:
 
 
 def run(arguments: Sequence[str], feedback: Any, span: tuple[float, float]) -> str:
-    """Returns the standard output. Progress moves through ``span``, in percent. Cancelling is an exception."""
+    """Run the command and return its output.
+
+    Progress moves through ``span``, in percent. Cancelling is an exception.
+    """
     command = [interpreter(), "-m", "geonngp", *arguments]
     tag, outputs = uuid.uuid4().hex[:8], [Path(a.removeprefix("--out=")) for a in arguments if a.startswith("--out=")]
     new = [path for path in outputs if not path.exists()]
@@ -92,7 +95,7 @@ def run(arguments: Sequence[str], feedback: Any, span: tuple[float, float]) -> s
 
 
 def _remove_drafts(outputs: list[Path], new: list[Path], tag: str) -> None:
-    """On Windows, ending a process gives it no chance to do this itself."""
+    """Remove unfinished outputs, since on Windows a process that is ended cannot do this itself."""
     for output in outputs:
         for draft in [*output.glob(f".geonngp-{tag}*"), *output.parent.glob(f".geonngp-{tag}*")]:
             shutil.rmtree(draft, ignore_errors=True)
@@ -102,7 +105,7 @@ def _remove_drafts(outputs: list[Path], new: list[Path], tag: str) -> None:
 
 
 def _for_qgis(message: str) -> str:
-    """A remedy that names a flag is followed by what to do in QGIS."""
+    """Follow a remedy that names a flag by what to do in QGIS."""
     return " ".join(
         [message, *(f"In QGIS: {way}" for flags, way in _WAYS.items() if re.search(flags, message))]
     ).strip()

@@ -20,7 +20,7 @@ class Job:
         self._feedback, self._scratch = feedback, scratch
 
     def _get(self, kind: str, name: str) -> Any:
-        """Empty, where this algorithm has no such parameter."""
+        """Return a parameter's value, which is empty where this algorithm has no such parameter."""
         if self._algorithm.parameterDefinition(name) is None:
             return []
         kind = "Strings" if kind == "Fields" and hasattr(self._algorithm, "parameterAsStrings") else kind  # from 3.32
@@ -106,7 +106,10 @@ class Job:
     def map(
         self, model: str, span: tuple[float, float], layers: Sequence[str] = (), hull: bool = False
     ) -> dict[str, Any]:
-        """With ``hull``, the map is the outline of the plots, unless there is a mask or an extent."""
+        """Write and load the maps.
+
+        With ``hull``, the map is the outline of the plots, unless there is a mask or an extent.
+        """
         folder, mask = self._get("String", "MAPS"), self._mask_flags()
         flags = self._raster_flags() + mask
         if hull and not mask and self._get("Extent", "EXTENT").isNull():
@@ -148,7 +151,7 @@ class Job:
         return {"OUTPUT": path}
 
     def _features(self, command: str, source: str, flags: list[str]) -> dict[str, Any]:
-        """A copy of the source, with the columns that this command adds."""
+        """Return a copy of the source, with the columns that this command adds."""
         written, inputs = self._scratch / "output.gpkg", [self.saved(), self._required(source)]
         run([command, *flags, *self._raster_flags(), f"--out={written}", "--", *inputs], self._feedback, (0, 90))
         layer = core.QgsVectorLayer(str(written), command, "ogr")

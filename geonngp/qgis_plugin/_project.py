@@ -16,7 +16,7 @@ from qgis.core import (
 
 
 def export(source: Any, path: Path, context: Any) -> str:
-    """A copy of a feature source, so that memory layers, selections, filters and unsaved edits all count."""
+    """Return a copy of a feature source, so that memory layers, selections, filters and unsaved edits all count."""
     options = QgsVectorFileWriter.SaveVectorOptions()
     options.driverName, options.layerOptions = "GPKG", ["FID=geonngp_row", "SPATIAL_INDEX=NO"]
     writer = QgsVectorFileWriter.create(
@@ -42,7 +42,7 @@ def raster_flags(layers: list[Any]) -> list[str]:
 
 
 def _raster_flags(layer: Any) -> list[str]:
-    """The file, and what the user has set on the layer without changing the file."""
+    """Return the file, and what the user has set on the layer without changing the file."""
     name, provider = term_name(layer), layer.dataProvider()
     flags = [f"--raster={name}={layer.source()}"]
     if layer.crs().isValid() and layer.crs() != provider.crs():
@@ -76,7 +76,10 @@ _stylers: list[_Styler] = []  # QGIS does not keep them alive
 
 
 def load_styled(paths: list[str], context: Any) -> None:
-    """Only the first is switched on: QGIS stacks them by name, so another would hide it."""
+    """Load the layers with their styles.
+
+    Only the first is switched on: QGIS stacks them by name, so another would hide it.
+    """
     for path in paths:
         details = QgsProcessingContext.LayerDetails(Path(path).stem, context.project(), "MAPS")
         details.forceName = True

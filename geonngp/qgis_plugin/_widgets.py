@@ -86,7 +86,10 @@ def fit_outputs() -> list[Any]:
 
 
 def saved_fit() -> list[Any]:
-    """The dialog offers the last fit that was made, which may lie in a temporary folder. Scripts must name theirs."""
+    """Build the parameter of a saved fit.
+
+    The dialog offers the last fit that was made, which may lie in a temporary folder. Scripts must name theirs.
+    """
     file = core.QgsProcessingParameterFile("MODEL", "Saved fit", extension="nc")
     if os.path.isfile(last := core.QgsSettings().value(LAST_FIT, "")):
         file.setGuiDefaultValueOverride(last)

@@ -14,9 +14,9 @@ from scipy.spatial.distance import cdist
 from scipy.spatial.transform import Rotation
 
 import geonngp as gn
-from geonngp.process._graph import build_graph
-from geonngp.process._kernels import Correlation, Exponential
-from geonngp.process._precision import nngp_precision
+from geonngp.nngp._graph import build_graph
+from geonngp.nngp._kernels import Correlation, Exponential
+from geonngp.nngp._precision import nngp_precision
 
 pytestmark = pytest.mark.filterwarnings("ignore::geonngp.ConvergenceWarning")
 RNG, RADIUS, REACH = np.random.default_rng(0), 6_371_008.8, -np.log(0.05)
@@ -45,7 +45,7 @@ def world():
 
 @pytest.mark.parametrize(("axes", "along"), [(3, None), (3, 2.0), (4, 0.7)])
 def test_with_all_neighbours_the_precision_is_the_dense_one(axes, along):
-    graph = build_graph(RNG.random((25, axes)), 24, pace=along and 0.3)[0]
+    graph = build_graph(RNG.random((25, axes)), 24, axis_scale=along and 0.3)[0]
     root = nngp_precision(graph, [Correlation(Exponential(), 1.5, along=along)]).root().toarray()
     scaled = graph.coordinates * ([1.5] * (axes - 1) + [along or 1.5])
     np.testing.assert_allclose(np.linalg.inv(root.T @ root), np.exp(-cdist(scaled, scaled)), atol=1e-9)
@@ -57,7 +57,7 @@ def test_neighbours_are_the_nearest_in_three_axes_and_link_a_place_across_a_long
     full = graph.counts == 5
     np.testing.assert_array_equal(graph.neighbors[full], np.sort(distances.argsort(axis=1)[full, :5]))
     graph = build_graph(
-        np.column_stack([np.tile(RNG.random((50, 2)), (4, 1)), np.repeat(np.arange(4), 50)]), 6, pace=100
+        np.column_stack([np.tile(RNG.random((50, 2)), (4, 1)), np.repeat(np.arange(4), 50)]), 6, axis_scale=100
     )[0]
     twins = (graph.coordinates[graph.neighbors, :2] == graph.coordinates[:, None, :2]).all(axis=2) & (
         np.arange(6) < graph.counts[:, None]

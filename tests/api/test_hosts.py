@@ -17,7 +17,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import geonngp as gn
 from geonngp._files import staged
 from geonngp._resources import memory_limit, one_blas_thread
-from geonngp.prediction._cluster import Cluster
+from geonngp.predict._cluster import Cluster
 
 
 @pytest.mark.parametrize("links", [True, False])
@@ -70,7 +70,7 @@ def test_with_a_dask_client_lazy_maps_work_and_the_draws_stay_on_each_worker(svc
     with Client(protocol="tcp://", host="127.0.0.1", **settings) as client:
         lazy = svc.predict_raster(chunks=5, **options)["median"]
         np.testing.assert_array_equal(lazy.compute(), svc.predict_raster(**options)["median"])
-        draws = Cluster(client)._draws(0, svc._assessment.surfaces().at(0))
+        draws = Cluster(client).share(svc._predictor)
         for _ in range(3):
             time.sleep(0.2)
             client.amm.run_once()
@@ -80,7 +80,7 @@ def test_with_a_dask_client_lazy_maps_work_and_the_draws_stay_on_each_worker(svc
 def test_a_change_to_an_inlined_helper_is_compiled_anew(tmp_path):
     package = tmp_path / "geonngp"
     shutil.copytree(pathlib.Path(gn.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__"))
-    head = "from geonngp.process._jit import compiled, inlined\n"
+    head = "from geonngp.nngp._jit import compiled, inlined\n"
     (package / "_outer.py").write_text(
         f"{head}from geonngp._inner import inner\n@compiled\ndef outer(): return inner()"
     )

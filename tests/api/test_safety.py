@@ -18,9 +18,9 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import geonngp as gn
-from geonngp.design._expression import DomainError
-from geonngp.design._formula import Formula
-from geonngp.gis.tables._cells import as_numbers
+from geonngp.io.tables._cells import as_numbers
+from geonngp.model.formula._expression import DomainError
+from geonngp.model.formula._formula import Formula
 
 pytestmark = pytest.mark.filterwarnings("ignore::geonngp.DataWarning")
 ROUNDS = int(os.environ.get("GEONNGP_FUZZ", "1"))  # a multiple of the usual number of examples

@@ -12,8 +12,8 @@ from affine import Affine
 from helpers import GRID, UTM, green_pixels, make_plots, quick, run, write_raster
 
 import geonngp as gn
-from geonngp.design._covariates import Covariates, Places, raster_specs
-from geonngp.gis._crs import as_crs
+from geonngp.io._crs import as_crs
+from geonngp.model.data._covariates import Covariates, Places, raster_specs
 
 pytestmark = pytest.mark.filterwarnings("ignore::geonngp.ConvergenceWarning")
 RNG = np.random.default_rng(0)

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from scipy import integrate, special, stats
 
-from geonngp.model._data import Observations
-from geonngp.model._power import Power
-from geonngp.model._transforms import Transform
-from geonngp.model.observations import FAMILIES
-from geonngp.model.observations._quantiles import poisson_quantile
+from geonngp.model._observations import Observations
+from geonngp.model.families import FAMILIES
+from geonngp.model.families._quantiles import poisson_quantile
+from geonngp.model.transforms._fixed import Transform
+from geonngp.model.transforms._power import Power
 
 POSITIVE, SIGNED = np.array([0.2, 0.5, 0.9, 2.0, 7.0]), np.array([-2, -0.3, 0.5, 2.0, 7.0])
 SHARES, CATCHES = np.array([0, 0.1, 0.5, 0.8, 1]), np.array([0, 0.5, 0.9, 2.0, 7.0])

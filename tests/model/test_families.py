@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from geonngp.model._data import Observations
-from geonngp.model._transforms import Transform
-from geonngp.model.observations._family import FAMILIES
+from geonngp.model._observations import Observations
+from geonngp.model.families._family import FAMILIES
+from geonngp.model.transforms._fixed import Transform
 
 ETA = np.array([-1, 0.3, 2, 0.8])
 EXACT = {

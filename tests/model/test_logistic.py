@@ -3,8 +3,8 @@ import pytest
 from scipy import stats
 from scipy.special import expit
 
-from geonngp.model._transforms import Transform, normal_average
-from geonngp.model.moments._logistic import expected_chance
+from geonngp.model.transforms._fixed import Transform, normal_average
+from geonngp.model.transforms._moments import expected_probability
 
 
 def by_midpoints(mean, variance, step, pairs):
@@ -22,7 +22,7 @@ def test_the_compiled_moments_of_a_chance_equal_plain_quadrature():
         found, expected = Transform("logit").moments(mean, spread), by_midpoints(mean, spread, 0.62, 10)
         np.testing.assert_allclose(found[0], expected[0], rtol=1e-11, atol=1e-25)
         np.testing.assert_allclose(found[1], expected[1], atol=1e-12)
-        np.testing.assert_allclose(expected_chance(mean, spread), expected[0], rtol=1e-11, atol=1e-25)
+        np.testing.assert_allclose(expected_probability(mean, spread), expected[0], rtol=1e-11, atol=1e-25)
 
 
 @pytest.mark.parametrize("sd", [0.3, 1, 2, 3, 5])

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from geonngp.model._data import Observations
-from geonngp.model._power import Power
-from geonngp.model._transforms import NODES, WEIGHTS, Transform, quadrature_moments
+from geonngp.model._observations import Observations
+from geonngp.model.transforms._fixed import NODES, WEIGHTS, Transform, quadrature_moments
+from geonngp.model.transforms._power import Power
 
 SKEWED = np.random.default_rng(0).lognormal(1, 1.5, 200)
 POWERS = (-1.5, 0.0, 0.7, 2.5)

@@ -6,9 +6,9 @@ import pytest
 from scipy import special
 
 import geonngp as gn
-from geonngp.model._blocks import ScalarBlock
-from geonngp.model._scalar import scalar
-from geonngp.model.observations import FAMILIES, Family
+from geonngp.model.families import FAMILIES, Family
+from geonngp.model.parameters._blocks import ScalarBlock
+from geonngp.model.parameters._scalar import scalar
 
 
 @pytest.fixture

@@ -1,7 +1,6 @@
 """Private: latent structures, which say what the factors are, which samplers suit them, and how they predict."""
 
-from geonngp.model.structures._autoregressive import Autoregressive
-from geonngp.model.structures._random_walk import RandomWalk
+from geonngp.model.structures._dynamic import Autoregressive, RandomWalk
 from geonngp.model.structures._static import Conjugate, Response, Static
 from geonngp.model.structures._structure import Structure
 

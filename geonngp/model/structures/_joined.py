@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 
 from geonngp._types import Array, Rng
-from geonngp.model._blocks import Parameters, Variable
-from geonngp.model._priors import Distribution, Flat, Normal, Priors, per_name
-from geonngp.model._specification import Specification
-from geonngp.model._trend import Penalty
-from geonngp.model.observations._family import Theta
-from geonngp.model.observations._hurdle import Hurdle
+from geonngp.model._model import Model
+from geonngp.model.families._family import Theta
+from geonngp.model.families._hurdle import Hurdle
+from geonngp.model.parameters._blocks import Parameters, Variable
+from geonngp.model.parameters._priors import Distribution, Flat, Normal, Priors, per_name
+from geonngp.model.parameters._trend import Penalty
 from geonngp.model.structures._static import Static
 from geonngp.model.structures._structure import Snapshot, Structure, Surface
 
@@ -26,7 +26,7 @@ _UNSEEN_SLOPE = 2.5  # in sds of the response per sd of the covariate
 
 
 def _own_priors(priors: Priors, name: str, names: Sequence[str], unused: set[str]) -> Priors:
-    """By name, 'amount:elev' is for one part and 'elev' for all."""
+    """Return one part's priors. By name, 'amount:elev' is for one part and 'elev' for all."""
 
     def own(given: Any) -> Any:
         if not isinstance(given, Mapping):
@@ -45,21 +45,21 @@ def _is_short_of_rank(fixed: Array, penalties: Sequence[Penalty]) -> bool:
 class Joined(Structure):
     samplers = {"block": "joined"}
 
-    def __init__(self, spec: Specification) -> None:
-        super().__init__(spec)
-        family = spec.families[0]
+    def __init__(self, model: Model) -> None:
+        super().__init__(model)
+        family = model.families[0]
         assert isinstance(family, Hurdle)
-        self.to_user, self.part_names = spec.standardiser(spec.varying), family.part_names
-        self._each = len(spec.varying) + spec.scales - 1
+        self.to_user, self.part_names = model.standardiser(model.varying), family.part_names
+        self._each = len(model.fields)
         self.field_count, self.parts = len(self.part_names) * self._each, list[Static]()
-        for name, own, rows in zip(self.part_names, (family.presence, family.amount), family.part_rows(spec.rows)):
-            priors = _own_priors(spec.priors, name, self.part_names, set() if own.additive else {"tau2", "lambda_"})
-            if _is_short_of_rank(rows.fixed, spec.penalties):
+        for name, own, rows in zip(self.part_names, (family.presence, family.amount), family.part_rows(model.rows)):
+            priors = _own_priors(model.priors, name, self.part_names, set() if own.additive else {"tau2", "lambda_"})
+            if _is_short_of_rank(rows.fixed, model.penalties):
                 priors = replace(priors, beta=self._proper(priors, float(own.rough_eta(rows).std())))
-            self.parts.append(Static(replace(spec, rows=rows, families=[own], priors=priors, to_user=self.to_user)))
+            self.parts.append(Static(replace(model, rows=rows, families=[own], priors=priors, to_user=self.to_user)))
 
     def _proper(self, priors: Priors, size: float) -> list[Distribution | None]:
-        given, spreads = per_name(priors, "beta", self.spec.terms), self.spec.rows.fixed.std(axis=0)
+        given, spreads = per_name(priors, "beta", self.model.terms), self.model.rows.fixed.std(axis=0)
         return [
             Normal(0, _UNSEEN_SLOPE * size / spread) if spread and isinstance(prior, Flat | None) else prior
             for prior, spread in zip(given, spreads)
@@ -83,7 +83,7 @@ class Joined(Structure):
         return [own for _, _, own in self._split(draws)]
 
     def along_rate(self, draws: Parameters, column: int) -> Array | None:
-        return self.split(draws)[column // self._each].along_rate(self.spec.kernel, column % self._each)
+        return self.split(draws)[column // self._each].along_rate(self.model.kernel, column % self._each)
 
     def describe(self, time: str | None) -> str:
         return f"{self.parts[0].describe(time)}, for {' and for '.join(self.part_names)}"
@@ -94,7 +94,7 @@ class Joined(Structure):
 
     def variables(self, draws: Parameters) -> Iterator[Variable]:
         if "beta" in draws:
-            shown, terms = self.spec.shown, self.spec.terms
+            shown, terms = self.model.shown, self.model.terms
             labels = [f"{name}:{terms[k]}" for name in self.part_names for k in shown]
             values = np.hstack([each[:, shown] for each in np.hsplit(draws["beta"], len(self.parts))])
             yield Variable("beta", values, {"coefficient": labels})
@@ -109,16 +109,16 @@ class Joined(Structure):
     def theta(self, draws: Parameters, outcome: int, period: int) -> Theta:
         return self.parts[-1].theta(draws, outcome, period)
 
-    def stretch(self, draws: Parameters, column: int) -> Array:
+    def anisotropy(self, draws: Parameters, column: int) -> Array:
         return draws["stretch"][:, column // self._each]
 
     def snapshot(self, draws: Parameters, period: int) -> Snapshot:
-        q, f, beta = len(self.spec.varying), self._each, draws["beta"].T
+        q, f, beta = len(self.model.varying), self._each, draws["beta"].T
         loading = np.zeros((len(self.parts) * q, self.field_count, beta.shape[1]))
         for k, (_, part, own) in enumerate(self._split(draws)):
             loading[k * q : (k + 1) * q, k * f : (k + 1) * f] = part.snapshot(own, period).loading
         surfaces = [Surface(b, b) for b in range(self.field_count)]
-        spans = (self.span, self.span[:, self.spec.varying])
+        spans = (self.span, self.span[:, self.model.varying])
         return Snapshot(
             surfaces,
             loading,
@@ -130,10 +130,13 @@ class Joined(Structure):
 
     @cached_property
     def span(self) -> Array:
-        """Where nothing was present, amounts are unknown, and a trend carried on there can swamp every total."""
-        fixed = self.parts[-1].spec.rows.fixed
+        """Return the span of the terms among the amounts.
+
+        Where nothing was present, amounts are unknown, and a trend carried on there can swamp every total.
+        """
+        fixed = self.parts[-1].model.rows.fixed
         span = np.array([fixed.min(axis=0), fixed.max(axis=0)]) + np.outer([-_MARGIN, _MARGIN], np.ptp(fixed, axis=0))
-        hidden = np.setdiff1d(np.arange(span.shape[1]), self.spec.shown)
+        hidden = np.setdiff1d(np.arange(span.shape[1]), self.model.shown)
         span[:, hidden[np.isin(fixed[:, hidden], (0, 1)).all(axis=0)]] = [[0], [1]]  # a group may have no amounts
         return span
 
@@ -152,7 +155,7 @@ class Joined(Structure):
 
     def limits(self, draws: Parameters, sites: Array) -> Iterator[str]:
         for name, part, own in self._split(draws):
-            if _is_short_of_rank(part.spec.rows.fixed, self.spec.penalties):
+            if _is_short_of_rank(part.model.rows.fixed, self.model.penalties):
                 yield (
                     f"Some terms have no {name} to learn from, as with a class in which nothing is ever present. "
                     f"Their effect on the {name} comes from the prior."

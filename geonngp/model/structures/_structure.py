@@ -6,18 +6,18 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from geonngp._types import Array, Rng
-from geonngp.model._blocks import Parameters, Variable
-from geonngp.model._specification import Specification
-from geonngp.model.observations._family import Theta
+from geonngp.model._model import Model
+from geonngp.model.families._family import Theta
+from geonngp.model.parameters._blocks import Parameters, Variable
 
 # Features of a model that a structure or a sampler may refuse, in the words of the refusal.
 NOT_GAUSSIAN, NON_SPATIAL = "a family other than the Gaussian", "varying=[]"
-LEARNT_POWER = "boxcox() or yeojohnson()"
+BOX_COX = "boxcox() or yeojohnson()"
 PENALISED, TWO_SCALES = "s(), (1 | group) or shrink=True", "scales=2"
 MANY_GROUPS = "a term of many groups"
 SPREAD, TREND_FIRST = "spread=", "trend='first'"
 ALONG = "along="
-BLOCK_ONLY = (ALONG, LEARNT_POWER, PENALISED, TWO_SCALES, SPREAD, TREND_FIRST)
+BLOCK_ONLY = (ALONG, BOX_COX, PENALISED, TWO_SCALES, SPREAD, TREND_FIRST)
 OTHER_TERMS, FREE_SHAPE = "varying terms other than the intercept alone", "a kernel whose shape is estimated"
 
 
@@ -53,8 +53,8 @@ class Structure:
     to_user: Array  # from standardised coefficients to the user's units
     field_count: int
 
-    def __init__(self, spec: Specification) -> None:
-        self.spec = spec
+    def __init__(self, model: Model) -> None:
+        self.model = model
 
     @property
     def part_count(self) -> int:
@@ -62,34 +62,34 @@ class Structure:
 
     @staticmethod
     def working_bytes(stage: float, neighbors: int, periods: int, chains: int) -> float:
-        """Per site, while it is sampled. ``stage`` is the size of one factorisation."""
+        """Return the bytes needed for each site while it is sampled. ``stage`` is the size of one factorisation."""
         return stage * (2 * chains + 1)
 
     def describe(self, time: str | None) -> str:
         raise NotImplementedError
 
     def shapes(self) -> dict[str, tuple[int, ...]]:
-        """Of one draw of each parameter, as it is saved."""
+        """Return the shape of one draw of each parameter, as it is saved."""
         raise NotImplementedError
 
     def variables(self, draws: Parameters) -> Iterator[Variable]:
-        """The rows of the summary."""
+        """Yield the rows of the summary."""
         raise NotImplementedError
 
     def prior_draws(self, rng: Rng) -> Parameters | None:
-        """Of all but β. None, if they are not drawn from a prior."""
+        """Draw all but β from the prior, or return None if there is none."""
         raise NotImplementedError
 
     def theta(self, draws: Parameters, outcome: int, period: int) -> Theta:
-        """The observation model's own parameters."""
+        """Return the observation model's own parameters."""
         raise NotImplementedError
 
-    def stretch(self, draws: Parameters, column: int) -> Array:
-        """The anisotropy that goes with this column of the rates."""
+    def anisotropy(self, draws: Parameters, column: int) -> Array:
+        """Return the anisotropy that goes with this column of the rates."""
         return draws.get("stretch", np.zeros((len(draws["rate"]), 2)))
 
     def along_rate(self, draws: Parameters, column: int) -> Array | None:
-        """Likewise, the rate along a further axis."""
+        """Return the rate along a further axis that goes with this column."""
         return None
 
     def snapshot(self, draws: Parameters, period: int) -> Snapshot:
@@ -99,15 +99,15 @@ class Structure:
         """Put factors that can trade places into a fixed order, in place."""
 
     def named_surfaces(self, draws: Parameters, fields: Array) -> dict[str, Array]:
-        """Those whose convergence is checked, each (sites, draws)."""
+        """Return the surfaces whose convergence is checked, each as (sites, draws)."""
         return {}
 
     def limits(self, draws: Parameters, sites: Array) -> Iterator[str]:
-        """What the data cannot tell."""
+        """Yield what the data cannot tell."""
         yield from ()
 
     def local_effects(self, draws: Parameters, fields: Array) -> Iterator[tuple[str, Array, Array]]:
-        """Each varying term, its local part at the sites, and its constant part.
+        """Yield each varying term, its local part at the sites, and its constant part.
 
         A level is at the covariates' means.
         """

@@ -9,13 +9,13 @@ from dataclasses import replace
 import numpy as np
 
 from geonngp._types import Array
-from geonngp.model._blocks import Parameters, ScalarBlock, VarianceBlock, noise_block
-from geonngp.model._correlation import DecayBlock, StretchBlock
 from geonngp.model._problem import Problem
-from geonngp.model._space import ParameterSpace
-from geonngp.model._trend import Penalty
-from geonngp.model.structures._autoregressive import PARTS, Autoregressive
-from geonngp.process._graph import Graph
+from geonngp.model.parameters._blocks import Field, Parameters, ScalarBlock, VarianceBlock, noise_block
+from geonngp.model.parameters._correlation import AnisotropyBlock, DecayBlock
+from geonngp.model.parameters._space import ParameterSpace
+from geonngp.model.parameters._trend import Penalty
+from geonngp.model.structures._dynamic import PARTS, Autoregressive
+from geonngp.nngp._graph import Graph
 
 _WHITE = 1e12  # the rate of a site's own effect, per site spacing
 
@@ -30,8 +30,8 @@ class _Loading(VarianceBlock):
     """The variances of the lasting surface and of the innovations, from which it makes every factor's parameters."""
 
     def __init__(self, structure: Autoregressive) -> None:
-        super().__init__("variance", "sigma2", structure.spec.priors, PARTS, np.repeat(structure.scales.noise, 2))
-        self._periods, self._white = len(structure.spec.periods), _WHITE / structure.spec.spacing
+        super().__init__("variance", "sigma2", structure.model.priors, PARTS, np.repeat(structure.scales.noise, 2))
+        self._periods, self._white = len(structure.model.periods), _WHITE / structure.model.spacing
 
     def decode(self, x: Array, earlier: Parameters) -> dict[str, Array]:
         variances, count = super().decode(x, earlier)[self.name], self._periods
@@ -47,20 +47,20 @@ class _Loading(VarianceBlock):
 
 class _Space(ParameterSpace):
     def __init__(self, structure: Autoregressive, units: Array) -> None:
-        spec, scales = structure.spec, structure.scales
-        self.kernel, self.q = spec.kernel, structure.field_count
-        self.scales, self.seen = scales, _multipliers(np.arange(len(spec.periods))) / scales.surfaces
+        model, scales = structure.model, structure.scales
+        self.kernel, self.q = model.kernel, structure.field_count
+        self.scales, self.seen = scales, _multipliers(np.arange(len(model.periods))) / scales.surfaces
         site, rho = (
-            VarianceBlock("site", "site", spec.priors, [""], scales.noise),
+            VarianceBlock("site", "site", model.priors, [""], scales.noise),
             ScalarBlock("rho", [structure.rho], np.positive),
         )
-        self.own = [noise_block(scales, spec.priors)]
-        self.trend = [VarianceBlock("penalty", "drift", spec.priors, spec.terms, units)]
-        self.decay, self.stretch = (
-            DecayBlock(replace(scales, terms=PARTS), spec.priors, spec.kernel),
-            StretchBlock(False),
+        self.own = [noise_block(scales, model.priors)]
+        self.trend = [VarianceBlock("penalty", "drift", model.priors, model.terms, units)]
+        self.decay, self.anisotropy = (
+            DecayBlock(replace(scales, fields=[Field(0, each) for each in PARTS]), model.priors, model.kernel),
+            AnisotropyBlock(False),
         )
-        self._arrange([*self.own, *self.trend, rho, site, self.decay, self.stretch, surfaces := _Loading(structure)])
+        self._arrange([*self.own, *self.trend, rho, site, self.decay, self.anisotropy, surfaces := _Loading(structure)])
         self._pool([(self.own[0], 0), (surfaces, 1)], [], [])
         self._pool([(site, 0), (surfaces, 0)], [], [])
 
@@ -69,16 +69,16 @@ class _Space(ParameterSpace):
 
 
 def as_static(structure: Autoregressive, graph: Graph) -> Problem:
-    spec, rows, scaling = structure.spec, structure.spec.rows, structure.to_user.diagonal()
-    count, p = len(spec.periods), len(spec.terms)
+    model, rows, scaling = structure.model, structure.model.rows, structure.to_user.diagonal()
+    count, p = len(model.periods), len(model.terms)
     later = rows.period[:, None] >= np.arange(1, count)
     steps = (later[..., None] * (structure.rows.fixed / scaling)[:, None]).reshape(len(later), -1)
-    shares = [np.sqrt(prior.typical) / structure.scales.noise[0] for prior in structure.drift_priors]
+    fractions = [np.sqrt(prior.typical) / structure.scales.noise[0] for prior in structure.drift_priors]
     penalties = [
-        Penalty(term, np.arange(p + k, p * count, p), np.ones(count - 1), share, hidden=True)
-        for k, (term, share) in enumerate(zip(spec.terms, shares))
+        Penalty(term, np.arange(p + k, p * count, p), np.ones(count - 1), fraction, hidden=True)
+        for k, (term, fraction) in enumerate(zip(model.terms, fractions))
     ]
     rows = rows._replace(fixed=np.hstack([rows.fixed, steps]), varying=_multipliers(rows.period))
-    means, precisions = (np.pad(each, (0, steps.shape[1])) for each in spec.beta_prior())
+    means, precisions = (np.pad(each, (0, steps.shape[1])) for each in model.beta_prior())
     space = _Space(structure, scaling * structure.drift_scales)
-    return Problem(graph, rows, space, spec.families[0], means, precisions, penalties)
+    return Problem(graph, rows, space, model.families[0], means, precisions, penalties)

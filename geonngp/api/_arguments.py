@@ -1,0 +1,42 @@
+"""The arguments of `fit` that give a fitted model again."""
+
+from typing import Any
+
+from geonngp.inference._posterior import Posterior
+from geonngp.io._projection import SPHERE
+from geonngp.model.formula._spread import LOCAL, SPREAD_SIDE
+from geonngp.model.parameters._priors import Priors
+from geonngp.nngp._kernels import Exponential
+
+_USUAL = {
+    "family": "gaussian", "anisotropic": False, "neighbors": 15, "ordering": "maximin", "neighbor_rule": "nearest",
+    "standardize": True, "sampler": "block", "time": None, "dynamics": "autoregressive", "shrink": False, "scales": 1,
+    "trend": "joint", "along": None, "varying": ["Intercept"], "kernel": Exponential(), "priors": Priors(),
+    "censored": None, "spread": None, "project_to": None,
+}  # fmt: skip
+
+
+def arguments_of(posterior: Posterior) -> dict[str, Any]:
+    """Return the formula, and whatever else is not the default."""
+    design, texts = posterior.data.design, [formula.text for formula in posterior.data.design.formulas]
+    spread = design.spread and (
+        design.spread.formula.text.removeprefix(f"{SPREAD_SIDE} ") if design.spread.formula else LOCAL
+    )
+    found = posterior.options.settings | {
+        "varying": design.varying_terms,
+        "kernel": posterior.model.kernel,
+        "priors": posterior.model.priors,
+    }
+    found |= {
+        "censored": design.censored,
+        "spread": spread,
+        "project_to": SPHERE if posterior.data.projection.sphere else None,
+    }
+    changed = {name: found[name] for name, usual in _USUAL.items() if repr(found[name]) != repr(usual)}
+    if any(warning.startswith("The model does not suit") for warning in posterior.data.notes.warned):
+        changed["family"] = posterior.options.family  # left out, it would be chosen otherwise
+    return (
+        {"formula": texts if len(texts) > 1 else texts[0]}
+        | changed
+        | {name: each.text for name, each in design.extras.items()}
+    )

@@ -1,1 +1,0 @@
-"""Private: folds, and a fit beside plain regression on them."""

@@ -1,1 +1,0 @@
-"""Private: from a table to arrays: formulas, covariates, periods and checks."""

@@ -1,1 +1,0 @@
-"""Private: the terms that formulaic does not build: curves, groups, forests, and the dot."""

@@ -1,0 +1,1 @@
+"""Private: scores, validation and the report, for any predictor."""

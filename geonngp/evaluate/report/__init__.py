@@ -1,0 +1,1 @@
+"""Private: figures and the HTML report."""

@@ -1,1 +1,0 @@
-"""Private: from a design to draws. Start at ``_steps.py``."""

@@ -1,1 +1,0 @@
-"""Private: whether the chains converged. Start at ``_verdict.py``."""

@@ -1,1 +1,0 @@
-"""Private: points, projections, rasters, grids and map files. Knows no statistics."""

@@ -1,1 +1,0 @@
-"""Private: raster files, DataArrays and sets of tiles, behind one interface."""

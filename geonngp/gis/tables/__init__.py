@@ -1,1 +1,0 @@
-"""Private: text tables and spreadsheets as people save them, and what their cells mean."""

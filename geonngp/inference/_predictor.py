@@ -1,0 +1,239 @@
+"""The predictor of a posterior: kriging from its draws."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from geonngp._errors import ConvergenceError, ConvergenceWarning, InputError, warn
+from geonngp._types import Array, Rng, Statistic
+from geonngp.inference._calibration import calibrate
+from geonngp.inference._mixtures import Calibration, KrigedMixture, kriged, left_out
+from geonngp.inference._posterior import Posterior
+from geonngp.inference._refits import refits_of
+from geonngp.inference._saved import saved_posterior
+from geonngp.inference._surfaces import Surfaces, prediction_neighbors
+from geonngp.inference.diagnostics._convergence import convergence, summary_table
+from geonngp.inference.diagnostics._effects import Effects
+from geonngp.inference.kriging._kriging import Linear
+from geonngp.inference.kriging._scores import Observed
+from geonngp.inference.kriging._summary import PRESENT, Request, predict_layers
+from geonngp.model._observations import Observations
+from geonngp.model.data._checks import RowNamer
+from geonngp.model.data._response import nearest_possible, refuse_impossible
+from geonngp.model.families import Family
+from geonngp.model.families._counts import Binomial, Counts
+from geonngp.model.families._predictive import Monotone, PresenceProbability, WithZeros
+from geonngp.model.formula._formula import INTERCEPT, Formula
+from geonngp.model.transforms._fixed import Transform
+from geonngp.predict._distribution import STATISTICS, Distribution
+from geonngp.predict._predictor import Estimand, Layer, Outcome, Predictor, Refits, SavedForm, Targets, mean_where
+from geonngp.predict._query import USUAL
+
+_UNCONVERGED = "The chains have not converged: do not rely on these values."
+_SPREAD = "spread"
+
+
+class Coefficient(NamedTuple):
+    term: int  # among the varying ones
+    part: int | None  # of a family that has several
+
+
+def _outcome(family: Family, formula: Formula) -> Outcome:
+    transform, own_scale = family.transform, family.additive or bool(family.part_names)
+    unit = formula.response_text if own_scale else f"{family.link.name}({formula.outcome})"
+    return Outcome(
+        "proportion" if isinstance(family, Binomial) else "count" if isinstance(family, Counts) else "amount",
+        transform.highest,
+        "" if family.additive and transform == Transform() else unit,
+        transform.explodes,
+        not own_scale or (transform.name in ("log", "log2", "log10") and not transform.shift),
+    )
+
+
+class PosteriorPredictor(Predictor):
+    """It keeps what has been worked out about its posterior, so that nothing is worked out twice."""
+
+    def __init__(self, posterior: Posterior) -> None:
+        super().__init__(posterior.data)
+        self.posterior, self.kriged = posterior, dict[tuple[int, bool], Surfaces]()
+        self.draws = len(posterior.draws.kept)
+        self.values_per_draw = (1 + len(posterior.model.varying)) * posterior.structure.part_count
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: each for name, each in vars(self).items() if name != "effects"} | {"kriged": {}}
+
+    def surfaces(self, neighbors: int | None = None, fill: bool = True) -> Surfaces:
+        key = prediction_neighbors(self.posterior, neighbors), fill
+        return self.kriged.setdefault(key, Surfaces(self.posterior, *key))
+
+    @cached_property
+    def summary(self) -> pd.DataFrame:
+        table = summary_table(self.posterior.structure, self.posterior.draws)
+        if self.posterior.options.trend == "first":  # its coefficients' intervals would not hold
+            table.loc[table.index.str.strip("`").isin(self.data.design.terms), ["sd", "q2.5", "q97.5"]] = np.nan
+        return table
+
+    @cached_property
+    def convergence(self) -> tuple[bool, str]:
+        return convergence(self.posterior, self.summary)
+
+    @property
+    def usable(self) -> bool:
+        """Tell whether maps may be made: the chains converged, or the user chose their length."""
+        return self.posterior.fixed_length or self.convergence[0]
+
+    @cached_property
+    def calibrations(self) -> dict[int, Calibration]:
+        found = {k: calibrate(self.posterior, k) for k in range(len(self.outcomes))}
+        return {k: each for k, each in found.items() if each is not None}
+
+    def _calibration(self, outcome: int, estimand: Estimand) -> Calibration | None:
+        return self.calibrations.get(outcome) if estimand.scale == "response" else None
+
+    @cached_property
+    def effects(self) -> Effects:
+        return Effects(self.posterior)
+
+    @property
+    def outcomes(self) -> list[Outcome]:
+        return list(map(_outcome, self.posterior.model.families, self.data.design.formulas))
+
+    @property
+    def marks(self) -> dict[str, str]:
+        return {} if self.convergence[0] else {"converged": "no", "warning": _UNCONVERGED}
+
+    def extra_layers(self, outcome: int) -> dict[str, Layer]:
+        design, parts, found = self.data.design, self.posterior.structure.part_names, dict[str, Layer]()
+        formula, prefix = design.formulas[outcome], f"{design.outcomes[outcome]}_" * (len(design.formulas) > 1)
+        if design.spread:
+            found[_SPREAD] = Layer(outcome, "mean", _SPREAD, "spread", "times the usual spread")
+        if parts:
+            found[PRESENT] = Layer(outcome, "mean", PRESENT, "probability", "chance of presence", usual=True)
+        for part, label in enumerate(parts) if parts else [(None, "")]:
+            unit = "logit(presence)" if part == 0 else self.outcomes[outcome].model_unit or formula.response_text
+            for k in np.flatnonzero(design.owners[design.varying] == outcome):
+                term = formula.names[design.varying[k] - list(design.owners).index(outcome)]
+                stem = f"{label}_{prefix}coef_{term}_" if label else f"{prefix}coef_{term}_"
+                kind, legend = (
+                    ("value", f"in units of {unit}")
+                    if term == INTERCEPT
+                    else ("signed", f"{unit} per unit of {design.varying_terms[k]}")
+                )
+                layer = Layer(outcome, 0.0, Coefficient(int(k), part), kind, legend, needs_covariates=False)
+                found |= {stem + name: layer._replace(statistic=name, usual=name in USUAL) for name in STATISTICS}
+                found[stem + "prob_positive"] = layer
+        return found
+
+    def prepare(self, layers: Mapping[str, Layer], estimand: Estimand) -> None:
+        design = self.data.design
+        if not self.usable:
+            raise ConvergenceError(f"No map or prediction is made from this fit. {self.convergence[1]}")
+        if design.spread and estimand[:2] == ("response", "mean") and design.formulas[0].transform != "identity":
+            raise InputError(
+                "target='mean' does not go with spread= under a transform. Use the layer 'mean', or scale='model'."
+            )
+        self.surfaces(estimand.neighbors)
+        self._calibration(0, estimand)
+
+    def distribution(self, targets: Targets, outcome: int, estimand: Estimand) -> KrigedMixture:
+        posterior, design, period = self.posterior, targets.design[outcome], int(targets.period[0])
+        unseen = np.full(len(targets.points), np.nan)
+        rows = Observations.of(unseen, **design._asdict(), varying=design.fixed[:, posterior.model.varying])
+        theta = posterior.structure.theta(posterior.kept, outcome, period)
+        observed = Observed(targets.points, rows, posterior.model.families[outcome], theta)
+        kriging = self.surfaces(estimand.neighbors).at(period)
+        return kriged(kriging, observed, estimand, self._calibration(outcome, estimand))
+
+    def held_out(self, rows: Array, estimand: Estimand) -> Distribution:
+        found = left_out(self.surfaces(estimand.neighbors, fill=False), rows, estimand)
+        return replace(found, calibration=self._calibration(self.data.rows.outcome[rows[0]], estimand))
+
+    def layers(
+        self, targets: Targets, layers: Mapping[str, Layer], estimand: Estimand, level: float
+    ) -> dict[str, Array]:
+        """Krige each surface once for all the layers."""
+        groups: dict[tuple[int, Any], dict[str, Statistic]] = {}
+        for name, layer in layers.items():
+            groups.setdefault((layer.outcome, layer.quantity), {})[name] = layer.statistic
+        mixtures = {k: self.distribution(targets, k, estimand) for k in {outcome for outcome, _ in groups}}
+        if (0, None) in groups and (0, PRESENT) in groups and isinstance(mixtures[0].predictive(), WithZeros):
+            groups[0, None] |= dict.fromkeys(groups.pop((0, PRESENT)), PRESENT)  # its own layers work that out anyway
+        requests = []
+        for (outcome, quantity), wanted in groups.items():
+            eta = mixtures[outcome].observed.quantity
+            if quantity is None:
+                requests += mixtures[outcome].requests(wanted, level)
+            elif quantity == PRESENT:
+                requests.append(Request(eta, wanted, PresenceProbability(), level))
+            elif quantity == _SPREAD:
+                widths = np.exp(targets.design[outcome].spread @ np.median(self.posterior.kept["spread"], axis=0))
+                known = Linear(np.zeros(eta.fixed.shape), np.zeros(eta.varying.shape), widths)
+                requests.append(Request(known, wanted, Monotone(Transform()), level))
+            else:
+                coefficient = self._coefficient(quantity.term, eta, targets.covered[outcome])
+                requests.append(Request(coefficient, wanted, Monotone(Transform(), part=quantity.part), level))
+        return predict_layers(mixtures[outcome].kriging, targets.points, requests) if requests else {}
+
+    def _coefficient(self, term: int, eta: Linear, covered: Array) -> Linear:
+        varying = self.posterior.model.varying
+        unit = np.eye(eta.fixed.shape[1])[varying[term]]
+        fixed, own = np.broadcast_to(unit, eta.fixed.shape), np.broadcast_to(unit[varying], eta.varying.shape)
+        return Linear(fixed, own, np.where(covered, 0, np.nan), coefficient=True, spread=eta.spread)
+
+    def _joint(self, targets: Targets, estimand: Estimand, rng: Rng) -> list[tuple[KrigedMixture, tuple[Array, Array]]]:
+        """Draw the surfaces once in each kept draw, and return each outcome's η and its remaining variance."""
+        mixtures = [self.distribution(targets, k, estimand) for k in range(len(targets.design))]
+        quantities = [each.observed.quantity.under(each.predictive()) for each in mixtures]
+        return list(zip(mixtures, mixtures[0].kriging.joint(targets.points, quantities, rng)))
+
+    def draw(self, targets: Sequence[Targets], estimand: Estimand, count: int, rng: Rng) -> Array:
+        """Draw once for each kept draw, and past those use them again with fresh noise."""
+        rounds: list[Array] = []
+        for start in range(0, count, self.draws):
+            picks, periods = rng.permutation(self.draws)[: count - start], []
+            for own in targets:
+                outcomes = []
+                for mixture, (values, noise) in self._joint(own, estimand, rng):
+                    values = values[..., picks]
+                    values = values + np.sqrt(noise[..., picks]) * rng.standard_normal(values.shape)
+                    uniforms = rng.spawn(1)[0].random((2, *values.shape[-2:]))
+                    outcomes.append(mixture.predictive(picks).simulator(uniforms)(values))
+                periods.append(outcomes)
+            rounds.append(np.concatenate(periods, axis=1))
+        return np.concatenate(rounds, axis=2)
+
+    def area_means(self, targets: Targets, estimand: Estimand, rng: Rng) -> list[Array]:
+        """Keep the nugget: over an area it averages out, but it still shifts the mean of a back-transformed value."""
+        found = []
+        for k, (mixture, moments) in enumerate(self._joint(targets, estimand, rng)):
+            known = targets.known(k)
+            means = mixture.predictive(expected=True).mean(*(each[..., known, :] for each in moments))
+            found.append(mean_where(means, known[known]))
+        return found
+
+    def admitted(self, outcome: int, rows: Observations, namer: RowNamer) -> Array:
+        """Refuse impossible values, or where the form was chosen for the user, move them to possible ones."""
+        formula, family = self.data.design.formulas[outcome], self.posterior.model.families[outcome]
+        if self.posterior.candidates and not isinstance(family, Counts):
+            fitted = self.data.rows.value[self.data.rows.outcome == outcome]
+            rows = rows._replace(response=nearest_possible(formula, type(family), rows.response, fitted))
+        refuse_impossible(formula, type(family), rows, namer)
+        return rows.response
+
+    def importance(self) -> "pd.Series[float]":
+        return self.effects.importance()["importance"].astype(float).groupby(level=0).max()
+
+    def refits(self, rows: Array) -> Refits:
+        return refits_of(self.posterior, rows)
+
+    def saved_form(self) -> SavedForm:
+        return saved_posterior(self.posterior)
+
+
+def warn_of_chains(predictor: PosteriorPredictor) -> None:
+    if not predictor.convergence[0]:
+        warn(predictor.convergence[1], ConvergenceWarning)

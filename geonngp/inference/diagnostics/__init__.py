@@ -1,0 +1,1 @@
+"""Private: what a posterior says of itself."""

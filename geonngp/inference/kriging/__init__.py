@@ -1,0 +1,1 @@
+"""Private: from posterior draws to statistics at new places."""

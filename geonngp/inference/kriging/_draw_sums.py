@@ -1,0 +1,117 @@
+"""Compiled kriging sums over all draws at once."""
+
+import numpy as np
+
+from geonngp._types import Array
+from geonngp.nngp._jit import compiled, inlined
+from geonngp.nngp._simd import LINE, at, load, maximum, size, splat, store
+
+_WIDTH = 32
+_LANES = size(_WIDTH)
+
+
+@compiled
+def krige(
+    neighbors: Array,
+    weights: Array,
+    variances: Array,
+    weight_fractions: Array,
+    variance_fractions: Array,
+    values: Array,
+    extra: Array,
+    means_out: Array,
+    variances_out: Array,
+) -> None:
+    """Compute mean[d] = Σ_k share[k, d] Σ_j B[k, j] v[N_j, d], with the draws d across SIMD lanes."""
+    (nodes, n, m), draws, sites = weights.shape, values.shape[1], len(values)
+    stride = -(-draws // _WIDTH) * _WIDTH
+    apart = stride + LINE // 4  # an odd number of cache lines, or the rows would all compete for the same few
+    rows, fractions, out = _aligned(m, apart), _aligned(2 * nodes, stride), _aligned(2, stride)
+    held, slots, new = np.full(m, -1), np.arange(m), np.empty(m, np.int64)
+    for k in range(nodes):
+        _copy(weight_fractions, k, fractions, k, draws)
+        _copy(variance_fractions, k, fractions, nodes + k, draws)
+    zero, work = splat(np.float32(0), _LANES), np.empty((2, m), np.int64)
+    for i in range(n):
+        for j in new[: _reseat(neighbors[i], held, slots, new, work)]:
+            source, number = (values, held[j]) if held[j] < sites else (extra, held[j] - sites)
+            _copy(source, number, rows, slots[j], draws)
+        for d in range(0, stride, _WIDTH):
+            mean, variance = zero, zero
+            for k in range(0, nodes, 2):
+                other, first, second = min(k + 1, nodes - 1), zero, zero
+                for j in range(m):
+                    row = load(rows, at(slots, j) * apart + d, _LANES)
+                    first += at(weights, (k * n + i) * m + j) * row
+                    second += at(weights, (other * n + i) * m + j) * row
+                mean += first * load(fractions, k * stride + d, _LANES)
+                if other > k:
+                    mean += second * load(fractions, other * stride + d, _LANES)
+            for k in range(nodes):
+                variance += at(variances, k * n + i) * load(fractions, (nodes + k) * stride + d, _LANES)
+            store(out, d, mean)
+            store(out, stride + d, maximum(variance, 0.0))
+        _copy(out, 0, means_out, i, draws)
+        _copy(out, 1, variances_out, i, draws)
+
+
+@inlined
+def _aligned(rows: int, columns: int) -> Array:
+    """Return zeros, from the start of a cache line."""
+    raw = np.zeros(rows * columns + LINE // 4, np.float32)
+    start = (-raw.ctypes.data) % LINE // 4
+    return raw[start : start + rows * columns].reshape(rows, columns)
+
+
+@inlined
+def _reseat(wanted: Array, held: Array, slots: Array, new: Array, work: Array) -> int:
+    """Make ``held`` the wanted sources. Those that it had keep their slots, if both are in rising order.
+
+    Adjacent pixels share most of their neighbours. The others' positions are put in ``new``, and counted.
+    """
+    m, old, added, freed = len(held), 0, 0, 0
+    for j in range(m):
+        while old < m and held[old] < wanted[j]:
+            work[1, freed], old, freed = slots[old], old + 1, freed + 1
+        if old < m and held[old] == wanted[j]:
+            work[0, j], old = slots[old], old + 1
+        else:
+            new[added], added = j, added + 1
+    for k in range(added):
+        work[0, new[k]] = work[1, k] if k < freed else slots[old + k - freed]
+    for j in range(m):
+        held[j], slots[j] = wanted[j], work[0, j]
+    return added
+
+
+@inlined
+def _copy(source: Array, row: int, target: Array, target_row: int, count: int) -> None:
+    start, target_start = row * source.shape[1], target_row * target.shape[1]
+    if count < _WIDTH:
+        for d in range(count):
+            store(target, target_start + d, at(source, start + d))
+        return
+    for d in range(0, count, _WIDTH):
+        d = min(d, count - _WIDTH)  # the last vector overlaps the one before
+        store(target, target_start + d, load(source, start + d, _LANES))
+
+
+@compiled
+def extend(
+    neighbors: Array,
+    weights: Array,
+    variances: Array,
+    weight_fractions: Array,
+    variance_fractions: Array,
+    values: Array,
+    extra: Array,
+    first: int,
+) -> None:
+    """Turn the white noise in the rows of ``extra``, from ``first`` on, into conditional draws."""
+    draws = values.shape[1]
+    mean, variance = np.empty((1, draws), np.float32), np.empty((1, draws), np.float32)
+    for i in range(len(neighbors)):
+        own = weights[:, i : i + 1].copy(), variances[:, i : i + 1].copy()
+        krige(neighbors[i : i + 1], own[0], own[1], weight_fractions, variance_fractions, values, extra, mean, variance)
+        for d in range(draws):
+            extra[first + i, d] = mean[0, d] + np.sqrt(variance[0, d]) * extra[first + i, d]

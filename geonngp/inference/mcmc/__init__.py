@@ -1,0 +1,1 @@
+"""Private: Markov chain Monte Carlo."""

@@ -1,0 +1,1 @@
+"""Private: the other samplers of the NNGP papers, and their dynamic models."""

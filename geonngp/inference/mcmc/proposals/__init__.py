@@ -1,0 +1,1 @@
+"""Private: proposals for θ."""

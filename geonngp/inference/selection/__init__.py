@@ -1,0 +1,1 @@
+"""Private: choosing a model from the data."""

@@ -1,0 +1,1 @@
+"""Private: reading and writing points, polygons, rasters and saved fits. It knows no statistics."""

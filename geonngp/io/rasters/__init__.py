@@ -1,0 +1,1 @@
+"""Private: rasters from files and arrays."""

@@ -1,0 +1,1 @@
+"""Private: tables as people save them."""

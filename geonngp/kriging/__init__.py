@@ -1,1 +1,0 @@
-"""Private: from posterior draws and coordinates to summaries. Arrays only."""

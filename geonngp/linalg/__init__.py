@@ -1,1 +1,0 @@
-"""Private: the linear solver, and products over rows. Arrays only."""

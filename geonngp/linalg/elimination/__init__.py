@@ -1,1 +1,0 @@
-"""Private: the kernels that make the incomplete factor."""

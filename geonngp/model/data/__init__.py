@@ -1,0 +1,1 @@
+"""Private: from tables and rasters to checked arrays."""

@@ -1,0 +1,63 @@
+"""Quantile functions that are quick enough for every pixel of a map."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from geonngp._types import Array
+from geonngp.nngp._jit import compiled
+
+_NORMAL_RATE = 40.0  # from here on Giles's (2016) expansion gives a Poisson's quantile, or rarely the count beside it
+
+
+class Lookup:
+    """An expensive function of a whole number and of fixed arrays of this ``shape``, such as a map's uniforms.
+
+    Where many places share those arrays, its value for each number is worked out once.
+    """
+
+    def __init__(self, function: Callable[[Array], Array], shape: tuple[int, ...], keys: int) -> None:
+        self._function, self._shape, self._keys = function, shape, keys
+        self._table, self._known = np.empty((0, *shape)), np.zeros(keys, bool)
+
+    def __call__(self, keys: Array) -> Array:
+        if keys.shape == self._shape:
+            return self._function(keys)
+        if not len(self._table):
+            self._table = np.empty((self._keys, *self._shape))
+        for key in np.flatnonzero((np.bincount(keys.ravel(), minlength=self._keys) > 0) & ~self._known):
+            self._table[key], self._known[key] = self._function(np.array(key)), True
+        size = self._table[0].size
+        return self._table.ravel()[keys * size + np.arange(size).reshape(self._shape)]
+
+
+def poisson_quantile(uniforms: Array, scores: Array, rates: Array) -> Array:
+    """Invert the Poisson distribution function.
+
+    ``scores`` are the normal quantiles of the uniforms. Both have the shape of the rates' last axes.
+    """
+    counts, rates = np.empty(rates.shape), np.ascontiguousarray(rates, float)
+    _poisson_quantiles(np.ravel(uniforms), np.ravel(scores), rates.ravel(), np.exp(-rates).ravel(), counts.ravel())
+    return counts
+
+
+@compiled
+def _poisson_quantiles(uniforms: Array, scores: Array, rates: Array, zeros: Array, out: Array) -> None:
+    inverses = 1 / np.arange(1.0, 4 * _NORMAL_RATE)
+    for start in range(0, len(rates), len(uniforms)):
+        for j in range(len(uniforms)):
+            rate, probability, count = rates[start + j], zeros[start + j], 0
+            if rate > _NORMAL_RATE:
+                w, sd = scores[j], np.sqrt(rate)
+                out[start + j] = max(np.floor(rate + sd * w + (2 + w * w) / 6 - w * (2 + w * w) / (72 * sd)), 0.0)
+                continue
+            left = uniforms[j] - probability
+            while left > 0 and count < len(inverses):
+                probability *= rate * inverses[count]
+                left, count = left - probability, count + 1
+            out[start + j] = count
+
+
+def large_gamma_quantile(shapes: Array, scores: Array) -> Array:
+    """Approximate a gamma's quantiles by Wilson and Hilferty's formula."""
+    return shapes * np.maximum(1 - 1 / (9 * shapes) + scores / (3 * np.sqrt(shapes)), 0) ** 3

@@ -1,0 +1,1 @@
+"""Private: formulas and their terms."""

@@ -1,0 +1,1 @@
+"""Private: the parameters θ and their priors."""

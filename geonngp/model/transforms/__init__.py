@@ -1,0 +1,1 @@
+"""Private: transforms of the response."""

@@ -1,0 +1,1 @@
+"""Private: solving with a posterior precision."""

@@ -1,0 +1,1 @@
+"""Private: predictions at points, maps and totals, from any predictor."""

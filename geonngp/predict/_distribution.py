@@ -1,0 +1,77 @@
+"""The predictive distribution of an outcome at some places."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from functools import cached_property
+
+import numpy as np
+
+from geonngp._types import Array, Quantile, Rng, Statistic
+from geonngp.model.data._training import Measurements
+
+STATISTICS = ("mean", "sd", "median", "lower", "upper", "ci_width")
+_LEVELS = (np.arange(400) + 0.5) / 400  # a probability that is read from these is within 0.00125
+_DENSITY_SPAN = 4  # levels on each side of a value, over which its density is averaged
+
+
+class Distribution(ABC):
+    """Write `mean` and `quantiles`, and the rest follows from a grid of quantiles. Each place is a row."""
+
+    @abstractmethod
+    def mean(self) -> Array:
+        """Return the expected values."""
+
+    @abstractmethod
+    def quantiles(self, levels: Array) -> Array:
+        """Return the quantiles at these probabilities, as (places, levels)."""
+
+    @cached_property
+    def _grid(self) -> Array:
+        return self.quantiles(_LEVELS)
+
+    def sample(self, count: int, rng: Rng) -> Array:
+        """Draw each place's values on its own, as (places, count)."""
+        return np.take_along_axis(self._grid, rng.integers(len(_LEVELS), size=(len(self._grid), count)), axis=1)
+
+    def statistics(self, wanted: Mapping[str, Statistic], level: float) -> dict[str, Array]:
+        """Return each named statistic. Intervals hold the probability ``level``."""
+        levels: dict[Statistic, float] = {"median": 0.5, "lower": (1 - level) / 2, "upper": (1 + level) / 2}
+        levels |= {each: each.level for each in wanted.values() if isinstance(each, Quantile)}
+        found = dict(zip(levels, self.quantiles(np.array(list(levels.values()))).T))
+        found["ci_width"] = found["upper"] - found["lower"]
+        for each in set(wanted.values()) - set(found):
+            if isinstance(each, float):
+                found[each] = (self._grid > each).mean(axis=1)
+            else:
+                found[each] = self.mean() if each == "mean" else self._grid.std(axis=1)
+        return {name: found[each] for name, each in wanted.items()}
+
+    def scores(self, measured: Measurements, level: float, rng: Rng) -> dict[str, Array]:
+        """Score one measurement at each place.
+
+        The keys are observed, mean, lower, upper, crps, log_score, and pit, the randomised probability integral
+        transform. Beyond a detection limit all values count alike, so there the distribution is cut off.
+        """
+        y, side = measured.value[:, None], measured.censoring[:, None]
+        grid, bounds = (
+            np.where(side * (each - y) > 0, y, each)
+            for each in (self._grid, self.quantiles(np.array([1 - level, 1 + level]) / 2))
+        )
+        below, mass = (grid < y).mean(axis=1), (grid == y).mean(axis=1)
+        return {
+            "observed": measured.value,
+            "mean": np.where(measured.censoring, grid.mean(axis=1), self.mean()),
+            "lower": bounds[:, 0],
+            "upper": bounds[:, 1],
+            "crps": 2 * ((y - grid) * (_LEVELS - (y < grid))).mean(axis=1),  # twice the mean pinball loss
+            "log_score": -np.log(np.where(mass > 0, mass, _density(grid, measured.value))),
+            "pit": below + rng.random(len(y)) * mass,
+        }
+
+
+def _density(grid: Array, values: Array) -> Array:
+    """Estimate the density from the spacing of the quantiles around each value, or out to it if it is beyond them."""
+    rank, rows = (grid < values[:, None]).sum(axis=1), np.arange(len(grid))
+    first, last = np.maximum(rank - _DENSITY_SPAN, 0), np.minimum(rank + _DENSITY_SPAN - 1, grid.shape[1] - 1)
+    width = np.maximum(grid[rows, last], values) - np.minimum(grid[rows, first], values)
+    return (last - first) / grid.shape[1] / np.maximum(width, np.finfo(float).tiny)

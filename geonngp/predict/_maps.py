@@ -1,0 +1,196 @@
+"""Maps, tile by tile: into memory, into lazy arrays, or into files."""
+
+import math
+import uuid
+from collections.abc import Iterator
+from contextlib import closing
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from geonngp._errors import InputError, Notes, listing, whole
+from geonngp._resources import Pool, progress_bar, require_memory, thread_count
+from geonngp._types import Array
+from geonngp._version import __version__
+from geonngp.io._geotiff import BLOCK, Tile, write_layers
+from geonngp.io._grid import Window
+from geonngp.model.data._covariates import Places, raster_specs
+from geonngp.model.data._locations import with_along
+from geonngp.predict._cluster import Cluster, connected
+from geonngp.predict._extent import Slices, choose_grid, choose_region
+from geonngp.predict._inputs import Inputs
+from geonngp.predict._predictor import Predictor, Targets
+from geonngp.predict._query import Query, ramp_of
+
+_LARGEST_TILE = 2048
+_EMPTY = "No pixel of the map has data. Check that its bounds, the mask and the rasters overlap."
+
+
+class Mapper:
+    def __init__(
+        self, predictor: Predictor, query: Query, rasters: Any, slices: Slices, mask: Any, **grid: Any
+    ) -> None:
+        data = predictor.data
+        self._data, self._predictor, self._query, self._rasters = data, predictor, query, raster_specs(rasters)
+        self._slices, self._periods, self._region = slices, slices.periods, choose_region(data, mask)
+        self._inputs = self._open_inputs()
+        if self._inputs.per_unit and predictor.outcomes[0].kind != "amount":  # a rate, for which no plot is counted
+            self._query = replace(query, estimand=query.estimand._replace(target="mean"))
+        self.grid = choose_grid(data, self._inputs, self._region, **grid)
+        for band in range(len(self._periods)):  # so that a missing raster or band is found before any work is done
+            self._inputs.source.values(
+                self._inputs.names, slices.places(self.grid.corners(), self.grid.crs, band), Notes()
+            )
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave the rasters out: a lazy map may be computed in another process, which opens them for itself."""
+        return {name: value for name, value in vars(self).items() if name != "_inputs"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._inputs = self._open_inputs()
+
+    def _open_inputs(self) -> Inputs:
+        return Inputs(self._predictor, self._rasters, self._query.outcomes_needed, Places(np.empty((0, 2)), None))
+
+    def _pixels(self, window: Window, band: int) -> tuple[Array, Targets] | None:
+        """Return the pixels inside the mask, by position and as targets; or None, if none has data."""
+        centers = self.grid.centers(window)
+        points = self._data.projection.forward(centers, self.grid.crs)
+        inside = np.flatnonzero(self._region.holds(points) if self._region else np.isfinite(points).all(axis=1))
+        if not len(inside):
+            return None
+        places = self._slices.places(centers[inside], self.grid.crs, band)
+        targets = self._inputs.at(places, with_along(points[inside], places.along))
+        return (inside, targets) if np.any(targets.covered) else None
+
+    def _require_data(self) -> None:
+        """Look as far as the first tile that has any, so that a lazy map is refused as the others are."""
+        tiles = (self._pixels(window, band) for band in range(len(self._periods)) for window in self.grid.tiles(BLOCK))
+        needed = self._query.outcomes_needed
+        if not any(tile and all(tile[1].known(k).any() for k in needed) for tile in tiles):
+            raise InputError(_EMPTY)
+        self._inputs = self._open_inputs()  # so that nothing is counted twice
+
+    def tile(self, window: Window, band: int, cluster: Cluster | None = None) -> dict[str, Array] | None:
+        """Return the layers in a window, or None if it is all masked or without data."""
+        if (pixels := self._pixels(window, band)) is None:
+            return None
+        (inside, targets), query, layers = pixels, self._query, {}
+        job = targets, query.predicted, query.estimand, query.level
+        found = query.measure(targets)
+        found |= cluster.layers(self._predictor, *job) if cluster else self._predictor.layers(*job)
+        for name, values in found.items():
+            layers[name] = np.full([part.stop - part.start for part in window], np.nan, np.float32)
+            with np.errstate(over="ignore"):
+                layers[name].ravel()[inside] = values
+        return layers
+
+    def _tiles(self, size: int, threads: int, scheduler: Any, progress: bool | None) -> Iterator[Tile]:
+        tasks = ((window, band) for band in range(len(self._periods)) for window in self.grid.tiles(size))
+        total, empty, seen = self.grid.tile_count(size) * len(self._periods), set(self._query.layers), False
+        with (
+            connected(scheduler) as cluster,
+            Pool(cluster.slots if cluster else threads) as pool,
+            progress_bar(progress, "mapping", total, "tile") as bar,
+        ):
+            for window, band, layers in pool.stream(lambda task: (*task, self.tile(*task, cluster)), tasks):
+                bar.update()
+                if layers is not None:
+                    empty, seen = {name for name in empty if np.isnan(layers[name]).all()}, True
+                    yield window, band, layers
+        self._inputs.report()
+        if empty and seen:
+            reasons = " ".join(self._inputs.notes) or "Check that the rasters overlap, and their nodata."
+            raise InputError(
+                f"No pixel of the layers {listing(sorted(empty))} has a value, so there is no map. {reasons}"
+            )
+        if empty:
+            raise InputError(_EMPTY)
+
+    def _tile_size(self, size: int | None) -> int:
+        if size is not None:
+            return whole(size, "tile_size", 1, _LARGEST_TILE)
+        return BLOCK if self.grid.tile_count(BLOCK) * len(self._periods) >= 32 else BLOCK // 4
+
+    def dataset(
+        self, chunks: Any, size: int | None, threads: int | None, scheduler: Any, progress: bool | None
+    ) -> xr.Dataset:
+        shape = (len(self._query.layers), len(self._periods), *self.grid.shape)
+        if chunks is None:
+            remedy = "Use write_maps, chunks=, fewer layers or a coarser resolution."
+            require_memory(4.0 * math.prod(shape), f"A map of {shape[2]:,} × {shape[3]:,} pixels", remedy)
+            stack = np.full(shape, np.nan, np.float32)
+            for window, band, layers in self._tiles(self._tile_size(size), thread_count(threads), scheduler, progress):
+                stack[:, band, *window] = [layers[name] for name in self._query.layers]
+        elif scheduler is not None:
+            raise InputError(
+                "chunks= gives a lazy map that is computed on this machine. For a cluster, leave chunks= out."
+            )
+        else:
+            self._require_data()
+            stack = self._lazy(shape, chunks)
+        first, coordinate = self._slices.dimension, self._slices.coordinate
+        dataset = xr.Dataset(
+            {name: ((first, "y", "x"), stack[k]) for k, name in enumerate(self._query.layers)}, attrs=self._tags()
+        )
+        dataset = dataset.squeeze(first) if coordinate is None else dataset.assign_coords({first: coordinate})
+        for variable in dataset.data_vars.values():
+            variable.encoding["_FillValue"] = np.nan
+        return self.grid.georeference(dataset)
+
+    def _lazy(self, shape: tuple[int, ...], chunks: Any) -> Any:
+        try:
+            import dask.array
+        except ImportError as error:
+            raise InputError("chunks= needs dask. Install geonngp with its extra [dask].") from error
+        if isinstance(chunks, dict):
+            chunks = [chunks.get(name, 2 * BLOCK) for name in "yx"]
+        sizes = [2 * BLOCK] * 2 if chunks is True or chunks == "auto" else np.resize(chunks, 2).tolist()
+        sizes = [length if size == -1 else whole(size, "chunks", 1, 10**6) for size, length in zip(sizes, shape[2:])]
+
+        layout = dask.array.core.normalize_chunks((shape[0], 1, *sizes), shape)
+        meta, name = np.empty((0,) * 4, np.float32), f"geonngp-{uuid.uuid4().hex}"
+        shared = dask.delayed(self, name=f"{name}-fit", traverse=False)  # so that a cluster gets the draws once
+        return dask.array.map_blocks(Mapper._block, shared, chunks=layout, dtype=np.float32, meta=meta, name=name)
+
+    def _block(self, block_info: Any = None) -> Array:
+        _, (band, _), (top, bottom), (left, right) = block_info[None]["array-location"]
+        out = np.full((len(self._query.layers), 1, bottom - top, right - left), np.nan, np.float32)
+        for rows, columns in replace(self.grid, shape=out.shape[2:]).tiles(BLOCK):
+            window = slice(rows.start + top, rows.stop + top), slice(columns.start + left, columns.stop + left)
+            if (layers := self.tile(window, band)) is not None:
+                out[:, 0, rows, columns] = [layers[name] for name in self._query.layers]
+        self._inputs.report()
+        return out
+
+    def write(
+        self,
+        folder: Path,
+        overwrite: bool,
+        size: int | None,
+        threads: int | None,
+        scheduler: Any,
+        progress: bool | None,
+    ) -> dict[str, Path]:
+        bands, ramps = self._slices.labels, {name: ramp_of(layer) for name, layer in self._query.layers.items()}
+        tiles = self._tiles(self._tile_size(size), thread_count(threads), scheduler, progress)
+        with closing(tiles), Pool(thread_count(threads)) as pool:  # type: ignore[type-var]
+            return write_layers(folder, self.grid, ramps, bands, self._tags(), tiles, pool, overwrite)
+
+    def _tags(self) -> dict[str, str]:
+        formulas, query = "; ".join(formula.text for formula in self._data.design.formulas), self._query
+        return (
+            {
+                "formula": formulas,
+                "geonngp_version": __version__,
+                "level": f"{query.level:g}",
+                "scale": query.estimand.scale,
+                "target": query.estimand.target,
+            }
+            | ({"offset": "0, so values are per unit of exposure"} if self._inputs.per_unit else {})
+            | self._predictor.marks
+        )

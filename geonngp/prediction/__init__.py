@@ -1,1 +1,0 @@
-"""Private: from a fitted model to points, maps and areas."""

@@ -1,1 +1,0 @@
-"""Private: kernels, orderings, the neighbour graph and its weights. Arrays only."""

@@ -1,1 +1,0 @@
-"""Private: running chains, from warm-up to draws. Arrays only."""

@@ -1,1 +1,0 @@
-"""Private: where a chain tries θ next."""

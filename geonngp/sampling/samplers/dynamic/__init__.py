@@ -1,1 +1,0 @@
-"""Private: the chains of the dynamic structures."""

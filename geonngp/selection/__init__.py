@@ -1,1 +1,0 @@
-"""Private: auto=True. The candidates, and the choice among them."""

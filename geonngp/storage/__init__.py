@@ -1,1 +1,0 @@
-"""Private: the saved fit, and its migrations."""
