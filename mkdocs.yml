@@ -35,3 +35,4 @@ nav:
       - performance.md
       - paper.md
       - architecture.md
+      - format.md

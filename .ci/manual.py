@@ -90,7 +90,9 @@ def reference() -> str:
             _table({key: own for key, own in own_parameters(text).items() if own != SHARED.get(key)}),
             f"Returns `{kind}`. {_prose(returned)}\n\n",
         ]
-    properties = {name: each.__doc__ for name, each in vars(gn.Fit).items() if isinstance(each, property)}
+    properties = {
+        name: each.__doc__ for name, each in vars(gn.Fit).items() if isinstance(each, property) and name[0] != "_"
+    }
     classes = {
         f"gn.{name}": each.__doc__
         for name in gn.__all__

@@ -14,13 +14,19 @@ def crps(quantiles: np.ndarray, observed: np.ndarray) -> float:
 
 
 def forest_crps(train: GeoDataFrame, test: GeoDataFrame, response: str, covariates: list[str]) -> float:
-    """It gets the covariates, and the coordinates along six directions."""
+    """Score a forest of the covariates and of the coordinates along six directions. For presences that is Brier's."""
     from quantile_forest import RandomForestQuantileRegressor
+    from sklearn.ensemble import RandomForestClassifier
 
     both, angles = pd.concat([train, test], ignore_index=True), np.radians(np.arange(0, 180, 30))
     columns = pd.get_dummies(both[covariates]).to_numpy(float) if covariates else np.empty((len(both), 0))
-    features = np.hstack([columns, both.get_coordinates().to_numpy() @ [np.cos(angles), np.sin(angles)]])
+    places = both.get_coordinates().to_numpy()
+    features = np.hstack([columns, (places - places.mean(axis=0)) @ [np.cos(angles), np.sin(angles)]])
+    (seen, new), observed = np.split(features, [len(train)]), test[response].to_numpy(float)
+    if train[response].isin([0, 1]).all():
+        classifier = RandomForestClassifier(300, random_state=0, n_jobs=-1).fit(seen, train[response])
+        return float(np.mean((classifier.predict_proba(new)[:, 1] - observed) ** 2))
     forest = RandomForestQuantileRegressor(
-        200, min_samples_leaf=5, max_features=1 / 3, max_samples_leaf=None, random_state=0, n_jobs=-1
-    ).fit(features[: len(train)], train[response])
-    return crps(forest.predict(features[len(train) :], quantiles=list(LEVELS)), test[response])
+        300, min_samples_leaf=5, max_features=1 / 3, max_samples_leaf=None, random_state=0, n_jobs=-1
+    ).fit(seen, train[response])
+    return crps(forest.predict(new, quantiles=list(LEVELS)), observed)

@@ -163,6 +163,7 @@ def make_case(number: int) -> Case:
     if response == "censored":
         limit = train["z"].quantile(rng.uniform(0.1, 0.7))
         train["below"], train["z"], arguments["censored"] = train["z"] < limit, train["z"].clip(limit), "below"
+        table["below"] = False
     words = [f"{rows} {'clustered ' * clustered}plots", response, *terms, option, "no signal" * (not signal)]
     words += [str(arguments[name]) for name in ("kernel", "sampler") if name in arguments]
     return Case(", ".join(filter(None, words)), train, table[rows:], arguments | {"formula": formula})
@@ -173,7 +174,9 @@ def run_case(number: int) -> dict[str, Any]:
     case, found = make_case(number), dict[str, Any](number=number)
     with warnings.catch_warnings(action="ignore"):
         try:
-            fit, seconds = timed(lambda: gn.fit(data=case.train, crs="planar", threads=1, seed=1, **case.arguments))
+            fit, seconds = timed(
+                lambda: gn.fit(data=case.train, crs="planar", threads=1, seed=1, **{"auto": False} | case.arguments)
+            )
         except (gn.InputError, gn.ConvergenceError) as error:
             outcome = "refused" if isinstance(error, gn.InputError) else "unconverged"
             return found | {"outcome": outcome, "case": case.words, "message": str(error)}

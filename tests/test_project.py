@@ -25,6 +25,12 @@ def test_the_manifest_describes_the_data(data):
         }
 
 
+def without_numbers(page):
+    """The worst parameter, and what the data cannot tell, change with the draws too."""
+    page = re.sub(r"^(The chains converged|Note: The (range|data)).*\n", "", page, flags=re.M)
+    return re.sub(r"-?\d[\d,.]*(e[-+]\d+)?", "0", page).split()
+
+
 QUICK = ("README", "counts", "large-maps", "maps", "models", "qgis")  # the others have many whole fits
 
 
@@ -37,9 +43,9 @@ QUICK = ("README", "counts", "large-maps", "maps", "models", "qgis")  # the othe
     ],
 )
 def test_the_manuals_code_runs_and_its_output_is_shown(page, data, tmp_path):
-    """Digits and notes depend on the machine, so only the places of the output are compared."""
+    """Digits depend on the machine, so the words and the layout are compared without them."""
     ran = run_page(page, data, tmp_path)
-    assert re.findall("^```.*", ran, re.M) == re.findall("^```.*", page.read_text(), re.M)
+    assert without_numbers(ran) == without_numbers(page.read_text()), f"Run: python .ci/manual.py {page.stem}"
 
 
 def test_every_public_function_describes_its_arguments_and_its_example_runs(tmp_path, monkeypatch):

@@ -4,6 +4,7 @@ from typing import Any
 
 from geonngp.inference._posterior import Posterior
 from geonngp.io._projection import SPHERE
+from geonngp.model._options import Options, wants_the_best_map
 from geonngp.model.formula._spread import LOCAL, SPREAD_SIDE
 from geonngp.model.parameters._priors import Priors
 from geonngp.nngp._kernels import Exponential
@@ -16,7 +17,7 @@ _USUAL = {
 }  # fmt: skip
 
 
-def arguments_of(posterior: Posterior) -> dict[str, Any]:
+def arguments_of(posterior: Posterior, stacked: bool) -> dict[str, Any]:
     """Return the formula, and whatever else is not the default."""
     design, texts = posterior.data.design, [formula.text for formula in posterior.data.design.formulas]
     spread = design.spread and (
@@ -32,11 +33,15 @@ def arguments_of(posterior: Posterior) -> dict[str, Any]:
         "spread": spread,
         "project_to": SPHERE if posterior.data.projection.sphere else None,
     }
-    changed = {name: found[name] for name, usual in _USUAL.items() if repr(found[name]) != repr(usual)}
+    changed: dict[str, Any] = {name: found[name] for name, usual in _USUAL.items() if repr(found[name]) != repr(usual)}
     if any(warning.startswith("The model does not suit") for warning in posterior.data.notes.warned):
         changed["family"] = posterior.options.family  # left out, it would be chosen otherwise
-    return (
-        {"formula": texts if len(texts) > 1 else texts[0]}
-        | changed
-        | {name: each.text for name, each in design.extras.items()}
-    )
+    if stacked:  # so that nothing is left to choose
+        changed |= {name: found[name] for name in ("family", "shrink", "anisotropic", "kernel", "scales")} | {
+            "auto": True
+        }
+    changed |= {name: each.text for name, each in design.extras.items()}
+    formula = texts if len(texts) > 1 else texts[0]
+    if wants_the_best_map(Options(formula, None, **changed), changed) and not stacked:
+        changed["auto"] = False
+    return {"formula": formula} | changed

@@ -59,7 +59,9 @@ def compare(
         rows[name] = row | (criteria if same_scale else dict.fromkeys(criteria, np.nan))
     table = pd.DataFrame.from_dict(rows, orient="index")
     errors = table.filter(regex="(^|_)(crps|brier)$")  # of 0 and 1, the Brier score is the CRPS
-    errors = errors.max(axis=1) if len(posteriors[0].design.formulas) == 1 else (errors / errors.mean()).mean(axis=1)
+    errors = (
+        errors.max(axis=1) if len(posteriors[0].data.design.formulas) == 1 else (errors / errors.mean()).mean(axis=1)
+    )
     table.insert(0, "rank", errors.rank(method="min", na_option="bottom").astype(int))
     return table.sort_values("rank", kind="stable")
 

@@ -21,7 +21,7 @@ from geonngp.inference.selection._choice import first_reading
 from geonngp.io._outputs import with_columns
 from geonngp.io._points import Reading, coordinates, load_points
 from geonngp.io._projection import choose_projection
-from geonngp.model._options import Options, stated
+from geonngp.model._options import Options, stated, wants_the_best_map
 from geonngp.model.data._dataset import Dataset
 from geonngp.model.formula._formula import parse_formulas
 from geonngp.predict._cluster import workers
@@ -201,9 +201,10 @@ def _folds(
 
 
 def _read(formula: Any, table: gpd.GeoDataFrame, options: dict[str, Any]) -> Dataset:
+    given = stated(options)
     checked = Options(formula, table, **options).checked().spelt_as(table.columns)
     with warnings.catch_warnings(action="ignore"):
-        return first_reading(table, checked, stated(options) if checked.auto else ("family", "shrink"))[1]
+        return first_reading(table, checked, given if wants_the_best_map(checked, given) else ("family", "shrink"))[1]
 
 
 def _gathered(

@@ -37,15 +37,16 @@ def _called_as(options: Callable[Arguments, Options]) -> Callable[[Fitter], Call
 @documented
 @_called_as(Options)
 def fit(written: Options, given: frozenset[str]) -> Fit:
-    """Fit a Bayesian regression whose level, and any other ``varying`` terms, change from place to place.
+    """Fit the best map that the plots allow, or a Bayesian spatial regression as you write it.
 
-    Give ``auto=True`` unless you know which model you want.
+    A call that states no part of the model gets the best map: a spatial process, stacked with forests. A transform, a
+    curve, a group or any model argument makes it a regression as written, whose ``varying`` terms change with place.
 
     Parameters
     ----------
     auto
-        Choose the response's form, the trend and the surface, by how well each predicts plots that it has not seen.
-        Any argument that you give stays as it is. With False, the model is Gaussian unless you say otherwise.
+        True gives the best map, and keeps any argument that you give. False gives the model as written, which is
+        Gaussian unless you say otherwise.
     varying
         The terms whose coefficient is a surface, as ["Intercept", "ndvi"]. With [] the model is not spatial.
     project_to
@@ -127,9 +128,10 @@ def fit(written: Options, given: frozenset[str]) -> Fit:
     with one_blas_thread():
         table = load_points(written.data, options.reading, notes)
         predictor = fit_predictor(table, options.spelt_as(table.columns), given, written.scheduler, notes)
-        if not predictor.usable:
-            raise ConvergenceError(predictor.convergence[1], Fit(predictor))
+        fitted = Fit(predictor)
+        if not fitted._bayesian.usable:
+            raise ConvergenceError(fitted._bayesian.convergence[1], fitted)
         for warning in (warning for warning in predictor.data.notes.warned if warning not in notes):
             warn(warning)
-        warn_of_chains(predictor)
-    return Fit(predictor)
+        warn_of_chains(fitted._bayesian)
+    return fitted

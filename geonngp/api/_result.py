@@ -26,6 +26,8 @@ from geonngp.inference.diagnostics._description import description, summary_text
 from geonngp.inference.diagnostics._effects import mean_effect_lines, mean_effects
 from geonngp.inference.diagnostics._goodness_of_fit import criteria
 from geonngp.inference.diagnostics._variogram import variogram
+from geonngp.inference.stack._predictor import StackedPredictor
+from geonngp.inference.stack._saved import STACK, restored_stack
 from geonngp.predict._areas import Areas
 from geonngp.predict._extent import choose_slices
 from geonngp.predict._inputs import read_new_points
@@ -33,7 +35,7 @@ from geonngp.predict._maps import Mapper
 from geonngp.predict._points import predict_points, sample_points
 from geonngp.predict._predictor import Predictor
 from geonngp.predict._query import choose_layers
-from geonngp.predict._storage import load_predictor, save_predictor
+from geonngp.predict._storage import Saved, load_predictor, save_predictor
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -57,9 +59,9 @@ class Fit:
     @property
     def _bayesian(self) -> PosteriorPredictor:
         """Return the predictor that has parameters to show."""
-        if not isinstance(self._predictor, PosteriorPredictor):
+        if (process := _process_of(self._predictor)) is None:
             raise InputError("This fit has no posterior, so it has no parameters to show.")
-        return self._predictor
+        return process
 
     @property
     def _posterior(self) -> Posterior:
@@ -96,11 +98,11 @@ class Fit:
 
         Any ``reference``, and any projection that you chose, must be given again too.
         """
-        return arguments_of(self._posterior)
+        return arguments_of(self._posterior, isinstance(self._predictor, StackedPredictor))
 
     @property
     def candidates(self) -> pd.DataFrame:
-        """What ``auto=True`` tried, with the scores of each. It is empty for any other fit."""
+        """The processes that were tried, with the scores of each. It is empty for a model as written."""
         columns = ["step", "candidate", "formula", "family", "crps", "coverage", "chosen", "problem"]
         return pd.DataFrame(self._posterior.candidates, columns=columns).astype({"crps": float, "coverage": float})
 
@@ -630,8 +632,8 @@ class Fit:
         from geonngp.inference.diagnostics._report import report_sections
 
         def explain() -> Sections:
-            own = self._predictor
-            return report_sections(own, plots) if isinstance(own, PosteriorPredictor) else Sections()
+            process = _process_of(self._predictor)
+            return Sections() if process is None else report_sections(process, plots)
 
         return write_report(self._evaluation, explain, path, test, rasters, mask, plots, overwrite)
 
@@ -649,6 +651,20 @@ class Fit:
         >>> fit.save("fit.nc", overwrite=True)
         """
         save_predictor(self._predictor, path, overwrite)
+
+
+def _process_of(predictor: Predictor) -> PosteriorPredictor | None:
+    own = predictor.process if isinstance(predictor, StackedPredictor) else predictor
+    return own if isinstance(own, PosteriorPredictor) else None
+
+
+def _read_process(saved: Saved) -> PosteriorPredictor:
+    return PosteriorPredictor(restored_posterior(saved))
+
+
+def _read_stack(saved: Saved) -> StackedPredictor:
+    process = _read_process(saved)
+    return StackedPredictor(process, restored_stack(saved, process.posterior))
 
 
 def _figures() -> ModuleType:
@@ -675,6 +691,6 @@ def load(path: PathLike) -> Fit:
     >>> gn.load("fit.nc").seed
     1
     """
-    loaded = Fit(load_predictor(path, {POSTERIOR: lambda saved: PosteriorPredictor(restored_posterior(saved))}))
+    loaded = Fit(load_predictor(path, {POSTERIOR: _read_process, STACK: _read_stack}))
     warn_of_chains(loaded._bayesian)
     return loaded

@@ -30,7 +30,9 @@ MODEL = group(
     click.option(
         "--formula", required=True, multiple=True, help="As 'sqrt(biomass) ~ ndvi'. Repeat for several outcomes."
     ),
-    click.option("--auto/--no-auto", default=None, help="Choose the model from the data, and keep what you give."),
+    click.option(
+        "--auto/--no-auto", default=None, help="The best map, or the model as written.  [the best, if none is stated]"
+    ),
     RASTERS,
     click.option(
         "--varying",

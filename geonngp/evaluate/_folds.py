@@ -111,6 +111,14 @@ def clustered_folds(points: Array, wanted: Array, folds: int, rng: Rng) -> Array
     return None if best is None else best[1][best[0].query(points)[1]]
 
 
+def block_folds(points: Array, folds: int, rng: Rng) -> Array:
+    """Assign cells around evenly spread centres to folds, so that each fold leaves a few wide gaps."""
+    sites = unique_rows(points)[0]
+    sites = sites[rng.permutation(len(sites))[:_MOST_SITES]]
+    cell = cKDTree(sites[ORDERINGS["maximin"](sites, rng)[: _BLOCKS_PER_FOLD * folds]]).query(points)[1]
+    return _shared_out(np.bincount(cell), folds, rng)[cell]
+
+
 def fold_sets(points: Array, wanted: Array, rng: Rng) -> list[Array]:
     """Return random folds, and clustered ones too if the map needs them. Together they span its distances."""
     clustered = clustered_folds(points, wanted, 4, rng)

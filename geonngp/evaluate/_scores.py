@@ -135,7 +135,7 @@ def score_points(predictor: Predictor, new: NewPoints, rasters: Any, level: floa
     if moved.any():
         notes.warn(
             f"{np.count_nonzero(moved):,} of these values lie beyond a bound that every fitted value kept, and that "
-            "auto=True therefore chose to keep. Such values are never predicted. If they are real, fit again with "
+            "the fit therefore keeps. Such values are never predicted. If they are real, fit again with "
             "some among the data."
         )
         if estimand.scale == "response":

@@ -58,8 +58,7 @@ def validate_map(
 def _fold_losses(predictor: Predictor, wanted: Array, threads: int, scheduler: Any) -> pd.DataFrame:
     """Return each held-out row's losses beside regression's, with its distance from the rows that were fitted."""
     data = predictor.data
-    sites = data.generator(None, 15).permutation(np.unique(data.rows.site))[:_MOST_SITES]
-    rows = np.flatnonzero(np.isin(data.rows.site, sites))
+    rows = data.rows_at_some_sites(_MOST_SITES, 15)
     refits, measured = predictor.refits(rows), data.rows.take(rows)
     points = data.places[measured.site]
     if not (masks := held_rows(refits.terms, fold_sets(points, wanted, data.generator(None, 13)))):
@@ -145,4 +144,4 @@ def _comparison(data: TrainingData, checks: pd.DataFrame, table: pd.DataFrame) -
         text += f" It is better up to {reach}" + (
             ", which is as far as was tested." if len(ahead) == len(bands) else ", and not beyond."
         )
-    return better, text + " Try auto=True." * (better is False)
+    return better, text + " Check the covariates, and the plots' coordinates." * (better is False)

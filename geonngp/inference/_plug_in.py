@@ -33,7 +33,6 @@ from geonngp.model.structures._joined import Joined
 from geonngp.model.structures._static import Static
 from geonngp.nngp._graph import Graph
 from geonngp.nngp._search import unique_rows
-from geonngp.predict._distribution import Distribution
 from geonngp.predict._predictor import Estimand
 
 FOLD_TREES = 60  # a fifth of a fit's: their noise costs a forest about a percent of its gain
@@ -163,7 +162,7 @@ class PlugIn:
         ]
         return np.array(found).transpose(1, 0, 2)
 
-    def held_out(self, rows: Observations, held: Array) -> Iterator[tuple[Array, Distribution]]:
+    def held_out(self, rows: Observations, held: Array) -> Iterator[tuple[Array, Mixture]]:
         """Yield batches of the held rows, by position, with their distributions from a fit to the others.
 
         ``rows`` are the model's own, with any column learnt anew.

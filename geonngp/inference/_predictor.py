@@ -11,7 +11,7 @@ import pandas as pd
 from geonngp._errors import ConvergenceError, ConvergenceWarning, InputError, warn
 from geonngp._types import Array, Rng, Statistic
 from geonngp.inference._calibration import calibrate
-from geonngp.inference._mixtures import Calibration, KrigedMixture, kriged, left_out
+from geonngp.inference._mixtures import Calibration, KrigedMixture, Mixture, kriged, left_out
 from geonngp.inference._posterior import Posterior
 from geonngp.inference._refits import refits_of
 from geonngp.inference._saved import saved_posterior
@@ -19,6 +19,7 @@ from geonngp.inference._surfaces import Surfaces, prediction_neighbors
 from geonngp.inference.diagnostics._convergence import convergence, summary_table
 from geonngp.inference.diagnostics._effects import Effects
 from geonngp.inference.kriging._kriging import Linear
+from geonngp.inference.kriging._marginal_effects import marginal_effects
 from geonngp.inference.kriging._scores import Observed
 from geonngp.inference.kriging._summary import PRESENT, Request, predict_layers
 from geonngp.model._observations import Observations
@@ -29,17 +30,25 @@ from geonngp.model.families._counts import Binomial, Counts
 from geonngp.model.families._predictive import Monotone, PresenceProbability, WithZeros
 from geonngp.model.formula._formula import INTERCEPT, Formula
 from geonngp.model.transforms._fixed import Transform
-from geonngp.predict._distribution import STATISTICS, Distribution
+from geonngp.predict._distribution import STATISTICS, Replicated
 from geonngp.predict._predictor import Estimand, Layer, Outcome, Predictor, Refits, SavedForm, Targets, mean_where
 from geonngp.predict._query import USUAL
 
 _UNCONVERGED = "The chains have not converged: do not rely on these values."
 _SPREAD = "spread"
+_EFFECT_PLACES = 512  # whose replicates are held at once
 
 
 class Coefficient(NamedTuple):
     term: int  # among the varying ones
     part: int | None  # of a family that has several
+
+
+class Effect(NamedTuple):
+    """A varying term's marginal effect. Its ``unit`` sets it apart from a `Coefficient`."""
+
+    term: int
+    unit: str
 
 
 def _outcome(family: Family, formula: Formula) -> Outcome:
@@ -126,6 +135,12 @@ class PosteriorPredictor(Predictor):
                 layer = Layer(outcome, 0.0, Coefficient(int(k), part), kind, legend, needs_covariates=False)
                 found |= {stem + name: layer._replace(statistic=name, usual=name in USUAL) for name in STATISTICS}
                 found[stem + "prob_positive"] = layer
+        for k in np.flatnonzero(design.owners[design.varying] == outcome):
+            if (term := formula.names[design.varying[k] - list(design.owners).index(outcome)]) != INTERCEPT:
+                effect = Effect(int(k), f"{formula.outcome} per unit of {term}")
+                layer = Layer(outcome, 0.0, effect, "signed", effect.unit, by_name=True)
+                found |= {f"{prefix}effect_{term}_{name}": layer._replace(statistic=name) for name in STATISTICS}
+                found[f"{prefix}effect_{term}_prob_positive"] = layer
         return found
 
     def prepare(self, layers: Mapping[str, Layer], estimand: Estimand) -> None:
@@ -148,7 +163,7 @@ class PosteriorPredictor(Predictor):
         kriging = self.surfaces(estimand.neighbors).at(period)
         return kriged(kriging, observed, estimand, self._calibration(outcome, estimand))
 
-    def held_out(self, rows: Array, estimand: Estimand) -> Distribution:
+    def held_out(self, rows: Array, estimand: Estimand) -> Mixture:
         found = left_out(self.surfaces(estimand.neighbors, fill=False), rows, estimand)
         return replace(found, calibration=self._calibration(self.data.rows.outcome[rows[0]], estimand))
 
@@ -162,13 +177,15 @@ class PosteriorPredictor(Predictor):
         mixtures = {k: self.distribution(targets, k, estimand) for k in {outcome for outcome, _ in groups}}
         if (0, None) in groups and (0, PRESENT) in groups and isinstance(mixtures[0].predictive(), WithZeros):
             groups[0, None] |= dict.fromkeys(groups.pop((0, PRESENT)), PRESENT)  # its own layers work that out anyway
-        requests = []
+        requests, found = [], dict[str, Array]()
         for (outcome, quantity), wanted in groups.items():
             eta = mixtures[outcome].observed.quantity
             if quantity is None:
                 requests += mixtures[outcome].requests(wanted, level)
             elif quantity == PRESENT:
                 requests.append(Request(eta, wanted, PresenceProbability(), level))
+            elif isinstance(quantity, Effect):
+                found |= self._effect(targets, outcome, quantity.term, estimand, wanted, level)
             elif quantity == _SPREAD:
                 widths = np.exp(targets.design[outcome].spread @ np.median(self.posterior.kept["spread"], axis=0))
                 known = Linear(np.zeros(eta.fixed.shape), np.zeros(eta.varying.shape), widths)
@@ -176,7 +193,28 @@ class PosteriorPredictor(Predictor):
             else:
                 coefficient = self._coefficient(quantity.term, eta, targets.covered[outcome])
                 requests.append(Request(coefficient, wanted, Monotone(Transform(), part=quantity.part), level))
-        return predict_layers(mixtures[outcome].kriging, targets.points, requests) if requests else {}
+        return found | (predict_layers(mixtures[outcome].kriging, targets.points, requests) if requests else {})
+
+    def _effect(
+        self,
+        targets: Targets,
+        outcome: int,
+        term: int,
+        estimand: Estimand,
+        wanted: Mapping[str, Statistic],
+        level: float,
+    ) -> dict[str, Array]:
+        rows, known = self.posterior.rows, np.flatnonzero(targets.known(outcome))
+        found = {name: np.full(len(targets.points), np.nan) for name in wanted}
+        calibration, sd = self.calibrations.get(outcome), rows.varying[rows.outcome == outcome, term].std() or 1.0
+        for part in (known[start : start + _EFFECT_PLACES] for start in range(0, len(known), _EFFECT_PLACES)):
+            mixture = self.distribution(targets.take(part), outcome, estimand)
+            coefficient = self._coefficient(term, mixture.observed.quantity, np.ones(len(part), bool))
+            values = marginal_effects(mixture.kriging, mixture.observed, coefficient, sd)
+            values *= 1 if calibration is None else calibration.gain.mean()
+            for name, own in Replicated(values).statistics(wanted, level).items():
+                found[name][part] = own
+        return found
 
     def _coefficient(self, term: int, eta: Linear, covered: Array) -> Linear:
         varying = self.posterior.model.varying

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from geonngp._errors import InputError, Notes
 from geonngp._types import Array
 from geonngp.inference._fitting import sample
-from geonngp.inference._mixtures import kriged
+from geonngp.inference._mixtures import Mixture, kriged
 from geonngp.inference._plug_in import PlugIn, relearn_forests, relearn_spread
 from geonngp.inference._posterior import Posterior
 from geonngp.inference._sites import lay_out, single_site
@@ -33,7 +34,7 @@ def refits_of(posterior: Posterior, rows: Array) -> Refits:
     learns = any(formula.forest_count for formula in design.formulas) or design.spread is not None
     if learns and set(design.covariates) - set(posterior.data.covariates):
         raise InputError("This fit was saved without its covariates' values, which validation needs. Fit it again.")
-    kind = _DynamicFolds if design.periods else _StaticFolds
+    kind = _DynamicFolds if design.periods else StaticFolds
     return Refits(posterior.model.plain_rows.fixed[rows], kind(posterior, rows))
 
 
@@ -44,7 +45,7 @@ def _central(part: Static, draws: Parameters) -> Parameters:
     return draws.one(int((ranks**2).sum(axis=1).argmin()))
 
 
-class _StaticFolds:
+class StaticFolds:
     """Plug-in cross-validation at the posterior's own covariance parameters."""
 
     def __init__(self, posterior: Posterior, kept: Array) -> None:
@@ -60,13 +61,26 @@ class _StaticFolds:
         structure = kind(replace(model, rows=rows._replace(site=layout.site), to_user=posterior.structure.to_user))
         modes = list(map(_central, structure.parts, draws))
         self._ours = PlugIn(structure, layout.graph, options.trend == "first", data.seed, modes)
-        self._plain = PlugIn(kind(without_surfaces(structure)), single_site(), False, data.seed)
 
-    def __call__(self, held: Array) -> Batches:
+    @cached_property
+    def _plain(self) -> PlugIn:
+        structure = self._ours.structure
+        return PlugIn(type(structure)(without_surfaces(structure)), single_site(), False, self._seed)
+
+    def _relearnt(self, held: Array) -> Observations:
         rng, learnt = np.random.default_rng([self._seed, 16]), (self._values, self._points, ~held)
         rows = relearn_forests(self._design, self._ours.structure.model, *learnt, rng)
-        ours = self._ours.held_out(relearn_spread(self._design, rows, *learnt, rng), held)
-        for (own, found), (_, plain) in zip(ours, self._plain.held_out(at_one_site(rows), held)):
+        return relearn_spread(self._design, rows, *learnt, rng)
+
+    def process(self, held: Array) -> Iterator[tuple[Array, Mixture]]:
+        """Yield the model's own batches, without regression's."""
+        return self._ours.held_out(self._relearnt(held), held)
+
+    def __call__(self, held: Array) -> Iterator[tuple[Array, Mixture, Mixture]]:
+        rows = self._relearnt(held)
+        for (own, found), (_, plain) in zip(
+            self._ours.held_out(rows, held), self._plain.held_out(at_one_site(rows), held)
+        ):
             yield own, found, plain
 
 

@@ -1,7 +1,7 @@
 """The arguments of `fit`, which travel as one value."""
 
 import secrets
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
@@ -22,6 +22,11 @@ _SETTINGS = (
     "family", "anisotropic", "neighbors", "ordering", "neighbor_rule", "standardize", "sampler", "time", "dynamics",
     "seed", "shrink", "scales", "trend", "along",
 )  # fmt: skip
+# Those that say nothing of the model.
+_NEUTRAL = {
+    "formula", "data", "auto", "rasters", "crs", "project_to", "x", "y", "layer", "encoding", "decimal", "draws",
+    "chains", "threads", "scheduler", "seed", "progress",
+}  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -105,8 +110,6 @@ class Options:
         thread_count(self.threads)
         if self.auto not in (True, False, None):
             raise InputError(f"auto={self.auto!r} cannot be used. Give True or False.")
-        if self.scheduler is not None and not self.auto:
-            raise InputError("scheduler= serves auto=True, which tries its candidates there. Leave it out.")
         parse_formulas(self.formula)
         if not isinstance(self.priors, Priors | None):
             raise InputError("priors= must be a gn.Priors, as gn.Priors(tau2=gn.InverseGamma(2, 0.1)).")
@@ -151,3 +154,11 @@ class Options:
 def stated(arguments: Mapping[str, Any]) -> frozenset[str]:
     """Name the arguments that the user wrote. One that equals its default counts, unless it is family=None."""
     return frozenset(name for name, value in arguments.items() if name != "family" or value is not None)
+
+
+def wants_the_best_map(options: Options, given: Collection[str]) -> bool:
+    """Tell whether the call says auto=True, or else states no part of the model. An argument of None states none."""
+    if options.auto is not None:
+        return options.auto
+    unstated = all(name in _NEUTRAL or getattr(options, name) is None for name in given)
+    return unstated and all(formula.is_plain for formula in parse_formulas(options.formula))

@@ -29,6 +29,9 @@ class Distribution(ABC):
     def _grid(self) -> Array:
         return self.quantiles(_LEVELS)
 
+    def probability_above(self, limit: float) -> Array:
+        return (self._grid > limit).mean(axis=1)
+
     def sample(self, count: int, rng: Rng) -> Array:
         """Draw each place's values on its own, as (places, count)."""
         return np.take_along_axis(self._grid, rng.integers(len(_LEVELS), size=(len(self._grid), count)), axis=1)
@@ -41,7 +44,7 @@ class Distribution(ABC):
         found["ci_width"] = found["upper"] - found["lower"]
         for each in set(wanted.values()) - set(found):
             if isinstance(each, float):
-                found[each] = (self._grid > each).mean(axis=1)
+                found[each] = self.probability_above(each)
             else:
                 found[each] = self.mean() if each == "mean" else self._grid.std(axis=1)
         return {name: found[each] for name, each in wanted.items()}
@@ -67,6 +70,19 @@ class Distribution(ABC):
             "log_score": -np.log(np.where(mass > 0, mass, _density(grid, measured.value))),
             "pit": below + rng.random(len(y)) * mass,
         }
+
+
+class Replicated(Distribution):
+    """A distribution that is known by simulated values, as (places, replicates)."""
+
+    def __init__(self, values: Array) -> None:
+        self._values = values
+
+    def mean(self) -> Array:
+        return self._values.mean(axis=1)
+
+    def quantiles(self, levels: Array) -> Array:
+        return np.quantile(self._values, levels, axis=1, method="hazen").T
 
 
 def _density(grid: Array, values: Array) -> Array:

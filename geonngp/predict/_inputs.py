@@ -20,6 +20,7 @@ from geonngp.model.data._locations import with_along
 from geonngp.model.data._probes import require_fitted_raster, require_same_unit
 from geonngp.model.data._training import TrainingData
 from geonngp.model.formula._classes import is_new
+from geonngp.model.formula._design import Design
 from geonngp.model.formula._expression import Values
 from geonngp.model.formula._syntax import focal_parts
 from geonngp.model.formula._terms import listed_groups
@@ -211,9 +212,8 @@ class Inputs:
 
     def extrapolated(self, outcome: int, values: Values, count: int) -> Array:
         """Mark the places whose covariates lie beyond the fitted ones, or whose class is new."""
-        design, found = self._data.design, np.zeros(count, bool)
-        for name in set(design.formulas[outcome].covariates) & set(design.spans):
-            found |= _beyond(values[name], *design.spans[name]) > _EXTRAPOLATED
+        design = self._data.design
+        found = spans_beyond(design, outcome, values, count) > _EXTRAPOLATED
         for k, name, levels in design.class_terms:
             found |= k == outcome and is_new(values[name], levels)
         return found
@@ -231,6 +231,12 @@ class Inputs:
 def _beyond(values: Array, low: float, high: float) -> Array:
     """Return how many spans each value lies outside this one, or zero where it is missing."""
     return np.where(np.isfinite(values), np.maximum(low - values, values - high), 0) / (high - low or np.inf)
+
+
+def spans_beyond(design: Design, outcome: int, values: Values, count: int) -> Array:
+    """Return the most spans by which any covariate of each place lies outside its fitted values."""
+    names = set(design.formulas[outcome].covariates) & set(design.spans)
+    return np.max([np.zeros(count), *(_beyond(values[name], *design.spans[name]) for name in names)], axis=0)
 
 
 def _spans(data: TrainingData) -> dict[str, Span]:

@@ -82,6 +82,7 @@ class Layer(NamedTuple):
     legend: str = ""  # what the quantity is, or its unit
     needs_covariates: bool = True
     usual: bool = False  # `write_maps` writes it unasked
+    by_name: bool = False  # it is given only if it is named
 
 
 class Refits(NamedTuple):

@@ -68,7 +68,7 @@ def checked_estimand(estimand: Estimand) -> Estimand:
 def choose_layers(
     predictor: Predictor, layers: Any = None, exceed: Any = None, quantiles: Any = None, brief: bool = False
 ) -> dict[str, Layer]:
-    """Find the named layers. Without names, that is all but distance and novelty, or if ``brief`` the usual ones.
+    """Find the named layers. Without names, that is all but the slow and the unusual, or if ``brief`` the usual ones.
 
     Exceedances and quantiles are always added.
     """
@@ -81,7 +81,7 @@ def choose_layers(
         catalog |= {prefix + each: Layer(k, each, usual=each in usual) for each in STATISTICS}
         catalog |= added | predictor.extra_layers(k)
     if layers is None:
-        names = [name for name, layer in catalog.items() if layer.usual or not brief]
+        names = [name for name, layer in catalog.items() if layer.usual or not (brief or layer.by_name)]
     else:
         unit = "in metres" if data.projection.crs else "in the coordinates' unit"
         catalog[DISTANCE] = Layer(0, "mean", DISTANCE, "spread", f"distance to the nearest plot, {unit}", False)

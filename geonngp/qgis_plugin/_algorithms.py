@@ -41,8 +41,8 @@ class _Algorithm(core.QgsProcessingAlgorithm):
 
 
 class AutomaticMap(_Algorithm):
-    """Start here. Choose your plots, the field to map and any rasters, and press Run. It tries several models, and
-    maps the one that best predicts plots that it has not seen. You get the median (the best single value), the width
+    """Start here. Choose your plots, the field to map and any rasters, and press Run. It blends a spatial model and
+    forests, by how well each predicts plots that it has not seen. You get the median (the best single value), the width
     of its 95% interval, and the novelty, which is above 1 where a place is unlike every plot. The median is switched
     on. The map fills the outline of the plots, unless you give a mask or an extent. Read the report's verdict before
     you use it."""

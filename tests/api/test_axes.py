@@ -222,7 +222,6 @@ def test_both_axes_go_with_other_families_varying_terms_and_auto(options, tmp_pa
         ({"along": "one"}, "at least two different values"),
         ({"along": "unclear"}, "ambiguous.*YYYY-MM-DD"),
         ({"along": "date", "time": "date"}, "time= does not go with along="),
-        ({"along": "date", "scales": 2}, "along= does not go with scales=2"),
         ({"along": "date", "sampler": "response"}, "does not go with along="),
         ({"project_to": "sphere", "anisotropic": True}, "the sphere.*anisotropic"),
     ],

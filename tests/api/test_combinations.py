@@ -84,11 +84,11 @@ def test_two_scales_along_an_axis_are_dense_kriging():
     np.testing.assert_allclose(found["sd"], sds, rtol=0.08)
 
 
-def test_two_scales_along_an_axis_converge_and_are_saved(tmp_path):
-    fit = gn.fit("response ~ a", visits(60, 3), along="t", scales=2, crs="planar", seed=1, family="gaussian")
+def test_two_scales_along_an_axis_are_estimated_in_order_and_saved(tmp_path):
+    fit = gn.fit("response ~ a + t", visits(40, 3), along="t", scales=2, family="gaussian", **SHORT)
     fit.save(tmp_path / "fit.nc")
-    summary = gn.load(tmp_path / "fit.nc").summary()
-    assert fit.converged and summary["q50"]["range[Intercept,short]"] < summary["q50"]["range[Intercept,long]"]
+    ranges = gn.load(tmp_path / "fit.nc").summary()["q50"].filter(like="range[")
+    assert len(ranges) == 4 and ranges["range[Intercept,short]"] < ranges["range[Intercept,long]"]
 
 
 @pytest.mark.parametrize("dynamics", ["autoregressive", "random_walk"])

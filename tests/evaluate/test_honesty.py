@@ -13,6 +13,7 @@ from helpers import SIDE, SOUTH, WEST, quick
 
 import geonngp as gn
 from geonngp.evaluate.report._findings import interval_findings
+from geonngp.inference._predictor import PosteriorPredictor
 from geonngp.model.parameters._blocks import Parameters
 
 BOX = shapely.box(WEST, SOUTH, WEST + SIDE, SOUTH + SIDE)
@@ -78,14 +79,12 @@ def test_a_slip_within_the_range_of_a_steep_trend_is_named_and_spoils_the_verdic
 def test_a_parameter_or_a_surface_that_never_moved_has_not_converged(svc):
     model, draws = svc._posterior, svc._posterior.draws
     assert svc.converged and len(svc.surface_diagnostics()) == 60
-    stuck = gn.Fit(
-        replace(
-            model,
-            draws=replace(draws, parameters=Parameters(draws.parameters, noise=0 * draws.parameters["noise"] + 1)),
-        )
-    )
+    still = Parameters(draws.parameters, noise=0 * draws.parameters["noise"] + 1)
+    stuck = gn.Fit(PosteriorPredictor(replace(model, draws=replace(draws, parameters=still))))
     assert (stuck.converged, stuck.summary().loc["tau2", "ess_bulk"]) == (False, 1)
-    apart = gn.Fit(replace(model, draws=replace(draws, fields=draws.fields + 3 * (np.arange(500) >= 250))))
+    apart = gn.Fit(
+        PosteriorPredictor(replace(model, draws=replace(draws, fields=draws.fields + 3 * (np.arange(500) >= 250))))
+    )
     assert not apart.converged and "the surface of" in str(apart).splitlines()[-1]
 
 

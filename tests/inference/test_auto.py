@@ -1,4 +1,4 @@
-"""auto=True, on simulated data whose right model is known."""
+"""The choice of a process, on simulated data whose right model is known."""
 
 import numpy as np
 import oracles
@@ -21,12 +21,12 @@ Z = RNG.normal(size=400)
 
 @pytest.fixture(scope="module")
 def chosen():
-    return gn.fit("amount ~ a", TRAIN, auto=True, **SHORT)
+    return gn.fit("amount ~ a", TRAIN, **SHORT)
 
 
-def test_it_finds_a_logarithm_and_a_curve_and_says_so(chosen):
-    assert chosen.recipe["formula"] in ("log(amount) ~ s(a)", "boxcox(amount) ~ s(a)")
-    assert "positive amounts" in chosen.notes[0] and "a curve in a" in chosen.notes[0]
+def test_by_default_it_finds_a_logarithm_and_a_curve(chosen):
+    assert chosen.recipe["formula"] == "log(amount) ~ s(a)"
+    assert "positive amounts" in chosen.notes[0] and "is a stack" in chosen.notes[-1]
     assert chosen.candidates["chosen"].sum() == 1 and set(chosen.candidates["step"]) == {"response", "trend", "surface"}
     with pytest.warns(gn.DataWarning, match="intervals reach below zero.*auto=True"):
         plain = gn.fit("amount ~ a", TRAIN, auto=False, **SHORT)
@@ -39,7 +39,12 @@ def test_the_recipe_gives_the_same_draws_and_is_saved(chosen, tmp_path):
     chosen.save(tmp_path / "fit.nc")
     loaded = gn.load(tmp_path / "fit.nc")
     pd.testing.assert_frame_equal(loaded.candidates, chosen.candidates)
-    pd.testing.assert_frame_equal(gn.fit(data=TRAIN, **loaded.recipe, **SHORT).summary(), chosen.summary())
+    pd.testing.assert_frame_equal(gn.fit(data=TRAIN, **loaded.recipe, **SHORT).predict(TEST), chosen.predict(TEST))
+
+
+def test_where_there_is_no_stack_it_tries_a_forest_as_a_term():
+    fit = gn.fit("log(amount) ~ a + w", TRAIN[:80], auto=True, error_sd=0.05, **SHORT, **SURFACE)
+    assert "a forest of the covariates" in set(fit.candidates["candidate"]) and "stack" not in " ".join(fit.notes)
 
 
 def test_one_seed_gives_one_choice_on_threads_or_a_cluster_and_in_any_order_of_rows():
@@ -51,9 +56,8 @@ def test_one_seed_gives_one_choice_on_threads_or_a_cluster_and_in_any_order_of_r
         second = gn.fit("amount ~ a + w", TRAIN[:80][::-1], scheduler=client, **options)
         pd.testing.assert_frame_equal(first.validate(scheduler=client), first.validate(threads=1))
     pd.testing.assert_frame_equal(first.candidates, second.candidates)
-    assert "a forest of the covariates" in set(first.candidates["candidate"]) and "surface" not in set(
-        first.candidates["step"]
-    )
+    pd.testing.assert_frame_equal(first.predict(TEST), second.predict(TEST))
+    assert "surface" not in set(first.candidates["step"])
 
 
 def test_it_keeps_what_was_written_and_a_candidate_that_fails_is_a_row():
@@ -61,7 +65,7 @@ def test_it_keeps_what_was_written_and_a_candidate_that_fails_is_a_row():
     fit = gn.fit("log(catch) ~ 1", table, auto=True, **SHORT, **SURFACE)
     assert fit.recipe == {"formula": "log(catch) ~ 1", "family": "hurdle"}
     assert "log() fails" in fit.candidates["problem"][0] and np.isnan(fit.candidates["crps"][0])
-    assert "family" not in gn.fit("catch ~ 1", table, auto=True, family="gaussian", **SHORT, **SURFACE).recipe
+    assert gn.fit("catch ~ 1", table, auto=True, family="gaussian", **SHORT, **SURFACE).recipe["family"] == "gaussian"
 
 
 @pytest.mark.parametrize(
@@ -77,11 +81,12 @@ def test_it_keeps_what_was_written_and_a_candidate_that_fails_is_a_row():
         (np.exp(3 + Z) * (Z[::-1] > 0), (), Form("boxcox", "hurdle")),
         (np.append(np.exp(3 + Z), 0), (), Form("sqrt")),
         (7 + Z / 2, (), Form()),
+        (np.clip(60 + 30 * Z, 0, 100), (), Form("bounded({}, 0, 100)")),
         (Z, (), Form()),
     ],
 )
 def test_the_values_tell_what_kind_of_response_it_is(values, extras, form):
-    assert possible_forms(values, extras, None, False, False).simplest[0] == form
+    assert possible_forms("z", values, extras, None, False, False, False).simplest[0] == form
 
 
 def test_rewriting_leaves_the_rest_of_a_formula_alone():

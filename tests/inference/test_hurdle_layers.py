@@ -87,5 +87,5 @@ def test_amounts_are_kriged_only_where_a_quantile_is_above_zero(hurdle, monkeypa
     monkeypatch.setattr(Factor, "conditional", lambda *given: counts.append(len(given[2])) or conditional(*given))
     found = layers(hurdle, WAYS["log"], ["median", "ci_width"])
     assert counts == [40, np.count_nonzero(found["ci_width"])] and counts[1] < 35
-    rare = hurdle[0], hurdle[1], hurdle[2]._replace(offset=np.full(40, -30.0))
+    rare = hurdle[0], hurdle[1], hurdle[2]._replace(fixed=np.tile([1.0, -10.0], (40, 1)))
     assert not layers(rare, WAYS["log"], ["upper"])["upper"].any()

@@ -35,7 +35,7 @@ def test_groups_and_shrunken_slopes_equal_dense_kriging():
 
 def test_a_curve_equals_dense_kriging():
     fit = gn.fit("response ~ s(a)", TRAIN, priors=gn.Priors(**KNOWN, sigma2={"s(a)": gn.Fixed(2.0)}), **OPTIONS)
-    basis = fit._data.design.formulas[0].design({"a": A}, 30)[0]
+    basis = fit._data.design.formulas[0].design({"a": A}, 30)
     assert np.mean(np.sum(basis[:24, 2:] ** 2, axis=1)) == pytest.approx(1)
     assert_kriging(fit, 9 * basis[:, :2] @ basis[:, :2].T + 2 * basis[:, 2:] @ basis[:, 2:].T + 0.8 * SURFACE)
 

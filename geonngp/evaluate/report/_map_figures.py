@@ -33,7 +33,8 @@ class Legend(NamedTuple):
 
 
 def legend_of(predictor: Predictor, name: str, scale: str) -> Legend:
-    layer = (choose_layers(predictor) | choose_layers(predictor, [DISTANCE, NOVELTY])).get(name)
+    extra = {key: each for k in range(len(predictor.outcomes)) for key, each in predictor.extra_layers(k).items()}
+    layer = (extra | choose_layers(predictor) | choose_layers(predictor, [DISTANCE, NOVELTY])).get(name)
     if layer is None:
         return (
             Legend("probability", "chance")

@@ -14,7 +14,7 @@ from geonngp.model.families import Family
 from geonngp.model.families._counts import Counts
 from geonngp.model.families._family import Theta
 from geonngp.model.families._predictive import Simulator
-from geonngp.model.transforms._fixed import log_slope
+from geonngp.model.transforms._fixed import BOUNDED, log_slope
 
 REPLICATES = 2000  # of each count, from which its predictive distribution is read
 _PAIRINGS = 4
@@ -73,10 +73,10 @@ def pointwise_scores(
     """Score each observation, as `Distribution.scores` does."""
     table, levels, family = np.empty((6, len(data.points))), np.array([1 - level, 1 + level]) / 2, data.family
     rescale = family.rescaler(scale, data.theta)
-    if rescale is not None and family.transform.name == "sqrt":  # every negative root comes back as zero
-        data = data._replace(
-            rows=data.rows._replace(censoring=np.where(data.rows.response == 0, -1, data.rows.censoring))
-        )
+    if rescale is not None and family.transform.name in ("sqrt", BOUNDED):  # all beyond an end comes back as that end
+        top = family.transform.name == BOUNDED and data.rows.response >= np.pi / 2 - 1e-7
+        censoring = np.select([data.rows.response == 0, top], [-1, 1], data.rows.censoring)
+        data = data._replace(rows=data.rows._replace(censoring=censoring))
     for part, rows, theta, means, variances in walk(data):
         if family.normal and not (rescale or family.learnt or data.rows.censoring.any()):
             table[:, part] = _normal_scores(

@@ -1,4 +1,4 @@
-"""auto=True, step by step: the response, the trend, the surface."""
+"""Choosing the process, step by step: the response, the trend, and the surface."""
 
 from collections.abc import Collection
 from dataclasses import replace
@@ -8,17 +8,20 @@ import geopandas as gpd
 
 from geonngp._errors import InputError, Notes
 from geonngp._resources import progress_bar, thread_count
+from geonngp.evaluate._validation import LEAST_SITES
 from geonngp.inference.selection._comparison import Screening, Selection, candidate_row
 from geonngp.inference.selection._forms import Form, Forms, is_exposure, possible_forms
-from geonngp.inference.selection._moves import Move, focal_columns, surface_moves, transformed, trend_moves
+from geonngp.inference.selection._moves import Move, surface_moves, transformed, trend_moves
 from geonngp.model._options import Options
 from geonngp.model.data._dataset import Dataset, read_dataset
 from geonngp.model.formula._formula import INTERCEPT, parse_formulas
 from geonngp.model.parameters._priors import Priors
 from geonngp.model.transforms._fixed import LEARNT
+from geonngp.nngp._search import unique_rows
 from geonngp.predict._cluster import Runner, workers
 
-_ROWS_PER_SLOPE = 10  # with fewer, the slopes are shrunk from the start
+_SHRINK_FROM = 6  # terms
+_STACKED = ("gaussian", "binomial", "poisson", "negative_binomial")  # any other family that is stated is kept whole
 _ON_THE_SCALE = ("beta", "tau2", "sigma2", "K", "site", "drift")  # priors whose units a transform would change
 _OF_THE_SURFACE = {
     "varying", "kernel", "anisotropic", "reference", "time", "along", "scales", "spread", "trend", "priors", "sampler",
@@ -30,6 +33,7 @@ class Choice(NamedTuple):
     reasons: list[str]
     candidates: list[dict[str, Any]]
     simpler: list[tuple[str, Options]]  # to fall back to in turn, each in words
+    stack: bool = False  # forests follow
 
     def fallen_back(self) -> "Choice":
         """Return the next simpler choice, after chains that did not converge."""
@@ -38,15 +42,14 @@ class Choice(NamedTuple):
             row | {"chosen": False, "problem": "Its chains did not converge."} if row["chosen"] else row
             for row in self.candidates
         ]
-        reason = f"The chains of that model did not converge, so auto=True fell back to a simpler one, {words}."
+        reason = f"The chains of that model did not converge, so it fell back to a simpler one, {words}."
         row = candidate_row("fallback", words, options) | {"chosen": True}
-        return Choice(options, [*self.reasons, reason], [*rows, row], simpler)
+        return Choice(options, [*self.reasons, reason], [*rows, row], simpler, self.stack)
 
 
 def choose_form(table: gpd.GeoDataFrame, options: Options, given: Collection[str]) -> Choice:
     """Choose only the response's distribution, and keep the rest as it is written."""
-    found = choose(table, options, {*given, "shrink", *_OF_THE_SURFACE}, None, steps=())
-    return found._replace(reasons=[reason.replace("auto=True", "The fit") for reason in found.reasons])
+    return choose(table, options, {*given, "shrink", *_OF_THE_SURFACE}, None, steps=())
 
 
 def choose(
@@ -115,7 +118,7 @@ def _choose(
     options, data = first_reading(table, options, given)
     formula = data.design.formulas[0]
     free = alone and options.time is None and options.sampler in ("block", "collapsed")
-    if free and "shrink" not in given and len(formula.names) > max(len(data.points) / _ROWS_PER_SLOPE, _ROWS_PER_SLOPE):
+    if free and "shrink" not in given and len(formula.names) >= _SHRINK_FROM:
         options, data = first_reading(table, replace(options, shrink=True), given)
     own_scale = formula.transform != "identity" or _sets_the_scale(options) or "scale" in given
     gaussian = (
@@ -129,9 +132,10 @@ def _choose(
     values = formula.in_units(data.values, len(data.points))
     if "offset" in data.design.extras and not is_exposure(data.design.extras["offset"].text, data.rows.offset, values):
         own_scale = gaussian = True  # the offset is in the response's units
-    forms = possible_forms(
-        values, data.design.extras, options.family if "family" in given else None, own_scale, gaussian
-    )
+    extras, family = data.design.extras, options.family if "family" in given else None
+    stack = bool(steps) and free and not (extras or options.along or data.rows.censoring.any())
+    stack &= len(unique_rows(data.points)[0]) >= LEAST_SITES
+    forms = possible_forms(formula.outcome, values, extras, family, own_scale, gaussian, stack)
     forms = forms._replace(others=[form for form in forms.others if free or form.transform not in LEARNT])
     screening = Screening(table, data, options)
     reasons = (
@@ -142,7 +146,7 @@ def _choose(
         form = forms.simplest[0] if values.min() > 0 or not forms.others or not own_scale else forms.others[0]
         options = _in_form(options, form)
         few = (
-            f"{screening.place_count} places are too few to compare models, so auto=True took the simplest that suits "
+            f"{screening.place_count} places are too few to compare models, so it took the simplest that suits "
             f"the values, with {form.words}."
         )
         row = candidate_row("response", form.words, options) | {"chosen": True}
@@ -152,17 +156,19 @@ def _choose(
     form = _choose_form(selection, options, forms)
     reasons.insert(
         0,
-        f"{looks}auto=True chose {form.words}."
+        f"{looks}It chose {form.words}."
         if not own_scale or form.family == "hurdle"
-        else "auto=True kept the response as written.",
+        else "It kept the response as written.",
     )
     simpler = _without_surface(_in_form(options, form), given)
     if screening.untested_gaps:  # a smoother surface that wins a little between close plots can lose much across a gap
         given = {*given, "kernel"}
+    if stack := stack and form.family in _STACKED:  # the forests learn a spread
+        given = {*given, "spread"}
     for step in steps:
         assert selection.best is not None
         best = selection.best.options
-        moves = _trend_moves(screening, data, best, given) if step == "trend" else surface_moves(best, given)
+        moves = _trend_moves(screening, data, best, stack) if step == "trend" else surface_moves(best, given)
         if taken := selection.try_moves(step, moves):
             simpler.insert(0, (f"without those changes to the {step}", best))
         reasons += [
@@ -176,7 +182,7 @@ def _choose(
         f"distances like the map's, on {len(screening.table):,} rows. They are in fit.candidates, and the winner in "
         "fit.recipe."
     )
-    return Choice(selection.best.options, [" ".join(reasons)], selection.rows, simpler)
+    return Choice(selection.best.options, [" ".join(reasons)], selection.rows, simpler, stack)
 
 
 def _in_form(options: Options, form: Form) -> Options:
@@ -197,9 +203,7 @@ def _choose_form(selection: Selection, options: Options, forms: Forms) -> Form:
     return every[best]
 
 
-def _trend_moves(screening: Screening, whole: Dataset, options: Options, given: Collection[str]) -> list[Move]:
-    data, focals = screening.dataset(options), focal_columns(screening.table, whole)
-    screening.table = screening.table.assign(**focals)
-    formula = data.design.formulas[0]
-    family = options.likelihood(formula.response_transform, data.design.plain(data.rows))
-    return list(trend_moves(options, data, family, len(whole.points), list(focals), given))
+def _trend_moves(screening: Screening, whole: Dataset, options: Options, stack: bool) -> list[Move]:
+    data = screening.dataset(options)
+    family = options.likelihood(data.design.formulas[0].response_transform, data.design.plain(data.rows))
+    return list(trend_moves(options, data, family, len(whole.points), stack))

@@ -7,6 +7,7 @@ from typing import Any
 import geopandas as gpd
 
 from geonngp._errors import InputError, Notes
+from geonngp._resources import thread_count
 from geonngp.inference._calibration import calibration_note
 from geonngp.inference._ceiling import with_ceiling
 from geonngp.inference._fitting import fit_posterior
@@ -14,17 +15,25 @@ from geonngp.inference._predictor import PosteriorPredictor
 from geonngp.inference.diagnostics._goodness_of_fit import misfits
 from geonngp.inference.selection._choice import Choice, choose, choose_form
 from geonngp.inference.selection._forms import why_binomial
+from geonngp.inference.stack._predictor import StackedPredictor
+from geonngp.inference.stack._training import fit_stack, stack_note
 from geonngp.model._compatibility import Clash
-from geonngp.model._options import Options
+from geonngp.model._options import Options, wants_the_best_map
 from geonngp.model.formula._formula import parse_formulas
 
 
 def fit_predictor(
     table: gpd.GeoDataFrame, options: Options, given: Collection[str], scheduler: Any, notes: Notes
-) -> PosteriorPredictor:
+) -> PosteriorPredictor | StackedPredictor:
     """Fit what the call asks for. ``given`` names the arguments that the user wrote, which stay as they are."""
-    if options.auto:
-        fitted = _first_usable(table, choose(table, options, given, scheduler), notes)
+    if wants_the_best_map(options, given):
+        fitted = _first_usable(table, chosen := choose(table, options, given, scheduler), notes)
+        if chosen.stack and fitted.usable:
+            stack = fit_stack(fitted.posterior, thread_count(options.threads), options.progress)
+            fitted.data.notes.append(stack_note(stack))
+            return StackedPredictor(fitted, stack)
+    elif scheduler is not None:
+        raise InputError("scheduler= serves auto=True, which tries its candidates there. Leave it out.")
     elif "family" not in given and (options.auto is None or options.trials is not None):
         fitted = _in_a_suitable_family(table, options, given, notes)
     else:

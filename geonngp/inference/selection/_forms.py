@@ -1,5 +1,6 @@
 """The forms of the response that its values allow. None of them can predict a value that it cannot take."""
 
+import re
 from collections.abc import Collection
 from typing import NamedTuple
 
@@ -13,10 +14,14 @@ from geonngp.io.tables._cells import as_numbers
 from geonngp.model._options import Options
 from geonngp.model.families._family import FAMILIES, TRANSFORMED
 from geonngp.model.formula._formula import Formula, parse_formulas
+from geonngp.model.transforms._fixed import LEARNT
 
 _CLEAR = 4.5  # standard deviations from a bound, at which a normal never reaches it
 _MANY_ZEROS, _ZERO_FRACTION = 10, 0.03  # fewer cannot carry a model of presence
 _SMALL_COUNT, _SMALL_FRACTION, _USUAL_COUNT = 5, 0.1, 20  # whole numbers that are mostly larger are rounded amounts
+_NEAR_100, _PILED = 90, 0.03  # so many values above this, and none above 100, are no accident
+_OF_PERCENTAGES = re.compile(r"%|pct|percent|(^|[\W_])(cover|sand|silt|clay)", re.IGNORECASE)
+PERCENTAGE, PROPORTION = "bounded({}, 0, 100)", "bounded({}, 0, 1)"
 
 
 class Form(NamedTuple):
@@ -32,6 +37,7 @@ class Form(NamedTuple):
 
 
 _TRANSFORMS = {"": "no transform", "sqrt": "the square root", "log": "the logarithm"}
+_TRANSFORMS |= {PERCENTAGE: "limits of 0 and 100", PROPORTION: "limits of 0 and 1"}
 _TRANSFORMS |= {"boxcox": "a learnt power (Box-Cox)", "yeojohnson": "a learnt power (Yeo-Johnson)"}
 
 
@@ -58,6 +64,12 @@ def _are_counts(values: Array, effort: bool) -> bool:
     return bool(
         effort or (np.mean(values <= _SMALL_COUNT) >= _SMALL_FRACTION and np.median(values[values > 0]) <= _USUAL_COUNT)
     )
+
+
+def _are_percentages(name: str, values: Array) -> bool:
+    if values.min() < 0 or not 1 < values.max() <= 100:
+        return False
+    return bool((values == 100).sum() > 1 or np.mean(values > _NEAR_100) >= _PILED or _OF_PERCENTAGES.search(name))
 
 
 def is_exposure(text: str, offset: Array, values: Array) -> bool:
@@ -113,19 +125,33 @@ def _any_family(values: Array, extras: Collection[str]) -> Forms:
     return _continuous(values)
 
 
+def _for_the_stack(values: Array) -> Forms:
+    """List the process's forms. The forests supply heaps of zeros and the shape of the errors, so these are few."""
+    if np.isin(values, (0, 1)).all():
+        return Forms("presences", [Form(family="binomial")])
+    if _are_counts(values, effort=False):
+        return Forms("counts", [Form(family="poisson")], [Form(family="negative_binomial")])
+    if values.min() >= 0 and values.max() <= 1:
+        return Forms("shares", [Form(PROPORTION)], [Form("logit")] * bool(values.min() > 0 and values.max() < 1))
+    words, simplest, others = _continuous(values)
+    return Forms(words, simplest, [form for form in others if form.transform not in LEARNT])
+
+
 def possible_forms(
-    values: Array, extras: Collection[str], family: str | None, own_scale: bool, gaussian: bool
+    name: str, values: Array, extras: Collection[str], family: str | None, own_scale: bool, gaussian: bool, stack: bool
 ) -> Forms:
     """List the forms to try. ``family`` is the user's, if one was given. With ``own_scale`` no transform may be added.
 
-    With ``gaussian``, the other arguments of the fit rule out every other family.
+    With ``gaussian``, the other arguments of the fit rule out every other family. With ``stack``, forests will follow.
     """
     if family is not None and (own_scale or TRANSFORMED not in FAMILIES[family].takes):
         return Forms("", [Form(family=family)])
     if own_scale:
         return Forms("", [Form()], [Form(family="hurdle")] if _has_many_zeros(values) and not gaussian else [])
+    if family != "hurdle" and not extras and _are_percentages(name, values):
+        return Forms("taken to be percentages", [Form(PERCENTAGE, family or "gaussian")])
     if family is None and not gaussian:
-        return _any_family(values, extras)
+        return _for_the_stack(values) if stack else _any_family(values, extras)
     words, *lists = _continuous(values[values > 0] if family == "hurdle" else values)
     return Forms(words, *([form._replace(family=family or form.family) for form in each] for each in lists))
 

@@ -24,7 +24,7 @@ from geonngp.model.data._checks import RowNamer, refuse, strictly
 from geonngp.model.families._family import LIMITS, TRANSFORMED, Family
 from geonngp.model.formula._expression import Values
 from geonngp.model.formula._formula import Formula
-from geonngp.model.transforms._fixed import Transform
+from geonngp.model.transforms._fixed import BOUNDED, Transform
 
 _NUDGE = 1e-6
 _FLAGS = {  # as laboratories write them: below a limit, above one, and measured
@@ -39,7 +39,8 @@ _REMEDIES = {
     "boxcox": "If zeros are real, use family='hurdle' or family='tweedie'; for negative values, yeojohnson",
     "sqrt": "For negative values, use yeojohnson",
     "log1p": "For negative values, use yeojohnson",
-    "logit": "Divide percentages by 100. For shares that may be 0 or 1, use family='beta' with no transform",
+    "logit": "For percentages, and for values that may touch their limits, write bounded(cover, 0, 100)",
+    BOUNDED: "Or widen the limits",
 }
 
 
@@ -145,6 +146,8 @@ def read_response(
     refuse_impossible(formula, kind, rows, namer)
     if formula.response_transform == Transform() or kind.holds_units(formula.response_transform):
         return rows
+    if formula.transform == BOUNDED:
+        return rows._replace(response=formula.response_transform.forward(rows.response))
     evaluate = partial(formula.evaluate, values, len(rows.site), strict=True)
     return rows._replace(response=strictly(evaluate, formula, namer))
 
@@ -159,7 +162,8 @@ def nearest_possible(formula: Formula, kind: type[Family], amounts: Array, fitte
     rows = Observations.of(amounts, amounts)
     outside = [kind.transformed(rows) & ~np.isfinite(formula.response_transform.forward(amounts))]
     outside += [each.rows for each in kind.faults("", rows)]
-    nearest = np.where(amounts > fitted.max(), (fitted.max() + 1) / 2, fitted.min() / 2)
+    highest = min(formula.response_transform.highest, max(fitted.max(), 1) if formula.transform != BOUNDED else np.inf)
+    nearest = np.where(amounts > fitted.max(), (fitted.max() + highest) / 2, fitted.min() / 2)
     return np.where(np.any(outside, axis=0), nearest, amounts)
 
 
@@ -172,7 +176,7 @@ def refuse_impossible(formula: Formula, kind: type[Family], rows: Observations, 
     for fault in kind.faults(formula.outcome, rows):
         refuse(fault.rows, namer, fault.problem, fault.remedy)
     if transform.name in _REMEDIES:
-        why = {"sqrt": "negative", "log1p": "-1 or less", "logit": "not between 0 and 1"}
+        why = {"sqrt": "negative", "log1p": "-1 or less", "logit": "not between 0 and 1", BOUNDED: "beyond a limit"}
         problem = f"{transform.name}() fails because a value is {why.get(transform.name, 'zero or negative')}"
         outside = kind.transformed(rows) & ~np.isfinite(transform.forward(amounts))
         remedy = f"Correct or drop those rows. {_REMEDIES[transform.name]}."

@@ -69,6 +69,11 @@ class TrainingData:
         """Return a stream for one purpose. Without a seed of its own, a call is repeatable through the fit's."""
         return np.random.default_rng([self.seed if seed is None else whole(seed, "seed", 0, 2**63 - 1), *purpose])
 
+    def rows_at_some_sites(self, count: int, purpose: int) -> Array:
+        """Return the positions of all the rows at a random sample of the sites."""
+        sites = self.generator(None, purpose).permutation(np.unique(self.rows.site))[:count]
+        return np.flatnonzero(np.isin(self.rows.site, sites))
+
     def some_rows(self, count: int, purpose: int) -> Array:
         """Return the positions of a random sample of the rows, in order."""
         return np.sort(self.generator(None, purpose).permutation(len(self.rows.site))[:count])

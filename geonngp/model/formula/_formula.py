@@ -2,6 +2,7 @@
 
 import ast
 import copy
+import re
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import nullcontext
@@ -20,9 +21,9 @@ from geonngp.model.formula._expression import DomainError, Expression, Values, e
 from geonngp.model.formula._splitting import split_terms
 from geonngp.model.formula._syntax import MAX_COLUMNS, aliases_in
 from geonngp.model.formula._terms import Columns, LearningTarget, Learnt, Term, group_numbers, listed_groups
-from geonngp.model.transforms._fixed import LEARNT, Transform
+from geonngp.model.transforms._fixed import BOUNDED, LEARNT, Transform
 
-BACK_TRANSFORMS = ("sqrt", "log", "log2", "log10", "log1p", "logit", *LEARNT)
+BACK_TRANSFORMS = ("sqrt", "log", "log2", "log10", "log1p", "logit", BOUNDED, *LEARNT)
 _LINEAR_CALLS = ("I", "abs", "minimum", "maximum")  # whose results are in the units of their arguments
 INTERCEPT = "Intercept"
 
@@ -77,9 +78,18 @@ class Formula(Expression):
         if self.transform == "identity":
             return self._tree, 0.0, 1.0
         inner = self._tree.args[0]  # type: ignore[attr-defined]
+        if self.transform == BOUNDED:
+            low, high = (each.value for each in self._tree.args[1:])  # type: ignore[attr-defined]
+            return inner, 0.0 - low, 1 / (high - low)
         if self.rescales and self.transform != "yeojohnson" and (line := _as_line(inner)):
             return line[0], line[2] / line[1], 1.0 if self.transform == "boxcox" else line[1]  # Box-Cox has no unit
         return *_without_constants(inner), 1.0
+
+    @property
+    def is_plain(self) -> bool:
+        """Tell whether it has a bare response, and no curve, group or forest."""
+        curves = re.search(r"\b(poly|bs|cr|cc)\(", self._terms)
+        return self.transform == "identity" and not curves and all(term.label == "." for term in self.special)
 
     @property
     def is_of_a_column(self) -> bool:

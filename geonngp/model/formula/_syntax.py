@@ -13,7 +13,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from geonngp._errors import InputError, listing
-from geonngp.model.transforms._fixed import LEARNT
+from geonngp.model.transforms._fixed import BOUNDED, LEARNT
 
 MAX_LENGTH, MAX_DEPTH, MAX_COLUMNS = 4000, 20, 200
 _LISTED = re.compile(r"[+,] ?(?:[^\W\d][\w.]{0,99}|`[^`]{1,100}`) ?(?=[+,)]|$)")
@@ -99,7 +99,21 @@ class Parser:
         (kind, name, inner), *others = factors(tokens)
         if kind == "call" and name in LEARNT and not others and len(inner) > 3 and inner[-1] == ("symbol", ")"):
             return ast.Call(ast.Name(name), [self.expression(inner[2:-1])], [])
+        if kind == "call" and name == BOUNDED and not others:
+            return self._bounded(inner)
         return self.expression(tokens)
+
+    def _bounded(self, call: list[Token]) -> ast.expr:
+        """Parse bounded(values, low, high)."""
+        commas = [k for k, token in enumerate(call) if token == ("symbol", ",")][-2:]
+        try:
+            low, high = (float("".join(text for _, text in call[a + 1 : b])) for a, b in zip(commas, [*commas[1:], -1]))
+        except ValueError:
+            low = high = 0.0
+        if not -math.inf < low < high < math.inf:
+            raise self.fault("needs two limits, the lower first. Write them as numbers, as bounded(cover, 0, 100).")
+        limits = [ast.Constant(int(each) if each.is_integer() else each) for each in (low, high)]
+        return ast.Call(ast.Name(BOUNDED), [self.expression(call[2 : commas[0]]), *limits], [])
 
     def tokens(self) -> list[Token]:
         text, tokens, position, depth = unicodedata.normalize("NFC", self.text).rstrip(), [], 0, 0

@@ -49,13 +49,14 @@ def _walk(columns: Array, roots: Array, feature: Array, threshold: Array, right:
 
 
 @cache
-def _compiled_walk() -> Callable[..., None]:
+def compiled_alone(function: Callable[..., None]) -> Callable[..., None]:
+    """Compile a function that calls no other of ours, without importing numba until it is needed."""
     import numba
 
     try:
-        return numba.njit(nogil=True, cache=True)(_walk)
+        return numba.njit(nogil=True, cache=True)(function)
     except RuntimeError:  # there is no folder to write to
-        return numba.njit(nogil=True)(_walk)
+        return numba.njit(nogil=True)(function)
 
 
 def _features(columns: Columns, state: Learnt) -> Array:
@@ -110,7 +111,7 @@ def predict_trees(columns: Columns, state: Learnt) -> Array:
     features = _features(columns, state)
     known = np.isfinite(features).all(axis=1)
     totals, found = np.zeros(known.sum()), np.full(len(features), np.nan)
-    _compiled_walk()(features[known].T.copy(), *(state[name] for name in _ARRAYS), totals)
+    compiled_alone(_walk)(features[known].T.copy(), *(state[name] for name in _ARRAYS), totals)
     found[known] = totals / len(state["roots"])
     return found
 

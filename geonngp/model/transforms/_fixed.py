@@ -10,6 +10,7 @@ from scipy.special import expit, logit
 from geonngp._types import Array
 from geonngp.model.transforms._moments import logistic_moments, square_moments
 
+BOUNDED = "bounded"
 LEARNT = ("boxcox", "yeojohnson")
 LARGEST_LOG_MEAN = 200.0  # keeps exp finite on wild proposals
 NODES, WEIGHTS = np.polynomial.hermite_e.hermegauss(24)
@@ -25,7 +26,9 @@ class Curve(NamedTuple):
 
 
 class Transformation(Protocol):
-    """From the model's scale to the user's units."""
+    """Between the user's units and the model's scale."""
+
+    def forward(self, values: Array) -> Array: ...
 
     def backward(self, values: Array) -> Array: ...
 
@@ -42,12 +45,17 @@ class Transform(NamedTuple):
     @property
     def explodes(self) -> bool:
         """Tell whether a straight line comes back through it as an exponential, or may."""
-        return self.name not in ("identity", "sqrt", "logit")
+        return self.name not in ("identity", "sqrt", "logit", BOUNDED)
 
     @property
     def highest(self) -> float:
         """Return the response's upper limit."""
-        return 1 / self.scale - self.shift if self.name == "logit" else np.inf
+        return 1 / self.scale - self.shift if self.name in ("logit", BOUNDED) else np.inf
+
+    @property
+    def lowest(self) -> float:
+        """Return the response's lower limit."""
+        return TRANSFORMS[self.name].lowest / self.scale - self.shift
 
     @property
     def learnt(self) -> bool:
@@ -62,7 +70,8 @@ class Transform(NamedTuple):
         return np.where(np.isnan(found), np.where(shifted <= curve.lowest, -np.inf, np.inf), found)
 
     def backward(self, values: Array) -> Array:
-        return TRANSFORMS[self.name].backward(values) / self.scale - self.shift
+        found = TRANSFORMS[self.name].backward(values)
+        return (found * (self.highest - self.lowest) if self.name == BOUNDED else found / self.scale) - self.shift
 
     def moments(self, mean: Array, variance: Array) -> tuple[Array, Array]:
         expected, spread = TRANSFORMS[self.name].moments(mean, variance)
@@ -96,6 +105,16 @@ def _same_moments(mean: Array, variance: Array) -> tuple[Array, Array]:
 def _square(values: Array) -> Array:
     """Square a root. A negative one stands for none at all, which keeps this monotone."""
     return np.maximum(values, 0) ** 2
+
+
+def _angle(values: Array) -> Array:
+    """Return the angular transform of proportions, which rounding may have taken just past an end."""
+    return np.arcsin(np.sqrt(np.where(np.abs(values - 0.5) < 0.5 + 1e-12, np.clip(values, 0, 1), values)))
+
+
+def _squared_sine(values: Array) -> Array:
+    """Undo `_angle`. All beyond an end is that end, which so has a probability of its own."""
+    return np.sin(np.clip(values, 0, np.pi / 2)) ** 2
 
 
 def _exp_moments(mean: Array, variance: Array) -> tuple[Array, Array]:
@@ -152,5 +171,6 @@ TRANSFORMS = {
     "log10": Curve(np.log10, partial(np.power, 10.0), 0.0, partial(_power_moments, 10.0)),
     "log1p": Curve(np.log1p, np.expm1, -1.0, _expm1_moments),
     "logit": Curve(logit, expit, 0.0, logistic_moments),
+    BOUNDED: Curve(_angle, _squared_sine, 0.0, partial(quadrature_moments, _squared_sine)),
 }
 TRANSFORMS |= {"boxcox": TRANSFORMS["log"], "yeojohnson": TRANSFORMS["identity"]}

@@ -1,6 +1,5 @@
 """The Gibbs sampler of the autoregressive model."""
 
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,7 @@ from geonngp.inference.mcmc.block._gaussian import GaussianTarget
 from geonngp.inference.mcmc.block._latent import DRAW_TOLERANCE, LatentField
 from geonngp.inference.mcmc.paper._dynamic import EXPENSIVE_STEPS, FIRST_STEP, DynamicChain
 from geonngp.inference.mcmc.paper._innovations import Innovations, root_rows
-from geonngp.inference.mcmc.paper._path import Quadratic
+from geonngp.inference.mcmc.paper._path import Path, Quadratic
 from geonngp.inference.mcmc.proposals._walk import Walk
 from geonngp.model._observations import Observations
 from geonngp.model._problem import Basis, Problem

@@ -1,0 +1,164 @@
+"""Quantile regression forests (Meinshausen 2006): grown by scikit-learn, and kept and walked as plain arrays."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from geonngp._resources import checkpoint
+from geonngp._types import Array
+from geonngp.model.formula._trees import compiled_alone
+
+MOST_CASES = 2**16  # so that a leaf lists them in two bytes each
+_TREE_ROWS = 8000  # that one tree sees at most, which bounds its time and its size
+_TRIED, _LEAST_TRIED = 0.4, 3  # the proportion, and the least number, of the columns that a split tries
+_BINS = 512  # of the values' ranks, in which a distribution is counted up
+
+
+def _find_leaves(columns: Array, roots: Array, feature: Array, threshold: Array, right: Array, out: Array) -> None:
+    for tree, root in enumerate(roots):
+        for i in range(len(columns)):
+            node = root
+            while feature[node] >= 0:
+                node = node + 1 if columns[i, feature[node]] <= threshold[node] else right[node]
+            out[tree, i] = right[node]
+
+
+def _count_leaves(leaves: Array, starts: Array, members: Array, bins: Array, out: Array) -> None:
+    for tree in range(len(leaves)):
+        for i in range(leaves.shape[1]):
+            first, last = starts[leaves[tree, i]], starts[leaves[tree, i] + 1]
+            weight = np.float32(1 / (len(leaves) * (last - first)))
+            for k in range(first, last):
+                out[i, bins[members[k]]] += weight
+
+
+def _invert(masses: Array, values: Array, levels: Array, out: Array) -> None:
+    for i in range(len(masses)):
+        total, found, last = 0.0, 0, 0
+        for k in range(len(values)):
+            if masses[i, k] > 0:
+                total, last = total + masses[i, k], k
+                while found < len(levels) and total >= levels[found]:
+                    out[i, found], found = values[k], found + 1
+        out[i, found:] = values[last]
+
+
+@dataclass(frozen=True)
+class QuantileForest:
+    """A node's left child follows it. A leaf has a negative feature, and its own number in place of a right child."""
+
+    roots: Array
+    feature: Array
+    threshold: Array
+    right: Array
+    starts: Array  # of each leaf's run in ``members``
+    members: Array  # the cases in each leaf
+    values: Array  # of each case
+
+    @cached_property
+    def _bins(self) -> tuple[Array, Array]:
+        """Return each case's bin and each bin's mean. The least and the greatest value have a bin to themselves."""
+        ranks = np.searchsorted(np.sort(self.values), self.values) * (_BINS - 2) // len(self.values) + 1
+        ranks[self.values == self.values.max()] = _BINS - 1
+        ranks[self.values == self.values.min()] = 0
+        bins = np.unique(ranks, return_inverse=True)[1]
+        return bins.astype(np.uint16), np.bincount(bins, self.values) / np.bincount(bins)
+
+    def _leaves(self, columns: Array) -> Array:
+        leaves = np.empty((len(self.roots), len(columns)), np.int32)
+        columns = np.ascontiguousarray(columns, np.float32)
+        compiled_alone(_find_leaves)(columns, self.roots, self.feature, self.threshold, self.right, leaves)
+        return leaves
+
+    def predict(self, columns: Array, levels: Array) -> tuple[Array, Array, Array]:
+        """Return the means, the quantiles as (rows, levels), and the masses at the least and the greatest value."""
+        bins, values = self._bins
+        masses, quantiles = np.zeros((len(columns), len(values)), np.float32), np.empty((len(columns), len(levels)))
+        compiled_alone(_count_leaves)(self._leaves(columns), self.starts, self.members, bins, masses)
+        compiled_alone(_invert)(masses, values, levels, quantiles)
+        return np.einsum("ij,j->i", masses, values), quantiles, masses[:, [0, -1]]
+
+    @cached_property
+    def _in_leaves(self) -> sparse.csr_array:
+        sizes = np.diff(self.starts)
+        parts = np.repeat(1 / (len(self.roots) * sizes), sizes), self.members.astype(np.int32), self.starts
+        return sparse.csr_array(parts, (len(sizes), len(self.values)))
+
+    def weights(self, columns: Array) -> sparse.csr_array:
+        """Return the weight of each case in each row's distribution, as (rows, cases)."""
+        leaves = self._leaves(columns).T.ravel()
+        parts = np.ones(len(leaves)), leaves, np.arange(0, len(leaves) + 1, len(self.roots))
+        return sparse.csr_array(parts, (len(columns), len(self.starts) - 1)) @ self._in_leaves
+
+    def is_sound(self, width: int) -> bool:
+        """Check a forest from a file. The walk checks nothing, so every step must lead forward and stay inside."""
+        integers, size = (self.roots, self.feature, self.right, self.starts, self.members), len(self.feature)
+        if not all(each.dtype.kind in "iu" and each.ndim == 1 and each.size for each in integers):
+            return False
+        if not self.threshold.shape == self.right.shape == (size,) or self.values.ndim != 1:
+            return False
+        inner = self.feature >= 0
+        least, most = np.where(inner, np.arange(size) + 2, 0), np.where(inner, size, len(self.starts) - 1)
+        return bool(
+            ((self.right >= least) & (self.right < most) & (self.feature < width)).all()
+            and ((self.roots >= 0) & (self.roots < size)).all()
+            and self.starts[0] == 0
+            and (self.starts[1:] > self.starts[:-1]).all()
+            and self.starts[-1] == len(self.members)
+            and 0 <= self.members.min() <= self.members.max() < len(self.values)
+            and np.isfinite(self.values).all()
+        )
+
+
+def grow_forest(
+    columns: Array,
+    values: Array,
+    versions: Array,
+    trees: int,
+    leaf: int,
+    seed: Sequence[int],
+    best_splits: bool = False,
+) -> QuantileForest:
+    """Grow extremely randomised trees, or with ``best_splits`` Breiman's on bootstrap samples.
+
+    ``versions`` lists the cases of each row, as (rows, versions), and each tree takes one of them.
+    """
+    from sklearn import config_context
+    from sklearn.tree import DecisionTreeRegressor, ExtraTreeRegressor
+
+    rng, kind = np.random.default_rng(seed), DecisionTreeRegressor if best_splits else ExtraTreeRegressor
+    tried = min(max(round(_TRIED * columns.shape[1]), _LEAST_TRIED), columns.shape[1])
+    columns, grown = np.ascontiguousarray(columns, np.float32), []
+    standard = (values - values.mean()) / (values.std() or 1.0)  # scikit-learn stops at a fixed small variance
+    for _ in range(trees):
+        checkpoint()
+        rows = rng.choice(len(versions), min(len(versions), _TREE_ROWS // (1 + best_splits)), replace=best_splits)
+        rows, counts = np.unique(rows, return_counts=True)
+        cases = versions[rows, rng.integers(versions.shape[1], size=len(rows))]
+        tree = kind(min_samples_leaf=leaf, max_features=tried, random_state=int(rng.integers(2**31)))
+        with config_context(skip_parameter_validation=True):
+            tree.fit(own := columns[cases], standard[cases], counts.astype(float), check_input=False)
+        grown.append((tree.tree_, cases, tree.tree_.apply(own)))
+    return _as_arrays(grown, values)
+
+
+def _as_arrays(grown: list[tuple[Any, Array, Array]], values: Array) -> QuantileForest:
+    """Join trees, each of which comes with its cases and the node in which each of these ends."""
+    roots = np.cumsum([0, *(tree.node_count for tree, _, _ in grown)])[:-1]
+    feature = np.concatenate([tree.feature for tree, _, _ in grown]).astype(np.int16)
+    right = np.concatenate([tree.children_right + root for (tree, _, _), root in zip(grown, roots)])
+    right[feature < 0] = np.arange((feature < 0).sum())
+    leaves = right[np.concatenate([nodes + root for (_, _, nodes), root in zip(grown, roots)])]
+    return QuantileForest(
+        roots.astype(np.int32),
+        feature,
+        np.concatenate([tree.threshold for tree, _, _ in grown]).astype(np.float32),
+        right.astype(np.int32),
+        np.append(0, np.cumsum(np.bincount(leaves))).astype(np.int32),
+        np.concatenate([cases for _, cases, _ in grown])[np.argsort(leaves, kind="stable")].astype(np.uint16),
+        values,
+    )

@@ -1,0 +1,157 @@
+"""The members of the stack, and the weights with which their quantiles are averaged."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.optimize import minimize
+from scipy.special import ndtr, softmax
+
+from geonngp._types import Array
+from geonngp.inference.stack._columns import DISTANCE, Kriged
+from geonngp.inference.stack._forest import QuantileForest, grow_forest
+from geonngp.model.transforms._fixed import Transformation
+
+SCORES = np.linspace(-3.6, 3.6, 73)  # the normal scores at which a distribution is held as quantiles
+LEVELS = ndtr(SCORES)
+MASSES = softmax(-(SCORES**2) / 2)
+MEMBERS = ("the process", "a forest of its errors", "a forest that is given its predictions", "a plain forest")
+_NORMAL_ROWS = 100  # the process's errors are taken to be normal, as if so many further rows had shown that
+_LEAF, _PRESENCE_LEAF = 5, 1  # the least rows in a leaf, as is usual for regression and for classification
+# Folds are unfair to the forest of errors: it learns from errors that the held-out plots helped to make.
+_PRIOR_WEIGHTS = np.array([0.15, 0.4, 0.15, 0.3])
+_PULL = 20.0  # toward those, in rows' worth of loss for a squared distance of 1
+_WEIGHED_CASES = 6000
+
+
+class Cases(NamedTuple):
+    """Fitted rows, each as it looks with its fold held out. Those of further sets of folds follow the first's."""
+
+    values: Array  # of each row, in the user's units
+    plain: Array  # (rows, columns)
+    spatial: Array  # (sets of folds, rows, columns)
+
+    def take(self, rows: Array) -> "Cases":
+        return Cases(self.values[rows], self.plain[rows], self.spatial[:, rows])
+
+
+class Forecast(NamedTuple):
+    """Each member's prediction, with the members first, or else their weighted mean."""
+
+    means: Array
+    quantiles: Array  # at `LEVELS`
+    ends: Array  # the forests' masses at the least and at the greatest fitted value, (rows, 2)
+
+    def averaged(self, weights: Array) -> "Forecast":
+        """Average the members, with weights of the shape (members, rows)."""
+        return Forecast((weights * self.means).sum(axis=0), np.einsum("mi,mil->il", weights, self.quantiles), self.ends)
+
+    def losses(self, values: Array, presences: bool) -> Array:
+        """Return an averaged forecast's CRPS at each row, which for presences is the Brier score."""
+        errors = values[:, None] - self.quantiles
+        return (values - self.means) ** 2 if presences else 2 * (errors * (LEVELS - (errors < 0))) @ MASSES
+
+
+@dataclass(frozen=True)
+class Members:
+    forests: Sequence[QuantileForest]  # of the errors; of the values, given the process; and plain
+    units: Array  # the middle and the size of each spatial column
+    working: Transformation
+    presences: bool
+
+    @cached_property
+    def _errors(self) -> Array:
+        """Return the quantiles of the process's standardised errors, wherever they are."""
+        errors = self.forests[0].values
+        weight = len(errors) / (len(errors) + 2 * _NORMAL_ROWS)
+        return weight * np.quantile(errors, LEVELS) + (1 - weight) * (errors.mean() + errors.std() * SCORES)
+
+    def predict(self, plain: Array, spatial: Array) -> Forecast:
+        both, kriged = _joined(plain, spatial, self.units), Kriged(*spatial[:, :DISTANCE].T[..., None])
+        errors, *direct = (each.predict(own, LEVELS) for each, own in zip(self.forests, (both, both, plain)))
+        if self.presences:
+            means = [kriged.location[:, 0], np.clip(kriged.location[:, 0] + errors[0], 0, 1)]
+            quantiles = [each[1] for each in direct]  # of no use
+        else:
+            low, high = self.forests[-1].values.min(), self.forests[-1].values.max()
+            with np.errstate(over="ignore"):  # on a log scale a wide normal reaches absurd values
+                quantiles = [
+                    np.clip(
+                        self.working.backward(kriged.location + kriged.scale * each), 2 * low - high, 2 * high - low
+                    )
+                    for each in (self._errors, errors[1])
+                ]
+            means = [np.einsum("ij,j->i", each, MASSES) for each in quantiles]
+        return Forecast(
+            np.array([*means, *(each[0] for each in direct)]),
+            np.array([*quantiles, *(each[1] for each in direct)]),
+            (direct[0][2] + direct[1][2]) / 2,
+        )
+
+
+def _joined(plain: Array, spatial: Array, units: Array) -> Array:
+    return np.hstack([plain, (spatial - units[0]) / units[1]], dtype=np.float32)
+
+
+def grow_members(
+    cases: Cases,
+    working: Transformation,
+    presences: bool,
+    trees: int,
+    seed: Sequence[int],
+    run: Callable[[Any, Iterable[Any]], Iterable[Any]] = map,
+) -> Members:
+    (sets, count, width), values = cases.spatial.shape, np.tile(cases.values, len(cases.spatial))
+    spatial, versions = cases.spatial.reshape(-1, width), np.arange(sets * count).reshape(sets, count).T
+    units = np.array([np.median(spatial, axis=0), np.where(np.ptp(spatial, axis=0) > 0, np.ptp(spatial, axis=0), 1)])
+    both, kriged = _joined(np.tile(cases.plain, (sets, 1)), spatial, units), Kriged(*spatial[:, :DISTANCE].T)
+    errors = (working.forward(values) - kriged.location) / (1 if presences else kriged.scale)
+    leaf = _PRESENCE_LEAF if presences else _LEAF
+    jobs = [
+        partial(grow_forest, cases.plain, cases.values, versions[:, :1], trees, leaf, [*seed, 2], best_splits=True),
+        partial(grow_forest, both, values, versions, trees, leaf, [*seed, 1]),
+        partial(grow_forest, both, errors, versions, trees, _LEAF, [*seed, 0]),
+    ]
+    return Members(list(run(lambda job: job(), jobs))[::-1], units, working, presences)
+
+
+class Weights(NamedTuple):
+    """The members' weights, which change with the log of the distance to the nearest plot."""
+
+    distances: Array  # up to which the first row holds, and from which the second does
+    rows: Array  # (2, members)
+
+    def farness(self, spatial: Array) -> Array:
+        near, far = self.distances
+        return np.log(np.clip(spatial[:, DISTANCE], near, far) / near) / np.log(far / near)
+
+    def at(self, spatial: Array) -> Array:
+        """Return them as (members, places)."""
+        return self.rows[0][:, None] + np.outer(self.rows[1] - self.rows[0], self.farness(spatial))
+
+
+def best_weights(held_out: Forecast, values: Array, spatial: Array, distances: Array, presences: bool) -> Weights:
+    """Minimise the held-out pinball loss, or for presences the Brier score, under a pull toward the prior weights."""
+    some, prior = slice(None, None, len(values) // _WEIGHED_CASES + 1), np.tile(_PRIOR_WEIGHTS, (2, 1))
+    farness = Weights(distances, prior).farness(spatial[some])
+    ends, y, every = np.array([1 - farness, farness]), values[some, None], slice(None, None, 3)
+    found = held_out.means[:, some, None] if presences else held_out.quantiles[:, some, every]
+
+    def loss(rows: Array) -> tuple[float, Array]:
+        errors = y - np.einsum("mi,mil->il", rows.T @ ends, found)
+        slopes = errors if presences else MASSES[every] * (LEVELS[every] - (errors < 0))
+        return np.sum(errors * slopes), -(1 + presences) * ends @ np.einsum("il,mil->im", slopes, found)
+
+    unit = loss(prior)[0] / len(y) or 1.0
+
+    def objective(logits: Array) -> tuple[float, Array]:
+        rows = softmax(logits.reshape(prior.shape), axis=1)
+        value, slopes = loss(rows)
+        slopes = slopes / unit + 2 * _PULL * (rows - prior)
+        chained = rows * (slopes - (rows * slopes).sum(axis=1, keepdims=True))
+        return value / unit + _PULL * np.sum((rows - prior) ** 2), chained.ravel()
+
+    logits = minimize(objective, np.log(prior).ravel(), jac=True, method="L-BFGS-B", bounds=[(-5, 3)] * prior.size).x
+    return Weights(distances, softmax(logits.reshape(prior.shape), axis=1))

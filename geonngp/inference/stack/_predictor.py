@@ -1,0 +1,218 @@
+"""The predictor of the stack. Each place's distribution is the stack's, and their dependence is the process's."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from geonngp._types import Array, Rng
+from geonngp.inference._predictor import PosteriorPredictor
+from geonngp.inference._refits import StaticFolds
+from geonngp.inference.stack._columns import DISTANCE, Kriged, Neighbors, PlainColumns, pooled, spatial_columns
+from geonngp.inference.stack._distributions import Anamorphosis, Probability, Support, Tabulated
+from geonngp.inference.stack._members import SCORES, Cases, Members, grow_members
+from geonngp.inference.stack._saved import saved_stack
+from geonngp.inference.stack._training import FOLD_TREES, Stack
+from geonngp.model._observations import Observations
+from geonngp.model.data._checks import RowNamer
+from geonngp.model.families._counts import Poisson
+from geonngp.predict._distribution import Distribution
+from geonngp.predict._inputs import spans_beyond
+from geonngp.predict._predictor import Estimand, Layer, Outcome, Predictor, Refits, SavedForm, Targets
+
+_CHUNK = 2048  # places, whose tables stay in cache
+_MANY_ZEROS = 10
+_MOST_SIGNAL = 0.98  # of a score's variance
+_TREE_ERROR = 2.0  # times a forest's sampling variance, for a bias that is about as large
+_SD = np.abs(np.abs(SCORES) - 1).argsort()[:2]  # the columns of a table that lie one sd to either side
+
+
+class _Places(NamedTuple):
+    """All that the stack says of some places."""
+
+    distribution: Anamorphosis
+    plain: Array
+    signal: Array  # the proportion of the score's variance that is the process's uncertainty
+    forest_weight: Array
+
+
+class StackedPredictor(Predictor):
+    """The model's scale and the coefficients are those of the process."""
+
+    def __init__(self, process: PosteriorPredictor, stack: Stack) -> None:
+        super().__init__(process.data)
+        self.process, self.stack, self._columns = process, stack, PlainColumns(process.data)
+        self.draws, self.values_per_draw = process.draws, process.values_per_draw + 2
+        family, values = process.posterior.model.families[0], self.data.rows.value
+        low = min(family.transform.lowest, 0.0) if values.min() < 0 else max(family.transform.lowest, 0.0)
+        self._support = Support(low, family.transform.highest, isinstance(family, Poisson))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return StackedPredictor, (self.process, self.stack)
+
+    @cached_property
+    def _neighbors(self) -> Neighbors:
+        rows = self.data.rows
+        return Neighbors(self.data.places[rows.site], self.stack.members.working.forward(rows.value))
+
+    @property
+    def outcomes(self) -> list[Outcome]:
+        return [
+            each._replace(model_unit=each.model_unit or self.data.design.outcomes[0]) for each in self.process.outcomes
+        ]
+
+    @property
+    def marks(self) -> dict[str, str]:
+        return self.process.marks
+
+    def extra_layers(self, outcome: int) -> dict[str, Layer]:
+        values, found = self.data.rows.value, self.process.extra_layers(outcome)
+        if values.min() == 0 and (values == 0).sum() >= _MANY_ZEROS and self.outcomes[0].kind == "amount":
+            return {"prob_present": Layer(outcome, 0.0, kind="probability", usual=True)} | found
+        return found
+
+    def prepare(self, layers: Mapping[str, Layer], estimand: Estimand) -> None:
+        self.process.prepare(layers, estimand._replace(scale="model"))
+
+    def _stacked(self, members: Members, plain: Array, spatial: Array, beyond: Array | float = 0.0) -> _Places:
+        """Average the members. Beyond the fitted covariates the intervals widen, to twice at a whole span."""
+        weights, kriged = self.stack.weights.at(spatial), Kriged(*spatial[:, :DISTANCE].T)
+        forecast = members.predict(plain, spatial).averaged(weights)
+        if members.presences:
+            return _Places(Probability(forecast.means, kriged.signal), plain, kriged.signal, 1 - weights[0])
+        values, (low, high, _) = members.forests[-1].values, self._support
+        middle = forecast.quantiles[:, len(SCORES) // 2, None]
+        table = middle + (forecast.quantiles - middle) * (1 + np.minimum(np.reshape(beyond, (-1, 1)), 1))
+        atoms = forecast.ends * np.isclose([values.min(), values.max()], [low, high], 1e-9, 1e-12 * np.ptp(values))
+        # What the forests explain is taken to come out of the process's noise, so its uncertainty counts in full.
+        sd = np.ptp(members.working.forward(np.clip(table[:, _SD], values.min(), values.max())), axis=1) / 2
+        signal = kriged.signal * np.clip(kriged.scale / np.maximum(sd, 1e-300), 1, 2) ** 2
+        distribution = Tabulated(np.clip(forecast.means, low, high), table, atoms, self._support)
+        return _Places(distribution, plain, np.minimum(signal, np.maximum(kriged.signal, _MOST_SIGNAL)), 1 - weights[0])
+
+    def _at(self, targets: Targets, estimand: Estimand) -> _Places:
+        kriged = pooled(self.process.distribution(targets, 0, estimand._replace(scale="model")))
+        spatial = spatial_columns(kriged, self._neighbors, targets.points)
+        beyond = spans_beyond(self.data.design, 0, targets.covariates, len(targets.points))
+        return self._stacked(self.stack.members, self._columns.at(targets.points, targets.covariates), spatial, beyond)
+
+    def _shared_errors(self, places: _Places) -> tuple[sparse.csr_array, Array]:
+        """Return how each fitted row's noise enters each place's score, and the score's variance that is not noise.
+
+        A forest's estimate is a weighted mean of the rows, so its error is that mean of their noise (a wild bootstrap).
+        """
+        weights = self.stack.members.forests[-1].weights(places.plain)
+        weights = weights * (places.forest_weight * np.sqrt(_TREE_ERROR * (1 - places.signal)))[:, None]
+        return sparse.csr_array(weights), places.signal + (weights * weights).sum(axis=1)
+
+    def distribution(self, targets: Targets, outcome: int, estimand: Estimand) -> Distribution:
+        if estimand.scale == "model":
+            return self.process.distribution(targets, outcome, estimand)
+        places = self._at(targets, estimand)
+        if estimand.target == "observation":
+            return places.distribution
+        return places.distribution.expected(np.minimum(self._shared_errors(places)[1], 1 - 1e-6))
+
+    def layers(
+        self, targets: Targets, layers: Mapping[str, Layer], estimand: Estimand, level: float
+    ) -> dict[str, Array]:
+        own = {name: each for name, each in layers.items() if each.quantity is None and estimand.scale != "model"}
+        others = {name: each for name, each in layers.items() if name not in own}
+        found = self.process.layers(targets, others, estimand._replace(scale="model"), level)
+        chunks = np.split(np.arange(len(targets.points)), range(_CHUNK, len(targets.points), _CHUNK))
+        parts = [Predictor.layers(self, targets.take(rows), own, estimand, level) for rows in chunks]
+        return found | {name: np.concatenate([part[name] for part in parts]) for name in own}
+
+    def _draws(self, targets: Targets, estimand: Estimand, count: int, rng: Rng) -> tuple[Array, Array]:
+        """Return joint draws at places that are all known, by a Gaussian copula, and their means."""
+        surface = self.process.draw(
+            [targets], Estimand("model", "mean", estimand.neighbors), max(count, self.draws), rng
+        )[0]
+        surface = (surface - surface.mean(axis=1, keepdims=True)) / np.maximum(
+            surface.std(axis=1, keepdims=True), 1e-300
+        )
+        noise, draws, means = rng.standard_normal((len(self.stack.rows), count), np.float32), [], []
+        for rows in np.split(np.arange(len(surface)), range(_CHUNK, len(surface), _CHUNK)):
+            places = self._at(targets.take(rows), estimand)
+            weights, variance = self._shared_errors(places)
+            scores = np.sqrt(places.signal)[:, None] * surface[rows, :count] + weights.astype(np.float32) @ noise
+            scores, signal = scores / np.sqrt(variance)[:, None], np.minimum(variance, 1 - 1e-6)
+            if estimand.target == "mean":
+                draws.append(places.distribution.expected(signal).at_scores(scores))
+            else:
+                own = np.sqrt(1 - signal)[:, None] * rng.standard_normal(scores.shape)
+                draws.append(places.distribution.at_scores(np.sqrt(signal)[:, None] * scores + own))
+            means.append(places.distribution.means)
+        return np.vstack(draws), np.concatenate(means)
+
+    def draw(self, targets: Sequence[Targets], estimand: Estimand, count: int, rng: Rng) -> Array:
+        if estimand.scale == "model":
+            return self.process.draw(targets, estimand, count, rng)
+        (own,), found = targets, np.full((1, len(targets[0].points), count), np.nan)
+        if (known := own.known(0)).any():
+            found[0, known] = self._draws(own.take(known), estimand, count, rng)[0]
+        return found
+
+    def area_means(self, targets: Targets, estimand: Estimand, rng: Rng) -> list[Array]:
+        """Centre the draws on the mean of the layer of means."""
+        if estimand.scale == "model" or not (known := targets.known(0)).any():
+            return self.process.area_means(targets, estimand._replace(scale="model"), rng)
+        draws, means = self._draws(targets.take(known), estimand._replace(target="mean"), self.draws, rng)
+        return [np.clip(draws.mean(axis=0) + means.mean() - draws.mean(), *self._support[:2])]
+
+    def _regrown(self, unseen: Array, seed: int) -> Members:
+        """Grow smaller forests without the rows at these sites."""
+        data, stack, members = self.data, self.stack, self.stack.members
+        seen = ~np.isin(data.rows.site[stack.rows], unseen)
+        cases = Cases(
+            data.rows.value[stack.rows[seen]], self._columns.of_rows(stack.rows[seen]), stack.spatial[:, seen]
+        )
+        return grow_members(cases, members.working, members.presences, 2 * FOLD_TREES, [data.seed, seed])
+
+    def held_out(self, rows: Array, estimand: Estimand) -> Distribution:
+        """Leave each site out of the process, and its random fold out of the forests."""
+        left_out = self.process.held_out(rows, estimand._replace(scale="model"))
+        if estimand.scale == "model":
+            return left_out
+        sites, fold = self.data.rows.site[rows], np.zeros(len(self.data.sites), int)
+        fold[self.data.rows.site[self.stack.rows]] = self.stack.folds[0]
+        spatial = spatial_columns(pooled(left_out), self._neighbors, self.data.places[sites], own=True)
+        plain, parts = self._columns.of_rows(rows), [np.flatnonzero(fold[sites] == k) for k in np.unique(fold[sites])]
+        found = [
+            self._stacked(self._regrown(np.flatnonzero(fold == fold[sites[own[0]]]), 36), plain[own], spatial[own])
+            for own in parts
+        ]
+        return _in_order([each.distribution for each in found], np.argsort(np.concatenate(parts)))
+
+    def refits(self, rows: Array) -> Refits:
+        terms, folds = self.process.refits(rows)
+        assert isinstance(folds, StaticFolds)
+        return Refits(terms, partial(self._fold, folds, rows))
+
+    def _fold(self, folds: StaticFolds, rows: Array, held: Array) -> Iterator[tuple[Array, Distribution, Distribution]]:
+        ((own, process, regression),), fitted = folds(held), self.data.rows.take(rows)
+        points, values = self.data.places[fitted.site], self.stack.members.working.forward(fitted.value)
+        spatial = spatial_columns(pooled(process), Neighbors(points[~held], values[~held]), points[own])
+        members = self._regrown(fitted.site[held], 37)
+        yield own, self._stacked(members, self._columns.of_rows(rows[own]), spatial).distribution, regression
+
+    def admitted(self, outcome: int, rows: Observations, namer: RowNamer) -> Array:
+        return self.process.admitted(outcome, rows, namer)
+
+    def importance(self) -> "pd.Series[float]":
+        return self.process.importance()
+
+    def saved_form(self) -> SavedForm:
+        return saved_stack(self.process.saved_form(), self.stack)
+
+
+def _in_order(parts: Sequence[Any], order: Array) -> Distribution:
+    """Join distributions of one kind, and put their places in this order."""
+    arrays = [name for name in ("means", "signal", "table", "atoms") if hasattr(parts[0], name)]
+    return replace(
+        parts[0], **{name: np.concatenate([getattr(each, name) for each in parts])[order] for name in arrays}
+    )
