@@ -125,11 +125,15 @@ def fold_sets(points: Array, wanted: Array, rng: Rng) -> list[Array]:
     return [random_folds(points, 5, rng)] if clustered is None else [random_folds(points, 4, rng), clustered]
 
 
-def has_gaps(points: Array, wanted: Array) -> bool:
-    """Tell whether a fair part of the map lies further from the points than random folds reach."""
+def in_gaps(points: Array, wanted: Array) -> Array:
+    """Mark the map's distances that are further from the points than random folds reach."""
     sites = unique_rows(points)[0]
     spacing = cKDTree(sites).query(sites[:: max(len(sites) // _PROBES, 1)], k=[2])[0]
-    return bool((wanted > _GAP * np.quantile(spacing, 0.95)).mean() > _GAP_FRACTION)
+    return wanted > _GAP * np.quantile(spacing, 0.95)
+
+
+def has_gaps(points: Array, wanted: Array) -> bool:
+    return bool(in_gaps(points, wanted).mean() > _GAP_FRACTION)
 
 
 def error_units(points: Array) -> Array:

@@ -133,6 +133,42 @@ def test_presences_get_probabilities_with_intervals():
     assert TEST["chance"].between(found["lower"], found["upper"]).mean() > 0.75
 
 
+def awkward(case):
+    table, rng = TRAIN[:90].assign(z=TRAIN["shade"][:90] * 3 + 1), np.random.default_rng(5)
+    if case == "two presences side by side":
+        return table.assign(z=1 * (table.distance(table.geometry.iloc[0]).rank() < 3))
+    if case == "a few amounts among zeros":
+        return table.assign(z=table["z"] * (np.arange(90) < 4))
+    if case == "extreme units":
+        return table.assign(z=table["z"] * 1e-12, a=table["a"] * 1e9 + 1e14)
+    if case == "revisited places":
+        return table.set_geometry(np.resize(table.geometry.array[:30], 90), crs=table.crs)
+    if case == "the globe":
+        return table.set_geometry(shapely.points(rng.uniform((-180, -70), (180, 70), (90, 2))), crs=4326)
+    return table.assign(w=2 * table["a"], kind=["rare", *["usual"] * 89])
+
+
+@pytest.mark.filterwarnings("ignore::geonngp.DataWarning")
+@pytest.mark.parametrize(
+    "case",
+    [
+        "two presences side by side",
+        "a few amounts among zeros",
+        "extreme units",
+        "revisited places",
+        "the globe",
+        "collinear terms and a class of one",
+    ],
+)
+def test_awkward_plots_get_a_sane_map(case):
+    table = awkward(case)
+    fit = gn.fit("z ~ a + w" + " + kind" * ("kind" in table), table, **SURFACE | {"draws": 20})
+    found = fit.predict(table.assign(kind="new") if "kind" in table else table, layers=["mean", "lower", "upper"])
+    assert "is a stack" in fit.notes[-1] and np.isfinite(list(fit.score().values())).all()
+    assert found["lower"].min() >= 0 and (found["lower"] <= found["upper"]).all()
+    assert found["mean"].mean() == pytest.approx(table["z"].mean(), rel=0.5)
+
+
 def test_percentages_stay_within_their_limits_and_reach_them():
     found = gn.fit("shade ~ a", TRAIN, **SURFACE).predict(TEST)
     assert (found["upper"].max(), found["median"].max()) == (100, 100) and found["lower"].min() >= 0

@@ -20,7 +20,7 @@ _CLEAR = 4.5  # standard deviations from a bound, at which a normal never reache
 _MANY_ZEROS, _ZERO_FRACTION = 10, 0.03  # fewer cannot carry a model of presence
 _SMALL_COUNT, _SMALL_FRACTION, _USUAL_COUNT = 5, 0.1, 20  # whole numbers that are mostly larger are rounded amounts
 _NEAR_100, _PILED = 90, 0.03  # so many values above this, and none above 100, are no accident
-_OF_PERCENTAGES = re.compile(r"%|pct|percent|(^|[\W_])(cover|sand|silt|clay)", re.IGNORECASE)
+_OF_PERCENTAGES = re.compile(r"%|pct|percent|(^|[\W_])(cover|sand|silt|clay)(?![a-z])", re.IGNORECASE)
 PERCENTAGE, PROPORTION = "bounded({}, 0, 100)", "bounded({}, 0, 1)"
 
 
@@ -85,7 +85,7 @@ def _continuous(values: Array) -> Forms:
     if values.min() < 0:
         return Forms("of both signs", [Form()], [Form("yeojohnson")])
     if values.min() == 0:
-        return Forms("amounts with some zeros", [Form("sqrt")], [Form("yeojohnson")])
+        return Forms("amounts with zeros", [Form("sqrt")], [Form("yeojohnson")])
     if values.max() < 1:
         inside = clear and values.mean() + _CLEAR * values.std() < 1
         return Forms("shares", [Form() if inside else Form("logit")], [Form("logit")] if inside else [])

@@ -15,6 +15,7 @@ from geonngp.model.formula._trees import compiled_alone
 MOST_CASES = 2**16  # so that a leaf lists them in two bytes each
 _TREE_ROWS = 8000  # that one tree sees at most, which bounds its time and its size
 _TRIED, _LEAST_TRIED = 0.4, 3  # the proportion, and the least number, of the columns that a split tries
+_GRAIN = 2**12  # steps in an sd: sums of these are exact, so rounding cannot decide between splits that tie
 _BINS = 512  # of the values' ranks, in which a distribution is counted up
 
 
@@ -134,6 +135,7 @@ def grow_forest(
     tried = min(max(round(_TRIED * columns.shape[1]), _LEAST_TRIED), columns.shape[1])
     columns, grown = np.ascontiguousarray(columns, np.float32), []
     standard = (values - values.mean()) / (values.std() or 1.0)  # scikit-learn stops at a fixed small variance
+    standard = np.round(standard * _GRAIN) / _GRAIN
     for _ in range(trees):
         checkpoint()
         rows = rng.choice(len(versions), min(len(versions), _TREE_ROWS // (1 + best_splits)), replace=best_splits)

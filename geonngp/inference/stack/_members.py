@@ -22,8 +22,7 @@ _NORMAL_ROWS = 100  # the process's errors are taken to be normal, as if so many
 _LEAF, _PRESENCE_LEAF = 5, 1  # the least rows in a leaf, as is usual for regression and for classification
 # Folds are unfair to the forest of errors: it learns from errors that the held-out plots helped to make.
 _PRIOR_WEIGHTS = np.array([0.15, 0.4, 0.15, 0.3])
-_PULL = 20.0  # toward those, in rows' worth of loss for a squared distance of 1
-_WEIGHED_CASES = 6000
+_PULL = 40.0  # in rows' worth of loss for a squared distance of 1
 
 
 class Cases(NamedTuple):
@@ -68,6 +67,21 @@ class Members:
         weight = len(errors) / (len(errors) + 2 * _NORMAL_ROWS)
         return weight * np.quantile(errors, LEVELS) + (1 - weight) * (errors.mean() + errors.std() * SCORES)
 
+    def _in_units(self, working: Array) -> Array:
+        """Leave the working scale, and stay within a span of the fitted values, as a logarithm's tail would not."""
+        low, high = self.forests[-1].values.min(), self.forests[-1].values.max()
+        with np.errstate(over="ignore"):
+            return np.clip(self.working.backward(working), 2 * low - high, 2 * high - low)
+
+    def widened(self, quantiles: Array, spans: Array) -> Array:
+        """Widen the rows beyond the fitted covariates about their median: to twice at a whole span."""
+        rows, quantiles = np.flatnonzero(spans), quantiles.copy()
+        own, factors = self.working.forward(quantiles[rows]), np.minimum(spans[rows, None], 1)
+        with np.errstate(invalid="ignore"):
+            wider = own + factors * (own - own[:, len(SCORES) // 2, None])
+        quantiles[rows] = np.where(np.isfinite(wider), self._in_units(np.nan_to_num(wider)), quantiles[rows])
+        return quantiles
+
     def predict(self, plain: Array, spatial: Array) -> Forecast:
         both, kriged = _joined(plain, spatial, self.units), Kriged(*spatial[:, :DISTANCE].T[..., None])
         errors, *direct = (each.predict(own, LEVELS) for each, own in zip(self.forests, (both, both, plain)))
@@ -75,14 +89,7 @@ class Members:
             means = [kriged.location[:, 0], np.clip(kriged.location[:, 0] + errors[0], 0, 1)]
             quantiles = [each[1] for each in direct]  # of no use
         else:
-            low, high = self.forests[-1].values.min(), self.forests[-1].values.max()
-            with np.errstate(over="ignore"):  # on a log scale a wide normal reaches absurd values
-                quantiles = [
-                    np.clip(
-                        self.working.backward(kriged.location + kriged.scale * each), 2 * low - high, 2 * high - low
-                    )
-                    for each in (self._errors, errors[1])
-                ]
+            quantiles = [self._in_units(kriged.location + kriged.scale * each) for each in (self._errors, errors[1])]
             means = [np.einsum("ij,j->i", each, MASSES) for each in quantiles]
         return Forecast(
             np.array([*means, *(each[0] for each in direct)]),
@@ -120,38 +127,45 @@ def grow_members(
 class Weights(NamedTuple):
     """The members' weights, which change with the log of the distance to the nearest plot."""
 
-    distances: Array  # up to which the first row holds, and from which the second does
-    rows: Array  # (2, members)
+    distances: Array  # the knots, between which they run straight, and beyond which they stay level
+    rows: Array  # (knots, members)
 
-    def farness(self, spatial: Array) -> Array:
-        near, far = self.distances
-        return np.log(np.clip(spatial[:, DISTANCE], near, far) / near) / np.log(far / near)
+    def basis(self, spatial: Array) -> Array:
+        """Return each knot's part in each place's weights, as (knots, places)."""
+        logs, knots = np.log(np.maximum(spatial[:, DISTANCE], self.distances[0])), np.log(self.distances)
+        return np.array([np.interp(logs, knots, each) for each in np.eye(len(knots))])
 
     def at(self, spatial: Array) -> Array:
         """Return them as (members, places)."""
-        return self.rows[0][:, None] + np.outer(self.rows[1] - self.rows[0], self.farness(spatial))
+        return np.einsum("km,ki->mi", self.rows, self.basis(spatial))
 
 
-def best_weights(held_out: Forecast, values: Array, spatial: Array, distances: Array, presences: bool) -> Weights:
-    """Minimise the held-out pinball loss, or for presences the Brier score, under a pull toward the prior weights."""
-    some, prior = slice(None, None, len(values) // _WEIGHED_CASES + 1), np.tile(_PRIOR_WEIGHTS, (2, 1))
-    farness = Weights(distances, prior).farness(spatial[some])
-    ends, y, every = np.array([1 - farness, farness]), values[some, None], slice(None, None, 3)
-    found = held_out.means[:, some, None] if presences else held_out.quantiles[:, some, every]
+def best_weights(
+    held_out: Forecast, values: Array, spatial: Array, worth: Array, distances: Array, presences: bool
+) -> Weights:
+    """Minimise the held-out pinball loss, or for presences the Brier score, in which each case counts by its ``worth``.
+
+    The first knot is pulled toward the prior weights, and each other toward the one before.
+    """
+    prior, every = np.tile(_PRIOR_WEIGHTS, (len(distances), 1)), slice(None, None, 3)
+    basis, found = (
+        Weights(distances, prior).basis(spatial),
+        held_out.means[..., None] if presences else held_out.quantiles[..., every],
+    )
 
     def loss(rows: Array) -> tuple[float, Array]:
-        errors = y - np.einsum("mi,mil->il", rows.T @ ends, found)
-        slopes = errors if presences else MASSES[every] * (LEVELS[every] - (errors < 0))
-        return np.sum(errors * slopes), -(1 + presences) * ends @ np.einsum("il,mil->im", slopes, found)
+        errors = values[:, None] - np.einsum("mi,mil->il", rows.T @ basis, found)
+        slopes = worth[:, None] * (errors if presences else MASSES[every] * (LEVELS[every] - (errors < 0)))
+        return np.sum(errors * slopes), -(1 + presences) * basis @ np.einsum("il,mil->im", slopes, found)
 
-    unit = loss(prior)[0] / len(y) or 1.0
+    unit = loss(prior)[0] / worth.sum() or 1.0
 
     def objective(logits: Array) -> tuple[float, Array]:
         rows = softmax(logits.reshape(prior.shape), axis=1)
-        value, slopes = loss(rows)
-        slopes = slopes / unit + 2 * _PULL * (rows - prior)
+        (value, slopes), steps = loss(rows), np.diff(rows, axis=0, prepend=prior[:1])
+        slopes = slopes / unit - 2 * _PULL * np.diff(steps, axis=0, append=0 * prior[:1])
         chained = rows * (slopes - (rows * slopes).sum(axis=1, keepdims=True))
-        return value / unit + _PULL * np.sum((rows - prior) ** 2), chained.ravel()
+        return value / unit + _PULL * np.sum(steps**2), chained.ravel()
 
     logits = minimize(objective, np.log(prior).ravel(), jac=True, method="L-BFGS-B", bounds=[(-5, 3)] * prior.size).x
     return Weights(distances, softmax(logits.reshape(prior.shape), axis=1))

@@ -26,6 +26,7 @@ from geonngp.predict._predictor import Estimand, Layer, Outcome, Predictor, Refi
 
 _CHUNK = 2048  # places, whose tables stay in cache
 _MANY_ZEROS = 10
+_LEAST_PROBABILITY = 1e-9
 _MOST_SIGNAL = 0.98  # of a score's variance
 _TREE_ERROR = 2.0  # times a forest's sampling variance, for a bias that is about as large
 _SD = np.abs(np.abs(SCORES) - 1).argsort()[:2]  # the columns of a table that lie one sd to either side
@@ -79,14 +80,14 @@ class StackedPredictor(Predictor):
         self.process.prepare(layers, estimand._replace(scale="model"))
 
     def _stacked(self, members: Members, plain: Array, spatial: Array, beyond: Array | float = 0.0) -> _Places:
-        """Average the members. Beyond the fitted covariates the intervals widen, to twice at a whole span."""
+        """Average the members, at places that lie so many spans ``beyond`` the fitted covariates."""
         weights, kriged = self.stack.weights.at(spatial), Kriged(*spatial[:, :DISTANCE].T)
         forecast = members.predict(plain, spatial).averaged(weights)
         if members.presences:
-            return _Places(Probability(forecast.means, kriged.signal), plain, kriged.signal, 1 - weights[0])
+            means = np.clip(forecast.means, _LEAST_PROBABILITY, 1 - _LEAST_PROBABILITY)
+            return _Places(Probability(means, kriged.signal), plain, kriged.signal, 1 - weights[0])
         values, (low, high, _) = members.forests[-1].values, self._support
-        middle = forecast.quantiles[:, len(SCORES) // 2, None]
-        table = middle + (forecast.quantiles - middle) * (1 + np.minimum(np.reshape(beyond, (-1, 1)), 1))
+        table = members.widened(forecast.quantiles, np.broadcast_to(beyond, len(plain)))
         atoms = forecast.ends * np.isclose([values.min(), values.max()], [low, high], 1e-9, 1e-12 * np.ptp(values))
         # What the forests explain is taken to come out of the process's noise, so its uncertainty counts in full.
         sd = np.ptp(members.working.forward(np.clip(table[:, _SD], values.min(), values.max())), axis=1) / 2

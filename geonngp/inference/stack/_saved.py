@@ -39,8 +39,8 @@ def restored_stack(saved: Saved, posterior: Posterior) -> Stack:
     require(
         are_indices(rows, len(posterior.rows.site)) and len(forests[-1].values) == len(rows),
         all(each.is_sound(width + more) for each, more in zip(forests, (SPATIAL_WIDTH, SPATIAL_WIDTH, 0), strict=True)),
-        (units.shape, weights.rows.shape) == ((2, SPATIAL_WIDTH), (2, len(MEMBERS))),
-        0 < weights.distances[0] < weights.distances[1],
+        (units.shape, weights.rows.shape) == ((2, SPATIAL_WIDTH), (len(weights.distances), len(MEMBERS))),
+        (np.diff(weights.distances, prepend=0) > 0).all(),
         all(np.isfinite(each).all() for each in (units, spatial, weights.rows)),
     )
     members = Members(forests, units, working_scale(posterior), posterior.options.family == "binomial")

@@ -7,7 +7,15 @@ import numpy as np
 
 from geonngp._resources import Pool, progress_bar
 from geonngp._types import Array
-from geonngp.evaluate._folds import block_folds, clustered_folds, distances_to, map_pixels, random_folds
+from geonngp.evaluate._folds import (
+    block_folds,
+    clustered_folds,
+    distances_to,
+    has_gaps,
+    in_gaps,
+    map_pixels,
+    random_folds,
+)
 from geonngp.inference._posterior import Posterior
 from geonngp.inference._refits import StaticFolds
 from geonngp.inference.stack._columns import DISTANCE, Neighbors, PlainColumns, pooled, spatial_columns, working_scale
@@ -18,7 +26,9 @@ TREES, FOLD_TREES = 160, 40
 _NEAR_FOLDS, _FAR_FOLDS = 6, 4
 _MOST_SITES = 150_000  # in the process's folds
 _MOST_ROWS = 30_000  # for the forests: with two sets of folds they must make at most `MOST_CASES`
-_LEAST_RATIO = 2.0  # of the far distance to the near one
+_KNOTS, _FARTHEST = 4, 0.9  # of the weights; the last lies at this quantile of the blocks' distances
+_LEAST_RATIO = 2.0  # of the last knot to the first
+_FAR_WORTH = 150  # independent rows at most: errors within a gap are alike, however many rows it has
 _TESTED = 1000  # rows of each fold, which are enough for the weights
 
 
@@ -32,10 +42,12 @@ class Stack(NamedTuple):
 
 
 def _fold_sets(data: TrainingData, points: Array) -> Array:
-    """Return random folds, and folds of blocks: as far off as the map's pixels, if these are far from the plots."""
+    """Return random folds, and folds of blocks: as far off as the pixels in the map's gaps, if it has any."""
     rng, observed = data.generator(None, 30), data.observed_places
     wanted = distances_to(observed, map_pixels(observed, data.projection, None))
-    far = clustered_folds(points, wanted, _FAR_FOLDS, rng)
+    far = (
+        clustered_folds(points, wanted[in_gaps(points, wanted)], _FAR_FOLDS, rng) if has_gaps(points, wanted) else None
+    )
     return np.array(
         [random_folds(points, _NEAR_FOLDS, rng), block_folds(points, _FAR_FOLDS, rng) if far is None else far]
     )
@@ -79,10 +91,9 @@ def fit_stack(posterior: Posterior, threads: int, progress: bool | None) -> Stac
 
         tested = pool.map(test, range(len(tasks)))
         members = grow_members(cases, working, presences, TREES, [data.seed, 35], pool.map)
-    near, far = np.median(spatial[..., DISTANCE], axis=1)
-    return Stack(
-        rows, folds, spatial, members, *_weighed(tested, np.array([near, max(far, _LEAST_RATIO * near)]), presences)
-    )
+    near, far = np.median(spatial[0, :, DISTANCE]), np.quantile(spatial[1, :, DISTANCE], _FARTHEST)
+    knots = np.geomspace(near, max(far, _LEAST_RATIO * near), _KNOTS)
+    return Stack(rows, folds, spatial, members, *_weighed(tested, knots, presences))
 
 
 def _weighed(
@@ -91,7 +102,8 @@ def _weighed(
     forecasts, *others = zip(*tested)
     values, spatial, fold_set = map(np.concatenate, others)
     held_out = Forecast(*(np.concatenate(each, axis=axis) for each, axis in zip(zip(*forecasts), (1, 1, 0))))
-    weights = best_weights(held_out, values, spatial, distances, presences)
+    worth = np.where(fold_set, min(_FAR_WORTH / fold_set.sum(), 1), 1)
+    weights = best_weights(held_out, values, spatial, worth, distances, presences)
     own = weights.at(spatial)
     losses = [held_out.averaged(each).losses(values, presences) for each in (np.eye(len(own))[:, :1] + 0 * own, own)]
     return weights, np.array([np.bincount(fold_set, each) / np.bincount(fold_set) for each in losses])
@@ -99,7 +111,7 @@ def _weighed(
 
 def stack_note(stack: Stack) -> str:
     """Say what the forests added."""
-    (near, far), (own, stacked) = 1 - stack.weights.rows[:, 0], stack.losses
+    (near, *_, far), (own, stacked) = 1 - stack.weights.rows[:, 0], stack.losses
     among, across = (f"{abs(each):.0%} {'less' if each >= 0 else 'more'}" for each in 1 - stacked / own)
     return (
         f"The map is a stack of this model and three forests, which have {near:.0%} of the weight near plots and "
