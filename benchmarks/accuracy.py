@@ -37,7 +37,7 @@ def neighborhood(options: Namespace) -> dict[str, Any]:
         places = table.get_coordinates().to_numpy()
         cells = np.minimum((places - places.min(axis=0)) / np.ptp(places, axis=0) * 12, 11).astype(int)
         held = (np.random.default_rng(0).random((12, 12)) < 0.25)[*cells.T]
-        fit, results[name] = gn.fit(formula, table[~held], draws=125, seed=1), {}
+        fit, results[name] = gn.fit(formula, table[~held], auto=False, draws=125, seed=1), {}
         for neighbors, fillers in itertools.product((15, 30, 60), (0, 2000, 8000, 32_000)):
             fit._bayesian.kriged.clear()
             with mock.patch("geonngp.inference.kriging._reference._MOST_FILLERS", fillers):

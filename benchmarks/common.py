@@ -83,7 +83,7 @@ def in_turn(seconds: Callable[[int], float], rounds: int = 3) -> dict[str, Any]:
 
 def measure(formula: str, data: Any, **options: Any) -> tuple[gn.Fit, dict[str, float]]:
     """``seconds`` is the whole call. The ESS is the worst parameter's, and the lower of bulk and tail."""
-    fit, seconds = timed(lambda: gn.fit(formula, data, **{"seed": 1, "progress": False} | options))
+    fit, seconds = timed(lambda: gn.fit(formula, data, **{"auto": False, "seed": 1, "progress": False} | options))
     summary, draws = fit.summary(), fit._posterior.draws
     return fit, {
         "seconds": seconds,
@@ -118,6 +118,6 @@ def compile_everything() -> float:
 
     def work() -> None:
         for options in ({}, {"varying": ["Intercept", "a"], "priors": gn.Priors(K=gn.Fixed(1), phi=gn.Fixed(1))}):
-            gn.fit("z ~ a", table, crs="planar", draws=8, seed=1, **options).predict(table)
+            gn.fit("z ~ a", table, crs="planar", auto=False, draws=8, seed=1, **options).predict(table)
 
     return timed(work)[1]

@@ -40,7 +40,7 @@ def evaluate(data: Path, held_out: str, forms: list[str]) -> dict[str, Any]:
         )
     with warnings.catch_warnings(action="ignore", category=gn.ConvergenceWarning):  # short chains suffice for a mean
         fits = {
-            month: gn.fit("temp ~ elev", rows, crs="planar", seed=1, draws=90, chains=1)
+            month: gn.fit("temp ~ elev", rows, crs="planar", auto=False, seed=1, draws=90, chains=1)
             for month, rows in train.groupby("month")
         }
     apart = pd.concat([fits[month].predict(rows) for month, rows in test.groupby("month")])

@@ -72,6 +72,7 @@ def start_up(options: Namespace) -> dict[str, Any]:
             "-m",
             "geonngp",
             "fit",
+            "--no-auto",
             DATA / "mongon/plots.gpkg",
             "--formula",
             "spri ~ ndvi",

@@ -102,5 +102,5 @@ def target_of(formula, table, **options):
         raise _Built(kind(problem))
 
     with mock.patch("geonngp.inference.mcmc._warmup.warm_up", stop), pytest.raises(_Built) as built:
-        gn.fit(formula, table, crs="planar", **options)
+        gn.fit(formula, table, crs="planar", auto=False, **options)
     return built.value.args[0]

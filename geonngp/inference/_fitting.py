@@ -57,7 +57,7 @@ _THREADED_ROWS = 1500  # below this a sweep is mostly Python, and threads only g
 def without_copies(data: Dataset, site: Array, family: type[Family], namer: RowNamer, notes: Notes) -> Dataset:
     """Keep one of each set of identical rows, for each outcome whose repeated rows are all identical."""
     rows, copies = data.rows, np.zeros(len(data.points), bool)
-    if issubclass(family, Counts) or not data.design.varying or site.max() + 1 == len(site):
+    if issubclass(family, Counts) or site.max() + 1 == len(site):
         return data
     exact = (rows.censoring == 0) & (rows.error_variance == 0) & (family.additive | (rows.response != 0))
     options = np.column_stack([with_along(site, data.along), rows.period, rows.offset, rows.groups, rows.fixed])
@@ -119,7 +119,8 @@ def fit_posterior(table: gpd.GeoDataFrame, options: Options, notes: Notes) -> Po
     reference, data = options.reference, read_dataset(table, options, notes)
     design, projection = data.design, choose_projection(data.points, table.crs, options.project_to, notes)
     site = merge_locations(projection.forward(data.points, table.crs), table.crs is None)[1]
-    data = without_copies(data, site, options.likelihood, RowNamer(table.index, data.positions), notes)
+    if design.varying:
+        data = without_copies(data, site, options.likelihood, RowNamer(table.index, data.positions), notes)
     refuse_combinations(options, data, projection.sphere)
     size = len(unique_rows(with_along(data.points, data.along))[0]) + (
         reference.n if isinstance(reference, ReferenceGrid) else 0

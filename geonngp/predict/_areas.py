@@ -19,7 +19,7 @@ from geonngp.model.data._covariates import Places
 from geonngp.model.data._locations import with_along
 from geonngp.predict._extent import Slices, degrees
 from geonngp.predict._inputs import Inputs, too_far
-from geonngp.predict._predictor import Predictor
+from geonngp.predict._predictor import Layer, Predictor
 from geonngp.predict._query import Query
 
 AREA_UNITS = {"m2": 1.0, "ha": 1e4, "km2": 1e6, "acre": 4046.8564224, "planar": 1.0}
@@ -112,12 +112,14 @@ class Areas:
         area = (region.shape.area if len(points) else 0.0) / AREA_UNITS[self._unit or "m2"]
         row = {"area": area}
         for k, prefix in enumerate(self._prefixes):
-            means, fraction, beyond = np.full(2, np.nan), 0.0, np.nan
+            means, mean, fraction, beyond = np.full(2, np.nan), np.nan, 0.0, np.nan
             if (known := targets.known(k)).any():
-                means, fraction = joint[k], known.mean()
+                # The draws' own mean would be noisy under a long tail, and not that of the map.
+                layer = self._predictor.layers(targets, {"mean": Layer(k, "mean")}, query.estimand, query.level)
+                means, mean, fraction = joint[k], layer["mean"][known].mean(), known.mean()
                 beyond = self._inputs.extrapolated(k, targets.covariates, len(points))[known].mean()
             lower, median, upper = np.quantile(means, [(1 - query.level) / 2, 0.5, (1 + query.level) / 2])
-            summary = {"": means.mean(), "_sd": means.std(ddof=1), "_median": median, "_lower": lower, "_upper": upper}
+            summary = {"": mean, "_sd": means.std(ddof=1), "_median": median, "_lower": lower, "_upper": upper}
             row |= {f"{prefix}mapped_area": area * fraction, f"{prefix}extrapolated": beyond}
             factors, mapped = {"mean": 1.0}, area * fraction if self._adds_up(k) else np.nan
             if self._unit is not None:

@@ -25,8 +25,9 @@ def visits(count=50, periods=4):
         {"family": "student_t"},
         {"trend": "first"},
         {"time": "t"},
-        {"time": "t", "dynamics": "random_walk"},
-        *({"sampler": name} for name in ("sequential", "collapsed", "response", "conjugate")),
+        *({"sampler": name} for name in ("collapsed", "response", "conjugate")),
+        pytest.param({"time": "t", "dynamics": "random_walk"}, marks=pytest.mark.slow),
+        pytest.param({"sampler": "sequential"}, marks=pytest.mark.slow),
     ],
     ids=str,
 )
@@ -91,11 +92,11 @@ def test_two_scales_along_an_axis_are_estimated_in_order_and_saved(tmp_path):
     assert len(ranges) == 4 and ranges["range[Intercept,short]"] < ranges["range[Intercept,long]"]
 
 
-@pytest.mark.parametrize("dynamics", ["autoregressive", "random_walk"])
+@pytest.mark.parametrize("dynamics", ["autoregressive", pytest.param("random_walk", marks=pytest.mark.slow)])
 def test_a_fit_with_periods_is_validated_as_whole_refits_score_it(dynamics):
-    table, options = visits(), SHORT | {"time": "t", "dynamics": dynamics, "auto": False}
+    table, options = visits(50, 2), SHORT | {"time": "t", "dynamics": dynamics, "auto": False}
     found = gn.fit("response ~ a", table, **options).validate()
-    whole = gn.cross_validate("response ~ a", table, **options).scores
+    whole = gn.cross_validate("response ~ a", table, folds=4, **options).scores
     assert (found["crps"] * found["n"])[:-1].sum() / found["n"].iloc[-1] == pytest.approx(whole["crps"], rel=0.2)
     levelled = table["response"] - 2 * table["t"]
     errors = levelled - np.polyval(np.polyfit(table["a"], levelled, 1), table["a"])

@@ -75,7 +75,7 @@ def test_species_richness(data, tmp_path):
 
 @slow
 def test_satellite_gaps(data):
-    scores = gn.fit("temp ~ lon + lat", data / "heaton_satellite/train.csv", seed=1).score(
+    scores = gn.fit("temp ~ lon + lat", data / "heaton_satellite/train.csv", auto=False, seed=1).score(
         data / "heaton_satellite/test.csv"
     )
     limits = {"mae": 1.10, "rmse": 1.50, "crps": 0.79, "interval_score": 7.3, "coverage": 0.97}

@@ -220,7 +220,7 @@ import numpy as np, pandas as pd, geonngp as gn
 rng = np.random.default_rng(0)
 table = pd.DataFrame(rng.random((320_000, 13)), columns=["x", "y", "z", *"abcdefghij"])
 table["name"] = "plot" + table.index.astype(str)
-fit = lambda formula="z ~ 1", **options: gn.fit(formula, table, crs="planar", **options)
+fit = lambda formula="z ~ 1", **options: gn.fit(formula, table, crs="planar", auto=False, **options)
 for attempt in [
     lambda: fit(neighbors=200), lambda: fit(neighbors=201), lambda: fit(draws=10**7), lambda: fit(sampler="collapsed"),
     lambda: fit(neighbor_rule="stein"), lambda: fit("z ~ name"), lambda: fit("z ~ " + "*".join("abcdefghij")),

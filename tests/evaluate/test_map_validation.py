@@ -29,7 +29,7 @@ def clustered(count=400):
 
 @pytest.fixture(scope="module")
 def fit():
-    return gn.fit("response ~ a", clustered(), crs="planar", draws=30, seed=1)
+    return gn.fit("response ~ a", clustered(), crs="planar", auto=False, draws=30, seed=1)
 
 
 def test_a_refit_at_known_parameters_is_dense_kriging():

@@ -10,7 +10,7 @@ import geonngp as gn
 from geonngp._resources import Pool
 from geonngp.inference._posterior import prior_dataset, rows_of
 
-PLANAR = {"crs": "planar", "seed": 1}
+PLANAR = {"auto": False, "crs": "planar", "seed": 1}
 pytestmark = pytest.mark.filterwarnings("ignore::geonngp.ConvergenceWarning")
 
 
@@ -27,7 +27,7 @@ def test_draws_do_not_depend_on_the_threads():
     for other in others:
         assert other.posterior.equals(one.posterior)
         assert other.predict(table[:20]).equals(one.predict(table[:20]))
-    assert not gn.fit("z ~ 1", table, draws=30, crs="planar", seed=2).posterior.equals(one.posterior)
+    assert not gn.fit("z ~ 1", table, draws=30, crs="planar", auto=False, seed=2).posterior.equals(one.posterior)
 
 
 @pytest.mark.parametrize(("memory", "threads"), [(1e9, 6), (1e6, 2)])

@@ -81,7 +81,7 @@ def failing_solver(monkeypatch):
 
 def test_a_model_as_written_raises_an_error_whose_fit_makes_no_map_and_whose_remedy_works(failing_solver, tmp_path):
     with pytest.raises(gn.ConvergenceError, match=r"have not converged.*varying=\[\]") as raised:
-        gn.fit("response ~ 1", TABLE, **PLANAR)
+        gn.fit("response ~ 1", TABLE, auto=False, **PLANAR)
     fit = pickle.loads(pickle.dumps(raised.value)).fit
     assert not fit.converged and "tau2" in fit.summary().index
     fit.save(tmp_path / "fit.nc")
@@ -105,7 +105,7 @@ def test_a_model_as_written_raises_an_error_whose_fit_makes_no_map_and_whose_rem
 
 def test_the_shell_names_the_remedy_and_writes_nothing(failing_solver, tmp_path, capsys):
     TABLE.to_csv(points := tmp_path / "plots.csv", index=False)
-    flags = ["--formula", "response ~ 1", "--crs", "planar", "--seed", 1, "--out", tmp_path / "fit.nc"]
+    flags = ["--formula", "response ~ 1", "--no-auto", "--crs", "planar", "--seed", 1, "--out", tmp_path / "fit.nc"]
     status, _, errors = run(capsys, "fit", points, *flags)
     assert status == 2 and "--constant-intercept" in errors and not (tmp_path / "fit.nc").exists()
 

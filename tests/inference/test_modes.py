@@ -67,7 +67,7 @@ def test_a_correlation_whose_sign_the_data_leave_open_is_drawn_with_both():
 def test_chains_start_further_apart_than_the_posterior_is_wide(monkeypatch):
     starts, apart = [], Start.apart
     monkeypatch.setattr(Start, "apart", lambda *given: starts.append(apart(*given)) or starts[-1])
-    fit = gn.fit("response ~ a", oracles.simulate(300, 0), crs="planar", chains=16, draws=12, seed=1)
+    fit = gn.fit("response ~ a", oracles.simulate(300, 0), crs="planar", auto=False, chains=16, draws=12, seed=1)
     assert np.log([each.state.parameters["rate"] for each in starts]).std() > 1.5 * np.log(fit.posterior["phi"]).std()
 
 

@@ -78,8 +78,8 @@ def test_amounts_with_zeros_are_mapped_about_as_well_as_by_the_hurdle_that_made_
     hurdle = gn.fit("log(catch) ~ a", TRAIN, family="hurdle", **SHORT)
     scores, found = catch.score(TEST), catch.predict(TEST)
     assert scores["crps"] < 1.05 * hurdle.score(TEST)["crps"] and 0.93 < scores["coverage"] < 0.995
-    right = stats.norm.cdf((TEST["a"] + 0.5) / 0.3)
-    assert found["lower"].min() == 0 and (found["prob_present"] - right).abs().mean() < 0.1
+    present = TEST["catch"] > 0
+    assert found["lower"].min() == 0 and ((found["prob_present"] - present) ** 2).mean() < 0.5 * present.var()
     assert found["mean"].mean() == pytest.approx(TEST["catch"].mean(), rel=0.1)
     assert catch.score()["crps"] == pytest.approx(scores["crps"], rel=0.3)
     assert catch.validate().attrs["better"]

@@ -99,11 +99,11 @@ def test_the_surrogates_covariance_equals_its_formula():
 
 def test_the_chains_move_to_a_mode_that_only_their_proposals_found(monkeypatch):
     table, modes, higher_mode = oracles.simulate(1200, 0), [], ProposalLearner.higher_mode
-    usual = gn.fit("response ~ a", table, crs="planar", draws=200, seed=1).summary()
+    usual = gn.fit("response ~ a", table, crs="planar", auto=False, draws=200, seed=1).summary()
     monkeypatch.setattr("geonngp.inference.mcmc._modes._MOST_NEWTON_STEPS", 0)
     monkeypatch.setattr("geonngp.inference.mcmc._modes._MOST_STEPS", 0)
     monkeypatch.setattr(ProposalLearner, "higher_mode", lambda own: modes.append(higher_mode(own)) or modes[-1])
-    found = gn.fit("response ~ a", table, crs="planar", draws=200, seed=1).summary()
+    found = gn.fit("response ~ a", table, crs="planar", auto=False, draws=200, seed=1).summary()
     assert modes[0] is not None
     assert found["ess_bulk"].min() > 150
     assert ((found["q50"] - usual["q50"]).abs() < 0.4 * usual["sd"]).all()

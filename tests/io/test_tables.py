@@ -79,7 +79,13 @@ def test_one_summary_from_every_format_and_row_order(data, tmp_path):
         options = {"crs": 32717} if k < 6 else {}
         summaries.append(
             gn.fit(
-                "spri ~ ndvi", path, rasters={"ndvi": data / "mongon/ndvi.tif"}, seed=1, draws=150, **options
+                "spri ~ ndvi",
+                path,
+                rasters={"ndvi": data / "mongon/ndvi.tif"},
+                auto=False,
+                seed=1,
+                draws=150,
+                **options,
             ).summary()
         )
         pd.testing.assert_frame_equal(summaries[-1], summaries[0], check_exact=True)

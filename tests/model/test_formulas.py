@@ -38,7 +38,7 @@ def test_prediction_reuses_what_the_fit_learnt(plots, tmp_path, terms):
     ("formula", "options", "message"),
     [
         ("response ~ a + one", {}, "'one' are constant"),
-        ("response ~ a + w + I(a - 2*w)", {}, r"'a', 'w', 'I\(a - 2.* are collinear"),
+        ("response ~ a + w + I(a - 2*w)", {"auto": False}, r"'a', 'w', 'I\(a - 2.* are collinear"),
         ("one ~ a", {}, "'one' is constant"),
         ("response ~ I(response + 1)", {}, "give the response exactly"),
         ("log(count) ~ a", {}, r"log\(\) fails .* in 30 of 120 rows, first row 1 "),

@@ -9,11 +9,14 @@ import geopandas as gpd
 from geonngp._errors import InputError, Notes
 from geonngp._resources import progress_bar, thread_count
 from geonngp.evaluate._validation import LEAST_SITES
+from geonngp.inference._fitting import without_copies
 from geonngp.inference.selection._comparison import Screening, Selection, candidate_row
 from geonngp.inference.selection._forms import Form, Forms, is_exposure, possible_forms
 from geonngp.inference.selection._moves import Move, surface_moves, transformed, trend_moves
 from geonngp.model._options import Options
+from geonngp.model.data._checks import RowNamer
 from geonngp.model.data._dataset import Dataset, read_dataset
+from geonngp.model.data._locations import merge_locations
 from geonngp.model.formula._formula import INTERCEPT, parse_formulas
 from geonngp.model.parameters._priors import Priors
 from geonngp.model.transforms._fixed import LEARNT
@@ -120,6 +123,8 @@ def _choose(
     free = alone and options.time is None and options.sampler in ("block", "collapsed")
     if free and "shrink" not in given and len(formula.names) >= _SHRINK_FROM:
         options, data = first_reading(table, replace(options, shrink=True), given)
+    site = merge_locations(data.points, planar=True)[1]
+    data = without_copies(data, site, options.likelihood, RowNamer(table.index, data.positions), Notes())
     own_scale = formula.transform != "identity" or _sets_the_scale(options) or "scale" in given
     gaussian = (
         not free

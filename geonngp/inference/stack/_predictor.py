@@ -128,15 +128,15 @@ class StackedPredictor(Predictor):
         parts = [Predictor.layers(self, targets.take(rows), own, estimand, level) for rows in chunks]
         return found | {name: np.concatenate([part[name] for part in parts]) for name in own}
 
-    def _draws(self, targets: Targets, estimand: Estimand, count: int, rng: Rng) -> tuple[Array, Array]:
-        """Return joint draws at places that are all known, by a Gaussian copula, and their means."""
+    def _draws(self, targets: Targets, estimand: Estimand, count: int, rng: Rng) -> Array:
+        """Draw jointly at places that are all known, by a Gaussian copula."""
         surface = self.process.draw(
             [targets], Estimand("model", "mean", estimand.neighbors), max(count, self.draws), rng
         )[0]
         surface = (surface - surface.mean(axis=1, keepdims=True)) / np.maximum(
             surface.std(axis=1, keepdims=True), 1e-300
         )
-        noise, draws, means = rng.standard_normal((len(self.stack.rows), count), np.float32), [], []
+        noise, draws = rng.standard_normal((len(self.stack.rows), count), np.float32), []
         for rows in np.split(np.arange(len(surface)), range(_CHUNK, len(surface), _CHUNK)):
             places = self._at(targets.take(rows), estimand)
             weights, variance = self._shared_errors(places)
@@ -147,23 +147,15 @@ class StackedPredictor(Predictor):
             else:
                 own = np.sqrt(1 - signal)[:, None] * rng.standard_normal(scores.shape)
                 draws.append(places.distribution.at_scores(np.sqrt(signal)[:, None] * scores + own))
-            means.append(places.distribution.means)
-        return np.vstack(draws), np.concatenate(means)
+        return np.vstack(draws)
 
     def draw(self, targets: Sequence[Targets], estimand: Estimand, count: int, rng: Rng) -> Array:
         if estimand.scale == "model":
             return self.process.draw(targets, estimand, count, rng)
         (own,), found = targets, np.full((1, len(targets[0].points), count), np.nan)
         if (known := own.known(0)).any():
-            found[0, known] = self._draws(own.take(known), estimand, count, rng)[0]
+            found[0, known] = self._draws(own.take(known), estimand, count, rng)
         return found
-
-    def area_means(self, targets: Targets, estimand: Estimand, rng: Rng) -> list[Array]:
-        """Centre the draws on the mean of the layer of means."""
-        if estimand.scale == "model" or not (known := targets.known(0)).any():
-            return self.process.area_means(targets, estimand._replace(scale="model"), rng)
-        draws, means = self._draws(targets.take(known), estimand._replace(target="mean"), self.draws, rng)
-        return [np.clip(draws.mean(axis=0) + means.mean() - draws.mean(), *self._support[:2])]
 
     def _regrown(self, unseen: Array, seed: int) -> Members:
         """Grow smaller forests without the rows at these sites."""

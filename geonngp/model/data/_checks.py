@@ -78,6 +78,12 @@ def evaluate_extras(extras: dict[str, Expression], values: Values, count: int, n
     return {"trials": trials, "offset": found.get("offset", np.zeros(count)), "error_variance": errors**2}
 
 
+def _repeats(response: Array, columns: Array) -> bool:
+    """Tell whether some column is the response in another unit, which no prior makes harmless."""
+    y, columns = response - response.mean(), columns - columns.mean(axis=0)
+    return bool((np.abs(y @ columns) > (1 - 1e-12) * np.linalg.norm(y) * np.linalg.norm(columns, axis=0)).any())
+
+
 def check_design(formula: Formula, rows: Observations, penalised: list[int], kind: type[Family], notes: Notes) -> None:
     """Refuse terms that the rows cannot tell apart.
 
@@ -88,6 +94,8 @@ def check_design(formula: Formula, rows: Observations, penalised: list[int], kin
         raise InputError(f"{formula.text!r} has two terms of the same name: {listing(names)}. Rename a column.")
     idle = is_constant(fixed) & (names != INTERCEPT)
     idle[[k for term, own in formula.special_columns() if term.optional for k in own]] = False
+    if kind.additive and len(y) > 2 and _repeats(y, fixed[:, ~is_constant(fixed)]):
+        raise InputError(f"The terms of {formula.text!r} give the response exactly. Leave out the one that repeats it.")
     if penalised:
         names, fixed = np.delete(names, penalised), np.delete(fixed, penalised, axis=1)
     n, p = fixed.shape

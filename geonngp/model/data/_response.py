@@ -39,7 +39,7 @@ _REMEDIES = {
     "boxcox": "If zeros are real, use family='hurdle' or family='tweedie'; for negative values, yeojohnson",
     "sqrt": "For negative values, use yeojohnson",
     "log1p": "For negative values, use yeojohnson",
-    "logit": "For percentages, and for values that may touch their limits, write bounded(cover, 0, 100)",
+    "logit": "For percentages write bounded(cover, 0, 100). For shares that may be 0 or 1, use that or family='beta'",
     BOUNDED: "Or widen the limits",
 }
 
