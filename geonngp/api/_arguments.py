@@ -37,9 +37,7 @@ def arguments_of(posterior: Posterior, stacked: bool) -> dict[str, Any]:
     if any(warning.startswith("The model does not suit") for warning in posterior.data.notes.warned):
         changed["family"] = posterior.options.family  # left out, it would be chosen otherwise
     if stacked:  # so that nothing is left to choose
-        changed |= {name: found[name] for name in ("family", "shrink", "anisotropic", "kernel", "scales")} | {
-            "auto": True
-        }
+        changed |= {name: found[name] for name in ("family", "shrink", "anisotropic", "kernel")} | {"auto": True}
     changed |= {name: each.text for name, each in design.extras.items()}
     formula = texts if len(texts) > 1 else texts[0]
     if wants_the_best_map(Options(formula, None, **changed), changed) and not stacked:

@@ -9,6 +9,7 @@ FAMILIES = ["gaussian", "binomial", "poisson", "negative_binomial", "student_t",
 FAMILIES += ["one that suits the values"]
 TRANSFORMS = {"none": "{}", "square root": "sqrt({})", "log": "log({})", "log(1 + y)": "log1p({})"}
 TRANSFORMS |= {"Box-Cox (learnt)": "boxcox({})", "Yeo-Johnson (learnt)": "yeojohnson({})", "logit": "logit({})"}
+TRANSFORMS |= {"a percentage, from 0 to 100": "bounded({}, 0, 100)"}
 LAST_FIT = "geonngp/last_fit"
 AREA_UNITS = {"ha": "ha", "m2": "m2", "km2": "km2", "the coordinates' own unit": "planar", "acre": "acre"}
 AREA_UNITS |= {"no area: give means, and no totals": ""}
