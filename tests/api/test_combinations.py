@@ -24,7 +24,7 @@ def visits(count=50, periods=4):
         {},
         {"family": "student_t"},
         {"trend": "first"},
-        {"time": "t"},
+        pytest.param({"time": "t"}, marks=pytest.mark.slow),
         *({"sampler": name} for name in ("collapsed", "response", "conjugate")),
         pytest.param({"time": "t", "dynamics": "random_walk"}, marks=pytest.mark.slow),
         pytest.param({"sampler": "sequential"}, marks=pytest.mark.slow),

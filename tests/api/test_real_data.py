@@ -53,6 +53,7 @@ def test_coefficient_surfaces_cover_the_truth(data):
         ).mean() >= 0.88
 
 
+@pytest.mark.slow
 def test_air_quality_svc(data):
     crs = "+proj=laea +lat_0=52 +lon_0=10 +x_0=4321000 +y_0=3210000 +ellps=GRS80"
     fit = gn.fit("pm10_obs ~ pm10_ctm", data / "pm10/sites.csv", crs=crs, varying=["Intercept", "pm10_ctm"], seed=1)

@@ -16,8 +16,9 @@ from geonngp.nngp._weights import Neighborhood, neighbor_weights
 
 _TOLERANCE = 0.003  # root mean square error of interpolated weights, in conditional standard deviations
 _MOST_NODES = 40
+_PROBES, _MOST_PROBES = 48, 144  # so many nodes would overfit the few probes, and be off by 3% of an sd elsewhere
 _UNSEEN_NEIGHBORS = 20
-_SLOWEST = 1e-9  # stands in for the pace of a surface that lasts
+_SLOWEST = 1e-9  # stands in for the rate of a surface that lasts
 
 
 class Interpolation(NamedTuple):
@@ -69,9 +70,9 @@ class Factor:
         rows[added] = extra[points[added] - len(values)]
         return rows
 
-    def _interpolated(self, probes: Neighborhood) -> "Factor":
+    def _interpolated(self, reference: Reference, count: int = _PROBES) -> "Factor":
         """Choose draws as nodes, greedily, until they reproduce every draw's kriging at the probe points."""
-        draws = len(self.rate)
+        draws, probes = len(self.rate), reference.probes(count)
         results = [neighbor_weights(probes, self.correlation(draw)) for draw in range(draws)]
         weights, variances = (np.array(part) for part in zip(*results))
         level = np.exp(
@@ -90,6 +91,8 @@ class Factor:
             nodes.append(int(errors.argmax()))
             direction = rest[nodes[-1]] / errors.max()
             rest -= np.outer(rest @ direction, direction)
+        if len(nodes) == _MOST_NODES and count < _MOST_PROBES:
+            return self._interpolated(reference, _MOST_PROBES)
         fractions = np.linalg.lstsq(differences[nodes[1:]].T, differences.T)[0]
         fractions = np.vstack([1 - fractions.sum(axis=0), fractions])
         tables = (
@@ -161,7 +164,7 @@ class Factor:
             return self
         fillers, draws = reference.fillers, len(self.rate)
         if not len(fillers.targets):
-            return self._interpolated(reference.probes())
+            return self._interpolated(reference)
         # Draws with like parameters get opposite noise, so that it cancels from the mean instead of blotching it.
         half = rng.standard_normal((len(fillers.targets), (draws + 1) // 2), np.float32)
         half /= np.sqrt((half**2).mean(axis=1, keepdims=True))
@@ -174,5 +177,5 @@ class Factor:
         rough = replace(
             self, interpolation=Interpolation((self.correlation(int(np.argsort(self.rate)[draws // 2])),), ones, ones)
         )
-        nodes = replace(self, extra=rough._drawn(fillers, noise))._interpolated(reference.probes())
+        nodes = replace(self, extra=rough._drawn(fillers, noise))._interpolated(reference)
         return replace(nodes, extra=replace(nodes, extra=None)._drawn(fillers, noise))

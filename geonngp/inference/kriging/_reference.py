@@ -15,7 +15,6 @@ _MOST_FILLERS = 8000
 _FILLER_GAP = 2.0  # in typical distances to the fourth nearest site: smaller holes need no filler
 _MARGIN = 0.05  # of the longer side, around the sites' bounding box
 _CANDIDATES = 160_000
-_PROBES = 48
 _SAME_PLACE = 1e-10  # of the extent
 
 
@@ -108,10 +107,10 @@ class Reference:
         site = found[:, 0].copy() if self._leaves is None else nearest(self._leaves, targets[order], 1)[0][:, 0]
         return self._snapped(Neighborhood(sources, sources[len(self.points) :], found, counts), site), order
 
-    def probes(self) -> Neighborhood:
+    def probes(self, count: int) -> Neighborhood:
         """Return typical places to predict at: between sites, and anywhere in and around their bounding box."""
         rng, sites = np.random.default_rng(0), self.points[: self._site_count]
-        near = sites[rng.integers(len(sites), size=_PROBES // 2)]
+        near = sites[rng.integers(len(sites), size=count // 2)]
         near = near + rng.normal(size=near.shape) * self._distances(near, 4)[:, None] / self._units
         extent = np.ptp(sites, axis=0) + 0.1 * np.ptp(sites * self._units, axis=0).max() / self._units
         anywhere = (sites.min(axis=0) + sites.max(axis=0)) / 2 + extent * rng.uniform(-0.65, 0.65, near.shape)
