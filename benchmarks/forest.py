@@ -13,8 +13,14 @@ def crps(quantiles: np.ndarray, observed: np.ndarray) -> float:
     return float(2 * np.mean(errors * (LEVELS - (errors < 0))))
 
 
+def brier(probabilities: pd.DataFrame, observed: pd.Series) -> float:
+    """Sum the squared errors over the classes, which name the columns."""
+    hits = pd.get_dummies(observed.to_numpy(), dtype=float)
+    return float((hits.sub(probabilities.reset_index(drop=True), fill_value=0) ** 2).sum(axis=1).mean())
+
+
 def forest_crps(train: GeoDataFrame, test: GeoDataFrame, response: str, covariates: list[str]) -> float:
-    """Score a forest of the covariates and of the coordinates along six directions. For presences that is Brier's."""
+    """Score a forest of the covariates and of the coordinates along six directions. For classes that is Brier's."""
     from quantile_forest import RandomForestQuantileRegressor
     from sklearn.ensemble import RandomForestClassifier
 
@@ -22,7 +28,11 @@ def forest_crps(train: GeoDataFrame, test: GeoDataFrame, response: str, covariat
     columns = pd.get_dummies(both[covariates]).to_numpy(float) if covariates else np.empty((len(both), 0))
     places = both.get_coordinates().to_numpy()
     features = np.hstack([columns, (places - places.mean(axis=0)) @ [np.cos(angles), np.sin(angles)]])
-    (seen, new), observed = np.split(features, [len(train)]), test[response].to_numpy(float)
+    seen, new = np.split(features, [len(train)])
+    if not pd.api.types.is_numeric_dtype(train[response]):
+        classifier = RandomForestClassifier(300, random_state=0, n_jobs=-1).fit(seen, train[response])
+        return brier(pd.DataFrame(classifier.predict_proba(new), columns=classifier.classes_), test[response])
+    observed = test[response].to_numpy(float)
     if train[response].isin([0, 1]).all():
         classifier = RandomForestClassifier(300, random_state=0, n_jobs=-1).fit(seen, train[response])
         return float(np.mean((classifier.predict_proba(new)[:, 1] - observed) ** 2))

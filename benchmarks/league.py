@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 
 import geonngp as gn
 from benchmarks.common import DATA, chosen, timed
-from benchmarks.forest import LEVELS, crps, forest_crps
+from benchmarks.forest import LEVELS, brier, crps, forest_crps
 from benchmarks.responses import CLIMATE, split
 from geonngp._errors import Notes
 from geonngp.io._points import coordinates
@@ -35,6 +35,7 @@ _LARGE: dict[str, tuple[str, Any, str, str]] = {
     "heaton_satellite": ("heaton_satellite", 4326, "temp", "lon + lat"),
     "bcef": ("bcef", 32606, "fch", "ptc"),
 }
+_KINDS = {"amount": "amounts", "class": "classes"} | dict.fromkeys(("presence", "count"), "presences and counts")
 _MOST_ROWS, _MOST_TESTED, _PATCHES = 4000, 6000, 18
 
 
@@ -76,21 +77,23 @@ def tasks() -> Iterator[tuple[str, Task]]:
         task = _with_own_split(*spec)
         yield name, task._replace(train=task.train.sample(min(len(task.train), _MOST_ROWS), random_state=0))
     for entry in json.loads((DATA / "league/index.json").read_text()):
-        if entry["kind"] != "class":
-            table = gn.read_points(DATA / f"league/{entry['name']}.csv", crs=entry["crs"] or "planar")
-            table = table.astype(dict.fromkeys(entry["classes"], str))
-            table = table.assign(**{name: "class " + table[name] for name in entry["classes"]})
-            for way in ("scattered", "gaps"):
-                parts = (table[table[way] == part] for part in ("train", "test"))
-                yield (
-                    f"{entry['name']}, {way}",
-                    Task(entry["kind"], *parts, entry["response"], entry["numbers"] + entry["classes"]),
-                )
+        table = gn.read_points(DATA / f"league/{entry['name']}.csv", crs=entry["crs"] or "planar")
+        table = table.astype(dict.fromkeys(entry["classes"], str))
+        table = table.assign(**{name: "class " + table[name] for name in entry["classes"]})
+        for way in ("scattered", "gaps"):
+            parts = (table[table[way] == part] for part in ("train", "test"))
+            yield (
+                f"{entry['name']}, {way}",
+                Task(entry["kind"], *parts, entry["response"], entry["numbers"] + entry["classes"]),
+            )
 
 
 def scored(fit: gn.Fit, task: Task) -> dict[str, float]:
-    """Return the CRPS of the test part, which for presences is the Brier score, and the intervals' coverage."""
+    """Return the test part's CRPS, or for presences and classes its Brier score, and the intervals' coverage."""
     observed = task.test[task.response]
+    if task.kind == "class":
+        found = fit.predict(task.test, layers="prob").drop(columns="geometry")
+        return {"crps": brier(found.rename(columns=lambda name: name.removeprefix("prob_")), observed)}
     if task.kind == "presence":
         return {"crps": float(np.mean((fit.predict(task.test, layers="mean")["mean"] - observed) ** 2))}
     found = fit.predict(task.test, layers=["lower", "upper"], quantiles=LEVELS)
@@ -118,7 +121,7 @@ def league(options: Namespace) -> dict[str, Any]:
         results[name] = beside_the_forest(task.inside("gaps" in name) if inside else task, options.threads)
         print(name, results[name], file=sys.stderr)
     table = pd.DataFrame.from_dict(results, "index")
-    for kind, ratios in table["over the forest"].groupby(np.where(table["kind"] == "amount", "amounts", "the others")):
+    for kind, ratios in table["over the forest"].groupby(table["kind"].map(_KINDS)):
         results[kind] = {"tasks": len(ratios), "geometric mean": np.exp(np.log(ratios).mean()), "worst": ratios.max()}
     gaps = np.where(table.index.str.contains("gaps"), "across gaps", "scattered")
     return results | {"coverage": table.reindex(columns=["coverage"])["coverage"].groupby(gaps).mean().to_dict()}

@@ -10,7 +10,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 SHARED = {
     "data": "A GeoDataFrame, a DataFrame, or the path of a CSV, Excel, GeoPackage, shapefile or other vector file.",
-    "formula": 'As "biomass ~ ndvi + elev", or a list of them for several outcomes.',
+    "formula": 'As "biomass ~ ndvi + elev", or a list for several outcomes. Parts are "composition(sand, silt) ~ 1".',
     "crs": 'The CRS of points that carry none, or "planar". Longitude and latitude need none.',
     "x": "The column of x or longitude, if it is not found by its name.",
     "y": "The column of y or latitude, likewise.",
@@ -34,8 +34,9 @@ SHARED = {
     "resolution": "The side of a pixel, in the units of the map's CRS.",
     "bounds": "(west, south, east, north), in the map's CRS.",
     "mask": 'Polygons inside which the map lies, or "hull" for the outline of the plots.',
-    "times": "The periods to give, of a fit with time. By default, all.",
-    "at": "The depths, dates or other values to give, of a fit with along.",
+    "times": "The periods to give, of a fit with time. By default, all. A pair in the list gives their mean.",
+    "at": "The depths, dates or other values to give, of a fit with along. [(0, 5), (5, 15)] gives each one's mean.",
+    "change": "(earlier, later), as (2010, 2020): give the later minus the earlier, and prob_increase.",
     "tile_size": "The side of a tile of work, in pixels. It does not change the result.",
     "threads": "By default, all cores. It does not change the result.",
     "scheduler": "A dask address, cluster or client that does the work.",

@@ -3,11 +3,14 @@
 from typing import Any
 
 from geonngp.inference._posterior import Posterior
+from geonngp.inference.steps._class_predictor import ClassPredictor
+from geonngp.inference.steps._parts_predictor import PartsPredictor
 from geonngp.io._projection import SPHERE
 from geonngp.model._options import Options, wants_the_best_map
 from geonngp.model.formula._spread import LOCAL, SPREAD_SIDE
 from geonngp.model.parameters._priors import Priors
 from geonngp.nngp._kernels import Exponential
+from geonngp.predict._predictor import Predictor
 
 _USUAL = {
     "family": "gaussian", "anisotropic": False, "neighbors": 15, "ordering": "maximin", "neighbor_rule": "nearest",
@@ -17,9 +20,13 @@ _USUAL = {
 }  # fmt: skip
 
 
-def arguments_of(posterior: Posterior, stacked: bool) -> dict[str, Any]:
-    """Return the formula, and whatever else is not the default."""
-    design, texts = posterior.data.design, [formula.text for formula in posterior.data.design.formulas]
+def arguments_of(predictor: Predictor, posterior: Posterior) -> dict[str, Any]:
+    """Return the formula, and whatever else is not the default. ``posterior`` is the first that the predictor has."""
+    steps = predictor.steps if isinstance(predictor, PartsPredictor) else [predictor]
+    stacked = any(getattr(each, "stack", None) is not None for each in steps)
+    if isinstance(predictor, ClassPredictor) and predictor.held:
+        return {"formula": predictor.data.design.text[0], "family": posterior.options.family}
+    design, texts = posterior.data.design, predictor.data.design.text
     spread = design.spread and (
         design.spread.formula.text.removeprefix(f"{SPREAD_SIDE} ") if design.spread.formula else LOCAL
     )
@@ -40,6 +47,7 @@ def arguments_of(posterior: Posterior, stacked: bool) -> dict[str, Any]:
         changed |= {name: found[name] for name in ("family", "shrink", "anisotropic", "kernel")} | {"auto": True}
     changed |= {name: each.text for name, each in design.extras.items()}
     formula = texts if len(texts) > 1 else texts[0]
-    if wants_the_best_map(Options(formula, None, **changed), changed) and not stacked:
+    given = set(changed) - ({"family"} if predictor.data.design.labels else set())
+    if wants_the_best_map(Options(formula, None, **changed), given) and not stacked:
         changed["auto"] = False
     return {"formula": formula} | changed

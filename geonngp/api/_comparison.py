@@ -29,7 +29,7 @@ def compare(
     Returns
     -------
     pandas.DataFrame
-        A row for each fit, the best first: its rank by crps (for presences, brier), its scores, and its criteria,
+        A row for each fit, the best first: its rank by crps (or brier), its scores, and its criteria,
         which are NaN unless all the fits are of the same values on the same scale.
 
     Examples
@@ -41,10 +41,10 @@ def compare(
     named = dict(given) if isinstance(given, Mapping) else dict(enumerate(given)) if isinstance(given, Sequence) else {}
     if not named or not all(isinstance(each, Fit) for each in named.values()):
         raise InputError("compare takes fits: several, a list of them, or a dict by name.")
-    posteriors = [each._bayesian.posterior for each in named.values()]
+    posteriors = [each._posterior for each in named.values()]
     same_scale = _alike([posterior.rows.response for posterior in posteriors])
     same_scale &= len({isinstance(posterior.model.families[0], Counts) for posterior in posteriors}) == 1
-    if points is None and not _alike([each.data.rows.value for each in posteriors]):
+    if points is None and not _alike([each._data.rows.value for each in named.values()]):
         raise InputError("The fits are of different rows, so their own plots cannot rank them. Give held-out points=.")
     if (
         scale == "model"
@@ -60,7 +60,9 @@ def compare(
     table = pd.DataFrame.from_dict(rows, orient="index")
     errors = table.filter(regex="(^|_)(crps|brier)$")  # of 0 and 1, the Brier score is the CRPS
     errors = (
-        errors.max(axis=1) if len(posteriors[0].data.design.formulas) == 1 else (errors / errors.mean()).mean(axis=1)
+        errors.max(axis=1)
+        if len(next(iter(named.values()))._data.design.formulas) == 1
+        else (errors / errors.mean()).mean(axis=1)
     )
     table.insert(0, "rank", errors.rank(method="min", na_option="bottom").astype(int))
     return table.sort_values("rank", kind="stable")

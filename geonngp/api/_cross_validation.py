@@ -1,8 +1,8 @@
 """Cross-validation, with a whole fit for each fold."""
 
 import warnings
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import geopandas as gpd
@@ -10,19 +10,30 @@ import numpy as np
 import pandas as pd
 
 from geonngp._docstrings import documented
-from geonngp._errors import ConvergenceError, ConvergenceWarning, InputError, Notes, choice, number, warn, whole
+from geonngp._errors import (
+    ConvergenceError,
+    ConvergenceWarning,
+    InputError,
+    Notes,
+    choice,
+    match_name,
+    number,
+    warn,
+    whole,
+)
 from geonngp._resources import progress_bar, thread_count
 from geonngp._types import Array, Rng
 from geonngp.api._fit import fit
 from geonngp.api._result import Fit
 from geonngp.evaluate._folds import assign_folds, held_out_distances, map_pixels, needed_in_training
-from geonngp.evaluate._scores import are_presences, scores_by_outcome
+from geonngp.evaluate._scores import kind_of_scores, scores_by_outcome
 from geonngp.inference.selection._choice import first_reading
 from geonngp.io._outputs import with_columns
 from geonngp.io._points import Reading, coordinates, load_points
 from geonngp.io._projection import choose_projection
 from geonngp.model._options import Options, stated, wants_the_best_map
 from geonngp.model.data._dataset import Dataset
+from geonngp.model.data._labels import class_family, class_numbers, find_classes, written_classes
 from geonngp.model.formula._formula import parse_formulas
 from geonngp.predict._cluster import workers
 
@@ -51,7 +62,7 @@ class FoldResult(NamedTuple):
     warned: list[str]
     unconverged: list[str]
     outcomes: list[str]
-    presences: bool
+    kind: str
 
 
 @dataclass(frozen=True)
@@ -81,7 +92,7 @@ class FoldFit:
         checks, regression = (
             each and each._evaluation.checks(test, level=self.level, scale=self.scale) for each in (fitted, plain)
         )
-        data, (converged, verdict) = fitted._predictor.data, fitted._bayesian.convergence
+        data, (converged, verdict) = fitted._predictor.data, fitted._processes.convergence
         warned = [warning for warning in data.notes.warned if "rows were dropped" not in warning]
         predictions = fitted.predict(test, level=self.level)
         return FoldResult(
@@ -91,7 +102,7 @@ class FoldFit:
             warned,
             [verdict] if not converged else [],
             data.design.outcomes,
-            are_presences(fitted._predictor, checks),
+            kind_of_scores(fitted._predictor, checks),
         )
 
     def _regression(self, fitted: Fit, train: gpd.GeoDataFrame) -> Fit:
@@ -159,12 +170,16 @@ def cross_validate(
     table = load_points(data, reading, notes)
     rng = np.random.default_rng(None if seed is None else whole(seed, "seed", 0, 2**63 - 1))
     fold, distances = _folds(table, folds, method, block_size, mask, like, options.get("project_to"), rng)
-    needed = needed_in_training(_read(formula, table, options), table, fold)
+    given, checked = stated(options), Options(formula, table, **options).checked().spelt_as(table.columns)
+    family = class_family(table, checked, given)
+    plots = _with_one_spelling(table, checked, family) if family else table
+    options |= {"family": family} if family else {}
+    needed = needed_in_training(_read(plots, checked, given), table, fold)
     tasks = [(k, (fold == k) & ~needed, int(rng.integers(2**32))) for k in range(folds)]
     threads = thread_count(options.get("threads"))
     at_once = 1 if len(table) > _ONE_AT_A_TIME else min(threads, folds)
     own = options | {"threads": threads // at_once, "progress": False if at_once > 1 else options.get("progress")}
-    work, results = FoldFit(formula, table, own, level, scale, folds, method == "map"), []
+    work, results = FoldFit(formula, plots, own, level, scale, folds, method == "map"), []
     with workers(at_once, scheduler) as run, progress_bar(options.get("progress"), "folds", folds, "fold") as bar:
         for result in run(work, [task for task in tasks if task[1].any()]):
             results.append(result)
@@ -200,9 +215,26 @@ def _folds(
     return fold, distances
 
 
-def _read(formula: Any, table: gpd.GeoDataFrame, options: dict[str, Any]) -> Dataset:
-    given = stated(options)
-    checked = Options(formula, table, **options).checked().spelt_as(table.columns)
+def _with_one_spelling(table: gpd.GeoDataFrame, options: Options, family: str) -> gpd.GeoDataFrame:
+    """Settle the classes' names and order, so that all folds share them."""
+    name = match_name(str(parse_formulas(options.formula)[0].response_column), table.columns, "column")
+    written = written_classes(table, name, Notes())
+    labels = find_classes(table[name], written, family == "ordinal", Notes())
+    numbers = np.nan_to_num(class_numbers(written, labels), nan=-1).astype(int)
+    return table.assign(**{name: pd.Categorical.from_codes(numbers, pd.Index(labels), family == "ordinal")})
+
+
+def _read(table: gpd.GeoDataFrame, checked: Options, given: Collection[str]) -> Dataset:
+    """Read the terms. Classes and parts stand aside for a plain number."""
+    first = parse_formulas(checked.formula)[0]
+    if first.parts or class_family(table, checked, given):
+        names = [match_name(name, table.columns, "column") for name in first.parts or [str(first.response_column)]]
+        number = np.where(table[names].notna().all(axis=1), np.random.default_rng(0).normal(size=len(table)), np.nan)
+        table = table.drop(columns=names).assign(**{names[0]: number})
+        checked, given = (
+            replace(checked, formula=first.with_left(f"`{names[0]}`"), family="gaussian"),
+            set(given) - {"family"},
+        )
     with warnings.catch_warnings(action="ignore"):
         return first_reading(table, checked, given if wants_the_best_map(checked, given) else ("family", "shrink"))[1]
 
@@ -226,16 +258,19 @@ def _gathered(
         .drop(columns="geometry")
         .set_axis(table.index)
     )
+    if first.kind == "classes":  # a fold gives no chance to a class that it has not seen
+        chances = found.filter(regex="^prob_").columns
+        found[chances] = found[chances].fillna(0).where(found["class"].notna(), axis=0)
     found.insert(0, "fold", pd.arrays.IntegerArray(fold, fold < 0))
     found.attrs = next((each.predictions.attrs for each in results if each.unconverged), {})
     checks = pd.concat([each.checks for each in results])
     if (lost := len(table) - len(checks) - needed.sum()) > max(_FEW_MISSING * len(table), 2):
         warn(f"{lost:,} of {len(table):,} rows have a missing value, and are not scored.")
-    scores = scores_by_outcome(first.outcomes, checks, level, first.presences)
+    scores = scores_by_outcome(first.outcomes, checks, level, first.kind)
     if distances is not None:
         found.insert(1, "distance", distances)
         scores["regression"] = scores_by_outcome(
-            first.outcomes, pd.concat([each.regression for each in results]), level, first.presences
+            first.outcomes, pd.concat([each.regression for each in results]), level, first.kind
         )
     if needed.any():
         found.attrs["notes"] = [f"{needed.sum():,} rows have a class that no other fold has, and are not scored."]

@@ -9,7 +9,6 @@ from geonngp._docstrings import documented
 from geonngp._errors import ConvergenceError, Notes, warn
 from geonngp._resources import one_blas_thread
 from geonngp.api._result import Fit
-from geonngp.inference._predictor import warn_of_chains
 from geonngp.inference.selection._defaults import fit_predictor
 from geonngp.io._points import load_points
 from geonngp.model._options import Options, stated
@@ -66,7 +65,8 @@ def fit(written: Options, given: frozenset[str]) -> Fit:
         Points, or ReferenceGrid(n), on which the surface is built in place of the observed sites.
     family
         "gaussian", "student_t", "gamma", "beta", "tweedie", "hurdle", "binomial", "poisson" or "negative_binomial".
-        Without a family or a transform it is Gaussian, unless that plainly does not suit the values.
+        Without a family or a transform it is Gaussian, unless that plainly does not suit the values. For classes,
+        "categorical" or "ordinal"; text is categorical by itself. These two leave the choice of the best map open.
     trials
         The binomial's number of trials: a column, an expression or a number.
     offset
@@ -129,9 +129,9 @@ def fit(written: Options, given: frozenset[str]) -> Fit:
         table = load_points(written.data, options.reading, notes)
         predictor = fit_predictor(table, options.spelt_as(table.columns), given, written.scheduler, notes)
         fitted = Fit(predictor)
-        if not fitted._bayesian.usable:
-            raise ConvergenceError(fitted._bayesian.convergence[1], fitted)
+        if not fitted._processes.usable:
+            raise ConvergenceError(fitted._processes.convergence[1], fitted)
         for warning in (warning for warning in predictor.data.notes.warned if warning not in notes):
             warn(warning)
-        warn_of_chains(fitted._bayesian)
+        fitted._processes.warn_of_chains()
     return fitted

@@ -1,7 +1,7 @@
 """`Fit`: what users do with a fitted model. Each method hands over to the module that does the work."""
 
 import html
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from importlib import import_module
 from pathlib import Path
 from types import ModuleType
@@ -14,27 +14,31 @@ from pyproj import CRS
 
 from geonngp._docstrings import documented
 from geonngp._errors import InputError
-from geonngp._files import PathLike
+from geonngp._files import PathLike, check_output, staged_file
 from geonngp.api._arguments import arguments_of
 from geonngp.evaluate._evaluation import Evaluation
-from geonngp.evaluate._scores import scores_of
-from geonngp.inference._posterior import Posterior, posterior_dataset
-from geonngp.inference._predictor import PosteriorPredictor, warn_of_chains
+from geonngp.evaluate._scores import confusion, scores_of
+from geonngp.inference._posterior import Posterior
+from geonngp.inference._predictor import PosteriorPredictor
+from geonngp.inference._processes import Processes
 from geonngp.inference._saved import POSTERIOR, restored_posterior
 from geonngp.inference.diagnostics._convergence import surface_diagnostics
-from geonngp.inference.diagnostics._description import description, summary_text
-from geonngp.inference.diagnostics._effects import mean_effect_lines, mean_effects
+from geonngp.inference.diagnostics._description import summary_text
 from geonngp.inference.diagnostics._goodness_of_fit import criteria
 from geonngp.inference.diagnostics._variogram import variogram
-from geonngp.inference.stack._predictor import StackedPredictor
-from geonngp.inference.stack._saved import STACK, restored_stack
-from geonngp.predict._areas import Areas
-from geonngp.predict._extent import choose_slices
+from geonngp.inference.stack._predictor import StackedPredictor, process_of, restored_stacked
+from geonngp.inference.stack._saved import STACK
+from geonngp.inference.steps._class_predictor import CLASSES, ClassPredictor, restored_classes
+from geonngp.inference.steps._parts_predictor import COMPOSITION, PartsPredictor, restored_parts
+from geonngp.io._outputs import check_points_output, write_points
+from geonngp.predict._areas import AreaRequest, Areas
 from geonngp.predict._inputs import read_new_points
 from geonngp.predict._maps import Mapper
+from geonngp.predict._next_plots import propose
 from geonngp.predict._points import predict_points, sample_points
 from geonngp.predict._predictor import Predictor
 from geonngp.predict._query import choose_layers
+from geonngp.predict._slices import choose_slices, usual_slice
 from geonngp.predict._storage import Saved, load_predictor, save_predictor
 
 if TYPE_CHECKING:
@@ -52,16 +56,20 @@ class Fit:
 
     def __init__(self, predictor: Predictor) -> None:
         self._predictor, self._data, self._evaluation = predictor, predictor.data, Evaluation(predictor)
+        self._known_processes = _processes_of(predictor)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Fit, (self._predictor,)
 
     @property
-    def _bayesian(self) -> PosteriorPredictor:
-        """Return the predictor that has parameters to show."""
-        if (process := _process_of(self._predictor)) is None:
+    def _processes(self) -> Processes:
+        if self._known_processes is None:
             raise InputError("This fit has no posterior, so it has no parameters to show.")
-        return process
+        return self._known_processes
+
+    @property
+    def _bayesian(self) -> PosteriorPredictor:
+        return self._processes.first
 
     @property
     def _posterior(self) -> Posterior:
@@ -85,12 +93,12 @@ class Fit:
     @property
     def converged(self) -> bool:
         """Whether every R-hat is at most 1.05, with at least 100 effective draws."""
-        return self._bayesian.convergence[0]
+        return self._processes.convergence[0]
 
     @property
     def posterior(self) -> xr.Dataset:
         """The draws of the parameters over ``(chain, draw, ...)``, as ArviZ takes them."""
-        return posterior_dataset(self._posterior).copy(deep=True)
+        return self._processes.posterior.copy(deep=True)
 
     @property
     def recipe(self) -> dict[str, Any]:
@@ -98,7 +106,7 @@ class Fit:
 
         Any ``reference``, and any projection that you chose, must be given again too.
         """
-        return arguments_of(self._posterior, isinstance(self._predictor, StackedPredictor))
+        return arguments_of(self._predictor, self._posterior)
 
     @property
     def candidates(self) -> pd.DataFrame:
@@ -120,7 +128,7 @@ class Fit:
         >>> len(fit.surface_diagnostics())
         30
         """
-        return surface_diagnostics(self._posterior)
+        return self._processes.tables(lambda each: surface_diagnostics(each.posterior))
 
     @documented
     def summary(self) -> pd.DataFrame:
@@ -136,19 +144,24 @@ class Fit:
         >>> list(fit.summary().index[:3])
         ['Intercept', 'ndvi', 'tau2']
         """
-        return self._bayesian.summary.copy()
+        return self._processes.summary.copy()
 
     def _lines(self) -> list[str]:
         notes = [f"Note: {note}" for note in self._data.notes]
-        return [*description(self._posterior), *mean_effect_lines(self._posterior), *notes]
+        return [
+            f"Formula: {'; '.join(self._data.design.text)}",
+            *self._processes.description(),
+            *self._processes.mean_effect_lines(),
+            *notes,
+        ]
 
     def __repr__(self) -> str:
-        table = summary_text(self._bayesian.summary, self._posterior, as_html=False)
-        return "\n".join([*self._lines(), "", table, "", self._bayesian.convergence[1]])
+        table = summary_text(self._processes.summary, self._posterior, as_html=False)
+        return "\n".join([*self._lines(), "", table, "", self._processes.convergence[1]])
 
     def _repr_html_(self) -> str:
-        lines = map(html.escape, [*self._lines(), self._bayesian.convergence[1]])
-        return f"<p>{'<br>'.join(lines)}</p>{summary_text(self._bayesian.summary, self._posterior, as_html=True)}"
+        lines = map(html.escape, [*self._lines(), self._processes.convergence[1]])
+        return f"<p>{'<br>'.join(lines)}</p>{summary_text(self._processes.summary, self._posterior, as_html=True)}"
 
     @documented
     def predict(
@@ -199,6 +212,7 @@ class Fit:
         rasters: Rasters = None,
         times: Any = None,
         at: Any = None,
+        change: Any = None,
         level: float = 0.95,
         scale: str = "response",
         target: str = "observation",
@@ -228,11 +242,11 @@ class Fit:
         >>> fit.predict_raster(resolution=5000, layers=["median"])["median"].dims
         ('y', 'x')
         """
-        query = self._evaluation.query(
-            choose_layers(self._predictor, layers, exceed, quantiles), level, scale, target, neighbors
-        )
+        slices = choose_slices(self._data, times, at, change)
+        chosen = choose_layers(self._predictor, layers, exceed, quantiles, slices=slices)
+        query = self._evaluation.query(chosen, level, scale, target, neighbors)
         grid = {"like": like, "resolution": resolution, "bounds": bounds, "crs": crs}
-        mapper = Mapper(self._predictor, query, rasters, choose_slices(self._data, times, at), mask, **grid)
+        mapper = Mapper(self._predictor, query, rasters, slices, mask, **grid)
         return mapper.dataset(chunks, tile_size, threads, scheduler, progress)
 
     @documented
@@ -251,6 +265,7 @@ class Fit:
         rasters: Rasters = None,
         times: Any = None,
         at: Any = None,
+        change: Any = None,
         level: float = 0.95,
         scale: str = "response",
         target: str = "observation",
@@ -282,10 +297,11 @@ class Fit:
         >>> fit.write_maps("maps", resolution=5000, mask="hull")["median"].name
         'median.tif'
         """
-        chosen = choose_layers(self._predictor, layers, exceed, quantiles, brief=True)
+        slices = choose_slices(self._data, times, at, change)
+        chosen = choose_layers(self._predictor, layers, exceed, quantiles, True, slices)
         query = self._evaluation.query(chosen, level, scale, target, neighbors)
         grid = {"like": like, "resolution": resolution, "bounds": bounds, "crs": crs}
-        mapper = Mapper(self._predictor, query, rasters, choose_slices(self._data, times, at), mask, **grid)
+        mapper = Mapper(self._predictor, query, rasters, slices, mask, **grid)
         return mapper.write(Path(folder).expanduser(), overwrite, tile_size, threads, scheduler, progress)
 
     @documented
@@ -329,11 +345,14 @@ class Fit:
         *,
         resolution: float | None = None,
         area_unit: str | None = None,
+        weights: Any = None,
+        cells: Any = None,
         level: float = 0.95,
         scale: str = "response",
         rasters: Rasters = None,
         times: Any = None,
         at: Any = None,
+        change: Any = None,
         neighbors: int | None = None,
         seed: int | None = None,
     ) -> gpd.GeoDataFrame:
@@ -342,18 +361,25 @@ class Fit:
         Parameters
         ----------
         polygons
-            A vector file, a GeoDataFrame or shapely geometry.
+            A vector file, a GeoDataFrame or shapely geometry. Their columns serve for covariates that have no raster.
         resolution
             The spacing of the points that are averaged, in the units of the fit's crs, as for a map. By default each
-            polygon gets about 3,000.
+            polygon gets up to about 3,000.
         area_unit
             "m2", "ha", "km2", "acre" or "planar": the area that the outcome is per. For Mg/ha give "ha".
+        weights
+            A raster of counts, such as of people, on any grid; or a column of the cells, or of the polygons. The mean
+            is then weighted, and the total is the weighted sum.
+        cells
+            Points with the covariates, in any form that data takes. They are averaged in place of a lattice.
 
         Returns
         -------
         geopandas.GeoDataFrame
             The polygons' own columns; area, mapped_area and the share that is extrapolated; and mean, total and
             mapped_total, each with _sd, _median, _lower and _upper. A polygon that is mapped only in part has no total.
+            plots, design_mean and design_se are of the plots inside. Classes have a row each, with share and
+            class_area.
 
         Examples
         --------
@@ -362,8 +388,64 @@ class Fit:
         [314.0, 314.0]
         """
         query = self._evaluation.query({}, level, scale, "observation", neighbors)
-        areas = Areas(self._predictor, query, rasters, area_unit, self._data.generator(seed, 4))
-        return areas.summarise(polygons, resolution, choose_slices(self._data, times, at))
+        request = AreaRequest(polygons, rasters, area_unit, resolution, weights, cells)
+        areas = Areas(self._predictor, query, request, choose_slices(self._data, times, at, change))
+        return areas.summarise(self._data.generator(seed, 4))
+
+    @documented
+    def next_plots(
+        self,
+        n: int,
+        *,
+        mask: Any = None,
+        threshold: float | None = None,
+        candidates: Any = None,
+        rasters: Rasters = None,
+        times: Any = None,
+        at: Any = None,
+        path: PathLike | None = None,
+        overwrite: bool = False,
+    ) -> gpd.GeoDataFrame:
+        """Choose where to measure next, each plot where it most lowers the doubt that the earlier ones leave.
+
+        Parameters
+        ----------
+        n
+            The number of plots, up to 1,000.
+        mask
+            Polygons inside which the map and the new plots lie. By default, the outline of the plots.
+        threshold
+            With one, the doubt is which side of it the map lies on. Without, it is the map's variance.
+        candidates
+            Points to choose from, which also stand for the map. They may carry the covariates.
+        times
+            The period, of a fit with time. By default, the last.
+        at
+            The depth or date, of a fit with along. By default, the middle one.
+        path
+            A GeoPackage, CSV or GPX file to write. A PNG of the doubt before and after goes beside it.
+
+        Returns
+        -------
+        geopandas.GeoDataFrame
+            The places in their order, with the share of today's doubt that each removes, and the cumulative share.
+
+        Examples
+        --------
+        >>> fit.next_plots(3)["order"].tolist()
+        [1, 2, 3]
+        """
+        if path is not None:
+            picture = check_output(check_points_output(path, overwrite).with_suffix(".png"), overwrite)
+        usual = usual_slice(self._data) if times is at is None else {"times": times, "at": at}
+        proposal = propose(self._predictor, n, mask, threshold, candidates, rasters, choose_slices(self._data, **usual))
+        if path is not None:
+            from geonngp.evaluate.report._map_figures import plot_doubt
+
+            write_points(proposal.plots, path, overwrite)
+            with staged_file(picture, overwrite) as temporary:
+                plot_doubt(self._data, proposal, threshold).savefig(temporary, dpi=100)
+        return proposal.plots
 
     @documented
     def score(
@@ -382,7 +464,7 @@ class Fit:
         -------
         dict
             n, rmse, mae, crps, interval_score, coverage, ci_width and log_score. For presences: n, auc, brier and
-            log_score. With several outcomes, such a dict for each.
+            log_score. For classes: n, accuracy, brier and log_score. With several outcomes, such a dict for each.
 
         Examples
         --------
@@ -392,6 +474,25 @@ class Fit:
         return scores_of(
             self._predictor, self._evaluation.checks(points, rasters, level, neighbors, scale, **reading), level
         )
+
+    @documented
+    def confusion(self, points: Any = None, *, rasters: Rasters = None, **reading: Any) -> pd.DataFrame:
+        """Count the plots of each class by the class that was predicted for them, without their own help.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each observed class, and a column for each predicted one.
+
+        Examples
+        --------
+        >>> stands = plots.assign(stand=pd.cut(plots["biomass"], 2, labels=["open", "dense"], ordered=False))
+        >>> int(gn.fit("stand ~ 1", stands, auto=False, seed=1).confusion().to_numpy().sum())
+        200
+        """
+        if not self._data.design.labels:
+            raise InputError("confusion() is for a fit of classes. For numbers and presences, use score().")
+        return confusion(self._data.design, self._evaluation.checks(points, rasters, every=True, **reading))
 
     @documented
     def validate(
@@ -442,7 +543,8 @@ class Fit:
         >>> list(fit.criteria())
         ['dic', 'p_d', 'g', 'p', 'd', 'waic']
         """
-        return criteria(self._bayesian.surfaces(1, fill=False))
+        steps = [criteria(each.surfaces(1, fill=False)) for each in self._processes.named.values()]
+        return {name: sum(each[name] for each in steps) for name in steps[0]}
 
     @documented
     def variogram(self, bins: int = 15) -> pd.DataFrame:
@@ -465,7 +567,7 @@ class Fit:
         >>> len(fit.variogram(bins=5))
         5
         """
-        return variogram(self._bayesian.surfaces(fill=False), bins)
+        return self._processes.tables(lambda each: variogram(each.surfaces(fill=False), bins))
 
     @documented
     def effects(self, term: str | None = None) -> pd.DataFrame:
@@ -487,8 +589,8 @@ class Fit:
         ['value', 'effect', 'lower', 'upper']
         """
         if term is None:
-            return mean_effects(self._posterior)
-        return self._bayesian.effects.curve(self._bayesian.effects.find(term))
+            return self._processes.mean_effects()
+        return self._processes.effects.curve(self._processes.effects.find(term))
 
     @documented
     def importance(self) -> pd.DataFrame:
@@ -504,7 +606,7 @@ class Fit:
         >>> fit.importance().index[0]
         'ndvi'
         """
-        return self._bayesian.effects.importance()
+        return self._processes.effects.importance()
 
     @documented
     def plot_effects(self, terms: Names = None) -> "Figure":
@@ -519,7 +621,7 @@ class Fit:
         --------
         >>> fit.plot_effects().savefig("effects.png")
         """
-        return _posterior_figures().plot_effects(self._bayesian.effects, [terms] if isinstance(terms, str) else terms)
+        return _posterior_figures().plot_effects(self._processes.effects, [terms] if isinstance(terms, str) else terms)
 
     @documented
     def plot_traces(self) -> "Figure":
@@ -529,7 +631,7 @@ class Fit:
         --------
         >>> fit.plot_traces().savefig("traces.png")
         """
-        return _posterior_figures().plot_traces(self._posterior, self._bayesian.summary)
+        return _posterior_figures().plot_traces(self._processes.posterior, self._processes.summary)
 
     @documented
     def plot_priors(self) -> "Figure":
@@ -539,7 +641,9 @@ class Fit:
         --------
         >>> fit.plot_priors().savefig("priors.png")
         """
-        return _posterior_figures().plot_priors(self._posterior, self._bayesian.summary)
+        return _posterior_figures().plot_priors(
+            self._processes.posterior, self._processes.prior, self._processes.summary
+        )
 
     @documented
     def plot_observed(self, points: Any = None) -> "Figure":
@@ -603,16 +707,35 @@ class Fit:
         self,
         path: PathLike,
         *,
+        title: str | None = None,
+        units: str | None = None,
+        level: float = 0.95,
+        exceed: Sequence[float] | None = None,
+        areas: Any = None,
+        area_unit: str | None = None,
+        weights: Any = None,
         test: Any = None,
         rasters: Rasters = None,
         mask: Any = None,
         overwrite: bool = False,
         plots: bool = False,
     ) -> Path:
-        """Write one HTML page that needs no network: a verdict, the maps and the checks.
+        """Write one HTML page that needs no network: a verdict, the maps, any areas, and the accuracy. It prints well.
 
         Parameters
         ----------
+        title
+            The heading.
+        units
+            Those of the outcome, such as "Mg/ha", for the legends and the tables.
+        areas
+            Polygons for a table of means and totals, or a result of area_summary.
+        area_unit
+            As in area_summary.
+        weights
+            As in area_summary.
+        mask
+            The study area. By default it is the areas if the plots lie in them, and else what the rasters cover.
         test
             Held-out points. Without them, each fitted site is left out in turn.
         plots
@@ -628,14 +751,16 @@ class Fit:
         >>> fit.report("report.html").name
         'report.html'
         """
-        from geonngp.evaluate.report._page import Sections, write_report
+        from geonngp.evaluate.report._page import Brief, Sections, write_report
         from geonngp.inference.diagnostics._report import report_sections
 
         def explain() -> Sections:
-            process = _process_of(self._predictor)
-            return Sections() if process is None else report_sections(process, plots)
+            return Sections() if self._known_processes is None else report_sections(self._processes, plots)
 
-        return write_report(self._evaluation, explain, path, test, rasters, mask, plots, overwrite)
+        brief = Brief(
+            title, units, level, exceed, AreaRequest(areas, rasters, area_unit, None, weights), test, mask, plots
+        )
+        return write_report(self._evaluation, explain, path, brief, overwrite)
 
     @documented
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
@@ -653,18 +778,20 @@ class Fit:
         save_predictor(self._predictor, path, overwrite)
 
 
-def _process_of(predictor: Predictor) -> PosteriorPredictor | None:
-    own = predictor.process if isinstance(predictor, StackedPredictor) else predictor
-    return own if isinstance(own, PosteriorPredictor) else None
+def _processes_of(predictor: Predictor) -> Processes | None:
+    if isinstance(predictor, ClassPredictor | PartsPredictor):
+        return predictor.processes
+    return (
+        Processes({"": process_of(predictor)}) if isinstance(predictor, PosteriorPredictor | StackedPredictor) else None
+    )
 
 
-def _read_process(saved: Saved) -> PosteriorPredictor:
-    return PosteriorPredictor(restored_posterior(saved))
-
-
-def _read_stack(saved: Saved) -> StackedPredictor:
-    process = _read_process(saved)
-    return StackedPredictor(process, restored_stack(saved, process.posterior))
+_READERS: dict[str, Callable[[Saved], Predictor]] = {
+    POSTERIOR: lambda saved: PosteriorPredictor(restored_posterior(saved)),
+    STACK: restored_stacked,
+    CLASSES: restored_classes,
+    COMPOSITION: restored_parts,
+}
 
 
 def _figures() -> ModuleType:
@@ -691,6 +818,6 @@ def load(path: PathLike) -> Fit:
     >>> gn.load("fit.nc").seed
     1
     """
-    loaded = Fit(load_predictor(path, {POSTERIOR: _read_process, STACK: _read_stack}))
-    warn_of_chains(loaded._bayesian)
+    loaded = Fit(load_predictor(path, _READERS))
+    loaded._processes.warn_of_chains()
     return loaded

@@ -56,7 +56,8 @@ MODEL = group(
     ),
     click.option(
         "--family",
-        help="gaussian, student_t, gamma, beta, tweedie, hurdle, binomial, poisson or negative_binomial.  [chosen]",
+        help="gaussian, student_t, gamma, beta, tweedie, hurdle, binomial, poisson, negative_binomial, categorical or "
+        "ordinal.  [chosen]",
     ),
     click.option("--trials", help="Column or expression of binomial trials."),
     click.option("--offset", help="Column or expression added to the linear predictor, as 'log(area)'."),

@@ -119,8 +119,25 @@ MASK = click.option(
 LIKE = click.option("--like", metavar="RASTER", help="The map has this raster's grid.")
 SLICES = group(
     click.option("--time", "--times", "times", multiple=True, help="A period of a fit with --time. Repeatable.  [all]"),
-    click.option("--at", multiple=True, help="A depth, date or other value of a fit with --along. Repeatable."),
+    click.option(
+        "--at",
+        multiple=True,
+        help="A depth, date or other value of a fit with --along, or an interval as 0-5. Repeatable.",
+    ),
 )
+CHANGE = click.option("--change", nargs=2, metavar="EARLIER LATER", help="Give the later minus the earlier.")
+AREA_UNIT = click.option(
+    "--area-unit",
+    type=click.Choice(["m2", "ha", "km2", "acre", "planar"]),
+    help="The area that the outcome is per, as ha for Mg/ha.  [no totals]",
+)
+WEIGHTS = click.option(
+    "--weights",
+    metavar="RASTER|COLUMN",
+    callback=lambda _, __, text: raster_or_number(text) if text and os.path.exists(text.rpartition(":")[0]) else text,
+    help="Counts, such as people, that weight the mean. The total is then the weighted sum.",
+)
+EXCEED = click.option("--exceed", type=float, multiple=True, help="Add the probability above this value. Repeatable.")
 NEIGHBORS = click.option("--neighbors", type=int, help="Neighbours of each prediction.  [30, or the fit's if more]")
 READING_NAMES = ("crs", "x", "y", "layer", "encoding", "decimal")
 READING = group(
@@ -136,7 +153,7 @@ PREDICTING = group(
     LEVEL,
     click.option("--scale", type=click.Choice(["response", "model"]), help="'model' skips the back-transform."),
     click.option("--target", type=click.Choice(["observation", "mean"]), help="'mean' leaves out the nugget."),
-    click.option("--exceed", type=float, multiple=True, help="Add the probability above this value. Repeatable."),
+    EXCEED,
     click.option(
         "--quantile",
         "--quantiles",

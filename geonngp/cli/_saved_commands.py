@@ -1,11 +1,15 @@
 """The commands that use a saved fit, and the one that writes the QGIS plugin."""
 
+from pathlib import Path
 from typing import Any
 
 import click
 
 import geonngp as gn
 from geonngp.cli._options import (
+    AREA_UNIT,
+    CHANGE,
+    EXCEED,
     JSON,
     LEVEL,
     LIKE,
@@ -21,6 +25,7 @@ from geonngp.cli._options import (
     SCORED_ON,
     SLICES,
     THREADS,
+    WEIGHTS,
     given,
     print_json,
     print_scores,
@@ -40,6 +45,7 @@ SAVED = click.argument("model", metavar="MODEL.nc")
 @MASK
 @click.option("--layer", "layers", multiple=True, help="A layer to write. Repeatable.  [medians and interval widths]")
 @SLICES
+@CHANGE
 @PREDICTING
 @click.option("--tile-size", type=int, help="Side of a tile, in pixels.  [256]")
 @SCHEDULER
@@ -79,9 +85,12 @@ def predict(model: str, points: str, out: str, overwrite: bool, **options: Any) 
 @JSON
 def summary(model: str, as_json: bool) -> None:
     """Print a fit's parameters and whether it converged."""
+    from geonngp.predict._query import choose_layers
+
     fitted = gn.load(model)
     if as_json:
         facts = {"converged": fitted.converged, "seed": fitted.seed, "crs": fitted.crs and fitted.crs.to_wkt()}
+        facts["layers"] = list(choose_layers(fitted._predictor, brief=True))
         print_json({"parameters": fitted.summary().to_dict("index"), **facts, "notes": fitted.notes})
     else:
         click.echo(fitted)
@@ -104,13 +113,20 @@ def score(model: str, points: str, as_json: bool, **options: Any) -> None:
 @click.command()
 @SAVED
 @click.option("--out", required=True, metavar="FILE.html")
+@click.option("--title", help="The heading.")
+@click.option("--units", help="Those of the outcome, such as Mg/ha.")
+@LEVEL
+@EXCEED
+@click.option("--areas", metavar="POLYGONS", help="Add a table of these.")
+@AREA_UNIT
+@WEIGHTS
 @click.option("--test", metavar="POINTS", help="Held-out points to check against.  [each site left out in turn]")
 @click.option("--plots", is_flag=True, help="Show the plots' places and values.")
 @RASTERS
 @MASK
 @OVERWRITE
 def report(model: str, out: str, **options: Any) -> None:
-    """Write one HTML page: a verdict, the maps and the checks."""
+    """Write one HTML page: a verdict, the maps, any areas, and the accuracy."""
     click.echo(gn.load(model).report(out, **given(options)))
 
 
@@ -148,13 +164,12 @@ def validate(model: str, as_json: bool, **options: Any) -> None:
 @click.option(
     "--out", required=True, metavar="FILE", help="GeoPackage, GeoJSON, GeoParquet, FlatGeobuf, shapefile or CSV."
 )
-@click.option(
-    "--area-unit",
-    type=click.Choice(["m2", "ha", "km2", "acre", "planar"]),
-    help="The area that the outcome is per, as ha for Mg/ha.  [no totals]",
-)
-@click.option("--resolution", type=float, help="Spacing of the points that are averaged.  [3,000 in each polygon]")
+@AREA_UNIT
+@WEIGHTS
+@click.option("--cells", metavar="POINTS", help="Places with the covariates, which are averaged in place of rasters.")
+@click.option("--resolution", type=float, help="Spacing of the points that are averaged.  [up to 3,000 in a polygon]")
 @SLICES
+@CHANGE
 @RASTERS
 @LEVEL
 @OVERWRITE
@@ -163,10 +178,37 @@ def totals(model: str, polygons: str, out: str, overwrite: bool, **options: Any)
     from geonngp.io._outputs import check_points_output, write_points
 
     check_points_output(out, overwrite)
-    write_points(gn.load(model).area_summary(polygons, **given(options)), out, overwrite)
-    if options["area_unit"] is None:
+    write_points(found := gn.load(model).area_summary(polygons, **given(options)), out, overwrite)
+    if not found.filter(regex="(total|class_area|class_weight)$").size:
         click.echo("Note: these are means. For totals, say with --area-unit what area the outcome is per.", err=True)
     click.echo(out)
+
+
+@click.command("next-plots")
+@SAVED
+@click.option("-n", "--n", "n", type=int, required=True, help="The number of plots.")
+@click.option("--out", required=True, metavar="FILE", help="GeoPackage, CSV or GPX. A PNG of the doubt goes beside it.")
+@MASK
+@click.option("--threshold", type=float, help="Lower the doubt about which side of this value the map lies on.")
+@click.option("--candidates", metavar="POINTS", help="Choose among these places.")
+@SLICES
+@RASTERS
+@OVERWRITE
+def next_plots(model: str, out: str, **options: Any) -> None:
+    """Write the places at which new plots would most lower the map's doubt, in order."""
+    found = gn.load(model).next_plots(path=out, **given(options))
+    click.echo(f"These {len(found):,} plots remove {found['cumulative'].iloc[-1]:.0%} of the doubt.", err=True)
+    click.echo(f"{out}\n{Path(out).with_suffix('.png')}")
+
+
+@click.command()
+@SAVED
+@click.argument("points", required=False)
+@READING
+@RASTERS
+def confusion(model: str, points: str | None, **options: Any) -> None:
+    """Print the classes that were found against those predicted: at POINTS, or at fitted plots that are held out."""
+    click.echo(gn.load(model).confusion(points, **given(options)).to_string())
 
 
 @click.command("qgis-plugin")
@@ -180,4 +222,4 @@ def qgis_plugin(out: str, overwrite: bool) -> None:
     click.echo(out)
 
 
-COMMANDS = [map_, predict, summary, score, validate, totals, report, qgis_plugin]
+COMMANDS = [map_, predict, summary, score, confusion, validate, totals, next_plots, report, qgis_plugin]

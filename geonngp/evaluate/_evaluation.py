@@ -3,6 +3,7 @@
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from geonngp._resources import one_blas_thread, thread_count
@@ -48,10 +49,18 @@ class Evaluation:
         level: float = 0.95,
         neighbors: int | None = None,
         scale: str = "response",
+        every: bool = False,
         **reading: Any,
     ) -> pd.DataFrame:
-        """Set predictions beside observations: at new points, or without any by leaving each fitted site out."""
+        """Set predictions beside observations: at new points, or without any by leaving each fitted site out.
+
+        Of many sites a sample is left out, unless ``every`` one is asked for.
+        """
         level, estimand = checked_level(level), checked_estimand(Estimand(scale, neighbors=neighbors))
+        if self.data.design.labels or self.data.design.whole:  # which have no scale of the model
+            self.predictor.prepare(estimand)
         if points is None:
-            return leave_one_out(self.predictor, level, estimand)
+            return leave_one_out(
+                self.predictor, level, estimand, np.arange(len(self.data.rows.site)) if every else None
+            )
         return score_points(self.predictor, read_new_points(self.data, points, reading), rasters, level, estimand)

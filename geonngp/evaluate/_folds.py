@@ -12,7 +12,7 @@ from geonngp._resources import checkpoint
 from geonngp._types import Array, Rng
 from geonngp.io._points import coordinates
 from geonngp.io._projection import Projection
-from geonngp.io._regions import hull_of, region_of
+from geonngp.io._regions import Region, hull_of, region_of
 from geonngp.io._vectors import read_polygons
 from geonngp.io.rasters._raster import RasterReader, as_raster
 from geonngp.model.data._dataset import Dataset
@@ -39,7 +39,8 @@ def map_pixels(
     region = None
     if mask is not None or like is None:
         hull = mask is None or (isinstance(mask, str) and mask == "hull")
-        region = hull_of(places, projection) if hull else region_of(read_polygons(mask), usual_crs, projection)
+        region = hull_of(places, projection) if hull else mask
+        region = region if isinstance(region, Region) else region_of(read_polygons(mask), usual_crs, projection)
         if not region.shape.area > 0:  # along a line, the map is where the sites are
             return places
         pixels = region.lattice(region.step_for(_PIXELS))

@@ -7,16 +7,18 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import cKDTree
 
-from geonngp._errors import InputError, Notes, find_name
+from geonngp._errors import InputError, Notes, find_name, listing
 from geonngp._resources import Pool, thread_count
 from geonngp._types import Array
 from geonngp.model.data._checks import RowNamer, evaluate_extras
 from geonngp.model.data._dataset import is_known
+from geonngp.model.data._labels import class_numbers, written_classes
 from geonngp.model.data._response import read_amounts, split_limits
 from geonngp.model.data._training import Measurements, TrainingData
+from geonngp.model.formula._design import Design
 from geonngp.predict._distribution import Distribution
 from geonngp.predict._inputs import Inputs, NewPoints
-from geonngp.predict._points import batches
+from geonngp.predict._points import batches, named_classes
 from geonngp.predict._predictor import Estimand, Predictor, Targets
 
 _LEFT_OUT = 4000  # rows are plenty to check coverage to within a percent
@@ -72,11 +74,25 @@ def leave_one_out(predictor: Predictor, level: float, estimand: Estimand, rows: 
     return _located(data, checks, data.sites[data.rows.site[some]])
 
 
+def _with_class_numbers(design: Design, table: Any, notes: Notes) -> Any:
+    (name,) = design.formulas[0].inputs
+    numbers = class_numbers(written := written_classes(table, name, notes), design.labels)
+    if (numbers < 0).any():
+        notes.warn(
+            f"{(numbers < 0).sum():,} points have a class that no fitted plot has: "
+            f"{listing(written[numbers < 0].unique())}. "
+            "They count as misses. Check their spelling."
+        )
+    return table.assign(**{str(find_name(name, table.columns)): numbers})
+
+
 def _read_measurements(
     predictor: Predictor, inputs: Inputs, new: NewPoints, targets: Targets, notes: Notes
 ) -> tuple[Measurements, Array]:
     """Return the values that can be scored, with each one's point as its site, and by how much each was moved."""
     design, parts, moved = predictor.data.design, [], []
+    if design.labels:
+        new = new._replace(table=_with_class_numbers(design, new.table, notes))
     # A known error belongs to the fitted measurements, and need not be there for new ones.
     extras = {
         k: e
@@ -162,8 +178,32 @@ def _fitted_rows(data: TrainingData, rows: Measurements, points: Array) -> Array
     return found if (found >= 0).sum() > _SAME_BY_CHANCE * there.sum() else np.full(len(points), -1)
 
 
-def are_presences(predictor: Predictor, checks: pd.DataFrame) -> bool:
-    return predictor.outcomes[0].kind == "proportion" and bool((checks["trials"] == 1).all())
+def kind_of_scores(predictor: Predictor, checks: pd.DataFrame) -> str:
+    """Return "classes", "presences" or "amounts"."""
+    kind = predictor.outcomes[0].kind
+    return (
+        kind
+        if kind == "classes"
+        else "presences"
+        if kind == "proportion" and (checks["trials"] == 1).all()
+        else "amounts"
+    )
+
+
+def are_probabilities(predictor: Predictor, checks: pd.DataFrame) -> bool:
+    """Tell whether each row's mean is a chance: of a presence, or of the likeliest class."""
+    return kind_of_scores(predictor, checks) != "amounts"
+
+
+def confusion(design: Design, checks: pd.DataFrame) -> pd.DataFrame:
+    """Tabulate the classes. Those that no fitted plot has share a last row."""
+    count, names = len(design.labels), list(named_classes(design, np.arange(len(design.labels))))
+    cells = checks["class"].to_numpy() % (count + 1) * count + checks["likeliest"].to_numpy()
+    table = np.bincount(cells, minlength=(count + 1) * count).reshape(-1, count)
+    found = pd.DataFrame(
+        table, pd.Index([*names, "(another class)"], name="observed"), pd.Index(names, name="predicted")
+    )
+    return found if table[-1].any() else found.iloc[:-1].set_axis(pd.Index(names, name="observed"))
 
 
 def reliability(checks: pd.DataFrame) -> pd.DataFrame:
@@ -178,21 +218,23 @@ def reliability(checks: pd.DataFrame) -> pd.DataFrame:
 
 
 def scores_of(predictor: Predictor, table: pd.DataFrame, level: float) -> dict[str, Any]:
-    return scores_by_outcome(predictor.data.design.outcomes, table, level, are_presences(predictor, table))
+    return scores_by_outcome(predictor.data.design.outcomes, table, level, kind_of_scores(predictor, table))
 
 
-def scores_by_outcome(outcomes: list[str], table: pd.DataFrame, level: float, presences: bool) -> dict[str, Any]:
+def scores_by_outcome(outcomes: list[str], table: pd.DataFrame, level: float, kind: str) -> dict[str, Any]:
     """Summarise the rows' scores. With several outcomes, return a dict for each."""
     scores = {}
     for k in np.unique(table["outcome"]):
         columns = {str(name): column.to_numpy() for name, column in table[table["outcome"] == k].items()}
-        scores[outcomes[k]] = summarise_scores(columns["observed"], columns, level, presences)
+        scores[outcomes[k]] = summarise_scores(columns["observed"], columns, level, kind)
     return scores if len(outcomes) > 1 else scores[outcomes[0]]
 
 
-def summarise_scores(y: Array, pointwise: dict[str, Array], level: float, binary: bool) -> dict[str, float]:
+def summarise_scores(y: Array, pointwise: dict[str, Array], level: float, kind: str) -> dict[str, float]:
     errors, lower, upper = y - pointwise["mean"], pointwise["lower"], pointwise["upper"]
-    if binary:
+    if kind == "classes":
+        scores: dict[str, Any] = {"accuracy": np.mean(y), "brier": np.mean(pointwise["crps"])}
+    elif kind == "presences":
         scores = {"auc": _auc(y > 0, pointwise["mean"]), "brier": np.mean(errors**2)}
     else:
         misses = np.maximum(lower - y, 0) + np.maximum(y - upper, 0)

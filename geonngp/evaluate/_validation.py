@@ -16,10 +16,10 @@ from geonngp.model.data._training import Measurements, TrainingData
 from geonngp.model.formula._expression import Values
 from geonngp.nngp._search import unique_rows
 from geonngp.predict._cluster import workers
-from geonngp.predict._extent import typical_along
 from geonngp.predict._inputs import Inputs
 from geonngp.predict._predictor import Predictor, Refits
 from geonngp.predict._query import Gauge
+from geonngp.predict._slices import typical_along
 
 LEAST_SITES = 30
 WHOLE = "whole map"
@@ -34,6 +34,7 @@ class Validation(NamedTuple):
     comparison: str
     outside: float  # the share of the map that validation did not cover
     cover: str
+    checks: pd.DataFrame  # each held-out row's losses, with its weight in the whole map
 
 
 def validate_map(
@@ -52,7 +53,7 @@ def validate_map(
     cover = f"{beyond.mean():.0%} of the map lies outside what validation covered, being {how}."
     if values is None:
         cover += " Without rasters, its covariates could not be checked."
-    return Validation(table, *_comparison(data, checks, table), float(beyond.mean()), cover)
+    return Validation(table, *_comparison(data, checks, table), float(beyond.mean()), cover, checks)
 
 
 def _fold_losses(predictor: Predictor, wanted: Array, threads: int, scheduler: Any) -> pd.DataFrame:
@@ -70,14 +71,20 @@ def _fold_losses(predictor: Predictor, wanted: Array, threads: int, scheduler: A
 
 def _one_fold(refits: Refits, measured: Measurements, points: Array, seed: int, held: Array) -> pd.DataFrame:
     rows, *models = zip(*refits.predict(held))
-    ours, plain = (_losses(score_fold(measured, zip(rows, each), seed)) for each in models)
+    ours, plain = (score_fold(measured, zip(rows, each), seed) for each in models)
+    ours, plain = (losses_of(each.assign(trials=measured.trials[each.index])) for each in (ours, plain))
     both = pd.concat([ours, plain.add_prefix("regression_")], axis=1)
     return both.assign(outcome=measured.outcome[both.index], distance=distances_to(points[~held], points[both.index]))
 
 
-def _losses(scores: pd.DataFrame) -> pd.DataFrame:
+def losses_of(scores: pd.DataFrame) -> pd.DataFrame:
+    """Return each row's losses. Its error and its observed value are per trial."""
+    if "class" in scores:
+        return pd.DataFrame({"accuracy": scores["observed"], "brier": scores["crps"]})
     inside, errors = scores["observed"].between(scores["lower"], scores["upper"]), scores["observed"] - scores["mean"]
-    return pd.DataFrame({"rmse": errors**2, "crps": scores["crps"], "coverage": inside})
+    return pd.DataFrame({"rmse": errors**2, "crps": scores["crps"], "coverage": inside}).assign(
+        error=-errors / scores["trials"], observed=scores["observed"] / scores["trials"]
+    )
 
 
 def _pixels(predictor: Predictor, mask: Any, like: Any, rasters: Any) -> tuple[Array, Values | None]:
@@ -108,7 +115,7 @@ def _by_distance(data: TrainingData, checks: pd.DataFrame, wanted: Array) -> pd.
     band, ends = np.searchsorted(edges, distances), [0, *edges, distances.max()]
     fractions = np.bincount(np.searchsorted(edges, wanted), minlength=len(edges) + 1) / len(wanted)
     checks["weight"] = fractions[band] / np.bincount(band)[band] * len(checks)
-    scores, tables = checks.drop(columns=["outcome", "distance", "unit", "weight"]).astype(float), {}
+    scores, tables = checks.filter(regex="(rmse|crps|coverage|accuracy|brier)$").astype(float), {}
     for outcome, name in enumerate(data.design.outcomes):
         own, rows = (checks["outcome"] == outcome).to_numpy(), {}
         for k in np.unique(band[own]):
@@ -117,7 +124,7 @@ def _by_distance(data: TrainingData, checks: pd.DataFrame, wanted: Array) -> pd.
         whole = np.average(scores[own], axis=0, weights=checks["weight"][own] + 1e-12)
         rows[WHOLE] = {"from": 0, "to": ends[-1], "map_share": 1.0, "n": own.sum()} | dict(zip(scores, whole))
         tables[name] = pd.DataFrame.from_dict(rows, orient="index").rename_axis("distance")
-        tables[name][["rmse", "regression_rmse"]] **= 0.5
+        tables[name][tables[name].filter(like="rmse").columns] **= 0.5
     return pd.concat(tables, names=["outcome"]) if len(tables) > 1 else tables[name]
 
 
@@ -127,17 +134,20 @@ def _length(distance: float) -> str:
 
 def _comparison(data: TrainingData, checks: pd.DataFrame, table: pd.DataFrame) -> tuple[bool | None, str]:
     """Tell whether the first outcome's map beats regression's, and say so in words."""
-    own = checks[checks["outcome"] == 0]
+    own, (loss, called) = (
+        checks[checks["outcome"] == 0],
+        ("brier", "Brier score") if "brier" in checks else ("crps", "CRPS"),
+    )
     table = table.loc[data.design.outcomes[0]] if table.index.nlevels > 1 else table  # type: ignore[assignment]
-    gains = own["weight"] * (own["regression_crps"] - own["crps"]) / (own["weight"] * own["regression_crps"]).mean()
+    gains = own["weight"] * (own[f"regression_{loss}"] - own[loss]) / (own["weight"] * own[f"regression_{loss}"]).mean()
     (gain, error), bands = mean_and_error(gains.to_numpy(), own["unit"].to_numpy()), table.drop(WHOLE)
     better = None if abs(gain) <= max(error, _WORTH) else gain > 0
     text = {
-        True: f"Over the whole map, its error (CRPS) is {gain:.0%} below that of plain regression.",
-        False: f"Over the whole map it loses to plain regression: its error (CRPS) is {-gain:.0%} higher.",
+        True: f"Over the whole map, its error ({called}) is {gain:.0%} below that of plain regression.",
+        False: f"Over the whole map it loses to plain regression: its error ({called}) is {-gain:.0%} higher.",
         None: "Over the whole map it is about as good as plain regression, and no better.",
     }[better]
-    ahead = np.flatnonzero((bands["crps"] < (1 - _WORTH) * bands["regression_crps"]).cummin())
+    ahead = np.flatnonzero((bands[loss] < (1 - _WORTH) * bands[f"regression_{loss}"]).cummin())
     if len(ahead):
         unit = " m" if data.projection.crs else ""
         reach = f"{_length(bands['to'].iloc[ahead[-1]])}{unit} from the nearest plot"

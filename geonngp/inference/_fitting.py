@@ -69,14 +69,7 @@ def without_copies(data: Dataset, site: Array, family: type[Family], namer: RowN
     if not copies.any():
         return data
     notes.note(f"{copies.sum():,} rows, first {namer(copies)}, are exact copies of others, and were left out.")
-    kept = ~copies
-    return data._replace(
-        points=data.points[kept],
-        rows=rows.take(kept),
-        positions=data.positions[kept],
-        values={name: each[kept] for name, each in data.values.items()},
-        along=None if data.along is None else data.along[kept],
-    )
+    return data.take(~copies)
 
 
 def affordable_threads(options: Options, design: Design, rows: int, sites: int) -> int:
@@ -116,8 +109,16 @@ class Arranged(NamedTuple):
 
 
 def fit_posterior(table: gpd.GeoDataFrame, options: Options, notes: Notes) -> Posterior:
-    reference, data = options.reference, read_dataset(table, options, notes)
-    design, projection = data.design, choose_projection(data.points, table.crs, options.project_to, notes)
+    data = read_dataset(table, options, notes)
+    projection = choose_projection(data.points, table.crs, options.project_to, notes)
+    return fit_dataset(data, table, projection, options, notes)[0]
+
+
+def fit_dataset(
+    data: Dataset, table: gpd.GeoDataFrame, projection: Projection, options: Options, notes: Notes
+) -> tuple[Posterior, Array]:
+    """Return the posterior, and the position in the table of each of its rows."""
+    reference, design = options.reference, data.design
     site = merge_locations(projection.forward(data.points, table.crs), table.crs is None)[1]
     if design.varying:
         data = without_copies(data, site, options.likelihood, RowNamer(table.index, data.positions), notes)
@@ -163,7 +164,7 @@ def fit_posterior(table: gpd.GeoDataFrame, options: Options, notes: Notes) -> Po
     training, kept = replace(training, probes=take_probes(training)), Options.of_settings(options.settings)
     posterior = Posterior(training, kept, structure, in_reference, draws, fixed_length=options.draws is not None)
     note_set_aside(posterior, RowNamer(table.index, data.positions[order]))
-    return posterior
+    return posterior, data.positions[order]
 
 
 def arrange(

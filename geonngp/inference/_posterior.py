@@ -23,7 +23,8 @@ from geonngp.model.structures._structure import Structure
 
 
 def specify(options: Options, design: Design, rows: Observations, spacing: float, extent: float) -> Model:
-    kind, penalties = options.likelihood, find_penalties(design.formulas[0], rows.fixed, design.shrink)
+    sds = np.array(design.term_sds) if design.term_sds else None
+    kind, penalties = options.likelihood, find_penalties(design.formulas[0], rows.fixed, design.shrink, sds)
     plain, along = unpenalised(rows, penalties), design.along
     return Model(
         rows=rows,
@@ -46,6 +47,7 @@ def specify(options: Options, design: Design, rows: Observations, spacing: float
         scales=options.scales,
         along=AlongScale(along.column, along.spacing, along.high - along.low) if along else None,
         spread_terms=design.spread.names if design.spread else [],
+        term_sds=sds,
     )
 
 

@@ -1,6 +1,6 @@
 """The predictor of a posterior: kriging from its draws."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -8,9 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from geonngp._errors import ConvergenceError, ConvergenceWarning, InputError, warn
+from geonngp._errors import ConvergenceError, InputError
 from geonngp._types import Array, Rng, Statistic
 from geonngp.inference._calibration import calibrate
+from geonngp.inference._errors_of_map import map_errors
+from geonngp.inference._joint import LinkedSurfaces, Noise
 from geonngp.inference._mixtures import Calibration, KrigedMixture, Mixture, kriged, left_out
 from geonngp.inference._posterior import Posterior
 from geonngp.inference._refits import refits_of
@@ -31,12 +33,20 @@ from geonngp.model.families._predictive import Monotone, PresenceProbability, Wi
 from geonngp.model.formula._formula import INTERCEPT, Formula
 from geonngp.model.transforms._fixed import Transform
 from geonngp.predict._distribution import STATISTICS, Replicated
-from geonngp.predict._predictor import Estimand, Layer, Outcome, Predictor, Refits, SavedForm, Targets, mean_where
+from geonngp.predict._points import batches
+from geonngp.predict._predictor import Errors, Estimand, Layer, Outcome, Predictor, Refits, SavedForm, Targets
 from geonngp.predict._query import USUAL
 
 _UNCONVERGED = "The chains have not converged: do not rely on these values."
 _SPREAD = "spread"
+PATH_ROUNDS = 2  # for each kept draw
 _EFFECT_PLACES = 512  # whose replicates are held at once
+
+
+class Drawn(NamedTuple):
+    mixture: KrigedMixture
+    eta: Array  # (places, draws), after any axis of parts
+    variance: Array  # of the noise that is still to be added
 
 
 class Coefficient(NamedTuple):
@@ -143,7 +153,7 @@ class PosteriorPredictor(Predictor):
                 found[f"{prefix}effect_{term}_prob_positive"] = layer
         return found
 
-    def prepare(self, layers: Mapping[str, Layer], estimand: Estimand) -> None:
+    def prepare(self, estimand: Estimand) -> None:
         design = self.data.design
         if not self.usable:
             raise ConvergenceError(f"No map or prediction is made from this fit. {self.convergence[1]}")
@@ -207,7 +217,7 @@ class PosteriorPredictor(Predictor):
         rows, known = self.posterior.rows, np.flatnonzero(targets.known(outcome))
         found = {name: np.full(len(targets.points), np.nan) for name in wanted}
         calibration, sd = self.calibrations.get(outcome), rows.varying[rows.outcome == outcome, term].std() or 1.0
-        for part in (known[start : start + _EFFECT_PLACES] for start in range(0, len(known), _EFFECT_PLACES)):
+        for part in batches(known, _EFFECT_PLACES):
             mixture = self.distribution(targets.take(part), outcome, estimand)
             coefficient = self._coefficient(term, mixture.observed.quantity, np.ones(len(part), bool))
             values = marginal_effects(mixture.kriging, mixture.observed, coefficient, sd)
@@ -222,36 +232,59 @@ class PosteriorPredictor(Predictor):
         fixed, own = np.broadcast_to(unit, eta.fixed.shape), np.broadcast_to(unit[varying], eta.varying.shape)
         return Linear(fixed, own, np.where(covered, 0, np.nan), coefficient=True, spread=eta.spread)
 
-    def _joint(self, targets: Targets, estimand: Estimand, rng: Rng) -> list[tuple[KrigedMixture, tuple[Array, Array]]]:
-        """Draw the surfaces once in each kept draw, and return each outcome's η and its remaining variance."""
-        mixtures = [self.distribution(targets, k, estimand) for k in range(len(targets.design))]
-        quantities = [each.observed.quantity.under(each.predictive()) for each in mixtures]
-        return list(zip(mixtures, mixtures[0].kriging.joint(targets.points, quantities, rng)))
+    def joint(self, targets: Sequence[Targets], estimand: Estimand, noise: Noise) -> Iterator[list[Drawn]]:
+        """Draw the surfaces once in each kept draw. Yield each outcome's η at each set of places in turn."""
+        design, linked = self.data.design, None
+        if design.along or design.periods:
+            linked = LinkedSurfaces(self.surfaces(estimand.neighbors), [each.points for each in targets], noise)
+        for number, own in enumerate(targets):
+            mixtures = [self.distribution(own, k, estimand) for k in range(len(own.design))]
+            quantities = [each.observed.quantity.under(each.predictive()) for each in mixtures]
+            if linked is None:
+                found = mixtures[0].kriging.joint(own.points, quantities, noise.rng)
+            else:
+                found = linked.at(number, int(own.period[0]), quantities)
+            yield [Drawn(mixture, *moments) for mixture, moments in zip(mixtures, found)]
+
+    def _observed(self, drawn: list[Drawn], picks: Array, noise: Noise) -> Array:
+        """Add each outcome's own noise in some of the draws, and return (outcomes, places, draws)."""
+        found = []
+        for mixture, values, variances in drawn:
+            values = values[..., picks]
+            values = values + np.sqrt(variances[..., picks]) * noise.normals(*values.shape)
+            found.append(mixture.predictive(picks).simulator(noise.uniforms(2, *values.shape[-2:]))(values))
+        return np.array(found)
 
     def draw(self, targets: Sequence[Targets], estimand: Estimand, count: int, rng: Rng) -> Array:
         """Draw once for each kept draw, and past those use them again with fresh noise."""
-        rounds: list[Array] = []
+        rounds = []
         for start in range(0, count, self.draws):
-            picks, periods = rng.permutation(self.draws)[: count - start], []
-            for own in targets:
-                outcomes = []
-                for mixture, (values, noise) in self._joint(own, estimand, rng):
-                    values = values[..., picks]
-                    values = values + np.sqrt(noise[..., picks]) * rng.standard_normal(values.shape)
-                    uniforms = rng.spawn(1)[0].random((2, *values.shape[-2:]))
-                    outcomes.append(mixture.predictive(picks).simulator(uniforms)(values))
-                periods.append(outcomes)
-            rounds.append(np.concatenate(periods, axis=1))
+            picks, own = rng.permutation(self.draws)[: count - start], Noise(rng.spawn(1)[0])
+            rounds.append(
+                np.hstack([self._observed(each, picks, own) for each in self.joint(targets, estimand, Noise(rng))])
+            )
         return np.concatenate(rounds, axis=2)
 
-    def area_means(self, targets: Targets, estimand: Estimand, rng: Rng) -> list[Array]:
+    def paths(self, targets: Sequence[Targets], samples: Sequence[int], estimand: Estimand) -> Array:
+        rounds, every = [], np.arange(self.draws)
+        for number in range(PATH_ROUNDS):
+            drawn = self.joint(targets, estimand, Noise(self.data.generator(None, 20, number), shared=True))
+            noises = (Noise(self.data.generator(None, 21, number, each), shared=True) for each in samples)
+            rounds.append([self._observed(own, every, noise) for own, noise in zip(drawn, noises)])
+        return np.concatenate(rounds, axis=-1)
+
+    def expected(self, targets: Sequence[Targets], estimand: Estimand, rng: Rng) -> Iterator[Array]:
         """Keep the nugget: over an area it averages out, but it still shifts the mean of a back-transformed value."""
-        found = []
-        for k, (mixture, moments) in enumerate(self._joint(targets, estimand, rng)):
-            known = targets.known(k)
-            means = mixture.predictive(expected=True).mean(*(each[..., known, :] for each in moments))
-            found.append(mean_where(means, known[known]))
-        return found
+        for drawn in self.joint(targets, estimand, Noise(rng)):
+            with np.errstate(invalid="ignore", over="ignore"):
+                found = [mixture.predictive(expected=True).mean(*moments) for mixture, *moments in drawn]
+            yield np.array(found)
+
+    def errors(self, targets: Targets, variances: Array | None = None, noise: float | None = None) -> Errors:
+        """Take the ``variances`` in the user's units, and the ``noise`` of all plots, if the caller has them."""
+        mixture = self.distribution(targets, 0, Estimand("model", "mean"))
+        covariance, noises, own = map_errors(self.posterior, mixture, int(targets.period[0]), noise)
+        return Errors(covariance, noises, (self.variances(targets) if variances is None else variances) / own)
 
     def admitted(self, outcome: int, rows: Observations, namer: RowNamer) -> Array:
         """Refuse impossible values, or where the form was chosen for the user, move them to possible ones."""
@@ -270,8 +303,3 @@ class PosteriorPredictor(Predictor):
 
     def saved_form(self) -> SavedForm:
         return saved_posterior(self.posterior)
-
-
-def warn_of_chains(predictor: PosteriorPredictor) -> None:
-    if not predictor.convergence[0]:
-        warn(predictor.convergence[1], ConvergenceWarning)

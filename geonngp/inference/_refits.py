@@ -76,6 +76,9 @@ class StaticFolds:
         """Yield the model's own batches, without regression's."""
         return self._ours.held_out(self._relearnt(held), held)
 
+    def regression(self, held: Array) -> Iterator[tuple[Array, Mixture]]:
+        return self._plain.held_out(at_one_site(self._relearnt(held)), held)
+
     def __call__(self, held: Array) -> Iterator[tuple[Array, Mixture, Mixture]]:
         rows = self._relearnt(held)
         for (own, found), (_, plain) in zip(

@@ -47,7 +47,7 @@ class Surfaces:
         return Surfaces, (self.posterior, self.neighbors, self._fill)
 
     @cached_property
-    def _reference(self) -> Reference:
+    def reference(self) -> Reference:
         posterior, anisotropy = self.posterior, self._kept.get("stretch", np.zeros((1, 2))).reshape(-1, 2).mean(axis=0)
         structure: Any = posterior.structure
         axis_scale = (
@@ -61,7 +61,7 @@ class Surfaces:
     def at(self, period: int) -> Kriging:
         now = self.posterior.structure.snapshot(self._kept, period)
         with self._lock:
-            factors, reference = list(map(self._factor, now.surfaces)), self._reference if now.surfaces else None
+            factors, reference = list(map(self._factor, now.surfaces)), self.reference if now.surfaces else None
         loading, beta, drift = (np.array(each, float, order="C") for each in (now.loading, now.beta, now.drift))
         return Kriging(
             reference,
@@ -103,7 +103,7 @@ class Surfaces:
         fields, first = self.posterior.draws.fields, surface.field if surface.like is None else surface.like
         if first not in self._factors:
             seen = replace(self._unseen(surface.column), values=fields[first])
-            self._factors[first] = seen.filled(self._reference, self.posterior.data.generator(None, 3, first))
+            self._factors[first] = seen.filled(self.reference, self.posterior.data.generator(None, 3, first))
         return (
             self._factors[first]
             if surface.like is None

@@ -7,7 +7,6 @@ from collections.abc import Iterable, Mapping, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
-from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
 import numpy as np
 import rasterio
@@ -21,46 +20,15 @@ from geonngp._files import staged
 from geonngp._resources import Pool, checkpoint
 from geonngp._types import Array
 from geonngp.io._grid import Grid, Window
+from geonngp.io._styles import CLASSES, Palette, color_limits, qgis_style
 from geonngp.io.rasters._source import CACHE_BYTES
 
-# matplotlib's names for the ramps, so that the report shows what QGIS will.
-RAMPS = {"value": "viridis", "spread": "magma_r", "signed": "RdBu_r", "probability": "PuOr_r", "novelty": "BrBG_r"}
-_STOPS = 9
 BLOCK = 256
 _STYLE_PIXELS = 500_000
 _COG = {"compress": "DEFLATE", "level": 1, "predictor": "YES", "resampling": "AVERAGE", "bigtiff": "IF_SAFER"}
+_OF_CLASSES = {"predictor": "NO", "resampling": "MODE"}
 
 Tile = tuple[Window, int, Mapping[str, Array]]  # a window, a band from 0, and each layer's values there
-
-
-def color_limits(values: Array, ramp: str) -> tuple[float, float]:
-    """Span nearly all the values, so that a few extremes do not wash the map out. A signed ramp is centred on zero."""
-    values = values[np.isfinite(values)]
-    if ramp == "probability" or not len(values):
-        return 0.0, 1.0
-    if ramp == "novelty":  # about 1, the limit of what validation covered
-        return 0.0, 2.0
-    low, high = (float(limit) for limit in np.quantile(values, [0.005, 0.995]))
-    if ramp == "signed":
-        high = max(abs(low), abs(high)) or 1.0
-        return -high, high
-    return low, high if high > low else low + max(abs(low) * 1e-3, 1e-6)
-
-
-def qgis_style(ramp: str, limits: tuple[float, float]) -> bytes:
-    from matplotlib import colormaps, colors
-
-    low, high = (f"{limit:.9g}" for limit in limits)
-    root = Element("qgis", version="3.22", styleCategories="Symbology")
-    settings = {"classificationMin": low, "classificationMax": high, "opacity": "1", "alphaBand": "-1"}
-    renderer = SubElement(SubElement(root, "pipe"), "rasterrenderer", settings, type="singlebandpseudocolor", band="1")
-    settings = {"colorRampType": "INTERPOLATED", "clip": "0", "minimumValue": low, "maximumValue": high}
-    shader = SubElement(SubElement(renderer, "rastershader"), "colorrampshader", settings)
-    for fraction, value in zip(np.linspace(0, 1, _STOPS), np.linspace(*limits, _STOPS)):
-        color = colors.to_hex(colormaps[RAMPS[ramp]](fraction))
-        SubElement(shader, "item", value=f"{value:.9g}", label=f"{value:.4g}", color=color, alpha="255")
-    indent(root)
-    return tostring(root, encoding="utf-8")
 
 
 def file_stems(layers: Iterable[str]) -> dict[str, str]:
@@ -84,13 +52,16 @@ def write_layers(
     tiles: Iterable[Tile],
     pool: Pool,
     overwrite: bool,
+    palette: Palette,
 ) -> dict[str, Path]:
-    """Write a GeoTIFF for each layer.
+    """Write a GeoTIFF for each layer. One of classes has the ``palette``.
 
     Nothing in ``folder`` changes until every layer is whole. Windows that no tile covers are nodata.
     """
     stems = file_stems(ramps)
     names = [stem + suffix for stem in stems.values() for suffix in (".tif", ".qml")]
+    palettes = {layer: palette if ramp == CLASSES else None for layer, ramp in ramps.items()}
+    names += [f"{stems[layer]}.tif.aux.xml" for layer in ramps if palettes[layer]]
     with (
         staged(folder, names, overwrite) as scratch,
         rasterio.Env(GDAL_CACHEMAX=CACHE_BYTES),
@@ -101,11 +72,16 @@ def write_layers(
         try:
             with ExitStack() as stack:
                 drafts = {
-                    layer: stack.enter_context(_draft(scratch / f"{stem}.draft", grid, bands or [layer], tags))
+                    layer: stack.enter_context(
+                        _draft(scratch / f"{stem}.draft", grid, bands or [layer], tags, palettes[layer])
+                    )
                     for layer, stem in stems.items()
                 }
                 counts = _fill(drafts, tiles)
-            pool.map(lambda layer: _finish(scratch / f"{stems[layer]}.draft", ramps[layer], counts[layer]), ramps)
+            pool.map(
+                lambda layer: _finish(scratch / f"{stems[layer]}.draft", ramps[layer], counts[layer], palettes[layer]),
+                ramps,
+            )
         except (RasterioError, CPLE_BaseError) as error:
             raise OSError(str(error.__cause__ or error)) from error
     return {layer: folder / f"{stem}.tif" for layer, stem in stems.items()}
@@ -121,12 +97,17 @@ def _require_disk(folder: Path, grid: Grid, bands: int) -> None:
         )
 
 
-def _draft(path: Path, grid: Grid, bands: Sequence[str], tags: Mapping[str, str]) -> Any:
+def _draft(path: Path, grid: Grid, bands: Sequence[str], tags: Mapping[str, str], palette: Palette | None) -> Any:
     layout = {"tiled": True, "blockxsize": BLOCK, "blockysize": BLOCK, "interleave": "band", "sparse_ok": True}
     crs, (height, width) = grid.crs and grid.crs.to_wkt(), grid.shape
+    kind, nodata = (palette.dtype, np.iinfo(palette.dtype).max) if palette else ("float32", np.nan)
     dataset = rasterio.open(
-        path, "w", "GTiff", width, height, len(bands), crs, grid.transform, "float32", np.nan, bigtiff="YES", **layout
+        path, "w", "GTiff", width, height, len(bands), crs, grid.transform, kind, nodata, bigtiff="YES", **layout
     )
+    if palette and len(bands) == 1:  # a GeoTIFF of several bands cannot have colours
+        dataset.write_colormap(1, dict(zip(palette.codes.tolist(), map(tuple, palette.colors.tolist()))))
+    if palette:
+        dataset.update_tags(**{f"class_{code}": name for code, name in zip(palette.codes, palette.names)})
     dataset.descriptions = tuple(bands)
     dataset.update_tags(**tags)
     return dataset
@@ -136,24 +117,28 @@ def _fill(drafts: Mapping[str, Any], tiles: Iterable[Tile]) -> dict[str, int]:
     counts = dict.fromkeys(drafts, 0)
     for window, band, layers in tiles:
         for layer, values in layers.items():
-            drafts[layer].write(values, band + 1, window=rasterio.windows.Window.from_slices(*window))
+            stored = np.where(np.isnan(values), drafts[layer].nodata, values).astype(drafts[layer].dtypes[0])
+            drafts[layer].write(stored, band + 1, window=rasterio.windows.Window.from_slices(*window))
             counts[layer] += int(np.isfinite(values).sum())
     return counts
 
 
-def _finish(draft: Path, ramp: str, count: int) -> None:
+def _finish(draft: Path, ramp: str, count: int, palette: Palette | None) -> None:
     with rasterio.Env(GDAL_CACHEMAX=CACHE_BYTES):
         with rasterio.open(draft, "r+") as dataset:
             statistics, sample = _scan(dataset, count)
             for band, tags in enumerate(statistics, 1):
                 dataset.update_tags(band, **tags)
-        rasterio.shutil.copy(draft, draft.with_suffix(".tif"), driver="COG", **_COG)
+        rasterio.shutil.copy(draft, draft.with_suffix(".tif"), driver="COG", **_COG | (_OF_CLASSES if palette else {}))
         for leftover in draft.parent.iterdir():
             if leftover.name.startswith(draft.name):
                 leftover.unlink()
         with rasterio.open(draft.with_suffix(".tif")) as dataset:
             _scan(dataset, count)
-    draft.with_suffix(".qml").write_bytes(qgis_style(ramp, color_limits(sample, ramp)))
+    style = palette.qgis_style() if palette else qgis_style(ramp, color_limits(sample, ramp))
+    draft.with_suffix(".qml").write_bytes(style)
+    if palette:
+        draft.with_suffix(".tif.aux.xml").write_bytes(palette.category_names())
 
 
 def _scan(dataset: Any, count: int) -> tuple[list[dict[str, float]], Array]:
@@ -165,7 +150,7 @@ def _scan(dataset: Any, count: int) -> tuple[list[dict[str, float]], Array]:
     for _, window in dataset.block_windows(1):
         checkpoint()
         for band, block in enumerate(dataset.read(window=window)):
-            values = block[np.isfinite(block)].astype(float)
+            values = block[np.isfinite(block) & (block != dataset.nodata)].astype(float)
             if len(values):
                 parts.append((band, len(values), values.mean(), values.var(), values.min(), values.max()))
                 sample.append(values[::stride].copy())

@@ -15,7 +15,7 @@ from geonngp.io._crs import LON_LAT
 from geonngp.io._vectors import PARQUET_SUFFIXES, is_misread, plain_folder
 from geonngp.io.tables._cells import is_text
 
-_WRITABLE = {".csv", ".gpkg", ".geojson", ".json", ".fgb", ".shp", *PARQUET_SUFFIXES}
+_WRITABLE = {".csv", ".gpkg", ".geojson", ".json", ".fgb", ".gpx", ".shp", *PARQUET_SUFFIXES}
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _OPTIONS = {
     # A column named fid need not be unique, as GeoPackage's own must be. QGIS 3.22 warns of a version after 1.3.
@@ -57,6 +57,8 @@ def _write_layer(points: gpd.GeoDataFrame, path: Path, layer: str) -> None:
         raise InputError("GeoJSON cannot say that coordinates are planar, and not degrees. Write a .gpkg or a .csv.")
     if suffix.endswith("json") and "id" not in points.crs.to_json_dict():  # GeoJSON can name a CRS only by its code
         points = points.to_crs(LON_LAT)
+    if suffix == ".gpx":
+        points, layer = _waypoints(points), "waypoints"
     if suffix == ".shp":
         _require_short_text(points.drop(columns=points.geometry.name))
     try:
@@ -70,6 +72,18 @@ def _write_layer(points: gpd.GeoDataFrame, path: Path, layer: str) -> None:
             warn(
                 f"A shapefile's names have at most 10 letters, so {', '.join(renamed)}. A GeoPackage keeps them whole."
             )
+
+
+def _waypoints(points: gpd.GeoDataFrame) -> gpd.GeoDataFrame:
+    """Name each point by its row, and put its columns into the description that a GPS shows."""
+    if points.crs is None or (points.geom_type != "Point").any():
+        raise InputError("GPX holds only points with a longitude and a latitude. Write a .gpkg or a .csv.")
+    rows = points.drop(columns=points.geometry.name).to_dict("records")
+    texts = [
+        ", ".join(f"{key} {format(v, '.4g') if isinstance(v, float) else v}" for key, v in row.items()) for row in rows
+    ]
+    names = [str(k + 1).zfill(len(str(len(rows)))) for k in range(len(rows))]
+    return gpd.GeoDataFrame({"name": names, "desc": texts}, geometry=points.geometry.to_crs(LON_LAT).array)
 
 
 def _require_short_text(table: pd.DataFrame) -> None:

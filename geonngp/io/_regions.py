@@ -6,19 +6,20 @@ from functools import partial
 import geopandas as gpd
 import numpy as np
 import shapely
+import shapely.affinity
 from pyproj import CRS
 from scipy.spatial import cKDTree
 
 from geonngp._errors import InputError
 from geonngp._types import Array
 from geonngp.io._crs import LON_LAT, crs_name, look_like_degrees, move
+from geonngp.io._grid import Grid
 from geonngp.io._projection import Projection, azimuthal_about
 from geonngp.io._vectors import made_valid
 
 _MOST_LATTICE, _ROUGH_CELLS = 4e6, 15
 _PIECES = 200  # along a polygon's longer side, so that its edges bend with the projection
-
-
+_NUDGE = 1e-10 * np.array([1, -0.618])  # of the coordinates' size, in a direction that no border takes
 _LONGEST_EDGE = 270.0  # degrees of longitude: a longer edge goes the other way round, across the antimeridian
 _WORLD_WIDE, _BELT_HEIGHT = 358.0, 10.0  # unless it is the side of a belt, as of a global raster's box
 
@@ -32,7 +33,11 @@ def _as_meant(polygons: gpd.GeoDataFrame, usual_crs: CRS | None) -> tuple[Array,
             raise InputError(f"The polygons are not in degrees, as {crs_name(crs)} is. Set the CRS that they are in.")
         for k in np.flatnonzero(bounds[:, 2] - bounds[:, 0] > _LONGEST_EDGE):
             shapes[k] = shapely.GeometryCollection([_unwrapped(part) for part in shapely.get_parts(shapes[k])])
-    elif crs is not None and look_like_degrees(corners := shapely.get_coordinates(shapes), crs)[corners.any(1)].all():
+    elif (
+        crs is not None
+        and (corners := shapely.get_coordinates(shapes)).any()
+        and look_like_degrees(corners, crs)[corners.any(1)].all()
+    ):
         said = "are said to be in" if polygons.crs else "have no CRS, and so are taken to be in the plots',"
         raise InputError(f"The polygons {said} {crs_name(crs)}, but they look like degrees. Set the CRS of their file.")
     return made_valid(shapes), crs
@@ -55,7 +60,7 @@ def _projected(shapes: Array, crs: CRS | None, projection: Projection) -> Array:
     sides = np.nan_to_num((bounds[:, 2:] - bounds[:, :2]).max(axis=1))
     shapes = shapely.segmentize(shapes, np.where(sides > 0, sides / _PIECES, 1))
     shapes = shapely.transform(shapes, lambda points: np.nan_to_num(projection.forward(points, crs), nan=1e30))
-    if np.abs(shapely.get_coordinates(shapes)).max() >= 1e30:
+    if np.abs(shapely.get_coordinates(shapes)).max(initial=0) >= 1e30:
         raise InputError(
             "The polygons cannot be projected to the model's CRS. Check their CRS, or cut them to the area."
         )
@@ -103,6 +108,35 @@ def regions_of(polygons: gpd.GeoDataFrame, usual_crs: CRS | None, projection: Pr
     return [
         _united(shapes[[k]], crs, projection) if area > 0 else nowhere for k, area in enumerate(shapely.area(shapes))
     ]
+
+
+def points_inside(polygons: gpd.GeoDataFrame, usual_crs: CRS | None, points: Array, crs: CRS | None) -> list[Array]:
+    """Return the positions of the points in each polygon. A point on a border goes to one side of it."""
+    shapes, own = _as_meant(polygons, usual_crs)
+    points, turns = move(points, crs, own), (0, 360, -360) if own is not None and own.is_geographic else (0,)
+    points = np.vstack([points + [turn, 0] for turn in turns])
+    polygon, point = shapely.STRtree(shapely.points(points)).query(shapes, "intersects")
+    nudged = points[point] + _NUDGE * np.nanmax(np.abs(points[: len(points) // len(turns)]), initial=0)
+    inside = shapely.contains_xy(shapes[polygon], *nudged.T)
+    kept = np.flatnonzero(inside | ~np.isin(point, point[inside]))
+    kept = kept[np.lexsort([point[kept], polygon[kept]])]
+    return np.split(point[kept] % (len(points) // len(turns)), np.searchsorted(polygon[kept], range(1, len(shapes))))
+
+
+def in_pixels(polygons: gpd.GeoDataFrame, usual_crs: CRS | None, grid: Grid) -> shapely.Geometry | None:
+    """Return a polygon in a grid's columns and rows, or None if it has no place in the grid's CRS."""
+    (shape,), crs = _as_meant(polygons, usual_crs)
+    if crs != grid.crs:
+        shape = shapely.segmentize(shape, np.ptp(np.reshape(shape.bounds, (2, 2)), axis=0).max() / _PIECES)
+        shape = shapely.transform(shape, lambda points: move(points, crs, grid.crs))
+    if not np.isfinite(shapely.get_coordinates(shape)).all():
+        return None
+    if grid.turn:  # each part goes to the grid's own turn of the globe
+        whole = shapely.union_all(made_valid(np.array(list(map(_unwrapped, shapely.get_parts(shape))))))
+        middle, turns = grid.corners()[:, 0].mean(), (-grid.turn, 0, grid.turn)
+        copies = [shapely.transform(whole, partial(np.add, [turn, 0])) for turn in turns]
+        shape = shapely.union_all(shapely.intersection(copies, shapely.box(middle - 180, -91, middle + 180, 91)))
+    return made_valid(np.array([shapely.affinity.affine_transform(shape, (~grid.transform).to_shapely())]))[0]
 
 
 def rough_hull_of(points: Array, projection: Projection) -> "Region":

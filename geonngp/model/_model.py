@@ -43,6 +43,7 @@ class Model:
     spread_terms: list[str] = field(default_factory=list)
     along: AlongScale | None = None
     link_scale: float = LINK_SCALE  # as it was saved
+    term_sds: Array | None = None  # that scale the priors, if not those of these rows
 
     @property
     def fields(self) -> list[Field]:
@@ -99,7 +100,9 @@ class Model:
                     )
                 continue
             if prior is None and slope_sd is not None and not self.intercepts[k]:
-                prior = Normal(0.0, slope_sd / self.rows.fixed[:, k].std())
+                prior = Normal(
+                    0.0, slope_sd / (self.rows.fixed[:, k].std() if self.term_sds is None else self.term_sds[k])
+                )
             if isinstance(prior, Normal):
                 means[k], precisions[k] = prior.mean, prior.sd**-2.0
             elif not isinstance(prior, Flat | None):

@@ -48,14 +48,14 @@ class Cluster:
     def close(self) -> None:
         self._sent = None  # which releases it on the cluster
 
-    def layers(self, predictor: Predictor, *arguments: Any) -> dict[str, Array]:
+    def layers(self, predictor: Predictor, job: Callable[[Predictor], dict[str, Array]]) -> dict[str, Array]:
         """Call the predictor's `layers` on a worker."""
         from distributed import KilledWorker
 
         draws = None
         for _ in range(3):
             draws = self.share(predictor, lost=draws)
-            future = self._client.submit(_Tile(arguments), draws, pure=False)
+            future = self._client.submit(_Tile(job), draws, pure=False)
             try:
                 return self._wait(future)
             except (CancelledError, KilledWorker, OSError):
@@ -98,12 +98,12 @@ class _Call:
 class _Tile:
     """One opaque task, so that dask does not look for other tasks inside the arguments."""
 
-    def __init__(self, arguments: tuple[Any, ...]) -> None:
-        self._arguments = arguments
+    def __init__(self, job: Callable[[Predictor], dict[str, Array]]) -> None:
+        self._job = job
 
     def __call__(self, predictor: Predictor) -> dict[str, Array]:
         with one_blas_thread(), np.errstate(over="ignore"):
-            return {name: values.astype("float32") for name, values in predictor.layers(*self._arguments).items()}
+            return {name: values.astype("float32") for name, values in self._job(predictor).items()}
 
 
 @contextmanager

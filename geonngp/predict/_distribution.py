@@ -5,9 +5,11 @@ from collections.abc import Mapping
 from functools import cached_property
 
 import numpy as np
+from scipy.special import entr
 
 from geonngp._types import Array, Quantile, Rng, Statistic
 from geonngp.model.data._training import Measurements
+from geonngp.model.families._quantiles import sorted_quantiles
 
 STATISTICS = ("mean", "sd", "median", "lower", "upper", "ci_width")
 _LEVELS = (np.arange(400) + 0.5) / 400  # a probability that is read from these is within 0.00125
@@ -32,21 +34,22 @@ class Distribution(ABC):
     def probability_above(self, limit: float) -> Array:
         return (self._grid > limit).mean(axis=1)
 
-    def sample(self, count: int, rng: Rng) -> Array:
-        """Draw each place's values on its own, as (places, count)."""
-        return np.take_along_axis(self._grid, rng.integers(len(_LEVELS), size=(len(self._grid), count)), axis=1)
+    def sd(self) -> Array:
+        return self._grid.std(axis=1)
 
     def statistics(self, wanted: Mapping[str, Statistic], level: float) -> dict[str, Array]:
         """Return each named statistic. Intervals hold the probability ``level``."""
         levels: dict[Statistic, float] = {"median": 0.5, "lower": (1 - level) / 2, "upper": (1 + level) / 2}
         levels |= {each: each.level for each in wanted.values() if isinstance(each, Quantile)}
+        if set(wanted.values()) == {"mean"}:
+            return dict.fromkeys(wanted, self.mean())
         found = dict(zip(levels, self.quantiles(np.array(list(levels.values()))).T))
         found["ci_width"] = found["upper"] - found["lower"]
         for each in set(wanted.values()) - set(found):
             if isinstance(each, float):
                 found[each] = self.probability_above(each)
             else:
-                found[each] = self.mean() if each == "mean" else self._grid.std(axis=1)
+                found[each] = self.mean() if each == "mean" else self.sd()
         return {name: found[each] for name, each in wanted.items()}
 
     def scores(self, measured: Measurements, level: float, rng: Rng) -> dict[str, Array]:
@@ -82,7 +85,62 @@ class Replicated(Distribution):
         return self._values.mean(axis=1)
 
     def quantiles(self, levels: Array) -> Array:
-        return np.quantile(self._values, levels, axis=1, method="hazen").T
+        return sorted_quantiles(np.sort(self._values, axis=1), levels)
+
+    def probability_above(self, limit: float) -> Array:
+        return (self._values > limit).mean(axis=1)
+
+    def sd(self) -> Array:
+        return self._values.std(axis=1)
+
+
+class Classes(Distribution):
+    """Probabilities of classes, as (places, classes). A value is a class's number, counted from 0.
+
+    Its statistics are class, entropy, and each class's number as text. A class that is not among them has the
+    probability ``unseen``.
+    """
+
+    def __init__(self, probabilities: Array, unseen: float = 0.0) -> None:
+        self.probabilities, self._unseen = probabilities, unseen
+
+    def mean(self) -> Array:
+        return self.probabilities @ np.arange(self.probabilities.shape[1])
+
+    def quantiles(self, levels: Array) -> Array:
+        return (self.probabilities.cumsum(axis=1)[:, :-1, None] < levels).sum(axis=1)
+
+    def statistics(self, wanted: Mapping[str, Statistic], level: float) -> dict[str, Array]:
+        own = self.probabilities
+        found: dict[Statistic, Array] = {str(k): each for k, each in enumerate(own.T)}
+        found |= {"class": own.argmax(axis=1), "entropy": entr(own).sum(axis=1) / np.log(own.shape[1])}
+        return {name: found[each] for name, each in wanted.items()}
+
+    def scores(self, measured: Measurements, level: float, rng: Rng) -> dict[str, Array]:
+        """Score each plot's class. As for a presence, the mean is the likeliest class's chance, and 1 is a hit."""
+        own, found = self.probabilities, measured.value.astype(int)
+        chance, likeliest = np.where(found >= 0, own[np.arange(len(own)), found], 0), own.argmax(axis=1)
+        scores = presence_scores(1.0 * (likeliest == found), own.max(axis=1), level, rng)
+        return scores | {
+            "crps": (own**2).sum(axis=1) + 1 - 2 * chance,  # Brier's score
+            "log_score": -np.log(np.where(found >= 0, np.maximum(chance, np.finfo(float).tiny), self._unseen)),
+            "class": found,
+            "likeliest": likeliest,
+        }
+
+
+def presence_scores(y: Array, p: Array, level: float, rng: Rng) -> dict[str, Array]:
+    """Return the `Distribution.scores` of zeros and ones that have these probabilities."""
+    uniform = rng.random(len(p))
+    return {
+        "observed": y,
+        "mean": p,
+        "lower": (p > (1 + level) / 2).astype(float),
+        "upper": (p > (1 - level) / 2).astype(float),
+        "crps": (y - p) ** 2,
+        "log_score": -np.log(np.maximum(np.where(y > 0, p, 1 - p), np.finfo(float).tiny)),
+        "pit": np.where(y > 0, 1 - p * uniform, (1 - p) * uniform),
+    }
 
 
 def _density(grid: Array, values: Array) -> Array:

@@ -1,9 +1,10 @@
 """Which pixels and bands a map has: its grid, its mask, and its periods or depths."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
+import shapely
 import xarray as xr
 from pyproj import CRS
 from scipy.spatial import cKDTree
@@ -12,16 +13,15 @@ from geonngp._errors import InputError, number
 from geonngp._types import Array
 from geonngp.io._crs import as_crs, move
 from geonngp.io._grid import Grid
-from geonngp.io._regions import Region, hull_of, region_of
+from geonngp.io._regions import Region, hull_of, region_of, rough_hull_of
 from geonngp.io._vectors import read_polygons
 from geonngp.io.rasters._raster import Raster, as_raster, open_source
 from geonngp.model.data._covariates import Places
-from geonngp.model.data._periods import as_column
 from geonngp.model.data._training import TrainingData
 from geonngp.model.formula._syntax import focal_parts
 from geonngp.predict._inputs import Inputs, too_far
 
-_DEFAULT_PIXELS = 500
+_DEFAULT_PIXELS, _EDGE_POINTS = 500, 20
 _ALL_AROUND = 300.0  # degrees of longitude, beyond which a map of the sphere goes all the way
 
 
@@ -29,7 +29,7 @@ def choose_region(data: TrainingData, mask: Any) -> Region | None:
     if mask is None:
         return None
     if isinstance(mask, str) and mask == "hull":
-        region = hull_of(_observed(data), data.projection)
+        region = hull_of(data.observed_places, data.projection)
         if not region.shape.area > 0:
             raise InputError("The sites lie on a line, so their hull has no area. Give polygons as the mask.")
         return region
@@ -37,10 +37,30 @@ def choose_region(data: TrainingData, mask: Any) -> Region | None:
         return mask
     region = region_of(read_polygons(mask), data.data_crs, data.projection)
     if data.design.varying and too_far(
-        data, np.array(region.distance_to(cKDTree(_observed(data), balanced_tree=False)))
+        data, np.array(region.distance_to(cKDTree(data.observed_places, balanced_tree=False)))
     ):
         raise InputError("The mask lies far from every plot, where the fit knows nothing. Check its CRS.")
     return region
+
+
+def study_area(data: TrainingData, grids: list[Grid]) -> Region:
+    """Return the area that the rasters share, unless they reach far beyond the plots; and else a box around the plots.
+
+    The box lies on a coarse lattice, so that it gives no plot's place away.
+    """
+    rough, shapes = rough_hull_of(data.observed_places, data.projection), []
+    for grid in grids if not data.projection.sphere else ():
+        corners = shapely.segmentize(shapely.box(0, 0, *grid.shape[::-1]), max(grid.shape) / _EDGE_POINTS)
+        outline = data.projection.forward(grid.places(*shapely.get_coordinates(corners).T), grid.crs)
+        shapes += [shapely.make_valid(shapely.Polygon(outline))] if np.isfinite(outline).all() else []
+    shared = shapely.intersection_all(shapes) if shapes else shapely.Polygon()
+    away = np.abs(shapely.get_coordinates(shared) - data.places[:, :2].mean(axis=0)).max(initial=0)
+    near = shared.area > 0 and not too_far(data, away)
+    return Region(
+        shared if near else rough.shape if data.projection.sphere else rough.shape.envelope,
+        rough.plane,
+        data.projection,
+    )
 
 
 def degrees(resolution: Any) -> float:
@@ -50,10 +70,6 @@ def degrees(resolution: Any) -> float:
             "metres a projected crs=."
         )
     return size
-
-
-def _observed(data: TrainingData) -> Array:
-    return data.observed_places
 
 
 def choose_grid(
@@ -79,14 +95,9 @@ def choose_grid(
         return (grid if corners is None else grid.around(corners, 0)).checked()
 
     target: CRS | None = data.projection.crs if crs is None else as_crs(crs)
-    outline = _observed(data) if region is None else region.outline()
-    names = [
-        name
-        for name, raster in inputs.source.rasters.items()
-        if isinstance(raster, Raster) and name in {focal_parts(each)[0] for each in inputs.names}
-    ]
-    if resolution is None and crs is None and names:
-        grid = min((inputs.source.reader(name).source.grid for name in names), key=partial(_pixel_side, data))
+    outline = data.observed_places if region is None else region.outline()
+    if resolution is None and crs is None and (grids := raster_grids(inputs)):
+        grid = min(grids, key=partial(_pixel_side, data))
         if corners is None:
             return grid.around(_unwrapped(data.projection.backward(outline, grid.crs), grid.crs), 1e-3).checked()
         lattice = np.stack(np.meshgrid(*np.linspace(corners[0], corners[1], 21).T), axis=-1).reshape(-1, 2)
@@ -102,6 +113,18 @@ def choose_grid(
     size = degrees(resolution) if globe else number(resolution, "resolution", 0)
     margin = 1e-6 * size * (corners is None and not globe)
     return Grid.covering((*(low - margin), *(high + margin)), size, target, snap=corners is None)
+
+
+def raster_grids(inputs: Inputs, places: Places | None = None) -> list[Grid]:
+    """Return the grids of the rasters that a prediction reads."""
+    source = inputs.source
+    used = {focal_parts(each)[0] for each in inputs.names if places is None or source.column(each, places) is None}
+    names = [name for name, raster in source.rasters.items() if isinstance(raster, Raster) and name in used]
+    return [source.reader(name).source.grid for name in names]
+
+
+def finest_pixel(data: TrainingData, grids: list[Grid]) -> float:
+    return min((_pixel_side(data, grid) for grid in grids), default=np.inf)
 
 
 def _pixel_side(data: TrainingData, grid: Grid) -> float:
@@ -127,60 +150,3 @@ def _corners(bounds: Any) -> Array:
     if len(values) != 4 or not (corners[2:] > corners[:2]).all():
         raise InputError(f"bounds={bounds!r} cannot be used. Give (west, south, east, north), in the map's CRS.")
     return corners.reshape(2, 2)
-
-
-class Slices(NamedTuple):
-    name: str | None  # of the column, or None where there is no such axis
-    periods: list[int]
-    values: list[float] | None  # along the axis
-    labels: list[str] | None
-    coordinate: Array | None  # for xarray
-
-    @property
-    def dimension(self) -> str:
-        return "time" if self.values is None else str(self.name)
-
-    def cell(self, band: int) -> Any:
-        """Return a band's value for a table."""
-        assert self.labels is not None and self.coordinate is not None
-        return self.labels[band] if self.values is None else self.coordinate[band]
-
-    def places(self, points: Array, crs: CRS | None, band: int) -> Places:
-        if self.values is None:
-            return Places(points, crs, None, np.full(len(points), self.periods[band]))
-        return Places(points, crs, along=np.full(len(points), self.values[band]))
-
-
-def choose_slices(data: TrainingData, times: Any, at: Any) -> Slices:
-    periods, along = data.design.periods, data.design.along
-    if periods is None and times is not None:
-        raise InputError(
-            f"times= needs a fit with time=. {'For one with along=, write at=.' if along else 'Leave it out.'}"
-        )
-    if along is None and at is not None:
-        raise InputError(
-            f"at= needs a fit with along=. {'For one with time=, write times=.' if periods else 'Leave it out.'}"
-        )
-    if along is not None:
-        values = np.empty(0) if at is None else along.locate(as_column(at, "at"))
-        if not len(values) or np.isnan(values).any():
-            ends = [along.label(each) for each in (along.low, along.high)]
-            example = f"'{ends[0]}'" if along.dates else ends[0]
-            raise InputError(
-                f"This fit changes along {along.column!r}, so say where with at={example}, or with a list. The data "
-                f"run from {ends[0]} to {ends[1]}."
-            )
-        chosen = list(dict.fromkeys(values.tolist()))
-        return Slices(along.column, [0] * len(chosen), chosen, list(map(along.label, chosen)), along.coordinate(chosen))
-    if periods is None:
-        return Slices(None, [0], None, None, None)
-    found = np.arange(periods.count) if times is None else periods.locate(as_column(times))
-    if not len(found) or np.isnan(found).any():
-        raise InputError(f"times= is empty or has a missing value. Name periods, such as {periods.label(0)!r}.")
-    own = list(dict.fromkeys(found.astype(int).tolist()))
-    return Slices(data.time, own, None, list(map(periods.label, own)), periods.coordinate(own))
-
-
-def typical_along(data: TrainingData) -> float:
-    """Return a value in the middle of the data, which some rows have."""
-    return float(np.quantile(data.sites[data.rows.site, -1], 0.5, method="lower"))

@@ -57,14 +57,18 @@ class NewPoints(NamedTuple):
     points: Array  # in the coordinates of the fitted sites
 
 
-def read_new_points(data: TrainingData, source: Any, reading: dict[str, Any]) -> NewPoints:
+def like_the_plots(data: TrainingData, source: Any, reading: dict[str, Any]) -> gpd.GeoDataFrame:
     """Read points, which are taken to be like the fitted ones where they do not say otherwise."""
     if unknown := set(reading) - {"crs", "x", "y", "layer", "encoding", "decimal"}:
         raise TypeError(f"unexpected keyword arguments {listing(sorted(unknown))}")
-    levels = data.design.class_levels
+    levels = data.design.class_levels | {data.design.outcomes[0]: data.design.labels}
     labels = tuple(name for name in levels if any(re.fullmatch(NUMBERED, level) for level in levels[name]))
     usual = Reading(**reading, usual_crs=crs_text(data.data_crs), usual_columns=tuple(data.data_columns), labels=labels)
-    table, period = load_points(source, usual, Notes()), None
+    return load_points(source, usual, Notes())
+
+
+def read_new_points(data: TrainingData, source: Any, reading: dict[str, Any]) -> NewPoints:
+    table, period = like_the_plots(data, source, reading), None
     if data.design.periods is not None:
         column = match_name(str(data.time), table.columns, "column", "This fit needs each point's period.")
         period = data.design.periods.locate(table[column])
@@ -88,9 +92,15 @@ def read_new_points(data: TrainingData, source: Any, reading: dict[str, Any]) ->
 
 
 class Inputs:
-    """``needed`` are the outcomes whose covariates must all be there. Doubts gather until `report` says each once."""
+    """``needed`` are the outcomes whose covariates must all be there. Doubts gather until `report` says each once.
 
-    def __init__(self, predictor: Predictor, rasters: Any, needed: set[int], places: Places) -> None:
+    Places in ``areas`` are treated as pixels are, even if they have a table.
+    """
+
+    def __init__(
+        self, predictor: Predictor, rasters: Any, needed: set[int], places: Places, areas: bool = False
+    ) -> None:
+        points = places.table is not None and not areas
         data, self._outcomes = predictor.data, predictor.outcomes
         design, self._data, self.notes = data.design, data, Notes()
         axes = {
@@ -108,7 +118,7 @@ class Inputs:
         self._given = [name for name in self.source.rasters if self.source.rasters[name] is not data.rasters.get(name)]
         self._offset = design.extras.get("offset")
         lacking = [name for name in self._offset.inputs if not self.source.has(name, places)] if self._offset else []
-        if lacking and needed and places.table is not None:
+        if lacking and needed and points:
             raise InputError(
                 f"The points have no column {lacking[0]!r}, which the offset needs. Add it, or give one value for all "
                 f"with rasters={{{lacking[0]!r}: number}}."
@@ -127,7 +137,7 @@ class Inputs:
         names += [(-1, name) for name in design.spread.covariates] if design.spread else []
         needed = needed | {-1}  # the spread scales the coefficients' surfaces too
         absent = [name for k, name in names if k in needed and not self.source.has(name, places)]
-        if absent and places.table is None:
+        if absent and not points:
             raise NoRaster(list(dict.fromkeys(absent)))
         self.names = [name for k, name in names if k in needed or self._usable(name, places)]
         self.names += [name for each in design.formulas for name in each.optional if self.source.has(name, places)]

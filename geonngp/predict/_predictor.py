@@ -65,7 +65,7 @@ class Estimand(NamedTuple):
 class Outcome(NamedTuple):
     """What maps and scores must know of an outcome's values."""
 
-    kind: str = "amount"  # or "count", or "proportion" for successes among trials
+    kind: str = "amount"  # or "count", "classes", or "proportion" for successes among trials
     highest: float = np.inf
     model_unit: str = ""  # such as log(biomass), if the model's scale is not the user's
     explodes: bool = False  # a straight trend comes back as an exponential
@@ -78,7 +78,7 @@ class Layer(NamedTuple):
     outcome: int
     statistic: Statistic
     quantity: Hashable = None
-    kind: str = "value"  # or "signed", "probability", "spread" or "novelty"
+    kind: str = "value"  # or "signed", "probability", "spread", "novelty" or "classes"
     legend: str = ""  # what the quantity is, or its unit
     needs_covariates: bool = True
     usual: bool = False  # `write_maps` writes it unasked
@@ -93,10 +93,19 @@ class Refits(NamedTuple):
     predict: Callable[[Array], Iterator[tuple[Array, Distribution, Distribution]]]
 
 
+class Errors(NamedTuple):
+    """The errors of a map at some places, on a scale on which they are about normal."""
+
+    covariance: Array
+    noise: Array  # the variance that a new plot has besides
+    weights: Array  # turn a variance on this scale into one in the user's units
+
+
 class SavedForm(NamedTuple):
     kind: str  # by which `load` finds its reader
     header: dict[str, Any]
     groups: dict[str, xr.Dataset]
+    parts: Sequence["Predictor"] = ()  # of which it is made
 
 
 class Predictor(ABC):
@@ -133,7 +142,7 @@ class Predictor(ABC):
         """Return the layers that it has beside the outcome's own statistics, by name."""
         return {}
 
-    def prepare(self, layers: Mapping[str, Layer], estimand: Estimand) -> None:
+    def prepare(self, estimand: Estimand) -> None:
         """Refuse what cannot be predicted, and do any work that all tiles share."""
         return
 
@@ -150,10 +159,39 @@ class Predictor(ABC):
                     found[name][known] = values
         return found
 
-    def area_means(self, targets: Targets, estimand: Estimand, rng: Rng) -> list[Array]:
-        """Draw each outcome's expected value, averaged over the places where it is known. Some must be."""
-        draws = self.draw([targets], estimand._replace(target="mean"), self.draws, rng)
-        return [mean_where(own, targets.known(k)) for k, own in enumerate(draws)]
+    def means(self, targets: Targets, estimand: Estimand) -> Array:
+        """Return the mean layers as (series, places). A series is an outcome, or the probability of a class."""
+        layers = {str(k): Layer(k, "mean") for k in range(len(targets.design))}
+        found = self.layers(targets, layers, estimand, 0.5)
+        return np.array([found[name] for name in layers])
+
+    def expected(self, targets: Sequence[Targets], estimand: Estimand, rng: Rng) -> Iterator[Array]:
+        """Draw expected values jointly, and yield those of each set of places as (series, places, draws)."""
+        found = self.draw(targets, estimand._replace(target="mean"), self.draws, rng)
+        return iter(np.split(found, np.cumsum([len(each.points) for each in targets])[:-1], axis=1))
+
+    def paths(self, targets: Sequence[Targets], samples: Sequence[int], estimand: Estimand) -> Array:
+        """Draw at the same places in several periods or depths, as (sets, series, places, replicates).
+
+        Places need not be drawn jointly. Sets with the same number in ``samples`` should share their noise.
+        """
+        found = self.draw(targets, estimand, self.draws, self.data.generator(None, 20))
+        return np.array(np.split(found, len(targets), axis=1))
+
+    def variances(self, targets: Targets) -> Array:
+        """Return the variance of the expected value. Several outcomes count by their plots' variances."""
+        rows, count = self.data.rows, len(targets.design)
+        sds = self.layers(targets, {str(k): Layer(k, "sd") for k in range(count)}, Estimand(target="mean"), 0.5)
+        units = [rows.value[rows.outcome == k].var() if count > 1 else 1.0 for k in range(count)]
+        return np.nansum([sds[str(k)] ** 2 / unit for k, unit in enumerate(units)], axis=0)
+
+    def errors(self, targets: Targets) -> Errors:
+        """Describe the first outcome's errors at places where it is known, for choosing the next plots."""
+        draws, total = (
+            next(self.expected([targets], Estimand(), self.data.generator(None, 22)))[0],
+            self.distribution(targets, 0, Estimand()).sd() ** 2,
+        )
+        return Errors(np.cov(draws), np.maximum(total - draws.var(axis=1), 0), np.ones(len(total)))
 
     def admitted(self, outcome: int, rows: Observations, namer: RowNamer) -> Array:
         """Refuse new values, in the user's units, that it cannot score, and return the values to score."""
@@ -170,8 +208,3 @@ class Predictor(ABC):
     def saved_form(self) -> SavedForm:
         """Return what must be saved beside the training data. That includes its rows."""
         raise InputError("This fit cannot be saved. Write its maps instead.")
-
-
-def mean_where(values: Array, known: Array) -> Array:
-    """Average the known rows of (places, draws). Without any, each draw is NaN."""
-    return values[known].mean(axis=0) if known.any() else np.full(values.shape[1], np.nan)

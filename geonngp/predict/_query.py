@@ -8,22 +8,18 @@ import numpy as np
 import pandas as pd
 
 from geonngp._errors import InputError, choice, match_name, number
-from geonngp._types import Array, Quantile
+from geonngp._types import Array, Quantile, Statistic
+from geonngp.io._styles import CLASSES
 from geonngp.model.formula._expression import Values
 from geonngp.predict._distribution import STATISTICS
 from geonngp.predict._predictor import Estimand, Layer, Predictor, Targets
+from geonngp.predict._slices import Slices
 
 DISTANCE, NOVELTY = "distance", "novelty"
+INCREASE = "prob_increase"
 USUAL = ("median", "ci_width")
 
 Gauge = Callable[[Array, Values], Array]  # a layer that needs only the points and their covariates
-
-
-def ramp_of(layer: Layer) -> str:
-    """Name the colour ramp that suits a layer."""
-    if isinstance(layer.statistic, float):
-        return "probability"
-    return "spread" if layer.statistic in ("sd", "ci_width") else layer.kind
 
 
 @dataclass(frozen=True)
@@ -65,28 +61,76 @@ def checked_estimand(estimand: Estimand) -> Estimand:
     return estimand
 
 
+def _class_layers(labels: list[str]) -> dict[str, Layer]:
+    return (
+        {"class": Layer(0, "class", kind=CLASSES, legend="the likeliest class", usual=True)}
+        | {
+            f"prob_{label}": Layer(0, str(k), None, "probability", "chance", usual=True)
+            for k, label in enumerate(labels)
+        }
+        | {
+            "entropy": Layer(
+                0, "entropy", None, "spread", "doubt: 0 is sure, and at 1 all classes are alike", usual=True
+            )
+        }
+    )
+
+
+def _catalog(
+    predictor: Predictor, asked: dict[str, Statistic], slices: Slices | None
+) -> tuple[dict[str, Layer], list[str]]:
+    """Return all the layers that there are, and the names of those that give the ``asked`` statistics.
+
+    In a change, a layer's outcome is its series.
+    """
+    design, catalog, added = predictor.data.design, dict[str, Layer](), list[str]()
+    change, plain = bool(slices and slices.is_change), not slices or slices.are_plain
+    if design.labels and not change:
+        if asked:
+            raise InputError("exceed= and quantiles= are for numbers. For classes, use the layers prob_<name>.")
+        return _class_layers(design.labels) | (predictor.extra_layers(0) if plain else {}), []
+    series = design.labels or design.outcomes
+    for k, name in enumerate(series):
+        prefix, counts = f"{name}_" * (len(series) > 1), predictor.outcomes[0].kind == "count"
+        usual, kind = (
+            USUAL + ("mean",) * (counts or change or design.whole is not None),
+            "signed" if change else "value",
+        )
+        own = {each: Layer(k, each, kind=kind, usual=each in usual) for each in STATISTICS}
+        own |= {INCREASE: Layer(k, 0.0, usual=True)} if change else {}
+        own |= {key: Layer(k, each, kind=kind) for key, each in asked.items()}
+        catalog |= {prefix + key: each for key, each in own.items()} | (predictor.extra_layers(k) if plain else {})
+        added += [prefix + key for key in asked]
+    return catalog, added
+
+
 def choose_layers(
-    predictor: Predictor, layers: Any = None, exceed: Any = None, quantiles: Any = None, brief: bool = False
+    predictor: Predictor,
+    layers: Any = None,
+    exceed: Any = None,
+    quantiles: Any = None,
+    brief: bool = False,
+    slices: Slices | None = None,
 ) -> dict[str, Layer]:
     """Find the named layers. Without names, that is all but the slow and the unusual, or if ``brief`` the usual ones.
 
     Exceedances and quantiles are always added.
     """
     limits, levels = [number(limit, "exceed") for limit in _listed(exceed)], list(map(_probability, _listed(quantiles)))
-    data, catalog, added = predictor.data, dict[str, Layer](), dict[str, Layer]()
-    for k, (name, outcome) in enumerate(zip(data.design.outcomes, predictor.outcomes)):
-        prefix, usual = f"{name}_" * (len(data.design.outcomes) > 1), USUAL + ("mean",) * (outcome.kind == "count")
-        added |= {f"{prefix}prob_above_{limit:.12g}": Layer(k, limit) for limit in limits}
-        added |= {f"{prefix}q{100 * level:.10g}": Layer(k, Quantile(level)) for level in levels}
-        catalog |= {prefix + each: Layer(k, each, usual=each in usual) for each in STATISTICS}
-        catalog |= added | predictor.extra_layers(k)
+    asked: dict[str, Statistic] = {f"prob_above_{limit:.12g}": limit for limit in limits}
+    asked |= {f"q{100 * level:.10g}": Quantile(level) for level in levels}
+    data, (catalog, added) = predictor.data, _catalog(predictor, asked, slices)
     if layers is None:
         names = [name for name, layer in catalog.items() if layer.usual or not (brief or layer.by_name)]
     else:
         unit = "in metres" if data.projection.crs else "in the coordinates' unit"
         catalog[DISTANCE] = Layer(0, "mean", DISTANCE, "spread", f"distance to the nearest plot, {unit}", False)
         catalog[NOVELTY] = Layer(0, "mean", NOVELTY, "novelty", "novelty: above 1 is unlike any plot")
-        names = [each for name in _listed(layers) for each in _layers_named(name, catalog, data.design.outcomes)]
+        names = [
+            each
+            for name in _listed(layers)
+            for each in _layers_named(name, catalog, data.design.labels or data.design.outcomes)
+        ]
     if not (names := [*names, *added]):
         raise InputError("layers= is empty. Name at least one, such as 'median'.")
     return {name: catalog[name] for name in names}
@@ -105,13 +149,15 @@ def build_query(
             f"exceed has {max(limits):g}, but these values cannot pass {highest:g}."
             + f" For {max(limits):g}%, give {max(limits) / 100:g}." * (highest == 1 and max(limits) < 100)
         )
-    predictor.prepare(layers, estimand)
+    predictor.prepare(estimand)
     return Query(layers, level, estimand, {name: gauge(name) for name in layers if name in (DISTANCE, NOVELTY)})
 
 
 def _layers_named(name: str, catalog: dict[str, Layer], outcomes: list[str]) -> list[str]:
-    """Find a layer. With several outcomes, a bare name such as mean stands for each one's."""
+    """Find a layer. With several outcomes, a bare name such as mean stands for each one's, as prob does for classes."""
     of_each = [own for outcome in outcomes if (own := f"{outcome}_{name}") in catalog]
+    if name == "prob" and name not in catalog:
+        of_each = [own for outcome in outcomes if (own := f"prob_{outcome}") in catalog]
     return of_each if of_each and name not in catalog else [match_name(name, catalog, "layer")]
 
 

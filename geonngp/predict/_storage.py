@@ -39,27 +39,39 @@ def variables(arrays: Mapping[str, Array], first: str) -> xr.Dataset:
     )
 
 
+def _described(predictor: Predictor, learnt: dict[str, Array]) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
+    """Return the header and the groups. Those of each part follow under its number, and share the rasters."""
+    data, (kind, own, groups, parts) = predictor.data, predictor.saved_form()
+    groups["sites"] = variables({"coordinates": data.sites}, "site").merge(groups.get("sites", {}))
+    header = {
+        "predictor": kind,
+        "design": without_arrays(asdict(data.design), learnt),
+        "spacing": data.spacing,
+        "time": data.time,
+        "data_crs": crs_text(data.data_crs),
+        "data_columns": data.data_columns,
+        "sphere": data.projection.sphere,
+        "rasters": {},
+        "notes": data.notes,
+        "doubts": data.notes.warned,
+        "covariates": without_arrays({name: coded(each) for name, each in data.covariates.items()}, learnt),
+        "probes": without_arrays(data.probes, learnt),
+        "empty": {},
+    } | without_arrays(own, learnt)
+    for k, part in enumerate(parts):
+        described, own_groups = _described(part, learnt)
+        header.setdefault("parts", []).append(described | {"seed": part.data.seed})
+        groups |= {f"part{k}_{name}": each for name, each in own_groups.items()}
+    return header, groups
+
+
 def save_predictor(predictor: Predictor, path: PathLike, overwrite: bool) -> None:
-    data, (kind, own, groups), learnt = predictor.data, predictor.saved_form(), dict[str, Array]()
+    data, learnt = predictor.data, dict[str, Array]()
+    header, groups = _described(predictor, learnt)
     with staged_file(path, overwrite) as temporary:
-        groups["sites"] = variables({"coordinates": data.sites}, "site").merge(groups.get("sites", {}))
-        rasters = {
-            name: raster_entry(name, each, temporary.parent.parent, groups) for name, each in data.rasters.items()
-        }
-        header = {
-            "predictor": kind,
-            "design": without_arrays(asdict(data.design), learnt),
-            "spacing": data.spacing,
-            "time": data.time,
-            "data_crs": crs_text(data.data_crs),
-            "data_columns": data.data_columns,
-            "sphere": data.projection.sphere,
-            "rasters": {name: entry for name, entry in rasters.items() if entry is not None},
-            "notes": data.notes,
-            "doubts": data.notes.warned,
-            "covariates": without_arrays({name: coded(each) for name, each in data.covariates.items()}, learnt),
-            "probes": without_arrays(data.probes, learnt),
-        } | without_arrays(own, learnt)
+        for name, each in data.rasters.items():
+            if (entry := raster_entry(name, each, temporary.parent.parent, groups)) is not None:
+                header["rasters"][name] = entry
         attributes = {
             "format": "geonngp fit",
             "format_version": FORMAT_VERSION,
@@ -80,6 +92,30 @@ class Saved(NamedTuple):
     arrays: dict[str, Array]  # by group/name
     folder: Path
     design: Design
+    readers: Mapping[str, Callable[["Saved"], Predictor]]
+
+    def read(self) -> Predictor:
+        return self.readers[self.header["predictor"]](self)
+
+    def own(self, name: str) -> Any:
+        """Return an entry of the header, with its arrays."""
+        return with_arrays(self.header[name], self.arrays)
+
+    def parts(self) -> list[Predictor]:
+        found = []
+        for k, header in enumerate(self.header["parts"]):
+            arrays = self.arrays | {
+                name.removeprefix(f"part{k}_"): each
+                for name, each in self.arrays.items()
+                if name.startswith(f"part{k}_")
+            }
+            arrays, design = arrays | _empty(header), _design(with_arrays(header["design"], arrays))
+            found.append(
+                Saved(
+                    self.attributes | {"seed": header["seed"]}, header, arrays, self.folder, design, self.readers
+                ).read()
+            )
+        return found
 
     def training_data(self, rows: Measurements) -> TrainingData:
         header = self.header
@@ -110,13 +146,17 @@ def load_predictor(path: PathLike, readers: Mapping[str, Callable[[Saved], Predi
     attributes, arrays = read_container(path, FORMAT_VERSION)
     try:
         header = json.loads(attributes["model"])
-        arrays |= {name: np.zeros(shape, np.float32) for name, shape in header["empty"].items() if 0 in shape}
+        arrays |= _empty(header)
         migrate(int(attributes["format_version"]), header, arrays)
         design = _design(with_arrays(header["design"], arrays))
-        return readers[header["predictor"]](Saved(attributes, header, arrays, path.resolve().parent, design))
+        return Saved(attributes, header, arrays, path.resolve().parent, design, readers).read()
     except Exception as error:  # whatever is missing or of the wrong kind, the remedy is the same
         reason = str(error) if isinstance(error, InputError) else repr(error)[:120]
         raise InputError(f"{path.name} is not a whole saved fit: {reason} Get a whole copy, or fit again.") from error
+
+
+def _empty(header: dict[str, Any]) -> dict[str, Array]:
+    return {name: np.zeros(shape, np.float32) for name, shape in header["empty"].items() if 0 in shape}
 
 
 def require(*agreements: Any) -> None:
@@ -139,7 +179,7 @@ def _design(saved: dict[str, Any]) -> Design:
         "along": saved.get("along") and Along(**saved["along"]),
     }
     design = Design(**saved | parts)
-    names = [*design.classes, *design.covariates, *design.terms, design.censored or ""]
+    names = [*design.classes, *design.covariates, *design.terms, design.censored or "", *design.labels]
     names += [label for f in design.formulas for labels in [f.inputs, *f.levels.values()] for label in labels]
     require(
         are_indices(np.array(design.varying, int), len(design.terms)),

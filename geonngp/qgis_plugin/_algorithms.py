@@ -43,8 +43,9 @@ class _Algorithm(core.QgsProcessingAlgorithm):
 class AutomaticMap(_Algorithm):
     """Start here. Choose your plots, the field to map and any rasters, and press Run. It blends a spatial model and
     forests, by how well each predicts plots that it has not seen. You get the median (the best single value), the width
-    of its 95% interval, and the novelty, which is above 1 where a place is unlike every plot. The median is switched
-    on. The map fills the outline of the plots, unless you give a mask or an extent. Read the report's verdict before
+    of its 95% interval, and the novelty, which is above 1 where a place is unlike every plot. For classes you get the
+    likeliest, each one's chance, and the doubt. The first layer is switched on.
+    The map fills the outline of the plots, unless you give a mask or an extent. Read the report's verdict before
     you use it."""
 
     label = "Automatic map"
@@ -54,14 +55,17 @@ class AutomaticMap(_Algorithm):
         return [
             *widgets.plots(),
             *widgets.covariate_rasters(),
+            *widgets.kinds_of_response(),
             *widgets.advanced(*extent, widgets.more_layers(), widgets.seed()),
             *widgets.fit_outputs(),
             folder,
         ]
 
     def _work(self, job: Job) -> dict[str, Any]:
-        results = job.fit((0, 70), automatic=True)
-        return results | job.map(results["MODEL"], (70, 100), ["median", "ci_width", "novelty"], hull=True)
+        results = job.fit((0, 70))
+        usual = job.summary(results["MODEL"], 70)["layers"]
+        layers = usual if "class" in usual else ["median", "ci_width"]
+        return results | job.map(results["MODEL"], (70, 100), [*layers, "novelty"], hull=True)
 
 
 class Fit(_Algorithm):
@@ -120,7 +124,8 @@ class FitAndMap(_Algorithm):
 class TotalsByPolygon(_Algorithm):
     """Adds the mean over each polygon, with its 95% interval, from a saved fit: at first, your last one. For
     totals, say what area the outcome is per: for tonnes per hectare choose ha, and the totals are in tonnes.
-    Intervals of pixels cannot be added up, so use this and not zonal statistics."""
+    Intervals of pixels cannot be added up, so use this and not zonal statistics. With weights, such as people, the
+    mean is weighted and the total is the weighted sum. Classes get their shares and areas."""
 
     label = "Totals by polygon"
 
@@ -129,6 +134,31 @@ class TotalsByPolygon(_Algorithm):
 
     def _work(self, job: Job) -> dict[str, Any]:
         return job.totals()
+
+
+class NextPlots(_Algorithm):
+    """Chooses where new plots would most lower the doubt of a saved fit's map, in order. With a threshold, the doubt is
+    which side of it the map lies on. Without a mask, the map is the outline of the plots."""
+
+    label = "Next plots"
+
+    def _widgets(self) -> list[Any]:
+        return widgets.saved_fit() + widgets.next_plots()
+
+    def _work(self, job: Job) -> dict[str, Any]:
+        return job.next_plots()
+
+
+class Report(_Algorithm):
+    """Writes one page to hand to a client, from a saved fit: a verdict, the maps, a table of areas and the accuracy."""
+
+    label = "Report"
+
+    def _widgets(self) -> list[Any]:
+        return widgets.saved_fit() + widgets.report()
+
+    def _work(self, job: Job) -> dict[str, Any]:
+        return job.report(job.saved(), (0, 100))
 
 
 class Validate(_Algorithm):

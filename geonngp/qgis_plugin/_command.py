@@ -21,7 +21,7 @@ _REMEDY = (
     "or run `geonngp qgis-plugin` again and install the new zip."
 )
 _DROPPED = ("PYTHONHOME", "PYTHONPATH", "PROJ_", "GDAL_")
-_BAR = re.compile(r"^(choosing|warming up|sampling|extending|mapping):\s*(?:(\d+)%)?")
+_BAR = re.compile(r"^(choosing|warming up|sampling|extending|classes|stacking|mapping|summing):\s*(?:(\d+)%)?")
 _GRACE_SECONDS = 5
 _WAYS = {
     r"--(raster-)?crs\b": "set the layer's CRS under Properties > Source.",

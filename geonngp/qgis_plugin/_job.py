@@ -2,6 +2,7 @@
 
 import json
 import re
+import shutil
 from collections.abc import Sequence
 from html import escape
 from pathlib import Path
@@ -11,7 +12,7 @@ from qgis import core
 
 from ._command import run
 from ._project import export, load_styled, raster_flags, term_name
-from ._widgets import AREA_UNITS, FAMILIES, FIELDS, LAST_FIT, SWITCHES, TRANSFORMS
+from ._widgets import AREA_UNITS, FAMILIES, FIELDS, KINDS, LAST_FIT, SWITCHES, TRANSFORMS, UNSTATED
 
 
 class Job:
@@ -32,9 +33,6 @@ class Job:
     def _raster_flags(self) -> list[str]:
         layers = [*self._get("LayerList", "RASTERS"), *self._get("LayerList", "CLASS_RASTERS")]
         return raster_flags(list({layer.source(): layer for layer in layers}.values()))
-
-    def _mask_flags(self) -> list[str]:
-        return [f"--mask={mask}"] if (mask := self._exported("MASK")) else []
 
     def _exported(self, name: str) -> str | None:
         source = self._get("Source", name)
@@ -60,17 +58,25 @@ class Job:
         terms += [f"C(`{name}`)" for name in classes] + [f"s(`{name}`)" for name in curves]
         terms += [f"(1 | `{name}`)" for name in self._get("Fields", "GROUPS")] + [self._get("String", "TERMS")]
         transform = list(TRANSFORMS.values())[self._get("Enum", "TRANSFORM") or 0]
-        return (
-            f"{transform.format('`' + self._get('String', 'RESPONSE') + '`')} ~ {' + '.join(filter(None, terms)) or 1}"
-        )
+        parts = [
+            f"`{name}`" for name in dict.fromkeys([self._get("String", "RESPONSE"), *self._get("Fields", "PARTS")])
+        ]
+        left = transform.format(parts[0] if len(parts) == 1 else f"composition({', '.join(parts)})")
+        return f"{left} ~ {' + '.join(filter(None, terms)) or 1}"
 
-    def fit(self, span: tuple[float, float], automatic: bool = False) -> dict[str, Any]:
+    def fit(self, span: tuple[float, float]) -> dict[str, Any]:
         flags = [
             f"--formula={self._formula()}",
-            *(["--auto"] if automatic else []),
             *(f"--varying={name}" for name in self._listed("VARYING")),
         ]
-        flags += [f"--family={name}" for k, name in enumerate(FAMILIES[:-1]) if k == self._get("Enum", "FAMILY")]
+        flags += [
+            f"--family={name}"
+            for k, name in enumerate(FAMILIES)
+            if k == self._get("Enum", "FAMILY") and name != UNSTATED
+        ]
+        flags += [
+            f"--family={name}" for k, name in enumerate(KINDS.values()) if k == self._get("Enum", "KIND") and name
+        ]
         flags += [flag.format(field) for name, (flag, _) in FIELDS.items() if (field := self._get("String", name))]
         flags += [flag for name, (flag, _) in SWITCHES.items() if self._get("Boolean", name)]
         model, report = self._get("FileOutput", "MODEL"), self._get("FileOutput", "REPORT")
@@ -85,23 +91,46 @@ class Job:
             run(["fit", self._required("POINTS"), *flags], self._feedback, (span[0], 0.85 * span[1]))
         )
         core.QgsSettings().setValue(LAST_FIT, model)
-        if not report:
-            return {"MODEL": model}
+        return {"MODEL": model} | (self.report(model, (0.85 * span[1], span[1])) if report else {})
+
+    def _texts(self, *names: str) -> list[str]:
+        return [f"--{name.lower()}={value}" for name in names if (value := self._get("String", name))]
+
+    def _lists(self, *names: str) -> list[str]:
+        return [f"--{name.lower()}={value}" for name in names for value in self._listed(name)]
+
+    def _layers(self, *names: str) -> list[str]:
+        return [f"--{name.lower()}={path}" for name in names if (path := self._exported(name))]
+
+    def _change_flags(self) -> list[str]:
+        if (dates := self._listed("CHANGE")) and len(dates) != 2:
+            raise core.QgsProcessingException("A change needs two dates with a comma between them, as 2010, 2020.")
+        return ["--change", *dates] if dates else []
+
+    def _area_flags(self) -> list[str]:
+        flags = [
+            f"--area-unit={unit}"
+            for k, unit in enumerate(AREA_UNITS.values())
+            if k == self._get("Enum", "AREA_UNIT") and unit
+        ]
+        raster, field = self._get("RasterLayer", "WEIGHTS"), self._get("String", "WEIGHT_FIELD")
+        if raster and field:
+            raise core.QgsProcessingException("Give the weights as a raster or as a field, and not as both.")
+        return flags + ([f"--weights={raster.source() if raster else field}"] if raster or field else [])
+
+    def report(self, model: str, span: tuple[float, float]) -> dict[str, Any]:
         self._feedback.setProgressText("Writing the report")
+        flags = [*self._texts("TITLE", "UNITS", "LEVEL"), *self._lists("EXCEED"), *self._layers("MASK", "AREAS")]
+        flags += [*self._area_flags(), *self._raster_flags(), *["--plots"] * self._get("Boolean", "PLOTS")]
         run(
-            [
-                "report",
-                *self._mask_flags(),
-                *["--plots"] * self._get("Boolean", "PLOTS"),
-                f"--out={report}",
-                "--overwrite",
-                "--",
-                model,
-            ],
+            ["report", *flags, f"--out={(path := self._get('FileOutput', 'REPORT'))}", "--overwrite", "--", model],
             self._feedback,
-            (0.85 * span[1], span[1]),
+            span,
         )
-        return {"MODEL": model, "REPORT": report}
+        return {"REPORT": path}
+
+    def summary(self, model: str, progress: float) -> dict[str, Any]:
+        return json.loads(run(["summary", "--json", "--", model], self._feedback, (progress, progress)))
 
     def map(
         self, model: str, span: tuple[float, float], layers: Sequence[str] = (), hull: bool = False
@@ -110,38 +139,47 @@ class Job:
 
         With ``hull``, the map is the outline of the plots, unless there is a mask or an extent.
         """
-        folder, mask = self._get("String", "MAPS"), self._mask_flags()
+        folder, mask = self._get("String", "MAPS"), self._layers("MASK")
         flags = self._raster_flags() + mask
         if hull and not mask and self._get("Extent", "EXTENT").isNull():
             flags.append("--mask=hull")
         if size := self._get("Double", "PIXEL_SIZE"):
             flags.append(f"--resolution={size!r}")
         if not self._get("Extent", "EXTENT").isNull():
-            summary = json.loads(run(["summary", "--json", "--", model], self._feedback, (span[0], span[0])))
-            crs = core.QgsCoordinateReferenceSystem.fromWkt(summary["crs"] or "")
+            crs = core.QgsCoordinateReferenceSystem.fromWkt(self.summary(model, span[0])["crs"] or "")
             extent = self._algorithm.parameterAsExtent(self._parameters, "EXTENT", self._context, crs)
             flags += [
                 "--bounds",
                 *map(repr, (extent.xMinimum(), extent.yMinimum(), extent.xMaximum(), extent.yMaximum())),
             ]
         flags += [f"--layer={name}" for name in [*layers, *self._listed("LAYERS")]]
-        flags += [f"--{name.lower()}={value}" for name in ("AT", "QUANTILES", "EXCEED") for value in self._listed(name)]
+        flags += self._lists("AT", "QUANTILES", "EXCEED") + self._change_flags()
         output = run(["map", *flags, f"--out={folder}", "--overwrite", "--progress", "--", model], self._feedback, span)
         load_styled(output.splitlines(), self._context)
         return {"MAPS": folder}
 
     def predict(self) -> dict[str, Any]:
-        return self._features("predict", "POINTS", [])
+        return self._features("predict", [], self._required("POINTS"))
 
     def totals(self) -> dict[str, Any]:
-        flags = [f"--at={each}" for each in self._listed("AT")]
-        if unit := list(AREA_UNITS.values())[self._get("Enum", "AREA_UNIT")]:
-            flags.append(f"--area-unit={unit}")
-        return self._features("totals", "POLYGONS", flags)
+        flags = self._lists("AT") + self._change_flags() + self._area_flags() + self._layers("CELLS")
+        return self._features("totals", flags, self._required("POLYGONS"))
+
+    def next_plots(self) -> dict[str, Any]:
+        flags = [
+            f"--n={self._get('Int', 'N')}",
+            *self._texts("THRESHOLD"),
+            *self._lists("AT"),
+            *self._layers("MASK", "CANDIDATES"),
+        ]
+        results = self._features("next-plots", flags)
+        if picture := self._get("FileOutput", "PICTURE"):
+            results["PICTURE"] = shutil.copy(self._scratch / "output.png", picture)
+        return results
 
     def validate(self) -> dict[str, Any]:
         text = run(
-            ["validate", *self._raster_flags(), *self._mask_flags(), "--", self.saved()], self._feedback, (0, 100)
+            ["validate", *self._raster_flags(), *self._layers("MASK"), "--", self.saved()], self._feedback, (0, 100)
         )
         (table, _, verdict), path = text.strip().rpartition("\n\n"), self._get("FileOutput", "OUTPUT")
         self._feedback.pushInfo(verdict)
@@ -150,9 +188,9 @@ class Job:
         )
         return {"OUTPUT": path}
 
-    def _features(self, command: str, source: str, flags: list[str]) -> dict[str, Any]:
-        """Return a copy of the source, with the columns that this command adds."""
-        written, inputs = self._scratch / "output.gpkg", [self.saved(), self._required(source)]
+    def _features(self, command: str, flags: list[str], *sources: str) -> dict[str, Any]:
+        """Return the features that this command writes."""
+        written, inputs = self._scratch / "output.gpkg", [self.saved(), *sources]
         run([command, *flags, *self._raster_flags(), f"--out={written}", "--", *inputs], self._feedback, (0, 90))
         layer = core.QgsVectorLayer(str(written), command, "ogr")
         kept, fields = [k for k in layer.attributeList() if k not in layer.primaryKeyAttributes()], core.QgsFields()

@@ -3,7 +3,7 @@
 from processing.core.ProcessingConfig import ProcessingConfig, Setting
 from qgis.core import QgsApplication, QgsProcessingProvider
 
-from ._algorithms import AutomaticMap, Fit, FitAndMap, Map, Predict, TotalsByPolygon, Validate
+from ._algorithms import AutomaticMap, Fit, FitAndMap, Map, NextPlots, Predict, Report, TotalsByPolygon, Validate
 from ._command import SETTING
 
 
@@ -26,7 +26,7 @@ class Provider(QgsProcessingProvider):
         ProcessingConfig.removeSetting(SETTING)
 
     def loadAlgorithms(self) -> None:
-        for algorithm in (AutomaticMap, Fit, Map, Predict, FitAndMap, TotalsByPolygon, Validate):
+        for algorithm in (AutomaticMap, Fit, Map, Predict, FitAndMap, TotalsByPolygon, Validate, NextPlots, Report):
             self.addAlgorithm(algorithm())
 
 

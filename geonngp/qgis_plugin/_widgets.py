@@ -6,10 +6,12 @@ from typing import Any
 from qgis import core
 
 FAMILIES = ["gaussian", "binomial", "poisson", "negative_binomial", "student_t", "gamma", "beta", "tweedie", "hurdle"]
-FAMILIES += ["one that suits the values"]
+UNSTATED = "one that suits the values"
+FAMILIES += [UNSTATED, "categorical", "ordinal"]
 TRANSFORMS = {"none": "{}", "square root": "sqrt({})", "log": "log({})", "log(1 + y)": "log1p({})"}
 TRANSFORMS |= {"Box-Cox (learnt)": "boxcox({})", "Yeo-Johnson (learnt)": "yeojohnson({})", "logit": "logit({})"}
 TRANSFORMS |= {"a percentage, from 0 to 100": "bounded({}, 0, 100)"}
+KINDS = {"numbers, or classes as text": "", "classes as codes": "categorical", "ordered classes": "ordinal"}
 LAST_FIT = "geonngp/last_fit"
 AREA_UNITS = {"ha": "ha", "m2": "m2", "km2": "km2", "the coordinates' own unit": "planar", "acre": "acre"}
 AREA_UNITS |= {"no area: give means, and no totals": ""}
@@ -51,7 +53,26 @@ def _rasters(label: str) -> Any:
 
 
 def _at() -> Any:
-    return _text("AT", "Depths or dates, for a fit along one (with commas)")
+    return _text("AT", "Depths or dates, or intervals as 0-5, for a fit along one (with commas)")
+
+
+def _change() -> Any:
+    return _text("CHANGE", "Change between two dates, as 2010, 2020")
+
+
+def _polygons(name: str, label: str, optional: bool = True) -> Any:
+    return core.QgsProcessingParameterFeatureSource(name, label, [_Source.TypeVectorPolygon], optional=optional)
+
+
+def _points(name: str, label: str) -> Any:
+    return core.QgsProcessingParameterFeatureSource(name, label, [_Source.TypeVectorPoint], optional=True)
+
+
+def _per_area() -> list[Any]:
+    return [
+        core.QgsProcessingParameterEnum("AREA_UNIT", "The outcome is per", list(AREA_UNITS), defaultValue=5),
+        core.QgsProcessingParameterRasterLayer("WEIGHTS", "Weights: a raster of counts, such as people", optional=True),
+    ]
 
 
 def points(label: str) -> Any:
@@ -60,6 +81,13 @@ def points(label: str) -> Any:
 
 def plots() -> list[Any]:
     return [points("Plots"), _field("RESPONSE", "Response")]
+
+
+def kinds_of_response() -> list[Any]:
+    return [
+        core.QgsProcessingParameterEnum("KIND", "The response holds", list(KINDS), defaultValue=0),
+        _field("PARTS", "Further parts of a whole, as silt and clay beside sand", allowMultiple=True, optional=True),
+    ]
 
 
 def covariate_rasters() -> list[Any]:
@@ -75,7 +103,7 @@ def seed() -> Any:
 
 
 def mask() -> Any:
-    return core.QgsProcessingParameterFeatureSource("MASK", "Mask", [_Source.TypeVectorPolygon], optional=True)
+    return _polygons("MASK", "Mask")
 
 
 def fit_outputs() -> list[Any]:
@@ -109,8 +137,9 @@ def fit() -> list[Any]:
         _field("CLASSES", "Fields of classes, such as land cover", **many),
         *covariate_rasters(),
         _text("VARYING", "Covariates whose effect varies (names, with commas)"),
-        core.QgsProcessingParameterEnum("FAMILY", "Family", FAMILIES, defaultValue=len(FAMILIES) - 1),
+        core.QgsProcessingParameterEnum("FAMILY", "Family", FAMILIES, defaultValue=FAMILIES.index(UNSTATED)),
         *advanced(
+            kinds_of_response()[1],
             _text("CURVES", "Covariates whose effect may be curved (names, with commas)"),
             _field("GROUPS", "Fields of groups, such as crews or villages", **many),
             _text("TERMS", "Further terms, as forest(ndvi, dem) + focal(ndvi, 500)"),
@@ -144,6 +173,7 @@ def map_() -> list[Any]:
 def map_options() -> list[Any]:
     return advanced(
         _at(),
+        _change(),
         _text("QUANTILES", "Quantiles, as 0.1, 0.9"),
         _text("EXCEED", "Map the chance above these values (with commas)"),
     )
@@ -151,8 +181,40 @@ def map_options() -> list[Any]:
 
 def totals() -> list[Any]:
     return [
-        core.QgsProcessingParameterFeatureSource("POLYGONS", "Polygons", [_Source.TypeVectorPolygon]),
-        core.QgsProcessingParameterEnum("AREA_UNIT", "The outcome is per", list(AREA_UNITS), defaultValue=5),
-        *advanced(_at()),
+        _polygons("POLYGONS", "Polygons", optional=False),
+        *_per_area(),
+        *advanced(
+            _points("CELLS", "Cells: points with the covariates, in place of rasters"),
+            _text("WEIGHT_FIELD", "Field of weights, of the cells or else of the polygons"),
+            _at(),
+            _change(),
+        ),
         core.QgsProcessingParameterFeatureSink("OUTPUT", "Totals"),
+    ]
+
+
+def next_plots() -> list[Any]:
+    return [
+        _Number("N", "Number of plots", _Number.Type.Integer, defaultValue=20, minValue=1),
+        mask(),
+        _Number("THRESHOLD", "Threshold that the map is to be told apart from", _Number.Type.Double, optional=True),
+        *advanced(_points("CANDIDATES", "Points to choose among"), _at()),
+        core.QgsProcessingParameterFeatureSink("OUTPUT", "Next plots"),
+        core.QgsProcessingParameterFileDestination(
+            "PICTURE", "The doubt before and after", "PNG (*.png)", optional=True
+        ),
+    ]
+
+
+def report() -> list[Any]:
+    return [
+        _text("TITLE", "Title"),
+        _text("UNITS", "Units of the outcome, as Mg/ha"),
+        _Number("LEVEL", "Level of the intervals", _Number.Type.Double, defaultValue=0.95, minValue=0, maxValue=1),
+        _text("EXCEED", "Map the chance above these values (with commas)"),
+        mask(),
+        _polygons("AREAS", "Areas for a table"),
+        *_per_area(),
+        fit_outputs()[0],
+        core.QgsProcessingParameterFileDestination("REPORT", "Report", "HTML files (*.html)"),
     ]

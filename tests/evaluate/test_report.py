@@ -5,10 +5,11 @@ import re
 import shutil
 import subprocess
 
+import geopandas as gpd
 import numpy as np
 import pytest
 import shapely
-from helpers import make_plots, quick
+from helpers import UTM, make_plots, quick
 
 import geonngp as gn
 from geonngp.evaluate.report._viewer import SCRIPT, STYLE, viewer
@@ -123,3 +124,33 @@ def test_a_report_holds_no_plot_unless_it_is_asked_to(plots, tmp_path):
     }
     corners = shapely.get_coordinates(rough_hull_of(plots.get_coordinates().to_numpy(), fit._data.projection).shape)
     assert not (corners % 100).any()
+
+
+def test_a_report_for_a_client_has_what_was_asked_for(svc, tmp_path):
+    shapes = [shapely.box(500_000, 5_000_000, 505_000, 5_010_000), make_plots().geometry[0].buffer(5)]
+    areas, asked = (
+        gpd.GeoDataFrame({"name": ["<i>West</i>", "Yard"]}, geometry=shapes, crs=UTM),
+        {"level": 0.9, "area_unit": "ha"},
+    )
+    page = svc.report(tmp_path / "r.html", title="Oak & <ash>", units="t/<ha>", exceed=[100], areas=areas, **asked)
+    text, source, right = text_of(page), page.read_text(), svc.area_summary(areas, **asked).iloc[0]
+    assert "<h1>Oak &amp; &lt;ash&gt;</h1>" in source and "<i>" not in source and "<ha>" not in source
+    rows = [re.findall(r"<td[^>]*>(.*?)</td>", row) for row in source.split("<tr>")]
+    rows = {html.unescape(row[0]): row[1:] for row in rows if row}
+    assert rows["<i>West</i>"][:3] == [
+        "5,000",
+        f"{right['mean']:.3g}",
+        f"{right['mean_lower']:.3g} to {right['mean_upper']:.3g}",
+    ]
+    assert rows["Yard"][-2:] == ["1", "–"] and "90% interval" in text and "95% of new" not in text
+    data = json.loads(html.unescape(re.search('data-map="([^"]*)"', source)[1]))
+    assert (
+        "prob_above_100" in [each["name"] for each in data["layers"]]
+        and data["layers"][0]["legend"] == "median, in t/<ha>"
+    )
+    assert data["shape"][0] * data["pixel"] == pytest.approx(11_000, rel=0.01)  # the raster's side
+    whole = svc.validate(shapely.box(499_500, 4_999_500, 510_500, 5_010_500)).loc["whole map"]
+    assert list(map(float, rows["RMSE (t/<ha>)"][:2])) == pytest.approx(
+        [whole["rmse"], whole["regression_rmse"]], rel=0.02
+    )
+    assert float(rows["R²"][0]) == pytest.approx(1 - whole["rmse"] ** 2 / make_plots()["biomass"].var(), abs=0.1)

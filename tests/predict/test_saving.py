@@ -50,9 +50,9 @@ def test_arviz_takes_the_posterior(svc):
 @pytest.mark.parametrize("path", sorted(FIXTURES.glob("simulated_v*.nc")), ids=lambda path: path.stem)
 def test_fits_of_every_released_format_still_open(path):
     fit, expected = gn.load(path), pd.read_csv(path.with_suffix(".csv"))
-    np.testing.assert_allclose(
-        fit.predict(expected)[["median", "ci_width"]], expected[["median", "ci_width"]], rtol=1e-4
-    )
+    layers = expected.filter(regex="(median|ci_width|entropy)$")
+    np.testing.assert_allclose(fit.predict(expected)[list(layers)], layers, rtol=1e-4)
+    assert layers.size
 
 
 def test_there_is_a_fixture_of_the_current_format():

@@ -155,9 +155,9 @@ def test_from_a_csv_of_many_zeros_and_two_rasters_to_styled_maps_totals_and_a_re
 
     outputs = [f"MAPS={tmp_path / 'maps'}", f"REPORT={tmp_path / 'report.html'}"]
     algorithm("automaticmap", f"POINTS={tows}", "RESPONSE=density", f"RASTERS={depth}", f"RASTERS={other}", *outputs)
-    assert gn.load(tmp_path / "fit.nc").recipe["family"] == "hurdle"
+    assert gn.load(tmp_path / "fit.nc").recipe["auto"]
     assert {path.stem for path in (tmp_path / "maps").glob("*.qml")} == {"median", "ci_width", "novelty"}
-    assert "auto=True chose a hurdle" in (tmp_path / "report.html").read_text()
+    assert "The map is a stack" in (tmp_path / "report.html").read_text()
     algorithm(
         "totalsbypolygon", f"POLYGONS={tmp_path / 'halves.gpkg'}", "AREA_UNIT=2", f"OUTPUT={tmp_path / 'totals.gpkg'}"
     )

@@ -9,7 +9,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 from scipy.special import ndtri
 
-from geonngp.evaluate._scores import are_presences, reliability
+from geonngp.evaluate._scores import are_probabilities, reliability
 from geonngp.model.data._training import TrainingData
 from geonngp.predict._predictor import Predictor
 
@@ -50,16 +50,22 @@ def as_map(axes: Any) -> None:
     axes.set_axis_off()
 
 
-def per_outcome(
-    data: TrainingData, table: pd.DataFrame, width: float = 4.8, transformed: bool = False
+def per_panel(
+    table: pd.DataFrame, titles: pd.Series, width: float = 4.8
 ) -> tuple[Figure, Iterator[tuple[Any, pd.DataFrame]]]:
-    groups = list(table.groupby("outcome"))
+    """Make a panel for each title, and pair it with its rows."""
+    groups = list(table.groupby(titles.to_numpy(), sort=False))
     figure, axes = panels(len(groups), 2, width, 3.9)
-    for each, (outcome, _) in zip(axes, groups):
-        design = data.design
-        formula = design.formulas[design.outcomes.index(outcome) if isinstance(outcome, str) else outcome]  # type: ignore[index]
-        title(each, formula.response_text if transformed else formula.outcome)
+    for each, (text, _) in zip(axes, groups):
+        title(each, str(text))
     return figure, zip(axes, (own for _, own in groups))
+
+
+def per_outcome(
+    data: TrainingData, checks: pd.DataFrame, width: float = 4.8
+) -> tuple[Figure, Iterator[tuple[Any, pd.DataFrame]]]:
+    checks = checks.sort_values("outcome", kind="stable")
+    return per_panel(checks, checks["outcome"].map(data.design.outcomes.__getitem__), width)
 
 
 def _dots(count: int) -> dict[str, Any]:
@@ -69,6 +75,7 @@ def _dots(count: int) -> dict[str, Any]:
 def plot_observed(data: TrainingData, checks: pd.DataFrame, plots: bool = True) -> Figure:
     figure, parts = per_outcome(data, checks)
     for axes, own in parts:
+        own = own.assign(mean=own["mean"] / own["trials"], observed=own["observed"] / own["trials"])
         if plots:
             axes.scatter(own["mean"], own["observed"], color=BLUE, alpha=0.35, **_dots(len(own)))
         groups = own.groupby(own["mean"].rank(method="first") * np.clip(len(own) // 10, 1, _GROUPS) // (len(own) + 1))
@@ -85,8 +92,8 @@ def plot_coverage(predictor: Predictor, checks: pd.DataFrame) -> Figure:
     figure, parts = per_outcome(predictor.data, checks)
     levels = np.linspace(0, 1, 41)
     for axes, own in parts:
-        if are_presences(predictor, own):
-            _draw_reliability(axes, reliability(own))
+        if are_probabilities(predictor, own):
+            _draw_reliability(axes, reliability(own), "right" if predictor.data.design.labels else "present")
             continue
         noise = 2 * np.sqrt(levels * (1 - levels) / len(own))
         axes.fill_between(levels, levels - noise, levels + noise, color=GREY, alpha=0.35, label="expected by chance")
@@ -96,10 +103,10 @@ def plot_coverage(predictor: Predictor, checks: pd.DataFrame) -> Figure:
     return figure
 
 
-def _draw_reliability(axes: Any, groups: pd.DataFrame) -> None:
+def _draw_reliability(axes: Any, groups: pd.DataFrame, what: str) -> None:
     axes.axline((0, 0), slope=1, color="black", linewidth=0.8)
     axes.errorbar(groups["predicted"], groups["observed"], 2 * groups["error"], fmt="o-", color=BLUE, markersize=4)
-    axes.set(xlabel="predicted probability", ylabel="share present", xlim=(0, None), ylim=(0, None))
+    axes.set(xlabel="predicted probability", ylabel=f"share {what}", xlim=(0, None), ylim=(0, None))
 
 
 def plot_residuals(data: TrainingData, checks: pd.DataFrame) -> Figure:

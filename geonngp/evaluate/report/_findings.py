@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.stats import chi2
 
-from geonngp.evaluate._scores import are_presences, reliability
+from geonngp.evaluate._scores import are_probabilities, reliability
 from geonngp.evaluate._validation import Validation
 from geonngp.predict._predictor import Predictor
 
@@ -24,31 +24,35 @@ class Finding(NamedTuple):
     good: bool | None  # None where the answer is neither good nor bad
 
 
-def interval_findings(predictor: Predictor, checks: pd.DataFrame, held_out: bool) -> list[Finding]:
+def interval_findings(predictor: Predictor, checks: pd.DataFrame, held_out: bool, level: float = 0.95) -> list[Finding]:
     findings, outcomes = [], predictor.data.design.outcomes
     how = "held-out observations" if held_out else "observations, each predicted from the other sites,"
     for outcome, own in checks.groupby("outcome"):
         name = f" of {outcomes[outcome]}" if len(outcomes) > 1 else ""  # type: ignore[index]
-        if are_presences(predictor, own):
-            findings.append(_probability_finding(own, how))
+        if are_probabilities(predictor, own):
+            findings.append(
+                _probability_finding(
+                    own, how, "in their likeliest class" if predictor.data.design.labels else "present"
+                )
+            )
             continue
-        coverage = float((np.abs(own["pit"] - 0.5) <= 0.475).mean())  # fair to counts and zeros too
+        coverage = float((np.abs(own["pit"] - 0.5) <= level / 2).mean())  # fair to counts and zeros too
         inside = own["observed"].between(own["lower"], own["upper"]).mean()
-        slack = max(_TOLERATED, 2.5 * np.sqrt(0.95 * 0.05 / len(own)))
-        good = abs(coverage - 0.95) <= slack
+        slack = max(_TOLERATED, 2.5 * np.sqrt(level * (1 - level) / len(own)))
+        good = abs(coverage - level) <= slack
         answer = (
-            "Yes." if good else "No: they are too narrow." if coverage < 0.95 else "They are wider than they need be."
+            "Yes." if good else "No: they are too narrow." if coverage < level else "They are wider than they need be."
         )
-        detail = f"Of {len(own):,} {how} {inside:.1%} lie inside their 95% interval."
+        detail = f"Of {len(own):,} {how} {inside:.1%} lie inside their {100 * level:g}% interval."
         if inside > coverage + _TOLERATED / 2:
-            detail += " Whole numbers and zeros often fall on a limit, so a true interval holds more than 95%."
+            detail += " Whole numbers and zeros often fall on a limit, so a true interval holds more than its level."
         if not held_out:
             detail += " This tests places among the data; the next answer is for the whole map."
         findings.append(Finding(f"Are the intervals{name} honest?", answer, detail, bool(good)))
     return findings
 
 
-def _probability_finding(checks: pd.DataFrame, how: str) -> Finding:
+def _probability_finding(checks: pd.DataFrame, how: str, what: str) -> Finding:
     """Judge predicted probabilities, since an interval for 0 or 1 can hardly miss.
 
     So plots with like probabilities are grouped, and their presences counted.
@@ -59,7 +63,7 @@ def _probability_finding(checks: pd.DataFrame, how: str) -> Finding:
     good = bool(probability > _UNLIKELY or np.sqrt((gaps**2).mean()) <= _TOLERATED)
     detail = (
         f"{len(checks):,} {how} were put in {len(groups)} groups by their probability. In the group that is furthest "
-        f"off, {worst['predicted']:.0%} were expected to be present, and {worst['observed']:.0%} were."
+        f"off, {worst['predicted']:.0%} were expected to be {what}, and {worst['observed']:.0%} were."
     )
     return Finding(
         "Are the probabilities honest?", "Yes." if good else "No: they do not match what was found.", detail, good

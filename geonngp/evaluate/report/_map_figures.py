@@ -2,55 +2,32 @@
 
 import textwrap
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import xarray as xr
+from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
+from matplotlib.patches import Patch
 from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
+from scipy.spatial import cKDTree
 
 from geonngp._types import Array
 from geonngp.evaluate.report._figures import as_map, panels, title
 from geonngp.io._crs import as_crs
-from geonngp.io._geotiff import RAMPS, color_limits
 from geonngp.io._grid import Grid
+from geonngp.io._regions import Region
+from geonngp.io._styles import CLASSES, RAMPS, Palette, color_limits
 from geonngp.io.rasters._focal import cell_size
 from geonngp.model.data._training import TrainingData
 from geonngp.nngp._search import unique_rows
-from geonngp.predict._extent import typical_along
+from geonngp.predict._next_plots import Proposal
 from geonngp.predict._predictor import Predictor
-from geonngp.predict._query import DISTANCE, NOVELTY, choose_layers, ramp_of
+from geonngp.predict._query import choose_layers
+from geonngp.predict._slices import choose_slices, usual_slice
 
 _MOST_PLOTS = 4000
-_WORDS = {"median": "median", "mean": "mean", "sd": "standard deviation", "lower": "lower end of the interval"}
-_WORDS |= {"upper": "upper end of the interval", "ci_width": "width of the interval"}
-_PIXELS = 350
-
-
-class Legend(NamedTuple):
-    ramp: str
-    text: str  # with the unit
-
-
-def legend_of(predictor: Predictor, name: str, scale: str) -> Legend:
-    extra = {key: each for k in range(len(predictor.outcomes)) for key, each in predictor.extra_layers(k).items()}
-    layer = (extra | choose_layers(predictor) | choose_layers(predictor, [DISTANCE, NOVELTY])).get(name)
-    if layer is None:
-        return (
-            Legend("probability", "chance")
-            if "prob_above_" in name
-            else Legend("value", "quantile, in the outcome's unit")
-        )
-    if isinstance(layer.statistic, float):
-        return Legend("probability", "chance")
-    if layer.kind not in ("value", "signed"):
-        return Legend(layer.kind, layer.legend)
-    outcome, own = predictor.outcomes[layer.outcome], predictor.data.design.outcomes[layer.outcome]
-    if scale == "model":
-        unit = f"in units of {outcome.model_unit or own}"
-    else:
-        unit = "as a chance" if outcome.kind == "proportion" else f"in units of {own}"
-    return Legend(ramp_of(layer), f"{_WORDS[str(layer.statistic)]}, {layer.legend or unit}")
+_PIXELS, _LEGEND_ROWS = 350, 20
 
 
 def grid_of(maps: xr.Dataset | xr.DataArray) -> Grid:
@@ -81,32 +58,49 @@ def scale_bar(grid: Grid) -> tuple[float, str]:
     return length / pixel_length(grid), words + (" at the middle" if grid.crs and grid.crs.is_geographic else "")
 
 
+def _mesh(axes: Any, layer: xr.DataArray, values: Array, name: str, **colors: Any) -> Any:
+    (height, width), t = layer.shape, layer.rio.transform()
+    columns, rows = np.meshgrid(np.arange(width + 1), np.arange(height + 1))
+    as_map(axes)
+    title(axes, name)
+    return axes.pcolormesh(
+        t.c + t.a * columns + t.b * rows, t.f + t.d * columns + t.e * rows, values, rasterized=True, **colors
+    )
+
+
 def _draw(
     figure: Figure, axes: Any, layer: xr.DataArray, name: str, ramp: str, limits: tuple[float, float], unit: str = ""
 ) -> None:
-    (height, width), t = layer.shape, layer.rio.transform()
-    columns, rows = np.meshgrid(np.arange(width + 1), np.arange(height + 1))
-    x, y = t.c + t.a * columns + t.b * rows, t.f + t.d * columns + t.e * rows
-    mesh = axes.pcolormesh(x, y, layer.to_numpy(), cmap=RAMPS[ramp], vmin=limits[0], vmax=limits[1], rasterized=True)
+    mesh = _mesh(axes, layer, layer.to_numpy(), name, cmap=RAMPS[ramp], vmin=limits[0], vmax=limits[1])
     figure.colorbar(mesh, ax=axes, shrink=0.8).set_label(textwrap.fill(unit, 32), fontsize=8, parse_math=False)
-    as_map(axes)
-    title(axes, name)
+
+
+def _draw_classes(axes: Any, layer: xr.DataArray, name: str, palette: Palette) -> None:
+    colors, count = palette.colors / 255, len(palette.names)
+    _mesh(
+        axes, layer, palette.positions(layer.to_numpy()), name, cmap=ListedColormap(colors), vmin=-0.5, vmax=count - 0.5
+    )
+    place = {"loc": "center left", "bbox_to_anchor": (1, 0.5), "ncols": 1 + count // _LEGEND_ROWS}
+    legend = axes.legend([Patch(color=each) for each in colors], ["-"] * count, frameon=False, fontsize=8, **place)
+    for text, label in zip(legend.get_texts(), palette.names):  # a legend would hide a name that starts with _
+        text.set(text=label[:40], parse_math=False)
 
 
 def figure_options(predictor: Predictor, layers: Sequence[str] | None, options: dict[str, Any]) -> dict[str, Any]:
     """Complete the options of a map so that it suits a figure. With periods, it is of the last by default."""
-    data, periods = predictor.data, predictor.data.design.periods
-    usual: dict[str, Any] = {"times": periods.labels()[-1:] if periods else None}
-    if data.design.along:
-        usual["at"] = data.design.along.coordinate([typical_along(data)])
+    data, named = predictor.data, {"times", "at", "change"} & set(options)
+    usual = dict.fromkeys(("times", "at")) if named else usual_slice(data)
     if not {"like", "resolution", "crs"} & set(options):
-        usual["resolution"] = float(f"{np.ptp(data.projection.flat(data.sites), axis=0).max() / _PIXELS:.2g}")
-    chosen = choose_layers(predictor, layers, options.get("exceed"), options.get("quantiles"), brief=True)
+        outline = options["mask"].outline() if isinstance(options.get("mask"), Region) else data.sites
+        usual["resolution"] = float(f"{np.ptp(data.projection.flat(outline), axis=0).max() / _PIXELS:.2g}")
+    slices = choose_slices(data, *((usual | options).get(name) for name in ("times", "at", "change")))
+    chosen = choose_layers(predictor, layers, options.get("exceed"), options.get("quantiles"), True, slices)
     return usual | options | {"layers": list(chosen)}
 
 
 def plot_layers(predictor: Predictor, maps: xr.Dataset, with_plots: bool = True) -> Figure:
-    catalog = {str(name): legend_of(predictor, str(name), maps.attrs["scale"]) for name in maps.data_vars}
+    catalog = {str(name): (each.attrs["ramp"], each.attrs["long_name"]) for name, each in maps.data_vars.items()}
+    palette = Palette(predictor.data.design.labels, predictor.data.design.ordered)
     slices = {"": maps}
     for axis in set(maps.dims) - {"x", "y"}:
         slices = {
@@ -120,7 +114,10 @@ def plot_layers(predictor: Predictor, maps: xr.Dataset, with_plots: bool = True)
     plots = grid.places(*plot_cells(predictor.data, grid).T) if with_plots else np.empty((0, 2))
     for each, (when, values, name) in zip(axes, items):
         ramp, unit = catalog[name]
-        _draw(figure, each, values, name + when, ramp, color_limits(maps[name].to_numpy(), ramp), unit)
+        if ramp == CLASSES:
+            _draw_classes(each, values, name + when, palette)
+        else:
+            _draw(figure, each, values, name + when, ramp, color_limits(maps[name].to_numpy(), ramp), unit)
         each.scatter(
             *plots.T, s=float(np.clip(300 / max(len(plots), 1), 0.15, 4)), color="black", alpha=0.6, linewidths=0
         )
@@ -135,6 +132,31 @@ def _add_scale_bar(axes: Any, grid: Grid) -> None:
     length = pixels * np.hypot(grid.transform.a, grid.transform.d)
     place = {"bbox_to_anchor": (0, 0), "bbox_transform": axes.transAxes, "fontproperties": {"size": 8}}
     axes.add_artist(AnchoredSizeBar(axes.transData, length, words, "upper left", frameon=False, sep=3, **place))
+
+
+def plot_doubt(data: TrainingData, proposal: Proposal, threshold: float | None) -> Figure:
+    """Draw the doubt before and after the next plots. Old plots are dots, and new ones have their numbers."""
+    (figure, axes), (x, y) = panels(2, 2, 6.0, 5.2), proposal.places.T
+    doubts = np.array([proposal.before, proposal.after]) ** (0.5 if threshold is None else 1)
+    old = data.projection.flat(unique_rows(data.observed_places)[0])
+    grid = np.meshgrid(*(np.linspace(each.min(), each.max(), _PIXELS) for each in (x, y)))
+    tree = cKDTree(proposal.places)
+    distances, nearest = tree.query(np.stack(grid, axis=-1))
+    far = distances > 1.2 * np.quantile(tree.query(proposal.places, 2)[0][:, 1], 0.98)
+    less = f"After {len(proposal.chosen):,} more plots: {proposal.plots['cumulative'].iloc[-1]:.0%} less doubt"
+    for each, own, words in zip(axes, doubts, ("Now", less)):
+        colors = {"cmap": RAMPS["spread"], "vmin": 0, "vmax": np.quantile(doubts[0], 0.995)}
+        mesh = each.pcolormesh(*grid, np.where(far, np.nan, own[nearest]), rasterized=True, **colors)
+        each.autoscale(False)
+        each.scatter(*old.T, s=float(np.clip(600 / len(old), 0.15, 5)), color="black", linewidths=0)
+        as_map(each)
+        title(each, words)
+    axes[1].scatter(x[proposal.chosen], y[proposal.chosen], s=90, color="white", edgecolors="black", clip_on=False)
+    for number, place in enumerate(proposal.places[proposal.chosen[:99]], 1):
+        axes[1].annotate(str(number), place, ha="center", va="center", fontsize=6)
+    label = "the map's standard error" if threshold is None else f"doubt about the side of {threshold:g}: p(1 − p)"
+    figure.colorbar(mesh, ax=axes, shrink=0.7, label=label)
+    return figure
 
 
 def plot_truth(truth: xr.Dataset, maps: xr.Dataset, plots: Array) -> Figure:

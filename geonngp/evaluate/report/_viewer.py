@@ -12,8 +12,8 @@ import xarray as xr
 from matplotlib import colormaps
 
 from geonngp._types import Array
-from geonngp.evaluate.report._map_figures import grid_of, legend_of, pixel_length, plot_cells
-from geonngp.io._geotiff import RAMPS, color_limits
+from geonngp.evaluate.report._map_figures import grid_of, pixel_length, plot_cells
+from geonngp.io._styles import CLASSES, RAMPS, Palette, color_limits
 from geonngp.predict._predictor import Predictor
 
 SCRIPT = resources.files(__package__).joinpath("viewer.js").read_text(encoding="utf-8")
@@ -24,6 +24,9 @@ STYLE = """
 #viewer .row { display: flex; flex-wrap: wrap; gap: .5rem; align-items: center; margin: .4rem 0 }
 #viewer select, #viewer button { font: inherit; padding: .25rem .6rem; max-width: 100% }
 #ends { display: flex; justify-content: space-between; font-size: .9rem } #value { min-height: 1.5em; margin: .3rem 0 }
+#ends.classes { justify-content: start; flex-wrap: wrap; gap: .2rem 1rem; margin-top: .5rem }
+#ends.classes span { border-left: 1rem solid; padding-left: .3rem } #viewer canvas[hidden] { display: none }
+@media screen { #viewer:not([hidden]) ~ .still { display: none } } @media print { #viewer { display: none } }
 """
 _PARTS = """
 <div class="row"><select id="layer" aria-label="Layer"></select>
@@ -41,7 +44,21 @@ def _packed(values: Array) -> str:
 
 
 def _layer(predictor: Predictor, maps: xr.Dataset, name: str) -> dict[str, Any]:
-    values, (ramp, text) = maps[name].to_numpy().astype(float).ravel(), legend_of(predictor, name, maps.attrs["scale"])
+    values, ramp, text = (
+        maps[name].to_numpy().astype(float).ravel(),
+        maps[name].attrs["ramp"],
+        maps[name].attrs["long_name"],
+    )
+    if ramp == CLASSES:
+        palette = Palette(predictor.data.design.labels, predictor.data.design.ordered)
+        numbers = np.nan_to_num(palette.positions(values), nan=_STEPS + 1).astype("<u2")
+        return {
+            "name": name,
+            "legend": text,
+            "classes": palette.names,
+            "colors": _packed(palette.colors),
+            "codes": _packed(numbers),
+        }
     known = np.isfinite(values)
     unit = float(np.median(np.abs(values[known]))) / 100 or 1.0
     bent = np.arcsinh(values[known] / unit)  # so that small values keep their digits beside a few huge ones

@@ -14,16 +14,20 @@ const cellSize = () => view.zoom * Math.min(size.width / columns, size.height / 
 function chooseLayer() {
   layer = data.layers[part("layer").selectedIndex];
   codes = new Uint16Array(bytes(layer.codes).buffer);
-  const colors = bytes(layer.colors), image = new ImageData(columns, rows), [low, high] = layer.limits;
+  const colors = bytes(layer.colors), image = new ImageData(columns, rows), [low, high] = layer.limits ?? [];
   codes.forEach((code, cell) => {
-    const shade = Math.round(255 * Math.min(Math.max((valueAt(cell) - low) / (high - low), 0), 1));
+    const shade = layer.classes ? code : Math.round(255 * Math.min(Math.max((valueAt(cell) - low) / (high - low), 0), 1));
     if (code !== NO_VALUE) image.data.set(colors.subarray(4 * shade, 4 * shade + 4), 4 * cell);
   });
   [picture.width, picture.height] = [columns, rows];
   picture.getContext("2d").putImageData(image, 0, 0);
-  part("ramp").getContext("2d").putImageData(new ImageData(new Uint8ClampedArray(colors), 256), 0, 0);
-  const ends = [low, (low + high) / 2, high].map((end) => Object.assign(document.createElement("span"), { textContent: short(end, 3) }));
+  if (!layer.classes) part("ramp").getContext("2d").putImageData(new ImageData(new Uint8ClampedArray(colors), 256), 0, 0);
+  const labels = layer.classes ?? [low, (low + high) / 2, high].map((end) => short(end, 3));
+  const ends = labels.map((textContent) => Object.assign(document.createElement("span"), { textContent }));
+  if (layer.classes) ends.forEach((end, k) => { end.style.borderColor = `rgb(${colors.subarray(4 * k, 4 * k + 3)})`; });
   part("ends").replaceChildren(...ends);
+  part("ends").className = layer.classes ? "classes" : "";
+  part("ramp").hidden = Boolean(layer.classes);
   part("legend").textContent = layer.legend;
   draw();
 }
@@ -73,7 +77,7 @@ function read(event) {
   const [column, row] = cellUnder(event).map(Math.floor), [a, b, c, d, e, f] = data.transform, cell = row * columns + column;
   const known = column >= 0 && column < columns && row >= 0 && row < rows && codes[cell] !== NO_VALUE;
   const x = c + a * (column + 0.5) + b * (row + 0.5), y = f + d * (column + 0.5) + e * (row + 0.5);
-  part("value").textContent = known ? `${layer.name}: ${short(valueAt(cell), 3)} at x ${short(x, 7)}, y ${short(y, 7)}` : "No value here.";
+  part("value").textContent = known ? `${layer.name}: ${layer.classes?.[codes[cell]] ?? short(valueAt(cell), 3)} at x ${short(x, 7)}, y ${short(y, 7)}` : "No value here.";
 }
 
 function move(column, row) {

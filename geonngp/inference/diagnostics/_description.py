@@ -14,7 +14,6 @@ def description(posterior: Posterior) -> list[str]:
     process = f"; {posterior.model.kernel.name} kernel, {options.neighbors} neighbours" if design.varying else ""
     crs = "the sphere" if posterior.data.projection.sphere else crs_name(posterior.data.projection.crs)
     return [
-        f"Formula: {'; '.join(formula.text for formula in design.formulas)}",
         f"Model: {options.family}, {posterior.structure.describe(options.time)}{process}",
         f"Data: {len(posterior.rows.site):,} observations at {len(np.unique(posterior.rows.site)):,} sites",
         f"CRS: {crs}; ranges in {'metres' if posterior.data.projection.crs else 'its own unit'}",

@@ -70,17 +70,23 @@ def mean_effects(posterior: Posterior) -> pd.DataFrame:
     )
 
 
-def mean_effect_lines(posterior: Posterior) -> list[str]:
+def mean_effect_lines(effects: pd.DataFrame) -> list[str]:
     return [
         f"Mean effect of {term} over the plots: {row['effect']:.4g}"
         + f" (95% interval {row['lower']:.4g} to {row['upper']:.4g})" * bool(np.isfinite(row["lower"]))
-        for term, row in mean_effects(posterior).iterrows()
+        for term, row in effects.iterrows()
     ]
 
 
 class Effects:
-    def __init__(self, posterior: Posterior) -> None:
-        self._model, self._design, self._parts = posterior, posterior.data.design, list(average_coefficients(posterior))
+    """``parts`` are named coefficients of the same terms, in place of the posterior's own."""
+
+    def __init__(self, posterior: Posterior, parts: list[tuple[str, Array]] | None = None) -> None:
+        self._model, self._design, self._parts = (
+            posterior,
+            posterior.data.design,
+            parts or list(average_coefficients(posterior)),
+        )
         self._values = posterior.data.design.typical
         self.names = list(
             dict.fromkeys(name for formula in posterior.data.design.formulas for name in formula.covariates)

@@ -5,16 +5,17 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from matplotlib.figure import Figure
 
 from geonngp._types import Array
-from geonngp.evaluate.report._figures import BLUE, GREY, panels, per_outcome, title
-from geonngp.inference._posterior import Posterior, posterior_dataset, prior_dataset, rows_of
+from geonngp.evaluate.report._figures import BLUE, GREY, panels, per_panel, title
+from geonngp.inference._posterior import Posterior, rows_of
 from geonngp.inference.diagnostics._effects import Effects
 
 _MOST_PANELS = 18
-_POSITIVE = re.compile(r"(presence:|amount:)?(tau2|sigma2|range|phi|dispersion|drift|nu|df|odds_|a\[)")
-_DECAY = re.compile(r"(?:presence:|amount:)?phi\[")
+_POSITIVE = re.compile(r"(.*:)?(tau2|sigma2|range|phi|dispersion|drift|nu|df|odds_|gap_|a\[)")
+_DECAY = re.compile(r"(?:.*:)?phi\[")
 _MOST_COVARIATES, _MOST_LABELS = 9, 15
 
 
@@ -22,11 +23,11 @@ def _on_log_scale(name: str, draws: Array) -> bool:
     return bool(_POSITIVE.match(name)) and 0 < 20 * draws.min() < draws.max()
 
 
-def plot_traces(posterior: Posterior, summary: pd.DataFrame) -> Figure:
+def plot_traces(posterior: xr.Dataset, summary: pd.DataFrame) -> Figure:
     """Draw the traces, or with many parameters, of those that mix worst."""
     sizes = summary["ess_bulk"].dropna()
     shown = set(sizes[~sizes.index.str.match(_DECAY.pattern)].nsmallest(_MOST_PANELS).index)
-    rows = [(name, draws) for name, draws in rows_of(posterior_dataset(posterior)) if name in shown]
+    rows = [(name, draws) for name, draws in rows_of(posterior) if name in shown]
     figure, axes = panels(len(rows), 3, 3.4, 1.7)
     for each, (name, draws) in zip(axes, rows):
         each.plot(draws.T, linewidth=0.5, alpha=0.8)
@@ -35,22 +36,20 @@ def plot_traces(posterior: Posterior, summary: pd.DataFrame) -> Figure:
     return figure
 
 
-def plot_priors(posterior: Posterior, summary: pd.DataFrame) -> Figure:
+def plot_priors(posterior: xr.Dataset, prior: xr.Dataset | None, summary: pd.DataFrame) -> Figure:
     """Draw priors beside posteriors. The conjugate sampler has none: it sets its parameters by cross-validation."""
-    free, dataset = summary["ess_bulk"].notna(), prior_dataset(posterior.structure)
-    priors = {name: draws.ravel() for name, draws in rows_of(dataset)} if dataset else {}
-    rows = [
-        (name, draws.ravel()) for name, draws in rows_of(posterior_dataset(posterior)) if name in priors and free[name]
-    ]
+    free = summary["ess_bulk"].notna()
+    priors = {name: draws.ravel() for name, draws in rows_of(prior)} if prior else {}
+    rows = [(name, draws.ravel()) for name, draws in rows_of(posterior) if name in priors and free[name]]
     rows = [row for row in rows if not _DECAY.match(row[0])]
     rows = rows[:: -(-len(rows) // _MOST_PANELS) or 1]
     figure, axes = panels(len(rows), 3, 3.4, 2.0)
     for each, (name, draws) in zip(axes, rows):
         logged = _POSITIVE.match(name)
-        prior, draws = (np.log10(values) if logged else values for values in (priors[name], draws))
-        (low, high), (first, last) = np.quantile(prior, [0.03, 0.99]), np.quantile(draws, [0.003, 0.997])
+        before, draws = (np.log10(values) if logged else values for values in (priors[name], draws))
+        (low, high), (first, last) = np.quantile(before, [0.03, 0.99]), np.quantile(draws, [0.003, 0.997])
         limits = min(low, first), max(high, last)
-        for values, bins, color, label in ((prior, 25, GREY, "prior"), (draws, 60, BLUE, "posterior")):
+        for values, bins, color, label in ((before, 25, GREY, "prior"), (draws, 60, BLUE, "posterior")):
             counts, edges = np.histogram(values, bins, limits)
             each.stairs(
                 counts / max(counts.max(), 1),
@@ -95,7 +94,9 @@ def plot_effects(effects: Effects, terms: Sequence[str] | None = None) -> Figure
 
 
 def plot_variogram(posterior: Posterior, table: pd.DataFrame) -> Figure:
-    figure, parts = per_outcome(posterior.data, table, transformed=True)
+    labels = {each.outcome: each.response_text for each in posterior.data.design.formulas}
+    names = table["step"] if "step" in table else table["outcome"].map(labels)
+    figure, parts = per_panel(table, names)
     for axes, own in parts:
         axes.fill_between(
             own["distance"], own["lower"], own["upper"], color=GREY, alpha=0.35, label="the fit's 95% band"

@@ -7,9 +7,8 @@ import numpy as np
 from geonngp.evaluate.report._findings import Finding
 from geonngp.evaluate.report._page import Sections, figure_html
 from geonngp.inference._posterior import Posterior
-from geonngp.inference._predictor import PosteriorPredictor
-from geonngp.inference.diagnostics._description import description, summary_text
-from geonngp.inference.diagnostics._effects import mean_effect_lines
+from geonngp.inference._processes import Processes
+from geonngp.inference.diagnostics._description import summary_text
 from geonngp.inference.diagnostics._figures import plot_effects, plot_priors, plot_traces, plot_variogram
 from geonngp.inference.diagnostics._variogram import variogram
 
@@ -24,32 +23,35 @@ _TRACES = "Each colour is a chain. They should overlap, and show no drift."
 _VARIOGRAM = "Points outside the band suggest another kernel, or a missing covariate."
 
 
-def report_sections(predictor: PosteriorPredictor, plots: bool) -> Sections:
-    posterior, (converged, reason) = predictor.posterior, predictor.convergence
+def report_sections(predictor: Processes, plots: bool) -> Sections:
+    posterior, (converged, reason) = predictor.first.posterior, predictor.convergence
+    alone = "" in predictor.named
     answer = "Yes." if converged else "No: do not rely on the intervals."
     model = [
-        f"<h2>The model</h2><p>{'<br>'.join(map(escape, description(posterior)))}</p>",
+        f"<p>{'<br>'.join(map(escape, predictor.description()))}</p>",
         summary_text(predictor.summary, posterior, as_html=True),
         f"<p><small>{_CHAINS}</small></p>",
-        figure_html(plot_priors(posterior, predictor.summary), _PRIORS),
-        figure_html(plot_traces(posterior, predictor.summary), _TRACES),
+        figure_html(plot_priors(predictor.posterior, predictor.prior, predictor.summary), _PRIORS),
+        figure_html(plot_traces(predictor.posterior, predictor.summary), _TRACES),
     ]
     return Sections(
-        [Finding("Did the chains converge?", answer, reason, converged), _variation(posterior)],
+        [Finding("Did the chains converge?", answer, reason, converged), *([_variation(posterior)] if alone else [])],
         _effects(predictor, plots),
-        figure_html(plot_variogram(posterior, variogram(predictor.surfaces(fill=False), _BINS)), _VARIOGRAM),
+        figure_html(plot_variogram(posterior, variogram(predictor.first.surfaces(fill=False), _BINS)), _VARIOGRAM)
+        if alone
+        else "",
         "\n".join(model),
     )
 
 
-def _effects(predictor: PosteriorPredictor, plots: bool) -> str:
+def _effects(predictor: Processes, plots: bool) -> str:
     """Draw the effects. A group may be one plot or one village, so without ``plots`` no group's own is shown."""
     ranks = predictor.effects.importance()
     if ranks.empty:
         return ""
-    lines = "".join(f"<p>{escape(line)}</p>" for line in mean_effect_lines(predictor.posterior))
+    lines = "".join(f"<p>{escape(line)}</p>" for line in predictor.mean_effect_lines())
     caption = "How the trend changes with each covariate, on the model's scale, with its 95% interval."
-    groups = {name for formula in predictor.data.design.formulas for name in formula.optional if not plots}
+    groups = {name for formula in predictor.first.data.design.formulas for name in formula.optional if not plots}
     figure = plot_effects(predictor.effects, [name for name in ranks.index.unique() if name not in groups][:_EFFECTS])
     return f"<h2>Effects</h2>{lines}{figure_html(figure, caption)}{ranks.to_html(float_format='{:.3g}'.format)}"
 

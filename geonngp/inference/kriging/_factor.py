@@ -120,7 +120,7 @@ class Factor:
 
     def draw(self, where: Neighborhood, rng: Rng) -> Array:
         """Return a draw at each target in turn, (targets, draws). Targets may be the neighbours of later ones."""
-        return self._drawn(where, rng.standard_normal((len(where.targets), len(self.rate)), np.float32))
+        return self.colored(where, rng.standard_normal((len(where.targets), len(self.rate)), np.float32))
 
     def draw_without_nugget(self, where: Neighborhood, rng: Rng) -> Array:
         """Draw the surface beneath noisy values, jointly. Here no target is a neighbour.
@@ -139,7 +139,8 @@ class Factor:
         replace(self, values=gaps, extra=None).conditional(own, means, variances)
         return surface[len(used) :] + means
 
-    def _drawn(self, where: Neighborhood, noise: Array) -> Array:
+    def colored(self, where: Neighborhood, noise: Array) -> Array:
+        """Turn white noise into a `draw`."""
         if self.values is None:
             return self._unseen(where.targets, noise)
         assert self.interpolation is not None
@@ -177,5 +178,5 @@ class Factor:
         rough = replace(
             self, interpolation=Interpolation((self.correlation(int(np.argsort(self.rate)[draws // 2])),), ones, ones)
         )
-        nodes = replace(self, extra=rough._drawn(fillers, noise))._interpolated(reference)
-        return replace(nodes, extra=replace(nodes, extra=None)._drawn(fillers, noise))
+        nodes = replace(self, extra=rough.colored(fillers, noise))._interpolated(reference)
+        return replace(nodes, extra=replace(nodes, extra=None).colored(fillers, noise))

@@ -190,9 +190,11 @@ class Kriging:
                 latent[0, k] = (factor.draw_without_nugget if smooth else factor.draw)(where, rng)[
                     np.argsort(order)[inverse]
                 ]
-        steps = (
-            0.0 if self.mixing is None else self.mixing @ (np.sqrt(self.drift) * rng.standard_normal(self.beta.shape))
-        )
+        own = [quantity._replace(noise=None) if noisy else quantity for quantity in quantities]
+        return self.given(latent, own, np.zeros(1) if self.mixing is None else rng.standard_normal(self.beta.shape))
+
+    def given(self, latent: Array, quantities: Sequence[Linear], white: Array) -> list[tuple[Array, Array]]:
+        """Return what `joint` does, from drawn surfaces and the white noise of any steps that β has yet to take."""
+        steps = 0.0 if self.mixing is None else self.mixing @ (np.sqrt(self.drift) * white)
         settled = replace(self, beta=self.beta + steps, mixing=None)
-        own = (quantity._replace(noise=None) if noisy else quantity for quantity in quantities)
-        return [settled._combine(each, latent, np.empty((2, self.parts, *latent.shape[2:]))) for each in own]
+        return [settled._combine(each, latent, np.empty((2, self.parts, *latent.shape[2:]))) for each in quantities]

@@ -107,6 +107,19 @@ class Reference:
         site = found[:, 0].copy() if self._leaves is None else nearest(self._leaves, targets[order], 1)[0][:, 0]
         return self._snapped(Neighborhood(sources, sources[len(self.points) :], found, counts), site), order
 
+    def in_columns(self, targets: Array) -> Neighborhood:
+        """Find neighbours as `around` does, for (steps, places, axes). A place's earlier steps are neighbours too."""
+        steps, count = targets.shape[:2]
+        where = self.around(targets.reshape(steps * count, -1))
+        step, place = np.divmod(np.arange(steps * count), count)
+        earlier = np.where(where.counts > 1, step, 0)  # a site settles its own value
+        found, rows = np.pad(where.neighbors, ((0, 0), (0, steps - 1))), np.arange(steps * count)
+        for k in range(steps - 1):
+            own = rows[earlier > k]
+            found[own, where.counts[own] + k] = len(self.points) + k * count + place[own]
+        sources, counts = np.vstack([self.points, where.targets]), (where.counts + earlier).astype(np.int32)
+        return Neighborhood(sources, where.targets, found, counts)
+
     def probes(self, count: int) -> Neighborhood:
         """Return typical places to predict at: between sites, and anywhere in and around their bounding box."""
         rng, sites = np.random.default_rng(0), self.points[: self._site_count]

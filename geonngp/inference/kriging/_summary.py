@@ -15,6 +15,7 @@ from geonngp.inference.kriging._curved_mixture import summarise_curved
 from geonngp.inference.kriging._kriging import Kriging, Linear
 from geonngp.inference.kriging._normal_mixture import summarise
 from geonngp.model.families._predictive import Monotone, Predictive, PresenceProbability, Simulated, WithZeros
+from geonngp.model.families._quantiles import sorted_quantiles
 from geonngp.model.transforms._fixed import Floored, Transform, Transformation
 from geonngp.model.transforms._moments import expected_probability
 from geonngp.model.transforms._power import Curves, Power
@@ -81,15 +82,9 @@ class Replicates:
             values = values.reshape(len(out[rows]), -1)
             values.sort(axis=1)
             above = [(values > limit).mean(axis=1) for limit in limits]
-            quantiles = np.floor(_quantiles(values, levels)) if self._whole else _quantiles(values, levels)
+            quantiles = np.floor(sorted_quantiles(values, levels)) if self._whole else sorted_quantiles(values, levels)
             out[rows] = np.column_stack([values.mean(axis=1), values.std(axis=1), quantiles, *above])
         return out
-
-
-def _quantiles(ordered: Array, levels: Array) -> Array:
-    place = np.clip(levels * ordered.shape[1] - 0.5, 0, ordered.shape[1] - 1)
-    low, high = (ordered[:, index(place).astype(int)] for index in (np.floor, np.ceil))
-    return low + place % 1 * (high - low)
 
 
 class Request(NamedTuple):

@@ -15,23 +15,27 @@ from geonngp.inference._predictor import PosteriorPredictor
 from geonngp.inference.diagnostics._goodness_of_fit import misfits
 from geonngp.inference.selection._choice import Choice, choose, choose_form
 from geonngp.inference.selection._forms import why_binomial
-from geonngp.inference.stack._predictor import StackedPredictor
-from geonngp.inference.stack._training import fit_stack, stack_note
+from geonngp.inference.stack._predictor import stacked
+from geonngp.inference.steps._fitting import fit_classes, fit_parts
 from geonngp.model._compatibility import Clash
 from geonngp.model._options import Options, wants_the_best_map
+from geonngp.model.data._labels import class_family
 from geonngp.model.formula._formula import parse_formulas
+from geonngp.predict._predictor import Predictor
 
 
 def fit_predictor(
     table: gpd.GeoDataFrame, options: Options, given: Collection[str], scheduler: Any, notes: Notes
-) -> PosteriorPredictor | StackedPredictor:
+) -> Predictor:
     """Fit what the call asks for. ``given`` names the arguments that the user wrote, which stay as they are."""
+    if any(each.parts for each in parse_formulas(options.formula)):
+        return fit_parts(table, options, given, Notes(notes, notes.warned, quiet=True))
+    if family := class_family(table, options, given):
+        return fit_classes(table, replace(options, family=family), given, Notes(notes, notes.warned, quiet=True))
     if wants_the_best_map(options, given):
         fitted = _first_usable(table, chosen := choose(table, options, given, scheduler), notes)
         if chosen.stack and fitted.usable:
-            stack = fit_stack(fitted.posterior, thread_count(options.threads), options.progress)
-            fitted.data.notes.append(stack_note(stack))
-            return StackedPredictor(fitted, stack)
+            return stacked(fitted, thread_count(options.threads), options.progress)
     elif scheduler is not None:
         raise InputError("scheduler= serves auto=True, which tries its candidates there. Leave it out.")
     elif "family" not in given and (options.auto is None or options.trials is not None):

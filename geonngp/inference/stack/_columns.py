@@ -69,17 +69,17 @@ class Neighbors:
         self._tree, self._values = cKDTree(places, balanced_tree=False), np.bincount(place, values) / np.bincount(place)
 
     def columns(self, points: Array, own: bool) -> Array:
-        """Return the distance to the nearest, the nearest values, and the mean and sd of those around.
+        """Return the nearest values, the mean and sd of those around, and the distance to the nearest.
 
         With ``own`` the points are fitted places, and each is left out.
         """
         distances, found = self._tree.query(points, np.minimum(np.arange(_AROUND) + 1 + own, self._tree.n))
         values = self._values[found]
-        return np.column_stack([distances[:, 0], values[:, :_NEAREST], values.mean(axis=1), values.std(axis=1)])
+        return np.column_stack([values[:, :_NEAREST], values.mean(axis=1), values.std(axis=1), distances[:, 0]])
 
 
-DISTANCE = len(Kriged._fields)  # its column among the spatial ones
-SPATIAL_WIDTH = DISTANCE + _NEAREST + 3
+KRIGED, DISTANCE = slice(len(Kriged._fields)), -1  # their places among the spatial columns
+SPATIAL_WIDTH = len(Kriged._fields) + _NEAREST + 3
 
 
 def spatial_columns(kriged: Kriged, neighbors: Neighbors, points: Array, own: bool = False) -> Array:

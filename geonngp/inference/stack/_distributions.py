@@ -10,7 +10,7 @@ from scipy.special import ndtr, ndtri
 from geonngp._types import Array, Rng
 from geonngp.inference.stack._members import MASSES, SCORES
 from geonngp.model.data._training import Measurements
-from geonngp.predict._distribution import Distribution
+from geonngp.predict._distribution import Distribution, presence_scores
 
 _STEP = SCORES[1] - SCORES[0]
 _NOISE = ndtri((np.arange(24) + 0.5) / 24)  # scores over which a plot's own noise is averaged
@@ -97,13 +97,4 @@ class Probability(Anamorphosis):
 
     def scores(self, measured: Measurements, level: float, rng: Rng) -> dict[str, Array]:
         """Score presences and absences."""
-        y, p, uniform = measured.value, self.means, rng.random(len(self.means))
-        return {
-            "observed": y,
-            "mean": p,
-            "lower": (p > (1 + level) / 2).astype(float),
-            "upper": (p > (1 - level) / 2).astype(float),
-            "crps": (y - p) ** 2,
-            "log_score": -np.log(np.where(y > 0, p, 1 - p)),
-            "pit": np.where(y > 0, 1 - p * uniform, (1 - p) * uniform),
-        }
+        return presence_scores(measured.value, self.means, level, rng)

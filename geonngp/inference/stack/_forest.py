@@ -12,7 +12,6 @@ from geonngp._resources import checkpoint
 from geonngp._types import Array
 from geonngp.model.formula._trees import compiled_alone
 
-MOST_CASES = 2**16  # so that a leaf lists them in two bytes each
 _TREE_ROWS = 8000  # that one tree sees at most, which bounds its time and its size
 _TRIED, _LEAST_TRIED = 0.4, 3  # the proportion, and the least number, of the columns that a split tries
 _GRAIN = 2**12  # steps in an sd: sums of these are exact, so rounding cannot decide between splits that tie
@@ -57,7 +56,7 @@ class QuantileForest:
     threshold: Array
     right: Array
     starts: Array  # of each leaf's run in ``members``
-    members: Array  # the cases in each leaf
+    members: Array  # the cases in each leaf, in two bytes each
     values: Array  # of each case
 
     @cached_property
@@ -82,6 +81,14 @@ class QuantileForest:
         compiled_alone(_count_leaves)(self._leaves(columns), self.starts, self.members, bins, masses)
         compiled_alone(_invert)(masses, values, levels, quantiles)
         return np.einsum("ij,j->i", masses, values), quantiles, masses[:, [0, -1]]
+
+    def shares(self, columns: Array, count: int) -> Array:
+        """Return the probability of each of so many classes, whose numbers are the values, as (rows, classes)."""
+        masses = np.zeros((len(columns), count), np.float32)
+        compiled_alone(_count_leaves)(
+            self._leaves(columns), self.starts, self.members, self.values.astype(np.uint16), masses
+        )
+        return masses / masses.sum(axis=1, keepdims=True, dtype=float)
 
     @cached_property
     def _in_leaves(self) -> sparse.csr_array:
@@ -123,19 +130,22 @@ def grow_forest(
     leaf: int,
     seed: Sequence[int],
     best_splits: bool = False,
+    classes: bool = False,
 ) -> QuantileForest:
     """Grow extremely randomised trees, or with ``best_splits`` Breiman's on bootstrap samples.
 
-    ``versions`` lists the cases of each row, as (rows, versions), and each tree takes one of them.
+    ``versions`` lists the cases of each row, as (rows, versions), and each tree takes one of them. The values
+    of ``classes`` are their numbers.
     """
     from sklearn import config_context
-    from sklearn.tree import DecisionTreeRegressor, ExtraTreeRegressor
+    from sklearn.tree import DecisionTreeClassifier, DecisionTreeRegressor, ExtraTreeClassifier, ExtraTreeRegressor
 
-    rng, kind = np.random.default_rng(seed), DecisionTreeRegressor if best_splits else ExtraTreeRegressor
+    kinds = (ExtraTreeClassifier, DecisionTreeClassifier) if classes else (ExtraTreeRegressor, DecisionTreeRegressor)
+    rng, kind = np.random.default_rng(seed), kinds[best_splits]
     tried = min(max(round(_TRIED * columns.shape[1]), _LEAST_TRIED), columns.shape[1])
     columns, grown = np.ascontiguousarray(columns, np.float32), []
     standard = (values - values.mean()) / (values.std() or 1.0)  # scikit-learn stops at a fixed small variance
-    standard = np.round(standard * _GRAIN) / _GRAIN
+    standard = values.astype(int) if classes else np.round(standard * _GRAIN) / _GRAIN
     for _ in range(trees):
         checkpoint()
         rows = rng.choice(len(versions), min(len(versions), _TREE_ROWS // (1 + best_splits)), replace=best_splits)

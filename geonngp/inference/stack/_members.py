@@ -3,26 +3,26 @@
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize
 from scipy.special import ndtr, softmax
 
 from geonngp._types import Array
-from geonngp.inference.stack._columns import DISTANCE, Kriged
+from geonngp.inference.stack._columns import DISTANCE, KRIGED, Kriged
 from geonngp.inference.stack._forest import QuantileForest, grow_forest
 from geonngp.model.transforms._fixed import Transformation
 
 SCORES = np.linspace(-3.6, 3.6, 73)  # the normal scores at which a distribution is held as quantiles
 LEVELS = ndtr(SCORES)
 MASSES = softmax(-(SCORES**2) / 2)
-MEMBERS = ("the process", "a forest of its errors", "a forest that is given its predictions", "a plain forest")
 _NORMAL_ROWS = 100  # the process's errors are taken to be normal, as if so many further rows had shown that
 _LEAF, _PRESENCE_LEAF = 5, 1  # the least rows in a leaf, as is usual for regression and for classification
-# Folds are unfair to the forest of errors: it learns from errors that the held-out plots helped to make.
-_PRIOR_WEIGHTS = np.array([0.15, 0.4, 0.15, 0.3])
+_SCORED = slice(None, None, 3)  # the levels that are enough for the weights
 _PULL = 40.0  # in rows' worth of loss for a squared distance of 1
+
+Runner = Callable[[Any, Iterable[Any]], Iterable[Any]]
 
 
 class Cases(NamedTuple):
@@ -34,6 +34,15 @@ class Cases(NamedTuple):
 
     def take(self, rows: Array) -> "Cases":
         return Cases(self.values[rows], self.plain[rows], self.spatial[:, rows])
+
+    def flattened(self) -> tuple[Array, Array, Array, Array]:
+        """Return every case's columns and value, each row's cases, and the middle and size of the spatial columns."""
+        (sets, count, width), values = self.spatial.shape, np.tile(self.values, len(self.spatial))
+        spatial, versions = self.spatial.reshape(-1, width), np.arange(sets * count).reshape(sets, count).T
+        units = np.array(
+            [np.median(spatial, axis=0), np.where(np.ptp(spatial, axis=0) > 0, np.ptp(spatial, axis=0), 1)]
+        )
+        return joined_columns(np.tile(self.plain, (sets, 1)), spatial, units), values, versions, units
 
 
 class Forecast(NamedTuple):
@@ -47,18 +56,28 @@ class Forecast(NamedTuple):
         """Average the members, with weights of the shape (members, rows)."""
         return Forecast((weights * self.means).sum(axis=0), np.einsum("mi,mil->il", weights, self.quantiles), self.ends)
 
-    def losses(self, values: Array, presences: bool) -> Array:
-        """Return an averaged forecast's CRPS at each row, which for presences is the Brier score."""
-        errors = values[:, None] - self.quantiles
-        return (values - self.means) ** 2 if presences else 2 * (errors * (LEVELS - (errors < 0))) @ MASSES
-
 
 @dataclass(frozen=True)
 class Members:
+    """The process, and three forests."""
+
     forests: Sequence[QuantileForest]  # of the errors; of the values, given the process; and plain
     units: Array  # the middle and the size of each spatial column
     working: Transformation
     presences: bool
+
+    # Folds are unfair to the forest of errors: it learns from errors that the held-out plots helped to make.
+    prior_weights: ClassVar[Array] = np.array([0.15, 0.4, 0.15, 0.3])
+
+    @property
+    def squared(self) -> bool:
+        """Tell whether the loss is Brier's, and not the pinball loss."""
+        return self.presences
+
+    def compared(self, plain: Array, spatial: Array, values: Array) -> tuple[Array, Array]:
+        """Return what the loss compares: the forecasts as (members, rows, any), and the values as (rows, 1)."""
+        found = self.predict(plain, spatial)
+        return found.means[..., None] if self.presences else found.quantiles[..., _SCORED], values[:, None]
 
     @cached_property
     def _errors(self) -> Array:
@@ -83,7 +102,7 @@ class Members:
         return quantiles
 
     def predict(self, plain: Array, spatial: Array) -> Forecast:
-        both, kriged = _joined(plain, spatial, self.units), Kriged(*spatial[:, :DISTANCE].T[..., None])
+        both, kriged = joined_columns(plain, spatial, self.units), Kriged(*spatial[:, KRIGED].T[..., None])
         errors, *direct = (each.predict(own, LEVELS) for each, own in zip(self.forests, (both, both, plain)))
         if self.presences:
             means = [kriged.location[:, 0], np.clip(kriged.location[:, 0] + errors[0], 0, 1)]
@@ -98,22 +117,14 @@ class Members:
         )
 
 
-def _joined(plain: Array, spatial: Array, units: Array) -> Array:
+def joined_columns(plain: Array, spatial: Array, units: Array) -> Array:
     return np.hstack([plain, (spatial - units[0]) / units[1]], dtype=np.float32)
 
 
 def grow_members(
-    cases: Cases,
-    working: Transformation,
-    presences: bool,
-    trees: int,
-    seed: Sequence[int],
-    run: Callable[[Any, Iterable[Any]], Iterable[Any]] = map,
+    working: Transformation, presences: bool, cases: Cases, trees: int, seed: Sequence[int], run: Runner = map
 ) -> Members:
-    (sets, count, width), values = cases.spatial.shape, np.tile(cases.values, len(cases.spatial))
-    spatial, versions = cases.spatial.reshape(-1, width), np.arange(sets * count).reshape(sets, count).T
-    units = np.array([np.median(spatial, axis=0), np.where(np.ptp(spatial, axis=0) > 0, np.ptp(spatial, axis=0), 1)])
-    both, kriged = _joined(np.tile(cases.plain, (sets, 1)), spatial, units), Kriged(*spatial[:, :DISTANCE].T)
+    (both, values, versions, units), kriged = cases.flattened(), Kriged(*np.concatenate(cases.spatial)[:, KRIGED].T)
     errors = (working.forward(values) - kriged.location) / (1 if presences else kriged.scale)
     leaf = _PRESENCE_LEAF if presences else _LEAF
     jobs = [
@@ -140,23 +151,25 @@ class Weights(NamedTuple):
         return np.einsum("km,ki->mi", self.rows, self.basis(spatial))
 
 
-def best_weights(
-    held_out: Forecast, values: Array, spatial: Array, worth: Array, distances: Array, presences: bool
-) -> Weights:
-    """Minimise the held-out pinball loss, or for presences the Brier score, in which each case counts by its ``worth``.
+def loss_slopes(errors: Array, squared: bool) -> Array:
+    """Return what the errors are multiplied by to give Brier's score, or the pinball loss of quantiles."""
+    return errors if squared else MASSES[_SCORED] * (LEVELS[_SCORED] - (errors < 0))
 
-    The first knot is pulled toward the prior weights, and each other toward the one before.
+
+def best_weights(
+    found: Array, values: Array, spatial: Array, worth: Array, distances: Array, prior: Array, squared: bool
+) -> Weights:
+    """Minimise the held-out loss of what was `Members.compared`, in which each case counts by its ``worth``.
+
+    The first knot is pulled toward the ``prior`` weights, and each other toward the one before.
     """
-    prior, every = np.tile(_PRIOR_WEIGHTS, (len(distances), 1)), slice(None, None, 3)
-    basis, found = (
-        Weights(distances, prior).basis(spatial),
-        held_out.means[..., None] if presences else held_out.quantiles[..., every],
-    )
+    prior = np.tile(prior, (len(distances), 1))
+    basis = Weights(distances, prior).basis(spatial)
 
     def loss(rows: Array) -> tuple[float, Array]:
-        errors = values[:, None] - np.einsum("mi,mil->il", rows.T @ basis, found)
-        slopes = worth[:, None] * (errors if presences else MASSES[every] * (LEVELS[every] - (errors < 0)))
-        return np.sum(errors * slopes), -(1 + presences) * basis @ np.einsum("il,mil->im", slopes, found)
+        errors = values - np.einsum("mi,mil->il", rows.T @ basis, found)
+        slopes = worth[:, None] * loss_slopes(errors, squared)
+        return np.sum(errors * slopes), -(1 + squared) * basis @ np.einsum("il,mil->im", slopes, found)
 
     unit = loss(prior)[0] / worth.sum() or 1.0
 

@@ -1,6 +1,6 @@
 """The predictor of the stack. Each place's distribution is the stack's, and their dependence is the process's."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -10,25 +10,38 @@ import pandas as pd
 from scipy import sparse
 
 from geonngp._types import Array, Rng
+from geonngp.inference._posterior import Posterior
 from geonngp.inference._predictor import PosteriorPredictor
 from geonngp.inference._refits import StaticFolds
-from geonngp.inference.stack._columns import DISTANCE, Kriged, Neighbors, PlainColumns, pooled, spatial_columns
+from geonngp.inference._saved import restored_posterior
+from geonngp.inference.stack._columns import (
+    KRIGED,
+    SPATIAL_WIDTH,
+    Kriged,
+    Neighbors,
+    PlainColumns,
+    pooled,
+    spatial_columns,
+    working_scale,
+)
 from geonngp.inference.stack._distributions import Anamorphosis, Probability, Support, Tabulated
-from geonngp.inference.stack._members import SCORES, Cases, Members, grow_members
-from geonngp.inference.stack._saved import saved_stack
-from geonngp.inference.stack._training import FOLD_TREES, Stack
+from geonngp.inference.stack._members import SCORES, Members, grow_members
+from geonngp.inference.stack._saved import STACK, restored_stack, saved_stack
+from geonngp.inference.stack._training import Grower, Stack, fit_stack, regrown, stack_note
 from geonngp.model._observations import Observations
 from geonngp.model.data._checks import RowNamer
 from geonngp.model.families._counts import Poisson
 from geonngp.predict._distribution import Distribution
 from geonngp.predict._inputs import spans_beyond
-from geonngp.predict._predictor import Estimand, Layer, Outcome, Predictor, Refits, SavedForm, Targets
+from geonngp.predict._points import batches
+from geonngp.predict._predictor import Errors, Estimand, Layer, Outcome, Predictor, Refits, SavedForm, Targets
+from geonngp.predict._storage import Saved
 
 _CHUNK = 2048  # places, whose tables stay in cache
 _MANY_ZEROS = 10
 _LEAST_PROBABILITY = 1e-9
 _MOST_SIGNAL = 0.98  # of a score's variance
-_TREE_ERROR = 2.0  # times a forest's sampling variance, for a bias that is about as large
+TREE_ERROR = 2.0  # times a forest's sampling variance, for a bias that is about as large
 _SD = np.abs(np.abs(SCORES) - 1).argsort()[:2]  # the columns of a table that lie one sd to either side
 
 
@@ -48,6 +61,7 @@ class StackedPredictor(Predictor):
         super().__init__(process.data)
         self.process, self.stack, self._columns = process, stack, PlainColumns(process.data)
         self.draws, self.values_per_draw = process.draws, process.values_per_draw + 2
+        self._fold_members: dict[int, Members] = {}
         family, values = process.posterior.model.families[0], self.data.rows.value
         low = min(family.transform.lowest, 0.0) if values.min() < 0 else max(family.transform.lowest, 0.0)
         self._support = Support(low, family.transform.highest, isinstance(family, Poisson))
@@ -76,12 +90,12 @@ class StackedPredictor(Predictor):
             return {"prob_present": Layer(outcome, 0.0, kind="probability", usual=True)} | found
         return found
 
-    def prepare(self, layers: Mapping[str, Layer], estimand: Estimand) -> None:
-        self.process.prepare(layers, estimand._replace(scale="model"))
+    def prepare(self, estimand: Estimand) -> None:
+        self.process.prepare(estimand._replace(scale="model"))
 
     def _stacked(self, members: Members, plain: Array, spatial: Array, beyond: Array | float = 0.0) -> _Places:
         """Average the members, at places that lie so many spans ``beyond`` the fitted covariates."""
-        weights, kriged = self.stack.weights.at(spatial), Kriged(*spatial[:, :DISTANCE].T)
+        weights, kriged = self.stack.weights.at(spatial), Kriged(*spatial[:, KRIGED].T)
         forecast = members.predict(plain, spatial).averaged(weights)
         if members.presences:
             means = np.clip(forecast.means, _LEAST_PROBABILITY, 1 - _LEAST_PROBABILITY)
@@ -107,7 +121,7 @@ class StackedPredictor(Predictor):
         A forest's estimate is a weighted mean of the rows, so its error is that mean of their noise (a wild bootstrap).
         """
         weights = self.stack.members.forests[-1].weights(places.plain)
-        weights = weights * (places.forest_weight * np.sqrt(_TREE_ERROR * (1 - places.signal)))[:, None]
+        weights = weights * (places.forest_weight * np.sqrt(TREE_ERROR * (1 - places.signal)))[:, None]
         return sparse.csr_array(weights), places.signal + (weights * weights).sum(axis=1)
 
     def distribution(self, targets: Targets, outcome: int, estimand: Estimand) -> Distribution:
@@ -124,7 +138,7 @@ class StackedPredictor(Predictor):
         own = {name: each for name, each in layers.items() if each.quantity is None and estimand.scale != "model"}
         others = {name: each for name, each in layers.items() if name not in own}
         found = self.process.layers(targets, others, estimand._replace(scale="model"), level)
-        chunks = np.split(np.arange(len(targets.points)), range(_CHUNK, len(targets.points), _CHUNK))
+        chunks = batches(np.arange(len(targets.points)), _CHUNK)
         parts = [Predictor.layers(self, targets.take(rows), own, estimand, level) for rows in chunks]
         return found | {name: np.concatenate([part[name] for part in parts]) for name in own}
 
@@ -137,7 +151,7 @@ class StackedPredictor(Predictor):
             surface.std(axis=1, keepdims=True), 1e-300
         )
         noise, draws = rng.standard_normal((len(self.stack.rows), count), np.float32), []
-        for rows in np.split(np.arange(len(surface)), range(_CHUNK, len(surface), _CHUNK)):
+        for rows in batches(np.arange(len(surface)), _CHUNK):
             places = self._at(targets.take(rows), estimand)
             weights, variance = self._shared_errors(places)
             scores = np.sqrt(places.signal)[:, None] * surface[rows, :count] + weights.astype(np.float32) @ noise
@@ -157,14 +171,13 @@ class StackedPredictor(Predictor):
             found[0, known] = self._draws(own.take(known), estimand, count, rng)
         return found
 
-    def _regrown(self, unseen: Array, seed: int) -> Members:
-        """Grow smaller forests without the rows at these sites."""
-        data, stack, members = self.data, self.stack, self.stack.members
-        seen = ~np.isin(data.rows.site[stack.rows], unseen)
-        cases = Cases(
-            data.rows.value[stack.rows[seen]], self._columns.of_rows(stack.rows[seen]), stack.spatial[:, seen]
-        )
-        return grow_members(cases, members.working, members.presences, 2 * FOLD_TREES, [data.seed, seed])
+    def _regrown(self, unseen: Array) -> Members:
+        return regrown(self.stack, self.data, _grower(self.process.posterior), unseen)
+
+    def _without_fold(self, fold: int) -> Members:
+        if fold not in self._fold_members:
+            self._fold_members[fold] = self._regrown(self.data.rows.site[self.stack.rows[self.stack.folds[0] == fold]])
+        return self._fold_members[fold]
 
     def held_out(self, rows: Array, estimand: Estimand) -> Distribution:
         """Leave each site out of the process, and its random fold out of the forests."""
@@ -175,10 +188,7 @@ class StackedPredictor(Predictor):
         fold[self.data.rows.site[self.stack.rows]] = self.stack.folds[0]
         spatial = spatial_columns(pooled(left_out), self._neighbors, self.data.places[sites], own=True)
         plain, parts = self._columns.of_rows(rows), [np.flatnonzero(fold[sites] == k) for k in np.unique(fold[sites])]
-        found = [
-            self._stacked(self._regrown(np.flatnonzero(fold == fold[sites[own[0]]]), 36), plain[own], spatial[own])
-            for own in parts
-        ]
+        found = [self._stacked(self._without_fold(fold[sites[own[0]]]), plain[own], spatial[own]) for own in parts]
         return _in_order([each.distribution for each in found], np.argsort(np.concatenate(parts)))
 
     def refits(self, rows: Array) -> Refits:
@@ -187,11 +197,15 @@ class StackedPredictor(Predictor):
         return Refits(terms, partial(self._fold, folds, rows))
 
     def _fold(self, folds: StaticFolds, rows: Array, held: Array) -> Iterator[tuple[Array, Distribution, Distribution]]:
-        ((own, process, regression),), fitted = folds(held), self.data.rows.take(rows)
-        points, values = self.data.places[fitted.site], self.stack.members.working.forward(fitted.value)
-        spatial = spatial_columns(pooled(process), Neighbors(points[~held], values[~held]), points[own])
-        members = self._regrown(fitted.site[held], 37)
+        ((own, regression),), spatial = (
+            folds.regression(held),
+            _held_out_columns(self.process.posterior, folds, rows, held),
+        )
+        members = self._regrown(self.data.rows.site[rows[held]])
         yield own, self._stacked(members, self._columns.of_rows(rows[own]), spatial).distribution, regression
+
+    def errors(self, targets: Targets) -> Errors:
+        return self.process.errors(targets, self.variances(targets))
 
     def admitted(self, outcome: int, rows: Observations, namer: RowNamer) -> Array:
         return self.process.admitted(outcome, rows, namer)
@@ -200,7 +214,43 @@ class StackedPredictor(Predictor):
         return self.process.importance()
 
     def saved_form(self) -> SavedForm:
-        return saved_stack(self.process.saved_form(), self.stack)
+        own = self.process.saved_form()
+        return SavedForm(STACK, own.header | saved_stack(self.stack), own.groups)
+
+
+def process_of(predictor: PosteriorPredictor | StackedPredictor) -> PosteriorPredictor:
+    return predictor.process if isinstance(predictor, StackedPredictor) else predictor
+
+
+def _grower(posterior: Posterior) -> Grower:
+    return partial(grow_members, working_scale(posterior), posterior.options.family == "binomial")
+
+
+def _held_out_columns(posterior: Posterior, folds: StaticFolds, rows: Array, held: Array) -> Array:
+    """Return the spatial columns of those of the ``rows`` that are held out, from the others."""
+    data, ((_, mixture),) = posterior.data, folds.process(held)
+    points, values = data.places[data.rows.site[rows]], working_scale(posterior).forward(data.rows.value[rows])
+    return spatial_columns(pooled(mixture), Neighbors(points[~held], values[~held]), points[held])
+
+
+def stacked(process: PosteriorPredictor, threads: int, progress: bool | None) -> StackedPredictor:
+    """Stack forests on a process, and add a note of what they gain."""
+    posterior = process.posterior
+
+    def columns_of(rows: Array) -> Callable[[Array], Array]:
+        return partial(_held_out_columns, posterior, StaticFolds(posterior, rows), rows)
+
+    stack = fit_stack(process.data, columns_of, _grower(posterior), threads, progress)
+    process.data.notes.append(stack_note(stack))
+    return StackedPredictor(process, stack)
+
+
+def restored_stacked(saved: Saved) -> StackedPredictor:
+    posterior = restored_posterior(saved)
+    members = partial(Members, working=working_scale(posterior), presences=posterior.options.family == "binomial")
+    return StackedPredictor(
+        PosteriorPredictor(posterior), restored_stack(saved, posterior.data, members, SPATIAL_WIDTH)
+    )
 
 
 def _in_order(parts: Sequence[Any], order: Array) -> Distribution:

@@ -1,7 +1,7 @@
 """Fitting the stack: the process and then the forests are held out in folds, and their losses give the weights."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,27 +16,28 @@ from geonngp.evaluate._folds import (
     map_pixels,
     random_folds,
 )
-from geonngp.inference._posterior import Posterior
-from geonngp.inference._refits import StaticFolds
-from geonngp.inference.stack._columns import DISTANCE, Neighbors, PlainColumns, pooled, spatial_columns, working_scale
-from geonngp.inference.stack._members import Cases, Forecast, Members, Weights, best_weights, grow_members
+from geonngp.inference.stack._columns import DISTANCE, PlainColumns
+from geonngp.inference.stack._members import Cases, Weights, best_weights, loss_slopes
 from geonngp.model.data._training import TrainingData
 
 TREES, FOLD_TREES = 160, 40
 _NEAR_FOLDS, _FAR_FOLDS = 6, 4
 _MOST_SITES = 150_000  # in the process's folds
-_MOST_ROWS = 30_000  # for the forests: with two sets of folds they must make at most `MOST_CASES`
+_MOST_ROWS = 30_000  # for the forests: with two sets of folds they must make at most 2¹⁶ cases
 _KNOTS, _FARTHEST = 4, 0.9  # of the weights; the last lies at this quantile of the blocks' distances
 _LEAST_RATIO = 2.0  # of the last knot to the first
 _FAR_WORTH = 150  # independent rows at most: errors within a gap are alike, however many rows it has
 _TESTED = 1000  # rows of each fold, which are enough for the weights
 
 
+Grower = Callable[..., Any]  # from cases, a number of trees, a seed and a runner, to the members
+
+
 class Stack(NamedTuple):
     rows: Array  # the fitted rows on which the forests were grown
     folds: Array  # (2, rows): at random, and in blocks
     spatial: Array  # (2, rows, columns): as `Cases` has them
-    members: Members
+    members: Any  # `Members` or `ClassMembers`
     weights: Weights
     losses: Array  # held out, of the process and of the stack, for each set of folds: (2, 2)
 
@@ -53,21 +54,20 @@ def _fold_sets(data: TrainingData, points: Array) -> Array:
     )
 
 
-def held_out_columns(posterior: Posterior, folds: StaticFolds, rows: Array, held: Array) -> Array:
-    """Return the spatial columns of those of the ``rows`` that are held out, from the others."""
-    data, ((_, mixture),) = posterior.data, folds.process(held)
-    points, values = data.places[data.rows.site[rows]], working_scale(posterior).forward(data.rows.value[rows])
-    return spatial_columns(pooled(mixture), Neighbors(points[~held], values[~held]), points[held])
-
-
-def fit_stack(posterior: Posterior, threads: int, progress: bool | None) -> Stack:
-    data, working, presences = posterior.data, working_scale(posterior), posterior.options.family == "binomial"
+def fit_stack(
+    data: TrainingData,
+    columns_of: Callable[[Array], Callable[[Array], Array]],
+    grow: Grower,
+    threads: int,
+    progress: bool | None,
+) -> Stack:
+    """``columns_of`` takes some rows, and gives the function from a fold of them to its held-out spatial columns."""
     rows = data.rows_at_some_sites(_MOST_SITES, 31)
-    process, folds = StaticFolds(posterior, rows), _fold_sets(data, data.places[data.rows.site[rows]])
+    held_out, folds = columns_of(rows), _fold_sets(data, data.places[data.rows.site[rows]])
     tasks = [(k, each == number) for k, each in enumerate(folds) for number in np.unique(each)]
     with Pool(threads) as pool, progress_bar(progress, "stacking", 2 * len(tasks), "fold") as bar:
         found = []
-        for columns in pool.stream(lambda task: held_out_columns(posterior, process, rows, task[1]), tasks):
+        for columns in pool.stream(lambda task: held_out(task[1]), tasks):
             found.append(columns)
             bar.update()
         spatial = np.empty((*folds.shape, found[0].shape[1]))
@@ -77,36 +77,41 @@ def fit_stack(posterior: Posterior, threads: int, progress: bool | None) -> Stac
         rows, folds, spatial = rows[kept], folds[:, kept], spatial[:, kept]
         cases = Cases(data.rows.value[rows], PlainColumns(data).of_rows(rows), spatial)
 
-        def test(number: int) -> tuple[Forecast, Array, Array, Array]:
+        def test(number: int) -> tuple[Array, ...]:
             k, held = tasks[number][0], tasks[number][1][kept]
-            members = grow_members(cases.take(~held), working, presences, FOLD_TREES, [data.seed, 33, number])
+            members = grow(cases.take(~held), FOLD_TREES, [data.seed, 33, number])
             some = cases.take(data.generator(None, 34, number).permutation(np.flatnonzero(held))[:_TESTED])
             bar.update()
             return (
-                members.predict(some.plain, some.spatial[k]),
-                some.values,
+                *members.compared(some.plain, some.spatial[k], some.values),
                 some.spatial[k],
                 np.full(len(some.values), k),
             )
 
         tested = pool.map(test, range(len(tasks)))
-        members = grow_members(cases, working, presences, TREES, [data.seed, 35], pool.map)
+        members = grow(cases, TREES, [data.seed, 35], pool.map)
     near, far = np.median(spatial[0, :, DISTANCE]), np.quantile(spatial[1, :, DISTANCE], _FARTHEST)
     knots = np.geomspace(near, max(far, _LEAST_RATIO * near), _KNOTS)
-    return Stack(rows, folds, spatial, members, *_weighed(tested, knots, presences))
+    return Stack(rows, folds, spatial, members, *_weighed(tested, knots, members))
 
 
-def _weighed(
-    tested: Sequence[tuple[Forecast, Array, Array, Array]], distances: Array, presences: bool
-) -> tuple[Weights, Array]:
+def _weighed(tested: Sequence[tuple[Array, ...]], distances: Array, members: Any) -> tuple[Weights, Array]:
     forecasts, *others = zip(*tested)
-    values, spatial, fold_set = map(np.concatenate, others)
-    held_out = Forecast(*(np.concatenate(each, axis=axis) for each, axis in zip(zip(*forecasts), (1, 1, 0))))
+    found, (values, spatial, fold_set) = np.hstack(forecasts), map(np.concatenate, others)
     worth = np.where(fold_set, min(_FAR_WORTH / fold_set.sum(), 1), 1)
-    weights = best_weights(held_out, values, spatial, worth, distances, presences)
-    own = weights.at(spatial)
-    losses = [held_out.averaged(each).losses(values, presences) for each in (np.eye(len(own))[:, :1] + 0 * own, own)]
+    weights = best_weights(found, values, spatial, worth, distances, members.prior_weights, members.squared)
+    errors = values - np.array([found[0], np.einsum("mi,mil->il", weights.at(spatial), found)])
+    losses = (errors * loss_slopes(errors, members.squared)).sum(axis=2)
     return weights, np.array([np.bincount(fold_set, each) / np.bincount(fold_set) for each in losses])
+
+
+def regrown(stack: Stack, data: TrainingData, grow: Grower, unseen: Array) -> Any:
+    """Grow smaller forests without the rows at these sites."""
+    seen = ~np.isin(data.rows.site[stack.rows], unseen)
+    cases = Cases(
+        data.rows.value[stack.rows[seen]], PlainColumns(data).of_rows(stack.rows[seen]), stack.spatial[:, seen]
+    )
+    return grow(cases, 2 * FOLD_TREES, [data.seed, 36])
 
 
 def stack_note(stack: Stack) -> str:
@@ -114,7 +119,8 @@ def stack_note(stack: Stack) -> str:
     (near, *_, far), (own, stacked) = 1 - stack.weights.rows[:, 0], stack.losses
     among, across = (f"{abs(each):.0%} {'less' if each >= 0 else 'more'}" for each in 1 - stacked / own)
     return (
-        f"The map is a stack of this model and three forests, which have {near:.0%} of the weight near plots and "
+        f"The map is a stack of this model and {len(stack.members.forests)} forests, which have {near:.0%} of the "
+        "weight near plots and "
         f"{far:.0%} far from them. On plots that were held out, its error was {among} than the model's alone, and "
         f"across gaps {across}. Coefficients and ranges are the model's."
     )

@@ -11,10 +11,12 @@ import pandas as pd
 from geonngp._errors import InputError, listing
 from geonngp._types import Array
 from geonngp.io.rasters._raster import RasterReader
+from geonngp.io.tables._cells import clean_text, is_text, row_name
 from geonngp.io.tables._dates import dates_in_labels
 from geonngp.model.data._periods import DAY, Periods, as_days, parse_times
 
 _FINEST = 1e-3  # of the extent: the least spacing that the range's prior allows for
+_RANGE = r"(?i)^(-?\d+(?:[.,]\d+)?)(?:\s*(?:[cm]?m)?\s*(?:-|–|—|to|\.\.)\s*(-?\d+(?:[.,]\d+)?))?\s*([cdm]?m|in|ft)?$"
 _LATE_FEBRUARY = re.compile(r"(\d{4})-02-(29|30)")
 
 
@@ -28,7 +30,7 @@ class Along:
 
     def locate(self, column: pd.Series) -> Array:
         """Return each row's position on the axis, or NaN where it is missing."""
-        values = parse_times(column, self.dates)
+        values = parse_times(column, True) if self.dates else _positions(column, False)
         if (values.dtype.kind == "M") != self.dates:
             raise InputError(
                 f"The fit's values of {self.column!r} look like {self.label(self.low)}, and those of {column.name!r} "
@@ -64,8 +66,37 @@ class Along:
         return f"{self.column} {self.label(value)}", "Label each band with its date or number."
 
 
+def ends_of_ranges(column: pd.Series) -> Array | None:
+    """Read a column of cells such as 0-5 or 5-15 cm, as (rows, 2). Return None if it has none.
+
+    A month such as 2016-03 does not rise, and so is no range.
+    """
+    if not is_text(column):
+        return None
+    text = clean_text(column).astype("string[python]")
+    parts = text.str.extract(_RANGE)
+    ends = np.column_stack([parts[k].str.replace(",", ".").to_numpy(float, na_value=np.nan) for k in (0, 1)])
+    ends[:, 1] = np.where(np.isnan(ends[:, 1]), ends[:, 0], ends[:, 1])
+    if not (ends[:, 1] > ends[:, 0]).any():
+        return None
+    if (odd := text.notna().to_numpy() & ~(ends[:, 1] >= ends[:, 0])).any():
+        raise InputError(
+            f"The column {column.name!r} has intervals such as 0-5, but {row_name(column.index, int(odd.argmax()))} "
+            f"has {text[odd].iloc[0]!r}. Write both ends, the lower first. A spreadsheet may have made it a date."
+        )
+    if parts[2].str.lower().nunique() > 1:
+        raise InputError(f"The column {column.name!r} has the units {listing(parts[2].dropna().unique())}. Use one.")
+    return ends
+
+
+def _positions(column: pd.Series, dates: bool | None) -> Array:
+    """Read numbers or dates. An interval counts as its middle."""
+    ends = ends_of_ranges(column)
+    return parse_times(column, dates) if ends is None else ends.mean(axis=1)
+
+
 def find_along(column: pd.Series) -> Along:
-    values = parse_times(column, None)
+    values = _positions(column, None)
     distinct = np.unique(as_days(values)[~np.isnan(values)])
     if len(distinct) < 2:
         raise InputError(

@@ -45,6 +45,15 @@ class Dataset(NamedTuple):
     values: dict[str, Array]  # of each row's variables
     along: Array | None
 
+    def take(self, kept: Array) -> "Dataset":
+        return self._replace(
+            points=self.points[kept],
+            rows=self.rows.take(kept),
+            positions=self.positions[kept],
+            values={name: each[kept] for name, each in self.values.items()},
+            along=None if self.along is None else self.along[kept],
+        )
+
 
 def read_dataset(table: gpd.GeoDataFrame, options: Options, notes: Notes, trees: int = TREES) -> Dataset:
     """Read the rows of a fit. With no ``trees``, the terms that learn from the response are left out."""

@@ -61,3 +61,10 @@ def _poisson_quantiles(uniforms: Array, scores: Array, rates: Array, zeros: Arra
 def large_gamma_quantile(shapes: Array, scores: Array) -> Array:
     """Approximate a gamma's quantiles by Wilson and Hilferty's formula."""
     return shapes * np.maximum(1 - 1 / (9 * shapes) + scores / (3 * np.sqrt(shapes)), 0) ** 3
+
+
+def sorted_quantiles(ordered: Array, levels: Array) -> Array:
+    """Return Hazen's quantiles of rows that are sorted, as (rows, levels)."""
+    place = np.clip(levels * ordered.shape[1] - 0.5, 0, ordered.shape[1] - 1)
+    low, high = (ordered[:, index(place).astype(int)] for index in (np.floor, np.ceil))
+    return low + place % 1 * (high - low)

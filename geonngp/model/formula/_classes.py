@@ -28,7 +28,7 @@ def class_labels(found: Any) -> list[str]:
     return [label(value) for value in found]
 
 
-def _numbers_first(label: str) -> tuple[float, str]:
+def numbers_first(label: str) -> tuple[float, str]:
     try:
         return float(np.nan_to_num(float(label))), label
     except ValueError:
@@ -59,7 +59,7 @@ def spellings(values: Array) -> dict[Any, str]:
 
 
 def levels_of(values: Array) -> list[str]:
-    return sorted(set(spellings(values).values()), key=_numbers_first)
+    return sorted(set(spellings(values).values()), key=numbers_first)
 
 
 def level_codes(values: Array, levels: list[str]) -> Array:

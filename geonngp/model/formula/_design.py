@@ -38,6 +38,18 @@ class Design:
     spread: Spread | None = None
     sample: dict[str, list[Any]] = field(default_factory=dict)  # the covariates of some fitted rows, for effects
     along: Along | None = None
+    labels: list[str] = field(default_factory=list)  # of the response's classes, if it has any
+    ordered: bool = False  # those classes
+    whole: float | None = None  # to which the outcomes add up, if they are parts
+    term_sds: list[float] = field(default_factory=list)  # among all the plots, if only some of them are fitted
+
+    @property
+    def text(self) -> list[str]:
+        """Return the formulas as a user writes them."""
+        if self.whole is None:
+            return [formula.text for formula in self.formulas]
+        parts = ", ".join(name if name.isidentifier() else f"`{name}`" for name in self.outcomes)
+        return [self.formulas[0].with_left(f"composition({parts})")]
 
     @property
     def outcomes(self) -> list[str]:
@@ -119,7 +131,7 @@ class Design:
         return wide
 
 
-def find_penalties(formula: Formula, fixed: Array, shrink: bool) -> list[Penalty]:
+def find_penalties(formula: Formula, fixed: Array, shrink: bool, sds: Array | None = None) -> list[Penalty]:
     """Return the penalties on a formula's own columns."""
     special, penalties = list(formula.special_columns()), []
     for (term, columns), state in zip(special, formula.learnt):
@@ -129,9 +141,8 @@ def find_penalties(formula: Formula, fixed: Array, shrink: bool) -> list[Penalty
     slopes = [k for k, name in enumerate(formula.names[: len(formula.state["columns"])]) if name != INTERCEPT]
     slopes += [k for term, columns in special if term.shrinkable for k in columns]
     if shrink and slopes:  # per standard deviation, and together about as large as one surface
-        penalties.append(
-            Penalty("slopes", np.array(slopes), fixed[:, slopes].var(axis=0), len(slopes) ** -0.5, hidden=False)
-        )
+        variances = fixed[:, slopes].var(axis=0) if sds is None else sds[slopes] ** 2
+        penalties.append(Penalty("slopes", np.array(slopes), variances, len(slopes) ** -0.5, hidden=False))
     return penalties
 
 

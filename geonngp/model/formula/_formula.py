@@ -6,7 +6,7 @@ import re
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import nullcontext
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -19,13 +19,14 @@ from geonngp._types import Array
 from geonngp.model.formula._classes import is_new, level_codes, levels_of
 from geonngp.model.formula._expression import DomainError, Expression, Values, elementwise_functions
 from geonngp.model.formula._splitting import split_terms
-from geonngp.model.formula._syntax import MAX_COLUMNS, aliases_in
+from geonngp.model.formula._syntax import COMPOSITION, MAX_COLUMNS, aliases_in
 from geonngp.model.formula._terms import Columns, LearningTarget, Learnt, Term, group_numbers, listed_groups
 from geonngp.model.transforms._fixed import BOUNDED, LEARNT, Transform
 
 BACK_TRANSFORMS = ("sqrt", "log", "log2", "log10", "log1p", "logit", BOUNDED, *LEARNT)
 _LINEAR_CALLS = ("I", "abs", "minimum", "maximum")  # whose results are in the units of their arguments
 INTERCEPT = "Intercept"
+_LEFT_SIDE = re.compile(r"^(?:`[^`]*`|[^~`])*~")
 
 
 def to_json(value: Any) -> Any:
@@ -94,6 +95,35 @@ class Formula(Expression):
     @property
     def is_of_a_column(self) -> bool:
         return isinstance(self._mapped()[0], ast.Name)
+
+    def _written_in(self, function: str) -> list[str]:
+        match self._tree:
+            case ast.Call(ast.Name(id=name), arguments) if name == function:
+                return [self._parser.readable(ast.unparse(each)) for each in arguments]
+        return []
+
+    @property
+    def parts(self) -> list[str]:
+        """Return the columns in composition(), as they are written."""
+        return self._written_in(COMPOSITION)
+
+    @property
+    def response_is_classes(self) -> bool:
+        return bool(self._written_in("C"))
+
+    @property
+    def response_column(self) -> str | None:
+        """Return the one column that the response is of, as it is written."""
+        return [*self._written_in("C"), self.outcome if self.is_of_a_column else None][0]
+
+    def with_left(self, left: str) -> str:
+        """Return the text with another response."""
+        return f"{left} ~{_LEFT_SIDE.sub('', self.text, count=1)}"
+
+    def with_response(self, left: str) -> "Formula":
+        """Return a learnt formula of another column, with the same terms. Its own response must be of one column."""
+        own = Formula(self.with_left(left))._parser.variables[0].name
+        return replace(self, text=self.with_left(left), columns=self.columns | {own: own})
 
     @property
     def adds_up(self) -> bool:

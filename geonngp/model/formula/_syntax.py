@@ -15,6 +15,7 @@ from typing import NamedTuple
 from geonngp._errors import InputError, listing
 from geonngp.model.transforms._fixed import BOUNDED, LEARNT
 
+COMPOSITION = "composition"
 MAX_LENGTH, MAX_DEPTH, MAX_COLUMNS = 4000, 20, 200
 _LISTED = re.compile(r"[+,] ?(?:[^\W\d][\w.]{0,99}|`[^`]{1,100}`) ?(?=[+,)]|$)")
 _LONGEST_LIST = 60_000  # characters, of a formula that does little but list covariates
@@ -101,7 +102,19 @@ class Parser:
             return ast.Call(ast.Name(name), [self.expression(inner[2:-1])], [])
         if kind == "call" and name == BOUNDED and not others:
             return self._bounded(inner)
+        if kind == "call" and name in (COMPOSITION, "C") and not others:
+            return self._columns(name, inner)
         return self.expression(tokens)
+
+    def _columns(self, name: str, call: list[Token]) -> ast.expr:
+        """Parse composition(a, b, c), or C(a) for classes that are numbers."""
+        columns, commas = call[2:-1:2], call[3:-1:2]
+        listed = all(each.kind in ("name", "quoted") for each in columns) and commas == [("symbol", ",")] * (
+            len(columns) - 1
+        )
+        if not listed or not (len(columns) == 1 if name == "C" else 2 <= len(columns) <= _LARGEST_ARGUMENT):
+            raise self.fault("needs the bare names of columns there, as composition(sand, silt, clay) or C(soil).")
+        return ast.Call(ast.Name(name), [ast.Name(self.alias(each.text)) for each in columns], [])
 
     def _bounded(self, call: list[Token]) -> ast.expr:
         """Parse bounded(values, low, high)."""

@@ -1,6 +1,6 @@
 """Dynamic models: a surface that follows a random walk, or a lasting one with an autoregressive anomaly."""
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from typing import Any, ClassVar
 
 import numpy as np
@@ -94,6 +94,10 @@ class Dynamic(Structure):
         """Yield the surfaces with their standard deviations, so many periods ``ahead`` of a fitted one."""
         raise NotImplementedError
 
+    def persistence(self, draws: Parameters, lineage: Hashable, earlier: int, later: int) -> Array:
+        last = len(self.model.periods) - 1
+        return np.sqrt(np.array([(earlier - last) / (later - last)]))
+
     def named_surfaces(self, draws: Parameters, fields: Array) -> dict[str, Array]:
         labels = [*self.model.periods, "lasting", "site"]
         return {labels[k]: fields[k] for k in np.unique(np.linspace(0, len(fields) - 1, _MOST_CHECKED).astype(int))}
@@ -171,3 +175,13 @@ class Autoregressive(Dynamic):
         yield Surface(period, 1, like=0), stationary * rho**ahead
         if ahead:
             yield Surface(None, 1), stationary * np.sqrt(1 - rho ** (2 * ahead))
+
+    def persistence(self, draws: Parameters, lineage: Hashable, earlier: int, later: int) -> Array:
+        rho, last = draws["rho"][:, 0], len(self.model.periods) - 1
+        if lineage == "anomaly":
+            return rho ** (min(later, last) - min(earlier, last))
+        if lineage == "unseen":
+            return rho ** (later - earlier) * np.sqrt(
+                (1 - rho ** (2 * (earlier - last))) / (1 - rho ** (2 * (later - last)))
+            )
+        return super().persistence(draws, lineage, earlier, later)

@@ -1,6 +1,6 @@
 """What a latent structure provides. ``draws`` are always draws of its parameters, by name."""
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -27,6 +27,11 @@ class Surface(NamedTuple):
     field: int | None  # its row among the kept fields, or None if nothing of it has been seen
     column: int | None  # that of its rate and shape, or None for an effect of each site that tells nothing elsewhere
     like: int | None = None  # a field with the same correlation, whose kriging weights it shares
+
+    @property
+    def lineage(self) -> str:
+        """Name what it is the present state of, if it changes from period to period."""
+        return "unseen" if self.field is None else "anomaly"
 
 
 class Snapshot(NamedTuple):
@@ -93,6 +98,10 @@ class Structure:
         return None
 
     def snapshot(self, draws: Parameters, period: int) -> Snapshot:
+        raise NotImplementedError
+
+    def persistence(self, draws: Parameters, lineage: Hashable, earlier: int, later: int) -> Array:
+        """Return the correlation between two periods of a surface that changes, or without one of β's coming steps."""
         raise NotImplementedError
 
     def sort_scales(self, draws: Parameters, fields: Array | None = None, kept: Array | None = None) -> None:
