@@ -15,6 +15,9 @@ nav:
       - gallery.md
       - auto.md
       - maps.md
+      - classes.md
+      - areas.md
+      - jobs.md
       - qgis.md
       - glossary.md
   - Your own model:

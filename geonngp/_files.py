@@ -17,6 +17,13 @@ _SHAPEFILE_PARTS = (".prj", ".qix", ".sbn", ".sbx")
 _DRAFT_TAG = "GEONNGP_DRAFT_TAG"  # set by a caller that may have to kill this process, and then clears up after it
 
 
+def existing_path(path: PathLike) -> Path:
+    path = Path(path).expanduser()
+    if not os.path.exists(path):
+        raise InputError(f"There is no file {str(path)!r}. Check the name and the folder.")
+    return path
+
+
 def check_output(path: PathLike, overwrite: bool) -> Path:
     """Refuse an output that cannot be written, before the work that would fill it."""
     if not isinstance(path, str | os.PathLike):

@@ -19,6 +19,7 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _local = threading.local()
+WATCHED = threading.Event()  # set where someone follows standard error, though it is no terminal
 
 
 def thread_count(threads: int | None) -> int:
@@ -130,3 +131,12 @@ def progress_bar(show: bool | None, label: str, total: int | None = None, unit: 
 
     visible = sys.stderr is not None and (sys.stderr.isatty() if show is None else show)
     return tqdm(total=total, desc=label, unit=unit, disable=not visible, leave=False)
+
+
+@cache
+def say_compiling() -> None:
+    """Say once why a first run waits."""
+    if sys.stderr is not None and (WATCHED.is_set() or sys.stderr.isatty()):
+        from tqdm import tqdm
+
+        tqdm.write("Compiling for this machine, which can take a minute. Later runs start at once.", sys.stderr)

@@ -34,7 +34,7 @@ def demo(out: str, seed: int, data_only: bool, progress: bool | None, overwrite:
         _districts(landscape.ndvi).to_file(scratch / districts.name)
     if data_only:
         return
-    click.echo("Fitting a simulated landscape. A first run also compiles, which takes up to a minute.", err=True)
+    click.echo("Fitting a simulated landscape.", err=True)
     fitted = gn.fit(
         "sqrt(biomass) ~ ndvi",
         plots,

@@ -19,6 +19,7 @@ from geonngp.cli._options import (
     SCHEDULER,
     SCORED_ON,
     THREADS,
+    existing,
     given,
     group,
     print_scores,
@@ -26,7 +27,7 @@ from geonngp.cli._options import (
 )
 
 MODEL = group(
-    click.argument("points"),
+    click.argument("points", callback=existing),
     click.option(
         "--formula", required=True, multiple=True, help="As 'sqrt(biomass) ~ ndvi'. Repeat for several outcomes."
     ),

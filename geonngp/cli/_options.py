@@ -3,6 +3,7 @@
 import json
 import math
 import os
+import re
 from collections.abc import Callable
 from dataclasses import replace
 from functools import wraps
@@ -11,8 +12,18 @@ from typing import Any
 import click
 
 from geonngp._errors import InputError, match_name
+from geonngp._files import existing_path
+from geonngp._resources import WATCHED
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
+_RASTER_FILE = re.compile(r"(?!/vsi)[^:*?]*\.(tiff?|nc|vrt|img|asc)", re.IGNORECASE)
+
+
+def existing(_: Any, __: Any, text: str | None) -> str | None:
+    """Refuse a missing file at once, before the library is imported. A layer's name may follow a colon."""
+    if text is not None and text != "hull" and not os.path.isfile(text.rpartition(":")[0]):
+        existing_path(text)
+    return text
 
 
 def _nodata(text: str) -> float | list[float]:
@@ -61,6 +72,8 @@ def _rasters(values: tuple[str, ...]) -> dict[str, Any]:
 
 def raster_or_number(text: str) -> Any:
     """Parse PATH, PATH:BAND, PATH:VARIABLE, PATH:VARIABLE:BAND or a number."""
+    if _RASTER_FILE.fullmatch(text):
+        existing_path(text)
     from geonngp.io.rasters._raster import Raster
 
     stem, _, band = text.rpartition(":")
@@ -111,10 +124,22 @@ SCORED_ON = click.option(
     "--scale", type=click.Choice(["response", "model"]), help="'model' scores after the transform.  [response]"
 )
 THREADS = click.option("--threads", type=int, help="[all cores]")
-PROGRESS = click.option("--progress/--no-progress", default=None, help="Show progress bars.  [on a terminal]")
+
+
+def _watched(_context: click.Context, _option: click.Parameter, shown: bool | None) -> bool | None:
+    (WATCHED.set if shown else WATCHED.clear)()
+    return shown
+
+
+PROGRESS = click.option(
+    "--progress/--no-progress", default=None, callback=_watched, help="Show progress bars.  [on a terminal]"
+)
 SCHEDULER = click.option("--scheduler", metavar="ADDRESS", help="Send the work to this dask scheduler.")
 MASK = click.option(
-    "--mask", metavar="POLYGONS|hull", help="The map lies inside these polygons, or the hull of the sites."
+    "--mask",
+    metavar="POLYGONS|hull",
+    callback=existing,
+    help="The map lies inside these polygons, or the hull of the sites.",
 )
 LIKE = click.option("--like", metavar="RASTER", help="The map has this raster's grid.")
 SLICES = group(

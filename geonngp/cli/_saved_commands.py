@@ -26,13 +26,14 @@ from geonngp.cli._options import (
     SLICES,
     THREADS,
     WEIGHTS,
+    existing,
     given,
     print_json,
     print_scores,
     raster_or_number,
 )
 
-SAVED = click.argument("model", metavar="MODEL.nc")
+SAVED = click.argument("model", metavar="MODEL.nc", callback=existing)
 
 
 @click.command("map")
@@ -59,7 +60,7 @@ def map_(model: str, out: str, **options: Any) -> None:
 
 @click.command()
 @SAVED
-@click.argument("points")
+@click.argument("points", callback=existing)
 @click.option(
     "--out", required=True, metavar="FILE", help="CSV, GeoPackage, GeoJSON, GeoParquet, FlatGeobuf or shapefile."
 )
@@ -98,7 +99,7 @@ def summary(model: str, as_json: bool) -> None:
 
 @click.command()
 @SAVED
-@click.argument("points")
+@click.argument("points", callback=existing)
 @READING
 @RASTERS
 @LEVEL
@@ -117,10 +118,15 @@ def score(model: str, points: str, as_json: bool, **options: Any) -> None:
 @click.option("--units", help="Those of the outcome, such as Mg/ha.")
 @LEVEL
 @EXCEED
-@click.option("--areas", metavar="POLYGONS", help="Add a table of these.")
+@click.option("--areas", metavar="POLYGONS", callback=existing, help="Add a table of these.")
 @AREA_UNIT
 @WEIGHTS
-@click.option("--test", metavar="POINTS", help="Held-out points to check against.  [each site left out in turn]")
+@click.option(
+    "--test",
+    metavar="POINTS",
+    callback=existing,
+    help="Held-out points to check against.  [each site left out in turn]",
+)
 @click.option("--plots", is_flag=True, help="Show the plots' places and values.")
 @RASTERS
 @MASK
@@ -160,13 +166,18 @@ def validate(model: str, as_json: bool, **options: Any) -> None:
 
 @click.command()
 @SAVED
-@click.argument("polygons")
+@click.argument("polygons", callback=existing)
 @click.option(
     "--out", required=True, metavar="FILE", help="GeoPackage, GeoJSON, GeoParquet, FlatGeobuf, shapefile or CSV."
 )
 @AREA_UNIT
 @WEIGHTS
-@click.option("--cells", metavar="POINTS", help="Places with the covariates, which are averaged in place of rasters.")
+@click.option(
+    "--cells",
+    metavar="POINTS",
+    callback=existing,
+    help="Places with the covariates, which are averaged in place of rasters.",
+)
 @click.option("--resolution", type=float, help="Spacing of the points that are averaged.  [up to 3,000 in a polygon]")
 @SLICES
 @CHANGE
@@ -190,7 +201,7 @@ def totals(model: str, polygons: str, out: str, overwrite: bool, **options: Any)
 @click.option("--out", required=True, metavar="FILE", help="GeoPackage, CSV or GPX. A PNG of the doubt goes beside it.")
 @MASK
 @click.option("--threshold", type=float, help="Lower the doubt about which side of this value the map lies on.")
-@click.option("--candidates", metavar="POINTS", help="Choose among these places.")
+@click.option("--candidates", metavar="POINTS", callback=existing, help="Choose among these places.")
 @SLICES
 @RASTERS
 @OVERWRITE
@@ -203,7 +214,7 @@ def next_plots(model: str, out: str, **options: Any) -> None:
 
 @click.command()
 @SAVED
-@click.argument("points", required=False)
+@click.argument("points", required=False, callback=existing)
 @READING
 @RASTERS
 def confusion(model: str, points: str | None, **options: Any) -> None:

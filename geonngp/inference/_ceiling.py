@@ -8,14 +8,13 @@ from dataclasses import replace
 
 import numpy as np
 from scipy.optimize import brentq
-from scipy.special import logsumexp
+from scipy.special import log_ndtr, logsumexp
 
 from geonngp._types import Array
 from geonngp.evaluate._scores import like_batches
 from geonngp.inference._mixtures import left_out
 from geonngp.inference._posterior import Posterior
 from geonngp.inference._surfaces import Surfaces
-from geonngp.inference.kriging._kriging import log_mean_below
 from geonngp.model.families._tweedie import Tweedie
 
 _ROWS, _DRAWS, _NEIGHBORS = 20_000, 100, 15
@@ -60,3 +59,10 @@ def _left_out(posterior: Posterior, rows: Array) -> Array:
         for part, _, _, *moments in mixture.walk(mixture.observed):
             found[:, members[part]] = moments
     return found
+
+
+def log_mean_below(means: Array, variances: Array, ceiling: Array | float) -> Array:
+    """Return the logarithm of the mean of exp(min(η, ceiling))."""
+    sd = np.maximum(np.sqrt(variances), 1e-9)
+    margin = (ceiling - means) / sd
+    return np.logaddexp(means + variances / 2 + log_ndtr(margin - sd), ceiling + log_ndtr(-margin))

@@ -12,9 +12,10 @@ from pyproj import CRS
 
 from geonngp._docstrings import documented
 from geonngp._errors import InputError, Notes, choice, find_name, listing, match_name
+from geonngp._files import existing_path
 from geonngp._types import Array
 from geonngp.io._crs import PLANAR, as_crs, check_coordinates, crs_name, is_defined, same_crs
-from geonngp.io._vectors import existing_path, read_layer
+from geonngp.io._vectors import read_layer
 from geonngp.io._zones import crs_in_column, into_one_crs, require_one_zone, with_hemispheres
 from geonngp.io.tables._angles import as_degrees, looks_like_angles
 from geonngp.io.tables._assembly import tidy_name

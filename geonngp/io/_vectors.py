@@ -17,17 +17,10 @@ import shapely
 from pyogrio.util import vsi_path
 
 from geonngp._errors import InputError, listing, match_name
-from geonngp._files import PathLike
+from geonngp._files import existing_path
 from geonngp.io._crs import is_defined
 
 PARQUET_SUFFIXES = {".parquet", ".geoparquet", ".pq"}
-
-
-def existing_path(path: PathLike) -> Path:
-    path = Path(path).expanduser()
-    if not os.path.exists(path):
-        raise InputError(f"There is no file {str(path)!r}. Check the name and the folder.")
-    return path
 
 
 def is_misread(path: Path) -> bool:

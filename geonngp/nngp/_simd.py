@@ -17,7 +17,7 @@ import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, types
 from numba.core.types.containers import StarArgTuple, UniTuple
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from geonngp.nngp._jit import inlined
 
@@ -119,22 +119,6 @@ def load_strided(_: Any, array: Any, index: Any, stride: Any, lanes: Any) -> Any
     return kind(array, index, stride, lanes), generate
 
 
-@intrinsic
-def load_apart(_: Any, array: Any, index: Any, stride: Any, lanes: Any) -> Any:
-    """Load ``len(lanes)`` floats that lie any number apart, one at a time. The vector is in double precision."""
-    stored, kind = _VectorType(array.dtype, len(lanes)), _VectorType(types.float64, len(lanes))
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        address = _address(context, builder, signature, args, array.dtype)
-        step, value = context.cast(builder, args[2], stride, types.intp), context.get_value_type(stored)(ir.Undefined)
-        for lane in range(kind.width):
-            element = builder.load(builder.gep(address, [builder.mul(step, step.type(lane))]))
-            value = builder.insert_element(value, element, ir.IntType(32)(lane))
-        return _cast(context, builder, value, stored, kind)
-
-    return (kind(array, index, stride, lanes), generate) if array.layout == "C" else None
-
-
 def _square(pick: Callable[[int, int], int]) -> Any:
     @intrinsic
     def square(_: Any, array: Any, index: Any, side: Any) -> Any:
@@ -232,23 +216,20 @@ def splat(_: Any, value: Any, lanes: Any) -> Any:
 def _binary(emit: Callable[[Any, Any, Any], Any], *operators: Any) -> Any:
     """Return a lane-wise operation, whose result has the type of the first operand that is a vector."""
 
+    def typed(left: Any, right: Any) -> Any:
+        return next((each for each in (left, right) if isinstance(each, _VectorType)), None)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind = signature.return_type
+        return emit(builder, *(_as_vector(context, builder, *pair, kind) for pair in zip(args, signature.args)))
+
     @intrinsic
     def operation(_: Any, left: Any, right: Any) -> Any:
-        kind = left if isinstance(left, _VectorType) else right
+        return (typed(left, right) or right)(left, right), generate
 
-        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            return emit(builder, *(_as_vector(context, builder, *pair, kind) for pair in zip(args, signature.args)))
-
-        return kind(left, right), generate
-
-    def select(left: Any, right: Any) -> Any:
-        if isinstance(left, _VectorType) or isinstance(right, _VectorType):
-            return lambda left, right: operation(left, right)
-        return None
-
-    select.__annotations__ = {}  # numba wants the very signature of the lambda
-    for symbol in operators:
-        overload(symbol, jit_options={"forceinline": True})(select)
+    for symbol in operators:  # an overload would compile a function for each pair of types
+        type_callable(symbol)(lambda _: typed)
+        lower_builtin(symbol, _VectorType, types.Any)(lower_builtin(symbol, types.Number, _VectorType)(generate))
     return operation
 
 

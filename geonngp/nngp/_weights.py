@@ -42,7 +42,8 @@ def neighbor_weights(
     table = correlation.kernel.table(correlation.shape)
     axes = where.sources.shape[1]
     metric = *correlation.metric(), *correlation.further_rates(axes), *[0.0] * (4 - axes)
-    _weights(*where, metric, table, correlation.diagonal, weights, variances, size(axes), fixed_width(where.neighbors))
+    width = fixed_width(where.neighbors) if where.sources is where.targets else ()  # only a graph is solved often
+    _weights(*where, metric, table, correlation.diagonal, weights, variances, size(axes), width)
     return weights, variances
 
 

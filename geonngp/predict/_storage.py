@@ -11,13 +11,12 @@ import numpy as np
 import xarray as xr
 
 from geonngp._errors import InputError, Notes
-from geonngp._files import PathLike, staged_file
+from geonngp._files import PathLike, existing_path, staged_file
 from geonngp._types import Array
 from geonngp._version import __version__
 from geonngp.io._container import as_group, coded, decoded, read_container, with_arrays, without_arrays, write_container
 from geonngp.io._crs import as_crs, crs_text
 from geonngp.io._projection import Projection
-from geonngp.io._vectors import existing_path
 from geonngp.io.rasters._stored import raster_entry, restored_raster
 from geonngp.model.data._along import Along
 from geonngp.model.data._periods import Periods

@@ -136,6 +136,8 @@ def _follow(process: Any, feedback: Any, span: tuple[float, float]) -> tuple[str
                 stage = bar[1]
                 feedback.setProgressText(stage.capitalize())
             feedback.setProgress(span[0] + (span[1] - span[0]) * int(bar[2] or 0) / 100)
+        elif line.startswith("Compiling "):
+            feedback.setProgressText(stage := line)
         elif line.startswith("Warning: "):
             feedback.pushWarning(_for_qgis(line))
         elif line:

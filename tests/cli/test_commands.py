@@ -1,5 +1,6 @@
 import inspect
 import json
+import os
 import subprocess
 import sys
 
@@ -128,6 +129,23 @@ def test_help_imports_nothing_heavy():
     )
     assert "--varying" in done.stdout
     assert not [name for name in ("numba", "pandas", "rasterio", "numpy") if f" {name}\n" in done.stderr]
+
+
+def test_a_missing_file_is_refused_before_anything_heavy_is_imported():
+    command = [sys.executable, "-X", "importtime", "-m", "geonngp", "map", "absent.nc", "--out", "maps"]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert (done.returncode, "There is no file 'absent.nc'" in done.stderr) == (2, True)
+    assert not [name for name in ("numba", "pandas", "rasterio", "numpy") if f" {name}\n" in done.stderr]
+
+
+def test_a_first_run_says_that_it_compiles_and_a_later_one_does_not(tmp_path):
+    script = (
+        "from geonngp._resources import WATCHED; WATCHED.set();"
+        "from geonngp.model.transforms._moments import expected_probability as f; f(0.0, 1.0)"
+    )
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    runs = [subprocess.run([sys.executable, "-c", script], env=environment, capture_output=True) for _ in range(2)]
+    assert [(each.returncode, each.stderr.count(b"Compiling")) for each in runs] == [(0, 1), (0, 0)]
 
 
 def test_the_demo_recovers_its_landscape(tmp_path, capsys):

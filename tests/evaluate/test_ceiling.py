@@ -7,7 +7,8 @@ import shapely
 from scipy.special import ndtri
 
 import geonngp as gn
-from geonngp.inference.kriging._kriging import normal_below
+from geonngp.inference._ceiling import log_mean_below
+from geonngp.model.transforms._moments import normal_below
 
 pytestmark = pytest.mark.filterwarnings("ignore::geonngp.ConvergenceWarning")
 
@@ -17,6 +18,13 @@ def test_the_normal_keeps_both_means_of_the_variable_that_is_cut_off(mean, varia
     cut = np.minimum(mean + np.sqrt(variance) * ndtri((np.arange(10**5) + 0.5) / 10**5), 1.0)
     lowered, narrowed = normal_below(np.array(mean), np.array(variance), np.array(1.0))
     np.testing.assert_allclose([lowered, lowered + narrowed / 2], [cut.mean(), np.log(np.exp(cut).mean())], atol=1e-3)
+
+
+def test_the_compiled_cut_matches_the_formula_far_into_the_tails():
+    means, variances = np.meshgrid([-150.0, -30, -8, -1, 0, 0.3, 5, 40], [0, 1e-6, 0.1, 1, 9, 36, 100])
+    lowered, narrowed = normal_below(means, variances, np.zeros(1))
+    exact = np.clip(2 * (log_mean_below(means, variances, 0.0) - lowered), 0, variances)
+    np.testing.assert_allclose(narrowed, exact, rtol=1e-6, atol=1e-7)
 
 
 def patchy(effort):

@@ -4,8 +4,10 @@ import numpy as np
 import pytest
 from scipy import integrate, special, stats
 
+from geonngp.inference.kriging._replicates import Replicates
 from geonngp.model._observations import Observations
 from geonngp.model.families import FAMILIES
+from geonngp.model.families._predictive import Simulated
 from geonngp.model.families._quantiles import poisson_quantile
 from geonngp.model.transforms._fixed import Transform
 from geonngp.model.transforms._power import Power
@@ -126,3 +128,21 @@ def test_the_poisson_quantile_is_scipys():
     assert not errors[rates < 40].any()
     assert np.abs(errors).max() <= 1
     assert np.abs(errors).mean() < 0.005
+
+
+@pytest.mark.parametrize("name", ["gamma", "tweedie", "beta", "poisson", "negative_binomial"])
+@pytest.mark.parametrize("dispersion", [1e-5, 0.4])
+def test_a_maps_table_of_replicates_matches_the_replicates_themselves(name, dispersion):
+    family, rng = FAMILIES[name](Transform(), rows_of([0, 0.2, 0.5, 1])), np.random.default_rng(0)
+    theta = {"dispersion": dispersion, "power": 1.4, "odds_zero": 0.1, "odds_one": 0.05}
+    predictive = family.predictive({key: np.full(100, each) for key, each in theta.items()}, "response", "observation")
+    means, levels = np.repeat(rng.uniform(-2, 3, (12, 1)), 100, 1), np.array([0.025, 0.3, 0.5, 0.975])
+    variances = np.tile([[0.0], [1e-4], [0.5]], (4, 100))
+    found, exact = (
+        Replicates(each, 100).summarise(means, variances, levels, np.zeros(1), True)
+        for each in (predictive, Simulated(predictive.expected, predictive.draw))
+    )
+    # A count's quantile may fall on the count beside it.
+    assert (np.abs(found - exact)[:, :2] <= 0.03 * exact[:, 1:2]).all()
+    assert (np.abs(found - exact)[:, 2:-1] <= 0.1 * exact[:, 1:2] + predictive.whole).all()
+    np.testing.assert_allclose(found[:, -1], exact[:, -1], atol=0.012)

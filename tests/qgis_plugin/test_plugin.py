@@ -13,7 +13,7 @@ import pandas as pd
 import pytest
 import rasterio
 import shapely
-from helpers import make_plots, write_raster
+from helpers import green_pixels, make_plots, write_raster
 from matplotlib.image import imread
 
 import geonngp as gn
@@ -189,3 +189,33 @@ def test_totals_keep_every_row_need_a_unit_and_a_raster_can_be_marked_as_classes
     algorithm("totalsbypolygon", f"POLYGONS={tmp_path / 'stands.gpkg'}", "AT=5,30,100", f"OUTPUT={tmp_path / 'o.gpkg'}")
     written = gpd.read_file(tmp_path / "o.gpkg")
     assert (written["depth"].tolist(), "total" in written) == ([5, 5, 30, 30, 100, 100], False)
+
+
+@pytest.mark.slow
+def test_classes_get_their_names_and_then_weighted_shares_next_plots_and_a_report(qgis, tmp_path):
+    plots, green = make_plots(120), write_raster(tmp_path / "green.tif", green_pixels())
+    plots["soil"] = pd.qcut(plots["biomass"], 3, ["peat & <clay>", "loam", "sand"]).astype(str)
+    plots.to_file(tmp_path / "plots.gpkg")
+    plots[:2].set_geometry(plots[:2].buffer(300)).assign(people=[10, 30]).to_file(stands := tmp_path / "stands.gpkg")
+    qgis(QGIS_PROCESS, "plugins", "enable", "geonngp_qgis")
+
+    def algorithm(name, *arguments):
+        qgis(QGIS_PROCESS, "run", f"geonngp:{name}", "--", f"MODEL={tmp_path / 'fit.nc'}", *arguments)
+
+    algorithm("automaticmap", "POINTS=plots.gpkg", "RESPONSE=soil", f"RASTERS={green}", f"MAPS={tmp_path / 'maps'}")
+    legend = qgis(
+        HOME / "bin/python",
+        "-c",
+        "from qgis import core; app = core.QgsApplication([], False); app.initQgis(); import os;"
+        "layer = core.QgsRasterLayer('maps/class.tif');"
+        "print(sorted(each.label for each in layer.renderer().classes()), flush=True); os._exit(0)",
+    )
+    assert legend.strip() == str(sorted(set(plots["soil"])))
+    algorithm("totalsbypolygon", f"POLYGONS={stands}", "WEIGHT_FIELD=people", f"OUTPUT={tmp_path / 'shares.gpkg'}")
+    shares = gpd.read_file(tmp_path / "shares.gpkg")
+    np.testing.assert_allclose(shares.groupby("people")["share"].sum(), [1, 1], 1e-4)
+    algorithm("nextplots", "N=5", f"OUTPUT={tmp_path / 'next.gpkg'}", f"PICTURE={tmp_path / 'next.png'}")
+    assert gpd.read_file(tmp_path / "next.gpkg")["order"].tolist() == [1, 2, 3, 4, 5]
+    assert (tmp_path / "next.png").read_bytes().startswith(b"\x89PNG")
+    algorithm("report", "TITLE=Soils & <stands>", f"AREAS={stands}", f"REPORT={tmp_path / 'report.html'}")
+    assert "Soils &amp; &lt;stands&gt;" in (tmp_path / "report.html").read_text()

@@ -6,7 +6,6 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import log_ndtr, ndtr
 
 from geonngp._resources import checkpoint
 from geonngp._types import Array, Rng
@@ -14,26 +13,11 @@ from geonngp.inference.kriging._factor import Factor
 from geonngp.inference.kriging._linear_sums import lanes_for, linear_sums
 from geonngp.inference.kriging._reference import Reference
 from geonngp.model.families._predictive import Predictive
+from geonngp.model.transforms._moments import normal_below
 from geonngp.nngp._weights import Neighborhood
 
-_LEAST_SD = 1e-9
 _CHUNK_VALUES = 128_000  # points × draws × factors held at once, so that they stay in cache
 _LEAST_CHUNK, _LARGEST_CHUNK = 32, 4096  # points
-
-
-def log_mean_below(means: Array, variances: Array, ceiling: Array | float) -> Array:
-    """Return the logarithm of the mean of exp(min(η, ceiling))."""
-    sd = np.maximum(np.sqrt(variances), _LEAST_SD)
-    margin = (ceiling - means) / sd
-    return np.logaddexp(means + variances / 2 + log_ndtr(margin - sd), ceiling + log_ndtr(-margin))
-
-
-def normal_below(means: Array, variances: Array, ceiling: Array) -> tuple[Array, Array]:
-    """Return the normal that has the mean of min(η, ceiling), and whose exponential has that of its exponential."""
-    sd = np.maximum(np.sqrt(variances), _LEAST_SD)
-    over = (means - ceiling) / sd
-    lowered = means - sd * (over * ndtr(over) + np.exp(-(over**2) / 2) / np.sqrt(2 * np.pi))
-    return lowered, np.clip(2 * (log_mean_below(means, variances, ceiling) - lowered), 0, variances)
 
 
 class Linear(NamedTuple):

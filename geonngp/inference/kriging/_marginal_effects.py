@@ -8,8 +8,8 @@ from scipy.special import ndtri
 
 from geonngp._types import Array
 from geonngp.inference.kriging._kriging import Kriging, Linear
+from geonngp.inference.kriging._replicates import even_uniforms
 from geonngp.inference.kriging._scores import Observed
-from geonngp.inference.kriging._summary import even_uniforms
 
 _STEP = 1e-4  # of the term's sd, for a central difference
 

@@ -1,21 +1,16 @@
-"""Statistics of a quantity at points, from its mean and variance in each draw.
-
-Every place uses the same scores, so a map has no speckle and does not depend on how it is cut into tiles.
-"""
+"""Statistics of a quantity at points, from its mean and variance in each draw."""
 
 from collections.abc import Sequence
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
 
 from geonngp._types import Array, Quantile, Statistic
 from geonngp.inference.kriging._curved_mixture import summarise_curved
 from geonngp.inference.kriging._kriging import Kriging, Linear
 from geonngp.inference.kriging._normal_mixture import summarise
-from geonngp.model.families._predictive import Monotone, Predictive, PresenceProbability, Simulated, WithZeros
-from geonngp.model.families._quantiles import sorted_quantiles
+from geonngp.inference.kriging._replicates import Replicates
+from geonngp.model.families._predictive import Monotone, Predictive, PresenceProbability, WithZeros
 from geonngp.model.transforms._fixed import Floored, Transform, Transformation
 from geonngp.model.transforms._moments import expected_probability
 from geonngp.model.transforms._power import Curves, Power
@@ -24,9 +19,6 @@ from geonngp.nngp._simd import at, load_first, size, splat, total
 
 _WIDTH = 16
 _LANES = size(_WIDTH)
-_REPLICATES = 2000  # in all: a 95% limit is then within about a twentieth of a standard deviation
-_CHUNK = 64  # points, whose replicates stay in cache
-_STRIDES = ((np.sqrt(5) - 1) / 2, np.sqrt(2) - 1, np.sqrt(3) - 1)  # for η and the two uniforms: no two line up
 PRESENT = "prob_present"  # a statistic of a hurdle
 _LEAST_LEVEL = 1e-4  # among the amounts: the mixture's distribution function is good to about a hundredth of this
 # Threads hand the GIL over at every compiled call, and on a busy host each such wait costs more than a cache miss does.
@@ -55,36 +47,6 @@ def pooled_moments(means: Array, variances: Array, probabilities: Array) -> Arra
         center = total(first) / draws
         out[i, 0], out[i, 1] = center, np.sqrt(max(total(second) / draws - (center - origin) ** 2, 0.0))
     return out
-
-
-@cache
-def even_uniforms(draws: int) -> Array:
-    """Return evenly spread uniforms as (3, replicates, draws), so that each draw has some from every stratum."""
-    each = -(-_REPLICATES // draws)
-    places = np.argsort(np.argsort(np.outer(_STRIDES, np.arange(each * draws)) % 1))
-    return (places.reshape(-1, draws, each).transpose(0, 2, 1) + 0.5) / (each * draws)
-
-
-class Replicates:
-    def __init__(self, predictive: Predictive, draws: int) -> None:
-        uniforms = even_uniforms(draws)
-        self._scores = ndtri(uniforms[:2, None])  # the second serves a second part, where no chance is added to η
-        self._value = predictive.simulator(uniforms[1:])
-        self._whole = isinstance(predictive, Simulated) and predictive.whole
-
-    def summarise(self, means: Array, variances: Array, levels: Array, limits: Array) -> Array:
-        """Return, as columns, the mean, sd, each quantile, and the probability above each limit."""
-        out = np.empty((means.shape[-2], 2 + len(levels) + len(limits)))
-        scores = self._scores if means.ndim == 3 else self._scores[0]
-        for start in range(0, len(out), _CHUNK):
-            rows = slice(start, start + _CHUNK)
-            values = self._value(means[..., rows, None, :] + np.sqrt(variances[..., rows, None, :]) * scores)
-            values = values.reshape(len(out[rows]), -1)
-            values.sort(axis=1)
-            above = [(values > limit).mean(axis=1) for limit in limits]
-            quantiles = np.floor(sorted_quantiles(values, levels)) if self._whole else sorted_quantiles(values, levels)
-            out[rows] = np.column_stack([values.mean(axis=1), values.std(axis=1), quantiles, *above])
-        return out
 
 
 class Request(NamedTuple):
@@ -145,7 +107,9 @@ class Summary:
                     table[:, :2] = pooled_moments(*predictive.transformation.moments(means, variances), means[:0])
             else:
                 if self._replicates is not None:
-                    table[:] = self._replicates.summarise(means, variances, self._levels, self._limits)
+                    table[:] = self._replicates.summarise(
+                        means, variances, self._levels, self._limits, "sd" in self._wanted
+                    )
                 if "mean" in self._wanted:
                     table[:, 0] = predictive.mean(means, variances).mean(axis=1)
 

@@ -33,7 +33,9 @@ class Tuning:
     walk_probability: float  # that a sweep has a step of the random walk, where the proposal can be relied on
     sweeps_per_refresh: int  # the latent part is also refreshed whenever it is kept
     sweeps_per_draw: float = 1.0
-    tail: float = -np.inf  # below this log-density of the proposal's mixture, every sweep has a step of the walk
+    tail: float = (
+        -np.inf
+    )  # below this log-density of the proposal's mixture, every sweep walks, and refreshes with care
 
 
 class Position(NamedTuple):
@@ -68,7 +70,9 @@ class MetropolisChain(Chain):
             self._refresh()
 
     def _refresh(self) -> None:
-        self._state, self._refreshed = self._target.refresh(self._state, self._rng), self._sweeps
+        in_tail = self._current is not None and self._current.log_mixture < self._tuning.tail
+        refresh = self._target.refresh_in_tail if in_tail else self._target.refresh
+        self._state, self._refreshed = refresh(self._state, self._rng), self._sweeps
 
     def _independent_step(self, sampler: RejectionSampler) -> None:
         """Take an independence step.

@@ -57,6 +57,10 @@ class Target:
         """Update the latent part given θ. The new state has its ``gamma`` and ``field``."""
         raise NotImplementedError
 
+    def refresh_in_tail(self, state: State, rng: Rng) -> State:
+        """Refresh where θ is far from the places to which the target was tuned."""
+        return self.refresh(state, rng)
+
     def adapted(self, state: State, rng: Rng) -> tuple[Self, State]:
         """Return a copy that suits this step of the search for the mode, and a refreshed state."""
         return self, self.refresh(state, rng)

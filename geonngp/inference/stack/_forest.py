@@ -10,7 +10,8 @@ from scipy import sparse
 
 from geonngp._resources import checkpoint
 from geonngp._types import Array
-from geonngp.model.formula._trees import compiled_alone
+from geonngp.nngp._jit import compiled
+from geonngp.nngp._simd import at, store
 
 _TREE_ROWS = 8000  # that one tree sees at most, which bounds its time and its size
 _TRIED, _LEAST_TRIED = 0.4, 3  # the proportion, and the least number, of the columns that a split tries
@@ -18,33 +19,46 @@ _GRAIN = 2**12  # steps in an sd: sums of these are exact, so rounding cannot de
 _BINS = 512  # of the values' ranks, in which a distribution is counted up
 
 
+@compiled
 def _find_leaves(columns: Array, roots: Array, feature: Array, threshold: Array, right: Array, out: Array) -> None:
-    for tree, root in enumerate(roots):
-        for i in range(len(columns)):
-            node = root
-            while feature[node] >= 0:
-                node = node + 1 if columns[i, feature[node]] <= threshold[node] else right[node]
-            out[tree, i] = right[node]
+    count, width = columns.shape
+    for tree in range(len(roots)):
+        for i in range(count):
+            node = at(roots, tree)
+            while at(feature, node) >= 0:
+                if at(columns, i * width + at(feature, node)) <= at(threshold, node):
+                    node += 1
+                else:
+                    node = at(right, node)
+            store(out, i * len(roots) + tree, at(right, node))
 
 
-def _count_leaves(leaves: Array, starts: Array, members: Array, bins: Array, out: Array) -> None:
-    for tree in range(len(leaves)):
-        for i in range(leaves.shape[1]):
-            first, last = starts[leaves[tree, i]], starts[leaves[tree, i] + 1]
-            weight = np.float32(1 / (len(leaves) * (last - first)))
+@compiled
+def _count_leaves(leaves: Array, starts: Array, bins: Array, out: Array) -> None:
+    (count, trees), width = leaves.shape, out.shape[1]
+    for i in range(count):
+        for tree in range(trees):
+            leaf = at(leaves, i * trees + tree)
+            first, last = at(starts, leaf), at(starts, leaf + 1)
+            weight = np.float32(1 / (trees * (last - first)))
             for k in range(first, last):
-                out[i, bins[members[k]]] += weight
+                place = i * width + at(bins, k)
+                store(out, place, at(out, place) + weight)
 
 
+@compiled
 def _invert(masses: Array, values: Array, levels: Array, out: Array) -> None:
-    for i in range(len(masses)):
-        total, found, last = 0.0, 0, 0
-        for k in range(len(values)):
-            if masses[i, k] > 0:
-                total, last = total + masses[i, k], k
-                while found < len(levels) and total >= levels[found]:
-                    out[i, found], found = values[k], found + 1
-        out[i, found:] = values[last]
+    count, width = masses.shape
+    for i in range(count):
+        last = width - 1
+        while last and at(masses, i * width + last) <= 0:
+            last -= 1
+        k, total = 0, np.float64(at(masses, i * width))
+        for level in range(len(levels)):
+            while total < at(levels, level) and k < last:
+                k += 1
+                total += at(masses, i * width + k)
+            store(out, i * len(levels) + level, at(values, k))
 
 
 @dataclass(frozen=True)
@@ -61,33 +75,31 @@ class QuantileForest:
 
     @cached_property
     def _bins(self) -> tuple[Array, Array]:
-        """Return each case's bin and each bin's mean. The least and the greatest value have a bin to themselves."""
+        """Return each member's bin and each bin's mean. The least and the greatest value have a bin to themselves."""
         ranks = np.searchsorted(np.sort(self.values), self.values) * (_BINS - 2) // len(self.values) + 1
         ranks[self.values == self.values.max()] = _BINS - 1
         ranks[self.values == self.values.min()] = 0
         bins = np.unique(ranks, return_inverse=True)[1]
-        return bins.astype(np.uint16), np.bincount(bins, self.values) / np.bincount(bins)
+        return bins.astype(np.uint16)[self.members], np.bincount(bins, self.values) / np.bincount(bins)
 
     def _leaves(self, columns: Array) -> Array:
-        leaves = np.empty((len(self.roots), len(columns)), np.int32)
+        leaves = np.empty((len(columns), len(self.roots)), np.int32)
         columns = np.ascontiguousarray(columns, np.float32)
-        compiled_alone(_find_leaves)(columns, self.roots, self.feature, self.threshold, self.right, leaves)
+        _find_leaves(columns, self.roots, self.feature, self.threshold, self.right, leaves)
         return leaves
 
     def predict(self, columns: Array, levels: Array) -> tuple[Array, Array, Array]:
         """Return the means, the quantiles as (rows, levels), and the masses at the least and the greatest value."""
         bins, values = self._bins
         masses, quantiles = np.zeros((len(columns), len(values)), np.float32), np.empty((len(columns), len(levels)))
-        compiled_alone(_count_leaves)(self._leaves(columns), self.starts, self.members, bins, masses)
-        compiled_alone(_invert)(masses, values, levels, quantiles)
+        _count_leaves(self._leaves(columns), self.starts, bins, masses)
+        _invert(masses, values, levels, quantiles)
         return np.einsum("ij,j->i", masses, values), quantiles, masses[:, [0, -1]]
 
     def shares(self, columns: Array, count: int) -> Array:
         """Return the probability of each of so many classes, whose numbers are the values, as (rows, classes)."""
         masses = np.zeros((len(columns), count), np.float32)
-        compiled_alone(_count_leaves)(
-            self._leaves(columns), self.starts, self.members, self.values.astype(np.uint16), masses
-        )
+        _count_leaves(self._leaves(columns), self.starts, self.values.astype(np.uint16)[self.members], masses)
         return masses / masses.sum(axis=1, keepdims=True, dtype=float)
 
     @cached_property
@@ -98,7 +110,7 @@ class QuantileForest:
 
     def weights(self, columns: Array) -> sparse.csr_array:
         """Return the weight of each case in each row's distribution, as (rows, cases)."""
-        leaves = self._leaves(columns).T.ravel()
+        leaves = self._leaves(columns).ravel()
         parts = np.ones(len(leaves)), leaves, np.arange(0, len(leaves) + 1, len(self.roots))
         return sparse.csr_array(parts, (len(columns), len(self.starts) - 1)) @ self._in_leaves
 

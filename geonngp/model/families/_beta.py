@@ -14,14 +14,13 @@ from geonngp._types import Array, Rng
 from geonngp.model._observations import Observations
 from geonngp.model.families._family import Family, Fault, Theta, negative_amounts
 from geonngp.model.families._predictive import Simulator
-from geonngp.model.families._quantiles import Lookup
 from geonngp.model.parameters._blocks import ScalarBlock, Scales, VarianceBlock
 from geonngp.model.parameters._priors import LogNormal, Priors
 from geonngp.model.parameters._scalar import scalar
 from geonngp.model.transforms._fixed import LARGEST_LOG_MEAN, Transform, normal_average
 
 _LEAST_DISPERSION = 1e-7  # below it the density is a small difference of large numbers
-_FARTHEST, _GRID_STEP = 16.0, 0.125  # of η, in the table of quantiles
+_FARTHEST = 16.0  # of η, for quantiles
 _NEAREST = 1e-12  # to 0 or 1, of a share that is neither
 _ODDS = LogNormal(-2.0, 2.5)
 _ENDS = {"odds_zero": 0, "odds_one": 1}
@@ -57,6 +56,9 @@ class Beta(Family):
 
     def rough_eta(self, rows: Observations) -> Array:
         return logit(np.clip(rows.response, *self._rough))
+
+    def peaks(self, rows: Observations, theta: Theta) -> Array:
+        return np.where(self._inside(rows), logit(rows.response), np.nan)
 
     def _end_logits(self, eta: Array, theta: Theta) -> Iterator[tuple[int, Array]]:
         return ((_ENDS[name], np.log(theta[name]) + (2 * _ENDS[name] - 1) * eta) for name in self._ends)
@@ -138,17 +140,8 @@ class Beta(Family):
         return self._with_ends(rng.beta(*self._shapes(eta, theta)), rng.random(eta.shape), eta, theta)
 
     def simulator(self, uniforms: Array, theta: Theta) -> Simulator:
-        def at_node(node: Array) -> Array:
-            fractions = betaincinv(*self._shapes(node * _GRID_STEP - _FARTHEST, theta), uniforms[0])
-            return logit(np.clip(fractions, _NEAREST, 1 - _NEAREST))
-
-        table = Lookup(at_node, uniforms[0].shape, round(2 * _FARTHEST / _GRID_STEP) + 2)
-
         def value(eta: Array) -> Array:
-            place = (np.clip(np.nan_to_num(eta), -_FARTHEST, _FARTHEST) + _FARTHEST) / _GRID_STEP
-            below = place.astype(int)
-            low, high = table(below), table(below + 1)
-            fractions = expit(low + (place - below) * (high - low))
-            return np.where(np.isnan(eta), np.nan, self._with_ends(fractions, uniforms[1], eta, theta))
+            fractions = betaincinv(*self._shapes(np.clip(eta, -_FARTHEST, _FARTHEST), theta), uniforms[0])
+            return self._with_ends(fractions, uniforms[1], eta, theta)
 
         return value

@@ -1,7 +1,6 @@
 """The families of whole numbers: binomial, Poisson and negative binomial."""
 
 from collections.abc import Iterator
-from functools import partial
 
 import numpy as np
 from scipy.special import betaln, expit, gammaincinv, gammaln, ndtri
@@ -9,7 +8,7 @@ from scipy.special import betaln, expit, gammaincinv, gammaln, ndtri
 from geonngp._types import Array, Rng
 from geonngp.model._observations import Observations
 from geonngp.model.families._family import LARGEST_RATE, Family, Fault, Theta
-from geonngp.model.families._predictive import Monotone, Predictive, Simulated, Simulator
+from geonngp.model.families._predictive import Monotone, Predictive, Simulator
 from geonngp.model.families._quantiles import poisson_quantile
 from geonngp.model.parameters._blocks import ScalarBlock, Scales, VarianceBlock
 from geonngp.model.parameters._priors import Priors
@@ -82,7 +81,7 @@ class Binomial(Counts):
 
 
 class Poisson(Counts):
-    name = "poisson"
+    name, whole = "poisson", True
 
     def log_kernel(self, rows: Observations, eta: Array, theta: Theta) -> Array:
         return rows.response * eta - bounded_exp(eta)
@@ -108,7 +107,7 @@ class Poisson(Counts):
     def predictive(self, theta: Theta, scale: str, target: str) -> Predictive:
         if (scale, target) != ("response", "observation"):
             return super().predictive(theta, scale, target)
-        return Simulated(partial(self.mean, theta=theta), partial(self.simulator, theta=theta), whole=True)
+        return Family.predictive(self, theta, scale, target)
 
     def rough_eta(self, rows: Observations) -> Array:
         return np.log(rows.response + 0.5)
@@ -139,6 +138,12 @@ class NegativeBinomial(Poisson):
     def moments(self, rows: Observations, eta: Array, theta: Theta) -> tuple[Array, Array]:
         mean = bounded_exp(eta)
         return mean, mean * (1 + theta["dispersion"] * mean)
+
+    def peaks(self, rows: Observations, theta: Theta) -> Array:
+        return np.where(rows.response > 0, self.rough_eta(rows), np.nan)
+
+    def reweighted(self, rows: Observations, curvature: Array, before: Theta, theta: Theta) -> Array:
+        return curvature * (1 + before["dispersion"] * rows.response) / (1 + theta["dispersion"] * rows.response)
 
     def simulator(self, uniforms: Array, theta: Theta) -> Simulator:
         frailty = theta["dispersion"] * gammaincinv(1 / theta["dispersion"], uniforms[1])

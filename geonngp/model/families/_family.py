@@ -9,7 +9,7 @@ from scipy.special import ndtri
 
 from geonngp._types import Array, Rng
 from geonngp.model._observations import Observations
-from geonngp.model.families._predictive import Monotone, Predictive, Simulated, Simulator
+from geonngp.model.families._predictive import Linked, Monotone, Predictive, Simulated, Simulator
 from geonngp.model.parameters._blocks import ScalarBlock, Scales
 from geonngp.model.parameters._priors import Priors
 from geonngp.model.transforms._fixed import Transform
@@ -54,6 +54,7 @@ class Family:
     uneven: bool = False  # θ changes each row's derivatives in its own way, so `reweighted` is only a rough guide
     learnt: bool = False  # the model's scale depends on θ
     additive: ClassVar[bool] = False  # η is in the response's units, after its transform, and noise is added to it
+    whole: ClassVar[bool] = False  # its values are counts, and so are its quantiles
     slope_sd: float | None = 2.5  # of the default prior, per sd of a covariate: it keeps separation finite
 
     def __init_subclass__(cls) -> None:
@@ -108,6 +109,10 @@ class Family:
     def warp(self, rows: Observations, theta: Theta) -> Array:
         """Return each response on the model's scale."""
         return self.rough_eta(rows)
+
+    def peaks(self, rows: Observations, theta: Theta) -> Array:
+        """Return the η to which each row's likelihood narrows as the family's own noise goes to zero, or NaN."""
+        return np.full(len(rows.site), np.nan)
 
     def rough_theta(self, start: Theta) -> Theta:
         """Return the parameters for the first pseudo-data."""
@@ -182,8 +187,10 @@ class Family:
         """Return what the layers are of."""
         if scale == "model":
             return Monotone(Transform())
-        draw = partial(self.simulator, theta=theta) if target == "observation" else None
-        return Simulated(partial(self.mean, theta=theta), draw)
+        mean, draw = partial(self.mean, theta=theta), partial(self.simulator, theta=theta)
+        if target == "mean" or self.additive:
+            return Simulated(mean, None if target == "mean" else draw)
+        return Linked(mean, draw, self.link, self.whole, (self, *(each.tobytes() for each in theta.values())))
 
     def log_predictive(self, rows: Observations, means: Array, variances: Array, theta: Theta) -> Array:
         """Return the log-density of each response, where η is normal.

@@ -45,6 +45,9 @@ class GammaAmounts(Family):
         excess = np.expm1(self._log_ratio(rows, eta))
         return excess / theta["dispersion"], (excess + 1) / theta["dispersion"]
 
+    def peaks(self, rows: Observations, theta: Theta) -> Array:
+        return np.log(rows.response)
+
     def information(self, theta: Theta) -> Array:
         return 1 / theta["dispersion"]
 

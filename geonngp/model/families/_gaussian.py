@@ -53,6 +53,9 @@ class Additive(Family):
     def rough_eta(self, rows: Observations) -> Array:
         return self._power.forward(rows.response) if self.learnt else rows.response
 
+    def peaks(self, rows: Observations, theta: Theta) -> Array:
+        return np.where(rows.censoring, np.nan, self.warp(rows, theta))
+
     def scale(self, rows: Observations) -> float:
         """Return the residual sd, widened for the part of the spread that limits hide."""
         measured = max(float(np.mean(rows.censoring == 0)), _MOST_INFLATED)

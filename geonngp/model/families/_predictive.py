@@ -3,14 +3,14 @@
 Given a draw of the parameters, η is normal, and a predictive turns that into its quantity.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import expit
 
 from geonngp._types import Array
-from geonngp.model.transforms._fixed import Transformation
+from geonngp.model.transforms._fixed import Transform, Transformation
 from geonngp.model.transforms._moments import expected_probability
 
 Simulator = Callable[[Array], Array]
@@ -75,13 +75,36 @@ class Simulated(Predictive):
 
     expected: Callable[[Array, Array], Array]
     draw: Callable[[Array], Simulator] | None = None
-    whole: bool = False  # its values are counts, and so are its quantiles
 
     def mean(self, means: Array, variances: Array) -> Array:
         return self.expected(means, variances)
 
     def simulator(self, uniforms: Array) -> Simulator:
         return self.draw(uniforms) if self.draw else lambda eta: self.expected(eta, np.zeros(1))
+
+
+class Linked(Simulated):
+    """A new observation that rises with η, whose unit is that of a logarithm or a logit.
+
+    Two are equal if they come from the same ``source``.
+    """
+
+    def __init__(
+        self,
+        expected: Callable[[Array, Array], Array],
+        draw: Callable[[Array], Simulator],
+        link: Transform,
+        whole: bool,
+        source: Hashable,
+    ) -> None:
+        super().__init__(expected, draw)
+        self.link, self.whole, self._source = link, whole, source
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Linked) and other._source == self._source
+
+    def __hash__(self) -> int:
+        return hash(self._source)
 
 
 class Recalibrated(Predictive):

@@ -1,34 +1,11 @@
 """Quantile functions that are quick enough for every pixel of a map."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from geonngp._types import Array
 from geonngp.nngp._jit import compiled
 
 _NORMAL_RATE = 40.0  # from here on Giles's (2016) expansion gives a Poisson's quantile, or rarely the count beside it
-
-
-class Lookup:
-    """An expensive function of a whole number and of fixed arrays of this ``shape``, such as a map's uniforms.
-
-    Where many places share those arrays, its value for each number is worked out once.
-    """
-
-    def __init__(self, function: Callable[[Array], Array], shape: tuple[int, ...], keys: int) -> None:
-        self._function, self._shape, self._keys = function, shape, keys
-        self._table, self._known = np.empty((0, *shape)), np.zeros(keys, bool)
-
-    def __call__(self, keys: Array) -> Array:
-        if keys.shape == self._shape:
-            return self._function(keys)
-        if not len(self._table):
-            self._table = np.empty((self._keys, *self._shape))
-        for key in np.flatnonzero((np.bincount(keys.ravel(), minlength=self._keys) > 0) & ~self._known):
-            self._table[key], self._known[key] = self._function(np.array(key)), True
-        size = self._table[0].size
-        return self._table.ravel()[keys * size + np.arange(size).reshape(self._shape)]
 
 
 def poisson_quantile(uniforms: Array, scores: Array, rates: Array) -> Array:
@@ -56,11 +33,6 @@ def _poisson_quantiles(uniforms: Array, scores: Array, rates: Array, zeros: Arra
                 probability *= rate * inverses[count]
                 left, count = left - probability, count + 1
             out[start + j] = count
-
-
-def large_gamma_quantile(shapes: Array, scores: Array) -> Array:
-    """Approximate a gamma's quantiles by Wilson and Hilferty's formula."""
-    return shapes * np.maximum(1 - 1 / (9 * shapes) + scores / (3 * np.sqrt(shapes)), 0) ** 3
 
 
 def sorted_quantiles(ordered: Array, levels: Array) -> Array:

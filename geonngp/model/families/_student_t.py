@@ -70,8 +70,9 @@ class StudentT(Additive):
 
         It is expensive, so it is left at zero for measured rows.
         """
-        limited = np.broadcast_to(rows.censoring != 0, errors.shape)
-        probabilities = stdtr(df, -rows.censoring * errors, out=np.ones(errors.shape), where=limited)
+        limited, probabilities = np.broadcast_to(rows.censoring != 0, errors.shape), np.ones(errors.shape)
+        # Not by where=, with which some of scipy's functions write outside their array.
+        probabilities[limited] = stdtr(np.broadcast_to(df, errors.shape)[limited], (-rows.censoring * errors)[limited])
         return np.log(np.maximum(probabilities, np.finfo(float).tiny))
 
     def log_kernel(self, rows: Observations, eta: Array, theta: Theta) -> Array:

@@ -9,7 +9,7 @@ from geonngp._types import Array, Rng
 from geonngp.model._observations import Observations
 from geonngp.model.families._family import LARGEST_RATE, Family, Fault, Theta, negative_amounts
 from geonngp.model.families._predictive import Simulator
-from geonngp.model.families._quantiles import Lookup, large_gamma_quantile, poisson_quantile
+from geonngp.model.families._quantiles import poisson_quantile
 from geonngp.model.parameters._blocks import Parameters, ScalarBlock, Scales
 from geonngp.model.parameters._priors import Distribution, LogNormal, Priors, Uniform, per_name
 from geonngp.model.parameters._scalar import scalar
@@ -19,7 +19,6 @@ _POWER_LIMITS = (1.01, 1.99)
 _DISPERSION_SPREAD = 2.0  # of its logarithm, around the value at which a typical amount is one lump
 _ROUGH_FRACTION = 0.1  # of the mean, which stands in for a zero at the start
 _TERMS_PER_SD, _REACH = 1.5, 7.0  # of the series; with the first, skipping terms changes the sum by under 1e-12
-_TABLED = 96  # lumps, beyond which their sum is nearly normal
 
 
 def _log_series(y: Array, dispersion: Array, power: Array) -> Array:
@@ -107,17 +106,12 @@ class Tweedie(Family):
         return rng.gamma(rng.poisson(rate) * (2 - theta["power"]) / (theta["power"] - 1), scale)
 
     def simulator(self, uniforms: Array, theta: Theta) -> Simulator:
-        shape, scores = (2 - theta["power"]) / (theta["power"] - 1), ndtri(uniforms)
-        sums = Lookup(lambda n: (n > 0) * gammaincinv(np.maximum(n, 1) * shape, uniforms[1]), scores[0].shape, _TABLED)
+        shape, scores = (2 - theta["power"]) / (theta["power"] - 1), ndtri(uniforms[0])
 
         def value(eta: Array) -> Array:
             rate, scale = self._lumps(eta, theta)
-            counts = poisson_quantile(uniforms[0], scores[0], rate)
-            few = counts < _TABLED
-            total = sums(np.where(few, counts, 0).astype(int))
-            if not few.all():
-                total = np.where(few, total, large_gamma_quantile(np.maximum(counts, 1) * shape, scores[1]))
-            return total * scale
+            counts = poisson_quantile(uniforms[0], scores, rate)
+            return scale * (counts > 0) * gammaincinv(np.maximum(counts, 1) * shape, uniforms[1])
 
         return value
 

@@ -1,8 +1,5 @@
 """Extremely randomised trees: grown by scikit-learn, and kept and walked as plain arrays."""
 
-from collections.abc import Callable
-from functools import cache
-
 import numpy as np
 
 from geonngp._errors import InputError
@@ -10,12 +7,14 @@ from geonngp._resources import checkpoint
 from geonngp._types import Array
 from geonngp.model.formula._classes import is_new, level_codes, levels_of
 from geonngp.model.formula._terms import Columns, LearningTarget, Learnt, Term
+from geonngp.nngp._jit import compiled
 
 _MOST_PLACES = 10_000  # each tree sees a bootstrap of the places, or so many of them
 _FEATURE_FRACTION, _LEAST_FEATURES = 1 / 3, 3  # among which each split is chosen
 _ARRAYS = ("roots", "feature", "threshold", "right")
 
 
+@compiled
 def _walk(columns: Array, roots: Array, feature: Array, threshold: Array, right: Array, out: Array) -> None:
     """Predict with the trees.
 
@@ -46,17 +45,6 @@ def _walk(columns: Array, roots: Array, feature: Array, threshold: Array, right:
             value = threshold[node]
             for k in range(start, end):
                 out[rows[k]] += value
-
-
-@cache
-def compiled_alone(function: Callable[..., None]) -> Callable[..., None]:
-    """Compile a function that calls no other of ours, without importing numba until it is needed."""
-    import numba
-
-    try:
-        return numba.njit(nogil=True, cache=True)(function)
-    except RuntimeError:  # there is no folder to write to
-        return numba.njit(nogil=True)(function)
 
 
 def _features(columns: Columns, state: Learnt) -> Array:
@@ -111,7 +99,7 @@ def predict_trees(columns: Columns, state: Learnt) -> Array:
     features = _features(columns, state)
     known = np.isfinite(features).all(axis=1)
     totals, found = np.zeros(known.sum()), np.full(len(features), np.nan)
-    compiled_alone(_walk)(features[known].T.copy(), *(state[name] for name in _ARRAYS), totals)
+    _walk(features[known].T.copy(), *(state[name] for name in _ARRAYS), totals)
     found[known] = totals / len(state["roots"])
     return found
 

@@ -1,4 +1,4 @@
-"""Compiled moments of the logistic and of the square of a normal variable."""
+"""Compiled moments of the logistic and of the square of a normal variable, and of one that is cut off."""
 
 import numpy as np
 from scipy.special import erfcx
@@ -96,6 +96,21 @@ def square_moments(mean: Array, variance: Array) -> tuple[Array, Array]:
     return first, second
 
 
+@inlined
+def _mills(z: Vector, series: Array) -> Vector:
+    u, ratio = (_PIVOT - z) / (_PIVOT + z), z * 0.0
+    for k in range(_DEGREE + 1):
+        ratio = ratio * u + at(series, k)
+    return ratio
+
+
+@inlined
+def _tail(z: Vector, series: Array) -> tuple[Vector, Vector]:
+    """Return the standard normal's density, and its mass beyond, for z from 0 to the farthest."""
+    height = decay(z * z * 0.5) * 0.3989422804014327 * minimum(1.0, (_FARTHEST - z) * 1e300)
+    return height, height * _mills(z, series)
+
+
 @compiled
 def _square_sums(means: Array, variances: Array, series: Array, firsts: Array, seconds: Array) -> None:
     for start in range(0, len(means), WIDTH):
@@ -103,13 +118,34 @@ def _square_sums(means: Array, variances: Array, series: Array, firsts: Array, s
         mean, variance = load_first(means, start, count, LANES), load_first(variances, start, count, LANES)
         sd = sqrt(variance + 1e-300)
         z = minimum(_FARTHEST, copysign(mean, 1.0) / sd)
-        u, ratio = (_PIVOT - z) / (_PIVOT + z), z * 0.0
-        for k in range(_DEGREE + 1):
-            ratio = ratio * u + at(series, k)
-        height = decay(z * z * 0.5) * 0.3989422804014327 * minimum(1.0, (_FARTHEST - z) * 1e300)
-        mass = copysign(0.5, mean) + 0.5 - copysign(height * ratio, mean)
+        height, tail = _tail(z, series)
+        mass = copysign(0.5, mean) + 0.5 - copysign(tail, mean)
         edge, squared = sd * mean * height, mean * mean
         second = (squared + variance) * mass + edge
         fourth = (squared * (squared + 6.0 * variance) + 3.0 * variance * variance) * mass
         store(firsts, start, second)
         store(seconds, start, maximum(0.0, fourth + (squared + 5.0 * variance) * edge - second * second))
+
+
+def normal_below(means: Array, variances: Array, ceiling: Array) -> tuple[Array, Array]:
+    """Return the normal that has the mean of min(η, ceiling), and whose exponential has that of its exponential."""
+    drops, ratios = flatly(_cut_sums, means - ceiling, variances, _MILLS, 2)
+    return means - drops, np.clip(2 * np.log(ratios), 0, variances)
+
+
+@compiled
+def _cut_sums(means: Array, variances: Array, series: Array, drops: Array, ratios: Array) -> None:
+    """For x = min(η, 0), find how far its mean is below η's, and the mean of exp(x) over exp of that mean."""
+    for start in range(0, len(means), WIDTH):
+        count = min(len(means) - start, WIDTH)
+        mean, variance = load_first(means, start, count, LANES), load_first(variances, start, count, LANES)
+        sd = sqrt(variance + 1e-300)
+        z = mean / sd
+        height, tail = _tail(minimum(_FARTHEST, copysign(z, 1.0)), series)
+        above, side = copysign(0.5, z) + 0.5 - copysign(tail, z), copysign(0.5, z + sd)
+        drop = mean * above + sd * height
+        # exp(mean + variance / 2) Φ(-z - sd), by Mills's ratio, so that no huge number meets a tiny one.
+        far = above + copysign(height * _mills(minimum(1e6, copysign(z + sd, 1.0)), series), side)
+        near = (0.5 - side) * decay(maximum(-_LARGEST_LOGIT, variance * -0.5 - drop))
+        store(drops, start, drop)
+        store(ratios, start, near + far * decay(maximum(-_LARGEST_LOGIT, mean - drop)))

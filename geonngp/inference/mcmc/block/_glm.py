@@ -24,6 +24,7 @@ from geonngp.nngp.linalg._rows import combine
 _QUARTER_TURN = np.pi / 2  # a trajectory of this length gives an independent draw of a standard normal
 _ACCEPTANCE, _CAREFUL = 0.8, 0.35  # the rate that the step is tuned to; the share of trajectories with half that step
 _FIRST_STEP, _STEP_LIMITS = 0.3, (0.02, 0.8)  # from 80 steps in a trajectory to two
+_TAIL_STEPS = (0.5, 0.25, 0.25, 0.125)  # times the tuned one, where the likelihood may be far sharper
 _JITTER = (0.7, 1.2)  # of a step, so that no direction resonates with it
 # Rounds of moment matching, each of which goes half of the way: from the rough start, after a step of the search for
 # the mode, and at the centre and each anchor of the tuning.
@@ -47,7 +48,7 @@ class GlmTarget(BlockTarget):
         base, values = rows.offset + rows.fixed @ basis.origin, basis.columns[:, basis.size]
         theta = family.rough_theta(problem.space.at(problem.space.start)[0])
         precisions = family.working(rows, base + values, theta)[1] + least_curvature(problem)
-        data = PseudoData(problem, values, precisions, theta, family.rough_eta(rows) if family.learnt else None)
+        data = PseudoData.matched(problem, base, values, precisions, theta, base + values, None)
         solver = Solver(np.full(basis.columns.shape[1], SEARCH_TOLERANCE))
         return cls(problem, basis, LatentField(problem), solver, data, base)
 
@@ -124,6 +125,9 @@ class GlmTarget(BlockTarget):
         """
         return self._hamiltonian_step(state, self.step / 2 if rng.random() < _CAREFUL else self.step, rng)[0]
 
+    def refresh_in_tail(self, state: State, rng: Rng) -> State:
+        return self._hamiltonian_step(state, max(self.step * rng.choice(_TAIL_STEPS), _STEP_LIMITS[0]), rng)[0]
+
     def _with_tuned_step(self, state: State, rng: Rng, count: int, gain: float) -> tuple[Self, State]:
         step = self.step
         for _ in range(count):
@@ -150,7 +154,7 @@ class GlmTarget(BlockTarget):
     def _matched(self, state: State, rng: Rng, rounds: int, probes: int) -> tuple[Self, State]:
         (stage, *moments), parameters, latent = self._match(state, rng, rounds, probes), state.parameters, state.latent
         values = stage.columns[:, self.basis.size].copy()
-        data = PseudoData.matched(self.problem, values, stage.rows.precisions, parameters, *moments)
+        data = PseudoData.matched(self.problem, self.base, values, stage.rows.precisions, parameters, *moments)
         target = replace(self, data=data)._started_from(parameters, stage)
         latent = latent if latent.any() else _FIRST_LATENT * rng.standard_normal(len(latent))
         return target, target.evaluate(parameters, stage, latent)
@@ -176,7 +180,6 @@ class GlmTarget(BlockTarget):
         All take the same random numbers as one more match at the centre, so that their noise cancels.
         """
         p = self.basis.size
-        mean = state.stage.columns[:, p] - self._linear_parts(state.stage)[0]
 
         def change(parameters: Parameters) -> Array:
             with np.errstate(all="ignore"):
@@ -184,10 +187,11 @@ class GlmTarget(BlockTarget):
                     rng = np.random.default_rng(seed)
                     end = self._match(earlier.state(parameters, None), rng, _LAST_ROUNDS, _PROBES)[0]
                 except np.linalg.LinAlgError:
-                    return np.zeros((2, len(mean)))
+                    return np.zeros((2, len(self.base)))
                 pairs = self.data.at(parameters), (end.columns[:, p], end.rows.precisions)
-                before, after = (np.array([np.log(precisions), precisions * (y - mean)]) for y, precisions in pairs)
+                pivots = self.data.pivots_at(parameters) - self.base
+                before, after = (np.array([np.log(precisions), precisions * (y - pivots)]) for y, precisions in pairs)
                 return np.nan_to_num(after - before, posinf=0, neginf=0)
 
         changes = np.array([change(anchors.one(k)) for k in range(len(anchors["rate"]))]) - change(state.parameters)
-        return Drift.fitted(self.problem, self.space.features_of(state.parameters), anchors, mean, changes)
+        return Drift.fitted(self.problem, self.space.features_of(state.parameters), anchors, changes)

@@ -61,11 +61,10 @@ class Drift(NamedTuple):
     per_feature: Array  # takes a change in them to steps along the axes
     most_steps: Array
     anchors: Array  # in steps
-    mean: Array  # of η at the centre, where the slopes are taken: unlike a value, a slope is never huge
     weights: Array  # (anchors, 2 · rows)
 
     @classmethod
-    def fitted(cls, problem: Problem, center: Array, anchors: Parameters, mean: Array, changes: Array) -> "Drift":
+    def fitted(cls, problem: Problem, center: Array, anchors: Parameters, changes: Array) -> "Drift":
         """Fit how the pseudo-data change with θ.
 
         The first anchors are one step from the ``center`` along each axis. ``changes`` is (anchors, 2, rows).
@@ -78,13 +77,14 @@ class Drift(NamedTuple):
         most = np.maximum(np.maximum(_MOST_STEPS, _NEAR / sizes), np.abs(steps).max(axis=0))
         covariance = np.array([_covariances(each, steps) for each in steps]) + _NUGGET * np.eye(len(steps))
         weights = np.linalg.inv(covariance)[:, 1:] @ changes.reshape(len(changes), -1)
-        return cls(center, per_feature, most, steps, mean, weights)
+        return cls(center, per_feature, most, steps, weights)
 
-    def moved(self, values: Array, precisions: Array, features: Array) -> tuple[Array, Array]:
+    def moved(self, slopes: Array, precisions: Array, features: Array) -> tuple[Array, Array]:
         steps = np.minimum(np.maximum((features - self.center) @ self.per_feature, -self.most_steps), self.most_steps)
-        log_ratios, slopes = (_covariances(steps, self.anchors) @ self.weights).reshape(2, -1)
-        moved = precisions * np.exp(np.minimum(np.maximum(log_ratios, -_MOST_LOG_RATIO), _MOST_LOG_RATIO))
-        return self.mean + (precisions * (values - self.mean) + slopes) / moved, moved
+        log_ratios, changes = (_covariances(steps, self.anchors) @ self.weights).reshape(2, -1)
+        return slopes + changes, precisions * np.exp(
+            np.minimum(np.maximum(log_ratios, -_MOST_LOG_RATIO), _MOST_LOG_RATIO)
+        )
 
 
 def _covariances(steps: Array, anchors: Array) -> Array:
@@ -93,36 +93,68 @@ def _covariances(steps: Array, anchors: Array) -> Array:
 
 
 class PseudoData(NamedTuple):
+    """Each row's is held as a precision, and a slope at a pivot: unlike a value, a slope is never huge.
+
+    The pivot is the peak of the row's likelihood, if it has one. As the noise goes to zero, the value then closes in
+    on that peak faster than the likelihood narrows. Otherwise it is η's mean.
+    """
+
     problem: Problem
-    values: Array
-    precisions: Array
+    base: Array  # η, from which the values count
     theta: Theta  # at which they were matched
-    warped: Array | None = None  # the response there, under a learnt power
+    pivots: Array
+    peaked: Array
+    slopes: Array
+    precisions: Array
     moments: tuple[Array, Array, Array] | None = None  # η's mean and sd, and the derivatives, of an uneven family
     drift: Drift | None = None
 
     @classmethod
     def matched(
-        cls, problem: Problem, values: Array, precisions: Array, theta: Theta, mean: Array, sd: Array
+        cls,
+        problem: Problem,
+        base: Array,
+        values: Array,
+        precisions: Array,
+        theta: Theta,
+        mean: Array,
+        sd: Array | None,
     ) -> "PseudoData":
         """Make them from a match at this θ, where η has this mean and sd."""
-        family = problem.family
-        warped = family.warp(problem.rows, theta) if family.learnt else None
-        moments = (mean, sd, _averaged_derivatives(problem, theta, mean, sd)) if family.uneven else None
-        return cls(problem, values, precisions, theta, warped, moments)
+        peaks = problem.family.peaks(problem.rows, theta)
+        pivots, moments = np.where(np.isfinite(peaks), peaks, mean), None
+        if problem.family.uneven and sd is not None:
+            moments = mean, sd, _averaged_derivatives(problem, theta, mean, sd)
+        slopes = precisions * (base + values - pivots)
+        return cls(problem, base, theta, pivots, np.isfinite(peaks), slopes, precisions, moments)
+
+    def pivots_at(self, parameters: Parameters) -> Array:
+        family, rows = self.problem.family, self.problem.rows
+        if not family.learnt:
+            return self.pivots
+        return self.pivots + family.warp(rows, parameters) - family.warp(rows, self.theta)
+
+    def _followed(self, parameters: Parameters, pivots: Array) -> tuple[Array, Array]:
+        """Return the slopes and the precisions at this θ, by the family's own rule."""
+        problem = self.problem
+        precisions = problem.family.reweighted(problem.rows, self.precisions, self.theta, parameters)
+        if self.moments is None:
+            return np.where(self.peaked, self.slopes, self.slopes * precisions / self.precisions), precisions
+        # Each row responds to θ in its own way, so they move as their derivatives do, averaged over η. A row whose
+        # likelihood narrows draws η toward its peak.
+        mean, sd, (old_score, old_curvature) = self.moments
+        widths = 1 / np.maximum(1 + self.peaked * (precisions - self.precisions) * sd**2, 1 / _MOST_FALL)
+        moved = pivots + (mean - self.pivots) * widths
+        score, curvature = _averaged_derivatives(problem, parameters, moved, sd * np.sqrt(widths))
+        precisions = (
+            self.precisions * (curvature + least_curvature(problem)) / (old_curvature + least_curvature(problem))
+        )
+        rest = self.slopes + self.precisions * (self.pivots - mean) - old_score
+        return score + rest + precisions * (moved - pivots), precisions
 
     def at(self, parameters: Parameters) -> tuple[Array, Array]:
         """Return their values and precisions at this θ."""
-        problem, values = self.problem, self.values
-        if self.moments is None:
-            precisions = problem.family.reweighted(problem.rows, self.precisions, self.theta, parameters)
-            if self.warped is not None:
-                values = values + problem.family.warp(problem.rows, parameters) - self.warped
-        else:  # each row responds to θ in its own way, so they move as their averaged derivatives do
-            mean, sd, (old_score, old_curvature) = self.moments
-            score, curvature = _averaged_derivatives(problem, parameters, mean, sd)
-            ratio = (curvature + least_curvature(problem)) / (old_curvature + least_curvature(problem))
-            values, precisions = values + (score / ratio - old_score) / self.precisions, self.precisions * ratio
-        if self.drift is None:
-            return values, precisions
-        return self.drift.moved(values, precisions, problem.space.features_of(parameters))
+        slopes, precisions = self._followed(parameters, pivots := self.pivots_at(parameters))
+        if self.drift is not None:
+            slopes, precisions = self.drift.moved(slopes, precisions, self.problem.space.features_of(parameters))
+        return pivots - self.base + slopes / precisions, precisions
