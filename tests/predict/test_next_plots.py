@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 import shapely
 from helpers import SOUTH, UTM, WEST, make_plots, quick, run
+from matplotlib.image import imread
 
 import geonngp as gn
 
@@ -49,7 +50,7 @@ def test_the_shell_writes_them_with_a_picture(svc, saved, tmp_path, capsys, suff
     np.testing.assert_allclose(
         written.get_coordinates(), svc.next_plots(4, candidates=make_plots(200, 5)).get_coordinates(), atol=0.01
     )
-    assert (tmp_path / "next.png").stat().st_size > 10_000
+    assert (imread(tmp_path / "next.png")[..., :3].min(axis=2) < 0.9).mean() > 0.2  # the two maps fill it
 
 
 @pytest.mark.parametrize(

@@ -162,7 +162,7 @@ def test_from_a_csv_of_many_zeros_and_two_rasters_to_styled_maps_totals_and_a_re
         "totalsbypolygon", f"POLYGONS={tmp_path / 'halves.gpkg'}", "AREA_UNIT=2", f"OUTPUT={tmp_path / 'totals.gpkg'}"
     )
     totals = gpd.read_file(tmp_path / "totals.gpkg").set_index("name")
-    assert totals["total"].sum() / totals["mapped_area"].sum() == pytest.approx(40, rel=0.25)  # the tows' mean
+    assert totals["mapped_total"].sum() / totals["mapped_area"].sum() == pytest.approx(40, rel=0.25)  # the tows' mean
     algorithm("validate", f"OUTPUT={tmp_path / 'scores.html'}")
     assert "plain regression" in (tmp_path / "scores.html").read_text()
     options = ["CURVES=depth", "GROUPS=year", "LOCAL_SPREAD=true", "TRANSFORM=1", "LAYERS=spread", "QUANTILES=0.9"]

@@ -147,7 +147,7 @@ def plot_doubt(data: TrainingData, proposal: Proposal, threshold: float | None) 
     for each, own, words in zip(axes, doubts, ("Now", less)):
         colors = {"cmap": RAMPS["spread"], "vmin": 0, "vmax": np.quantile(doubts[0], 0.995)}
         mesh = each.pcolormesh(*grid, np.where(far, np.nan, own[nearest]), rasterized=True, **colors)
-        each.autoscale(False)
+        each.set(xlim=(x.min(), x.max()), ylim=(y.min(), y.max()))
         each.scatter(*old.T, s=float(np.clip(600 / len(old), 0.15, 5)), color="black", linewidths=0)
         as_map(each)
         title(each, words)

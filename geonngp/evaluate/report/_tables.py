@@ -86,7 +86,10 @@ def areas_html(predictor: Predictor, summary: gpd.GeoDataFrame, write: Writer, p
         columns: dict[str, Sequence[Any]] = {"Name": _names(summary)} | {
             str(key).capitalize(): list(own[key]) for key in axes
         }
-        columns["Weight" if weighted else f"Area ({unit})"] = list(map(figure, own["weight" if weighted else "area"]))
+        sizes, heading = (own["weight"], "Weight") if weighted else (own["area"], f"Area ({unit})")
+        if heading == "Area (m²)" and sizes.min() >= 1e6:
+            sizes, heading = sizes / 1e6, "Area (km²)"
+        columns[heading] = list(map(figure, sizes))
         shown: list[tuple[str, str, Any]] = [
             (mean, write.headed(mean.capitalize()), write),
             *((key, totals[key], figure) for key in totals if key in own),
@@ -161,10 +164,17 @@ def distances_html(predictor: Predictor, validation: Validation, write: Writer) 
         table[table["distance"] != WHOLE],
         ("accuracy", "Accuracy") if "brier" in table else ("rmse", "RMSE"),
     )
-    text: Any = figure if loss == "rmse" else write
-    name = "RMSE (in counts)" if loss == "rmse" and write.percent else write.headed(name)
+    if loss == "rmse" and write.percent:  # the table's errors are in counts
+        checks, names = validation.checks, {"error": "rmse", "regression_error": "regression_rmse"}
+        band = np.searchsorted(table["to"], checks["distance"])
+        table = table.assign(
+            **{new: (checks[old] ** 2).groupby(band).mean().to_numpy() ** 0.5 for old, new in names.items()}
+        )
     columns: dict[str, Sequence[Any]] = {"Outcome": list(table["outcome"])} if "outcome" in table else {}
     columns[f"Distance{' (m)' * bool(predictor.data.projection.crs)}"] = list(table["distance"])
     columns["Share of the map"] = [f"{each:.0%}" for each in table["map_share"]]
-    columns |= {name: list(map(text, table[loss])), "Plain regression's": list(map(text, table[f"regression_{loss}"]))}
+    columns |= {
+        write.headed(name): list(map(write, table[loss])),
+        "Plain regression's": list(map(write, table[f"regression_{loss}"])),
+    }
     return f"<h3>By distance from the nearest plot</h3>{table_html(columns)}"
