@@ -104,7 +104,10 @@ def weighted(seed: int) -> dict[str, Any]:
 
 
 def change(seed: int) -> dict[str, Any]:
-    """Two inventories. Two landscapes in three have revisited plots, and every tenth of those is fitted with time=."""
+    """Two inventories. Two landscapes in three have revisited plots, of which half are fitted with time=.
+
+    Runs are short and of a fixed length, since some would be extended for minutes. Unconverged ones count too.
+    """
     rng, revisited = np.random.default_rng([39, seed]), seed % 3 > 0
     (lasting, growth), (at, plots) = _surfaces(2, rng), _plots(rng)
     first = 10 + lasting + rng.uniform(0, 1) * rng.normal(size=len(_CELLS))  # each cell has a lasting effect of its own
@@ -113,15 +116,11 @@ def change(seed: int) -> dict[str, Any]:
     table = pd.concat(
         own.assign(year=year, z=z[rows] + noise * rng.normal(size=len(rows))) for year, z, rows, own in visits
     )
-    refused = {"refused with time=": 0} if seed % 15 == 2 else {}
-    try:
-        fit = gn.fit("z ~ 1", table, seed=seed, **{"time" if refused else "along": "year"}, **_QUIET)
-    except gn.ConvergenceError:  # follow its remedy
-        fit, refused = gn.fit("z ~ 1", table, seed=seed, along="year", **_QUIET), {"refused with time=": 1}
+    fit = gn.fit("z ~ 1", table, seed=seed, draws=150, **{"time" if seed % 3 == 2 else "along": "year"}, **_QUIET)
     found = fit.area_summary(_POLYGONS, change=(2010, 2020), resolution=1)
     ratios = (found["mean_upper"] - found["mean_lower"]) / (2 * 1.96 * found["design_se"])
     widths = {"width over the paired one, whole": ratios[0], "the same, small": ratios[1:].median()}
-    return {"holds": _holds(found, "mean", _means(growth))} | (widths if revisited else {}) | refused
+    return {"holds": _holds(found, "mean", _means(growth)), "converged": fit.converged} | (widths if revisited else {})
 
 
 def _farthest_first(old: np.ndarray, count: int) -> list[int]:

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from benchmarks.common import DATA, chosen, measure, plain_table, timed, until_converged
+import geonngp as gn
+from benchmarks.common import DATA, chosen, measure, plain_table, simulated, timed, until_converged
 from geonngp.nngp._weights import MANY_SITES
 
 
@@ -19,17 +20,31 @@ class Race(NamedTuple):
     varying: tuple[str, ...] = ()  # beside the intercept
 
 
+_DAY = pd.Timedelta(days=1)
+_FAMILIES = {"hemlock": ("binomial", "bernoulli_logit"), "simulated": ("poisson", "poisson")}  # ours, and GPBoost's
+_GAUSSIAN = ("gaussian", "gaussian")
+
 RACES = {
     "svi": Race(),
     "30-covariates": Race(extra=30),
     "two-terms": Race(varying=("c0",)),
     "three-terms": Race(varying=("c0", "c1")),
     "binomial": Race("hemlock"),
+    "poisson": Race("simulated"),
+    "dates": Race("argo"),
 }
 
 
 def table_of(race: Race) -> pd.DataFrame:
-    table, rng = plain_table(race.data)[0], np.random.default_rng(0)
+    rng = np.random.default_rng(0)
+    if race.data == "simulated":
+        table = simulated(30_000).rename(columns={"a": "c0"})
+        level = gn.NNGP(table[["x", "y"]].to_numpy(), phi=0.05).simulate(seed=2)
+        return table.assign(z=rng.poisson(np.exp(0.5 + 0.3 * table["c0"] + 0.7 * level)))
+    if race.data == "argo":
+        table = pd.read_csv(DATA / "argo/train.csv").rename(columns={"lon": "x", "lat": "y", "temp100": "z"})
+        return table[["x", "y", "z"]].assign(day=pd.to_datetime(table["date"]).pipe(lambda d: d - d.min()) / _DAY)
+    table = plain_table(race.data)[0]
     if "c1" in race.varying:
         elevation = pd.read_csv(DATA / race.data / "train.csv")["elev"]
         table["c1"] = elevation - elevation.mean()
@@ -42,7 +57,7 @@ def _gpboost_seconds(table: pd.DataFrame, race: Race, threads: int, seed: int) -
 
     scaled = table[list(race.varying)] / table[list(race.varying)].std()
     settings = {"gp_rand_coef_data": scaled.to_numpy()} if race.varying else {}
-    settings |= {"likelihood": "bernoulli_logit" if race.data == "hemlock" else "gaussian", "seed": seed}
+    settings |= {"likelihood": _FAMILIES.get(race.data, _GAUSSIAN)[1], "seed": seed}
     settings |= {
         "cov_function": "exponential",
         "gp_approx": "vecchia",
@@ -50,18 +65,22 @@ def _gpboost_seconds(table: pd.DataFrame, race: Race, threads: int, seed: int) -
         "num_parallel_threads": threads,
     }
     design = np.column_stack([np.ones(len(table)), table.filter(regex="^c")])
+    places = table[["x", "y"]].to_numpy()
+    if "day" in table:  # its one surface in space and time stands beside our two
+        lon, lat = np.radians(places.T)
+        places = np.column_stack([table["day"], np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
+        settings["cov_function"] = "exponential_space_time"
     with threadpool_limits(threads):
-        return timed(
-            lambda: gpboost.GPModel(gp_coords=table[["x", "y"]].to_numpy(), **settings).fit(
-                y=table["z"].to_numpy(float), X=design
-            )
-        )[1]
+        return timed(lambda: gpboost.GPModel(gp_coords=places, **settings).fit(y=table["z"].to_numpy(float), X=design))[
+            1
+        ]
 
 
 def our_call(table: pd.DataFrame, race: Race, threads: int) -> dict[str, Any]:
     """Return the arguments of our fit, but for its seed."""
-    call = {"formula": f"z ~ {' + '.join(table.filter(regex='^c'))}", "data": table, "crs": "planar", "neighbors": 10}
-    family = "binomial" if race.data == "hemlock" else "gaussian"
+    call = {"formula": f"z ~ {' + '.join(table.filter(regex='^c')) or 1}", "data": table, "neighbors": 10}
+    call |= {"crs": 4326, "along": "day"} if "day" in table else {"crs": "planar"}
+    family = _FAMILIES.get(race.data, _GAUSSIAN)[0]
     return call | {"threads": threads, "varying": ["Intercept", *race.varying], "family": family}
 
 

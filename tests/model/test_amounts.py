@@ -146,3 +146,10 @@ def test_a_maps_table_of_replicates_matches_the_replicates_themselves(name, disp
     assert (np.abs(found - exact)[:, :2] <= 0.03 * exact[:, 1:2]).all()
     assert (np.abs(found - exact)[:, 2:-1] <= 0.1 * exact[:, 1:2] + predictive.whole).all()
     np.testing.assert_allclose(found[:, -1], exact[:, -1], atol=0.012)
+
+
+def test_a_robust_start_ignores_columns_that_were_zero_when_it_was_found():
+    rng = np.random.default_rng(0)
+    response, columns = rng.normal(size=60), rng.normal(size=(60, 30))
+    seen = rows_of(response)._replace(fixed=columns * (np.arange(30) % 4 == 0))
+    assert np.abs(FAMILIES["student_t"](Transform(), seen).rough_eta(seen._replace(fixed=columns))).max() < 10

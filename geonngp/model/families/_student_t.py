@@ -7,7 +7,7 @@ from scipy.special import betaln, gammaincinv, stdtr, stdtrit
 
 from geonngp._types import Array, Rng
 from geonngp.model._observations import Observations
-from geonngp.model.families._family import LIMITS, SMALLEST, TRANSFORMED, Theta
+from geonngp.model.families._family import LIMITS, TRANSFORMED, Theta
 from geonngp.model.families._gaussian import Additive
 from geonngp.model.families._predictive import Monotone, Predictive, Simulated, Simulator
 from geonngp.model.parameters._blocks import ScalarBlock, Scales
@@ -32,7 +32,9 @@ class StudentT(Additive):
     def __init__(self, transform: Transform, rows: Observations) -> None:
         self._trend: Array | None = None
         super().__init__(transform, rows)
-        units = np.abs(rows.fixed).max(axis=0) + SMALLEST
+        units = np.where(
+            rows.fixed.any(axis=0), np.abs(rows.fixed).max(axis=0), np.inf
+        )  # a curve's columns may be zero
         response, design = super().rough_eta(rows), rows.fixed / units
         weights, least = np.ones(len(response)), 1e-3 * np.abs(response - np.median(response)).mean()
         for _ in range(_ROBUST_ROUNDS):
