@@ -153,3 +153,18 @@ def test_dates_that_cannot_be_used_are_refused(soil, svc, arguments, message):
         soil[1].predict_raster(**arguments)
     with pytest.raises(gn.InputError, match="needs a fit"):
         svc.predict_raster(**arguments)
+
+
+@pytest.mark.filterwarnings("ignore::geonngp.ConvergenceWarning")
+def test_a_change_that_all_places_share_is_a_term_unless_the_formula_holds_it():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(rng.random((80, 2)), columns=["x", "y"]).assign(year=[2010, 2020] * 40, visit=["a", "b"] * 40)
+    table["z"] = 0.1 * table["year"] + rng.normal(size=80)
+    options = {"along": "year", "crs": "planar", "family": "gaussian", "draws": 30, "seed": 1}
+    fit = gn.fit("z ~ 1", table, **options)
+    plain = np.diff(table.groupby("year")["z"].mean())[0]
+    assert fit.area_summary(shapely.box(0, 0, 1, 1), change=(2010, 2020), resolution=0.1)["mean"][0] == pytest.approx(
+        plain, abs=0.1
+    )
+    assert "'year' was added as a term" in " ".join(fit.notes)
+    assert "year" not in gn.fit("z ~ visit", table, **options).summary().index

@@ -174,7 +174,7 @@ def distances_html(predictor: Predictor, validation: Validation, write: Writer) 
     columns[f"Distance{' (m)' * bool(predictor.data.projection.crs)}"] = list(table["distance"])
     columns["Share of the map"] = [f"{each:.0%}" for each in table["map_share"]]
     columns |= {
-        write.headed(name): list(map(write, table[loss])),
-        "Plain regression's": list(map(write, table[f"regression_{loss}"])),
+        write.headed(name): [write(float(each)) for each in table[loss]],
+        "Plain regression's": [write(float(each)) for each in table[f"regression_{loss}"]],
     }
     return f"<h3>By distance from the nearest plot</h3>{table_html(columns)}"

@@ -1,6 +1,7 @@
 """What a call means: the model as it is written, in a family that suits the values, or the one that predicts best."""
 
 from collections.abc import Collection
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -15,19 +16,41 @@ from geonngp.inference._predictor import PosteriorPredictor
 from geonngp.inference.diagnostics._goodness_of_fit import misfits
 from geonngp.inference.selection._choice import Choice, choose, choose_form
 from geonngp.inference.selection._forms import why_binomial
+from geonngp.inference.selection._moves import with_terms, written
 from geonngp.inference.stack._predictor import stacked
 from geonngp.inference.steps._fitting import fit_classes, fit_parts
 from geonngp.model._compatibility import Clash
 from geonngp.model._options import Options, wants_the_best_map
 from geonngp.model.data._labels import class_family
 from geonngp.model.formula._formula import parse_formulas
+from geonngp.model.parameters._priors import Priors
 from geonngp.predict._predictor import Predictor
+
+_SHARED = "{!r} was added as a term, for the change that all places share. To leave it out, give auto=False."
 
 
 def fit_predictor(
     table: gpd.GeoDataFrame, options: Options, given: Collection[str], scheduler: Any, notes: Notes
 ) -> Predictor:
     """Fit what the call asks for. ``given`` names the arguments that the user wrote, which stay as they are."""
+    if (formula := _with_shared_change(options)) is not None:
+        told = Notes([*notes, _SHARED.format(options.along)], notes.warned, quiet=True)
+        with suppress(InputError):  # other terms may hold that change already; and a refusal is of the user's formula
+            return _fit(table, replace(options, formula=formula), given, scheduler, told)
+    return _fit(table, options, given, scheduler, notes)
+
+
+def _with_shared_change(options: Options) -> str | None:
+    """Add the column of along= as a term: the surfaces alone would shrink a change that is the same everywhere."""
+    if options.along is None or options.auto is False or options.priors != Priors():
+        return None
+    first, *others = parse_formulas(options.formula)
+    if others or options.along.casefold() in map(str.casefold, first.covariates):
+        return None
+    return with_terms(first.text, [written(options.along)], ["1"])
+
+
+def _fit(table: gpd.GeoDataFrame, options: Options, given: Collection[str], scheduler: Any, notes: Notes) -> Predictor:
     if any(each.parts for each in parse_formulas(options.formula)):
         return fit_parts(table, options, given, Notes(notes, notes.warned, quiet=True))
     if family := class_family(table, options, given):
