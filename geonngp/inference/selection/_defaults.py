@@ -45,7 +45,7 @@ def _with_shared_change(options: Options) -> str | None:
     if options.along is None or options.auto is False or options.priors != Priors():
         return None
     first, *others = parse_formulas(options.formula)
-    if others or options.along.casefold() in map(str.casefold, first.covariates):
+    if others or first.mentions(options.along):
         return None
     return with_terms(first.text, [written(options.along)], ["1"])
 

@@ -92,6 +92,10 @@ class Formula(Expression):
         curves = re.search(r"\b(poly|bs|cr|cc)\(", self._terms)
         return self.transform == "identity" and not curves and all(term.label == "." for term in self.special)
 
+    def mentions(self, column: str) -> bool:
+        """Tell whether it names this column, in any case. It need not have been bound to a table."""
+        return any(each.name.casefold() == column.casefold() for each in self._parser.variables)
+
     @property
     def is_of_a_column(self) -> bool:
         return isinstance(self._mapped()[0], ast.Name)
