@@ -22,7 +22,7 @@ def visits(count=50, periods=4):
     "options",
     [
         {},
-        {"family": "student_t"},
+        pytest.param({"family": "student_t"}, marks=pytest.mark.slow),
         {"trend": "first"},
         pytest.param({"time": "t"}, marks=pytest.mark.slow),
         *({"sampler": name} for name in ("collapsed", "response", "conjugate")),
@@ -63,6 +63,7 @@ def test_an_offset_in_the_responses_units_must_be_mapped_and_needs_a_fixed_scale
         quick("boxcox(z) ~ 1", table, offset="known", crs="planar")
 
 
+@pytest.mark.slow
 def test_two_scales_along_an_axis_are_dense_kriging():
     table = visits(20, 3)
     ranges = {"Intercept,changing": 0.4, "Intercept,short": 0.2, "Intercept,long": 1.5, "t": 3.0}
@@ -92,7 +93,8 @@ def test_two_scales_along_an_axis_are_estimated_in_order_and_saved(tmp_path):
     assert len(ranges) == 4 and ranges["range[Intercept,short]"] < ranges["range[Intercept,long]"]
 
 
-@pytest.mark.parametrize("dynamics", ["autoregressive", pytest.param("random_walk", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("dynamics", ["autoregressive", "random_walk"])
+@pytest.mark.slow
 def test_a_fit_with_periods_is_validated_as_whole_refits_score_it(dynamics):
     table, options = visits(50, 2), SHORT | {"time": "t", "dynamics": dynamics, "auto": False}
     found = gn.fit("response ~ a", table, **options).validate()

@@ -212,6 +212,7 @@ def test_fuzzed_fits_end_in_predictions_or_a_message(small, data):
         assert len(fit.predict(small[1])) == 3
 
 
+@pytest.mark.slow
 def test_past_each_limit_the_refusal_comes_before_the_work(saved, tmp_path):
     with (tmp_path / "huge.csv").open("wb") as file:
         file.truncate(10**9)
@@ -264,6 +265,7 @@ for attempt in [
     assert [part for line, part in zip(lines, expected) if part not in line] == []
 
 
+@pytest.mark.slow
 def test_without_a_cache_folder_a_home_or_standard_output(tmp_path):
     """Files in place of the cache folders make them unwritable, even for root."""
     copy = Path(

@@ -102,7 +102,7 @@ def test_cross_validation(plots, tmp_path, capsys):
         ("fit p.csv --formula z~1 --crs planar --family weibull --out f.nc", "'poisson'"),
         ("map p.csv --out maps", "not a saved fit"),
         ("summary .", "not a saved fit"),
-        ("predict f.nc p.csv --out o.docx", "format"),
+        ("predict p.csv p.csv --out o.docx", "format"),
     ],
 )
 def test_bad_input_is_one_message_and_exit_2(tmp_path, monkeypatch, capsys, arguments, message):

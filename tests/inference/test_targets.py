@@ -31,6 +31,7 @@ def test_a_warm_start_holds_the_coefficients_surfaces_still_and_leaves_groups_al
     np.testing.assert_allclose(found[7:], means[7:], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_single_precision_hardly_moves_the_likelihood_and_is_left_where_it_would(monkeypatch):
     rng = np.random.default_rng(0)
     x, y, a = rng.random((3, 4200))

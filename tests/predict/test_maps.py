@@ -168,7 +168,7 @@ def test_a_full_disk_harms_no_old_map(svc, saved, tmp_path):
     assert contents(tmp_path) == before
 
 
-@pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.parametrize("how", [signal.SIGINT, pytest.param(signal.SIGTERM, marks=pytest.mark.slow)])
 def test_an_interrupted_map_harms_no_old_map(svc, saved, tmp_path, how):
     svc.write_maps(tmp_path)
     before = contents(tmp_path)
@@ -180,6 +180,7 @@ def test_an_interrupted_map_harms_no_old_map(svc, saved, tmp_path, how):
     assert contents(tmp_path) == before
 
 
+@pytest.mark.slow
 def test_a_cluster_gives_the_same_map_though_a_worker_is_killed(svc, tmp_path):
     from distributed import Client, LocalCluster
 

@@ -174,6 +174,7 @@ def test_from_a_csv_of_many_zeros_and_two_rasters_to_styled_maps_totals_and_a_re
     assert (tmp_path / "maps/q90.tif").exists()
 
 
+@pytest.mark.slow
 def test_totals_keep_every_row_need_a_unit_and_a_raster_can_be_marked_as_classes(qgis, tmp_path):
     cover = write_raster(tmp_path / "cover.tif", np.random.default_rng(0).choice(np.uint8([11, 41, 82]), (44, 44)))
     plots = make_plots(90).assign(depth=[5, 30, 100] * 30)

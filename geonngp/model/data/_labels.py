@@ -1,6 +1,7 @@
 """A response of classes: whether a call has one, and which classes its column holds."""
 
 import re
+import unicodedata
 from collections.abc import Collection, Sequence
 
 import geopandas as gpd
@@ -50,7 +51,7 @@ def _has_labels(column: pd.Series) -> bool:
 
 
 def _key(label: str) -> str:
-    return "".join(label.casefold().split())
+    return "".join(unicodedata.normalize("NFKC", label).casefold().split())
 
 
 def written_classes(table: pd.DataFrame, name: str, notes: Notes) -> "pd.Series[str]":
