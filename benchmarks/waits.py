@@ -84,14 +84,14 @@ def family_cases(rows: int = 400) -> dict[str, tuple[str, pd.DataFrame, dict[str
 
 
 def family_maps(options: Namespace) -> dict[str, Any]:
-    """The time of the median and the limits at 250,000 pixels, from 400 simulated plots, over a Gaussian's."""
+    """The time of the median and the limits at 160,000 pixels, from 400 simulated plots, over a Gaussian's."""
     cases, seconds = family_cases(), {}
     for name in dict.fromkeys(["gaussian", *chosen(options, cases)]):
         formula, table, own = cases[name]
         fit = gn.fit(formula, table, crs="planar", draws=250, seed=1, progress=False, **own)
         asked = {"rasters": {"a": 0.0}, "layers": ["median", "lower", "upper"], "threads": options.threads}
-        seconds[name] = [timed(lambda: fit.predict_raster(resolution=size, **asked))[1] for size in (1, 0.04)][1]  # noqa: B023
-    return {"a Gaussian's µs a pixel": 4 * seconds["gaussian"]} | {
+        seconds[name] = [timed(lambda: fit.predict_raster(resolution=size, **asked))[1] for size in (1, 0.05)][1]  # noqa: B023
+    return {"a Gaussian's µs a pixel": seconds["gaussian"] / 0.16} | {
         name: each / seconds["gaussian"] for name, each in seconds.items()
     }
 
