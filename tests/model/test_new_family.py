@@ -41,12 +41,12 @@ def weibull():
 
 @pytest.mark.filterwarnings("ignore::geonngp.ConvergenceWarning")
 def test_a_new_family_fits_appears_in_the_summary_and_predicts(weibull, tmp_path):
-    table = oracles.simulate(700, 0)
-    table["z"] = np.exp(0.5 * table["a"] + 0.4 * table["w"]) * np.random.default_rng(0).weibull(2.0, 700)
-    gn.fit("z ~ a", table[:300], crs="planar", family=weibull, draws=60, seed=1).save(tmp_path / "fit.nc")
+    table = oracles.simulate(1600, 0)
+    table["z"] = np.exp(0.5 * table["a"] + 0.4 * table["w"]) * np.random.default_rng(0).weibull(2.0, 1600)
+    gn.fit("z ~ a", table[:800], crs="planar", family=weibull, draws=60, seed=1).save(tmp_path / "fit.nc")
     fit = gn.load(tmp_path / "fit.nc")
     for name, truth in (("k", 2.0), ("a", 0.5)):
         assert abs(fit.summary().loc[name, "mean"] - truth) < 3 * fit.summary().loc[name, "sd"] < 0.4 * truth
-    found, new = fit.predict(table[300:]), table["z"][300:]
+    found, new = fit.predict(table[800:]), table["z"][800:]
     assert new.between(found["lower"], found["upper"]).mean() == pytest.approx(0.95, abs=0.03)
     assert found["mean"].mean() == pytest.approx(new.mean(), rel=0.12)
