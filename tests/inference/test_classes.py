@@ -15,6 +15,7 @@ from scipy.spatial.distance import cdist
 from scipy.special import expit, softmax
 
 import geonngp as gn
+from geonngp.model.data._labels import class_numbers
 
 NAMES = np.array(["=oak", "pine/../fir", "<b>heath"])
 HALVES = gpd.GeoDataFrame(
@@ -194,3 +195,8 @@ def test_ordered_classes_keep_their_order_and_recover_a_slope():
 def test_what_cannot_be_classes_is_refused(plots, values, formula, options, message):
     with pytest.raises(gn.InputError, match=message):
         gn.fit(formula, plots.assign(z=list(itertools.islice(itertools.cycle(values), len(plots)))), **options)
+
+
+def test_a_class_is_one_in_any_form_of_its_letters():
+    written = pd.Series(["Lo\u0308ss", "\uff27\uff4c\uff45\uff59", "Peat"])
+    assert class_numbers(written, ["Gley", "Löss"]).tolist() == [1, 0, -1]

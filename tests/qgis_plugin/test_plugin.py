@@ -170,6 +170,7 @@ def test_from_a_csv_of_many_zeros_and_two_rasters_to_styled_maps_totals_and_a_re
     assert gn.load(tmp_path / "fit.nc").recipe == {
         "formula": "sqrt(`density`) ~ s(`depth`) + (1 | `year`)",
         "spread": "local",
+        "family": "gaussian",  # it does not suit so many zeros, so left out it would be chosen otherwise
     }
     assert (tmp_path / "maps/q90.tif").exists()
 
