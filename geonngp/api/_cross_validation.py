@@ -174,7 +174,7 @@ def cross_validate(
     family = class_family(table, checked, given)
     plots = _with_one_spelling(table, checked, family) if family else table
     options |= {"family": family} if family else {}
-    needed = needed_in_training(_read(plots, checked, given), table, fold)
+    needed = needed_in_training(_read(plots, checked, given, bool(family)), table, fold)
     tasks = [(k, (fold == k) & ~needed, int(rng.integers(2**32))) for k in range(folds)]
     threads = thread_count(options.get("threads"))
     at_once = 1 if len(table) > _ONE_AT_A_TIME else min(threads, folds)
@@ -224,10 +224,10 @@ def _with_one_spelling(table: gpd.GeoDataFrame, options: Options, family: str) -
     return table.assign(**{name: pd.Categorical.from_codes(numbers, pd.Index(labels), family == "ordinal")})
 
 
-def _read(table: gpd.GeoDataFrame, checked: Options, given: Collection[str]) -> Dataset:
+def _read(table: gpd.GeoDataFrame, checked: Options, given: Collection[str], classes: bool) -> Dataset:
     """Read the terms. Classes and parts stand aside for a plain number."""
     first = parse_formulas(checked.formula)[0]
-    if first.parts or class_family(table, checked, given):
+    if first.parts or classes:
         names = [match_name(name, table.columns, "column") for name in first.parts or [str(first.response_column)]]
         number = np.where(table[names].notna().all(axis=1), np.random.default_rng(0).normal(size=len(table)), np.nan)
         table = table.drop(columns=names).assign(**{names[0]: number})

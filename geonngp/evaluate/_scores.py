@@ -181,13 +181,9 @@ def _fitted_rows(data: TrainingData, rows: Measurements, points: Array) -> Array
 def kind_of_scores(predictor: Predictor, checks: pd.DataFrame) -> str:
     """Return "classes", "presences" or "amounts"."""
     kind = predictor.outcomes[0].kind
-    return (
-        kind
-        if kind == "classes"
-        else "presences"
-        if kind == "proportion" and (checks["trials"] == 1).all()
-        else "amounts"
-    )
+    if kind == "classes":
+        return kind
+    return "presences" if kind == "proportion" and (checks["trials"] == 1).all() else "amounts"
 
 
 def are_probabilities(predictor: Predictor, checks: pd.DataFrame) -> bool:

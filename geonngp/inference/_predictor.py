@@ -296,7 +296,7 @@ class PosteriorPredictor(Predictor):
         return rows.response
 
     def importance(self) -> "pd.Series[float]":
-        return self.effects.importance()["importance"].astype(float).groupby(level=0).max()
+        return self.effects.greatest_importance()
 
     def refits(self, rows: Array) -> Refits:
         return refits_of(self.posterior, rows)

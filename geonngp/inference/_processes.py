@@ -94,7 +94,7 @@ class Processes:
         return mean_effect_lines(self.mean_effects())
 
     def importance(self) -> "pd.Series[float]":
-        return self.effects.importance()["importance"].astype(float).groupby(level=0).max()
+        return self.effects.greatest_importance()
 
     def description(self) -> list[str]:
         steps = f"Steps: {', '.join(self.named)}. Each is fitted against all that are left."

@@ -29,7 +29,7 @@ from geonngp.predict._slices import Node, Slices
 from geonngp.predict._supports import POINTS, Support, choose_supports, joined
 
 AREA_UNITS = {"m2": 1.0, "ha": 1e4, "km2": 1e6, "acre": 4046.8564224, "planar": 1.0}
-_SLIVER = 0.005  # of a polygon may lack covariates, as along a raster's edge, and it still has a total
+SLIVER = 0.005  # of a polygon may lack covariates, as along a raster's edge, and it still has a total
 _MOST_DRAWN = 8000  # places of one polygon: of more, a sample gives the interval, and all of them the mean
 _AT_ONCE = 250  # polygons that are projected together
 _PER_PIXEL, _PER_SPACING = 3, 8  # points along a raster's pixel, and from one plot to the next, that are enough
@@ -252,7 +252,7 @@ class Areas:
         if classes:
             factors["class_weight" if self._weighted else "class_area"] = mapped
         elif self._unit is not None or self._weighted:
-            factors |= {"total": mapped if fraction >= 1 - _SLIVER else np.nan, "mapped_total": mapped}
+            factors |= {"total": mapped if fraction >= 1 - SLIVER else np.nan, "mapped_total": mapped}
         empty = self._weighted and not weight  # nobody lives there, so there is no mean, and the sum is zero
         for k, (name, factor) in enumerate(factors.items()):
             row |= {name + suffix: 0.0 if empty and k else float(value * factor) for suffix, value in summary.items()}

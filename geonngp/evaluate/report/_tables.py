@@ -10,6 +10,7 @@ import pandas as pd
 
 from geonngp.evaluate._validation import WHOLE, Validation, losses_of
 from geonngp.io.tables._cells import is_text
+from geonngp.predict._areas import SLIVER
 from geonngp.predict._predictor import Predictor
 
 _FEW_PLOTS = 3  # the mean of fewer would tell a plot's own value
@@ -115,7 +116,7 @@ def areas_html(predictor: Predictor, summary: gpd.GeoDataFrame, write: Writer, p
         "Means are weighted, and a total is the weighted sum." * weighted,
         "Plots alone is the mean of the plots inside, with its standard error, as if they had been placed at random.",
         f"It is left out where there are under {_FEW_PLOTS}." * (not plots),
-        "Some areas are mapped only in part: their figures are of that part." * bool((mapped < 0.995).any()),
+        "Some areas are mapped only in part: their figures are of that part." * bool((mapped < 1 - SLIVER).any()),
     ]
     return f"<h2>Areas</h2>{''.join(parts)}<p><small>{' '.join(filter(None, notes))}</small></p>"
 

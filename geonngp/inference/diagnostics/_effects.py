@@ -141,6 +141,10 @@ class Effects:
             )
         return pd.concat(tables, ignore_index=True)
 
+    def greatest_importance(self) -> "pd.Series[float]":
+        """Return each covariate's greatest `importance`, over all the outcomes or parts."""
+        return self.importance()["importance"].astype(float).groupby(level=0).max()
+
     def importance(self) -> pd.DataFrame:
         """Return the sd of the trend that each covariate accounts for, from shuffling it among the plots."""
         rows, usual = [], [self._rows(k, self._values) for k in range(len(self._design.formulas))] if self.names else []

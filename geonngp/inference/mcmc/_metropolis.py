@@ -33,9 +33,8 @@ class Tuning:
     walk_probability: float  # that a sweep has a step of the random walk, where the proposal can be relied on
     sweeps_per_refresh: int  # the latent part is also refreshed whenever it is kept
     sweeps_per_draw: float = 1.0
-    tail: float = (
-        -np.inf
-    )  # below this log-density of the proposal's mixture, every sweep walks, and refreshes with care
+    # Below this log-density of the proposal's mixture, every sweep walks, and refreshes with care.
+    tail: float = -np.inf
 
 
 class Position(NamedTuple):

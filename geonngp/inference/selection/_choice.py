@@ -168,9 +168,8 @@ def _choose(
     simpler = _without_surface(_in_form(options, form), given)
     if screening.untested_gaps:  # a smoother surface that wins a little between close plots can lose much across a gap
         given = {*given, "kernel"}
-    if (
-        stack := stack and form.family in _STACKED
-    ):  # the forests learn a spread, and fine detail without slowing the chains
+    stack &= form.family in _STACKED
+    if stack:  # the forests learn a spread, and fine detail without slowing the chains
         given = {*given, "spread", "scales"}
         if form.family != "gaussian":  # presences and counts say little of a surface's shape, and its chains then crawl
             given |= {"kernel", "anisotropic"}

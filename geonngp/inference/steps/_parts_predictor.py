@@ -171,7 +171,7 @@ class PartsPredictor(Predictor):
 
     def _unreached(self, step: Predictor, rows: Array) -> Array:
         """Tabulate a step at rows of the first that it was not fitted to."""
-        first = next(iter(self.processes.named.values())).posterior
+        first = self.processes.first.posterior
         own, covariates = first.rows.take(rows), {name: each[rows] for name, each in first.data.covariates.items()}
         terms = DesignRows(own.fixed, own.offset, own.spread, own.groups)
         targets = Targets(first.data.sites[own.site], own.period, covariates, [terms], [np.ones(len(rows), bool)])
