@@ -120,15 +120,16 @@ class Start(NamedTuple):
 def find_start(kind: Callable[[Problem], Target], problem: Problem, job: Job, rng: Rng) -> Start:
     """Find the modes, first on ever shorter prefixes of the ordering."""
     space, count = problem.space, len(problem.graph) // _COARSENING
-    mode, *others = map(_first_mode, space.starts)
+    mode, found, tried = _first_mode(space.start), [], 2
     if count >= _COARSE_SITES and space.dimension and (coarse := problem.prefix(count)) is not None:
         rough = find_start(kind, coarse, job, rng)
         mode, *found = (Mode(each.point, each.frame / np.sqrt(_COARSENING)) for each in (rough.mode, *rough.others))
-        others = found + others[:1]  # a prefix has no close sites, so it cannot see a mode with a short range
+        tried = 1  # a prefix has no close sites, so it cannot see a mode with a short range
         del rough
     start = _climb(kind(problem), mode, _MOST_NEWTON_STEPS, job, rng)
     if not space.q or not space.dimension:
         return start
+    others = found + list(map(_first_mode, space.far_starts(start.mode.point)[:tried]))
     best, *others = find_modes(
         PosteriorDensity(start.target, start.state.latent, job), start.mode, others, space.mirrors()
     )

@@ -1,6 +1,6 @@
 """Parameter blocks. θ is a list of them, and each knows all that the rest of the package needs of its parameters."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -100,6 +100,7 @@ class Block:
 
     free: Array
     prior_fields: set[str]  # of `Priors`, that it reads
+    far: Mapping[int, Iterable[float]] = {}  # by coordinate, its values in the two far starts
 
     def starts(self) -> Array:
         """Return three rows: a typical point, one with a short range and little noise, and one with the opposite."""
@@ -133,7 +134,7 @@ class ScalarBlock(Block):
         self.name, self.scalars, self._feature, self._row = name, scalars, feature, row or name
         self.free, self.prior_fields = np.array([each.free for each in scalars], bool), {self._row}
         self.labels: dict[str, list[str]] = {}
-        self.far: dict[int, tuple[float, float]] = {}  # by scalar, its values in the two far starts
+        self.far: dict[int, Iterable[float]] = {}
 
     def starts(self) -> Array:
         starts = np.tile([each.start() for each in self.scalars], (3, 1))

@@ -18,7 +18,12 @@ _SMOOTHNESS = LogNormal(0.0, 0.8)  # from 0.2 to 5
 _TYPICAL_SHAPE, _SHAPE_FLOOR = 0.6, 0.1  # just smoother than the exponential; keeps the log of a shape of 0 finite
 _PHI_TIMES_RANGE = 3.0  # for the exponential kernel, which is near enough for a start
 _ALONG_SD = 1.0  # of the log of the range along an axis that has two values
+_LONG_ALONG = 10.0  # in extents of the axis: a range at which the changing surface nearly lasts
 _ANISOTROPY_SD = 0.7  # leaves 5% for a ratio of ranges above 5.5
+
+# By a field's role, its range in the two far starts: short (0) or long (1). Either of a changing and a lasting surface
+# can carry the broad pattern, and leave the fine one to the other. Two scales keep their order.
+_FAR_ORDERS = {"": [0, 1], "changing": [0, 1], "lasting": [1, 0]}
 
 
 class DecayBlock(ScalarBlock):
@@ -36,12 +41,10 @@ class DecayBlock(ScalarBlock):
             for phi, reach, start in zip(phis, ranges, starts)
         ]
         super().__init__("decay", decays + self._shapes(priors))
-        self._by_phi, far = [phi is not None for phi in phis], (_SHORT_RANGE * scales.spacing, scales.extent)
-        self.far = {
-            k: (_PHI_TIMES_RANGE / far[0], _PHI_TIMES_RANGE / far[1]) if phi else far for k, phi in enumerate(phis)
-        }
-        for k in range(scales.summands):  # they keep their order
-            del self.far[k]
+        self._by_phi, far = [phi is not None for phi in phis], np.array([_SHORT_RANGE * scales.spacing, scales.extent])
+        for k, (each, phi) in enumerate(zip(scales.fields, phis)):
+            if (order := _FAR_ORDERS.get(each.role)) is not None:
+                self.far[k] = (_PHI_TIMES_RANGE / far[order]) if phi else far[order]
         given, pair = (phis, ranges, per_name(priors, "nu", terms)), scales.exchangeable
         self.alike = bool(pair) and all(each[pair[0]] == each[pair[1]] for each in given)
         free_nu = kernel.shape_name == "nu" and kernel.fixed_shape is None
@@ -125,5 +128,5 @@ def along_block(axis: AlongScale, prior: Distribution | None) -> ScalarBlock:
     """
     default = LogNormal(math.log(axis.typical), _ALONG_SD + math.log(axis.extent / axis.spacing) / 4)
     block = ScalarBlock("along", [scalar("range", prior or default, axis.typical)], row="range")
-    block.labels = {"axis": [axis.name]}
+    block.labels, block.far = {"axis": [axis.name]}, {0: (axis.spacing, _LONG_ALONG * axis.extent)}
     return block

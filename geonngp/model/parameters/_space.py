@@ -24,6 +24,9 @@ _RIGHT_ANGLE = np.pi / 2
 # Two scales with one prior can trade places, so the posterior has two copies of everything. Weights that add up to one
 # over each such pair favour one copy, and leave the draws as they were once they are sorted. This is their steepness.
 _ORDERING = 4.0
+# Without a nugget, a detection limit is a wall against which the chains stall. So with limits, the default prior fades
+# as this power below this share of the finest variation's sd. The data can tell such a nugget only from repeats.
+_NUGGET_POWER, _LEAST_NUGGET = 4.0, 0.25
 
 
 class Polar(NamedTuple):
@@ -42,6 +45,10 @@ class Polar(NamedTuple):
         x = -ndtri_exp(-sds)
         return x, polar[:, 0] + (np.log(before) - probits**2 / 2).sum(axis=1) - (sds - x**2 / 2).sum(axis=1)
 
+    def log_first_share(self, polar: Array) -> Array:
+        """Return the log of the first standard deviation over the radius."""
+        return np.log(np.sin(_RIGHT_ANGLE * ndtr(-polar[:, 1:])) + np.finfo(float).tiny).sum(axis=1)
+
     def from_blocks(self, x: Array) -> Array:
         sds = self.sizes * exponential_quantile(x)
         before = np.sqrt(sds[:, :1] ** 2 + (sds[:, :0:-1] ** 2).cumsum(axis=1)[:, ::-1])
@@ -51,6 +58,8 @@ class Polar(NamedTuple):
 
 class ParameterSpace:
     _exchangeable: Sequence[int] = ()  # the coordinates of the two scales' loadings
+    _crossing: Sequence[Block] = ()  # that say which of two surfaces has the broad pattern, and how long it lasts
+    _censored = False
 
     def __init__(
         self,
@@ -60,6 +69,7 @@ class ParameterSpace:
         own: Sequence[ScalarBlock] = (),
         anisotropic: bool = False,
         trend: Sequence[Block] = (),
+        censored: bool = False,
     ) -> None:
         self.kernel, self.scales, self.q, self.own = kernel, scales, len(scales.terms), own
         self.decay, self.anisotropy = DecayBlock(scales, priors, kernel), AnisotropyBlock(anisotropic and self.q > 0)
@@ -78,6 +88,7 @@ class ParameterSpace:
             self._exchangeable = [places[k] for k in scales.exchangeable]
         if places and own and own[0].name == "noise" and len(own[0].scalars) == 1:
             self._pool([(own[0], 0)], places, list(sizes * scales.noise))
+        self._censored, self._crossing = censored, [self.decay, trend[-1]] if scales.along else []
 
     def _arrange(self, blocks: list[Block]) -> None:
         self.blocks, self._free = blocks, np.concatenate([block.free for block in blocks])
@@ -133,6 +144,19 @@ class ParameterSpace:
         """Return three rows: a typical point, one with a short range and little noise, and one with the opposite."""
         return self._from_blocks(np.hstack([block.starts() for block in self.blocks]))
 
+    def far_starts(self, mode: Array) -> Array:
+        """Return two rows from which to look for other modes.
+
+        Beside a changing and a lasting surface, the noise and the variances stay as they are at this ``mode``.
+        """
+        if not self._crossing:
+            return self.starts[1:]
+        known = [own for _, own in self._by_block(self._to_blocks(mode[None])[0])]
+        for k, block in enumerate(self.blocks):
+            far = np.isin(np.arange(len(block.free)), list(block.far)) if block in self._crossing else False
+            known[k] = np.where(far, block.starts()[1:], known[k])
+        return self._from_blocks(np.hstack(known))
+
     def _decoded(self, x: Array) -> Parameters:
         parameters = Parameters()
         for block, own in self._by_block(x):
@@ -150,6 +174,9 @@ class ParameterSpace:
         total = sum((term for block, own in self._by_block(x) for term in block.log_prior(own, parameters)), total)
         if self._exchangeable:
             total = total + log_expit(_ORDERING * (x[:, self._exchangeable[1]] - x[:, self._exchangeable[0]]))
+        for polar in self._polars if self._censored else ():
+            log_share = polar.log_first_share(points[:, polar.places])
+            total = total + log_expit(_NUGGET_POWER * (log_share - np.log(_LEAST_NUGGET)))
         inside = (np.maximum(np.abs(x), np.abs(points)) < LIMIT).all(axis=1)
         return parameters, np.where(inside & np.isfinite(total), total, -np.inf)
 

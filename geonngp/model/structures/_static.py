@@ -68,7 +68,8 @@ class Static(Structure):
             ranges = dict(priors.range) if isinstance(priors.range, Mapping) else {}
             trend.append(along_block(model.along, ranges.pop(model.along.name, None)))
             priors = replace(priors, range=ranges or None) if isinstance(priors.range, Mapping) else priors
-        space = ParameterSpace(scales, priors, model.kernel, family.blocks(scales, priors), model.anisotropic, trend)
+        own, censored = family.blocks(scales, priors), bool(rows.censoring.any())
+        space = ParameterSpace(scales, priors, model.kernel, own, model.anisotropic, trend, censored)
         refuse_unused(priors, space.prior_fields | {"beta"})
         return space
 

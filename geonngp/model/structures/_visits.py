@@ -18,6 +18,7 @@ from geonngp.model.structures._dynamic import PARTS, Autoregressive
 from geonngp.nngp._graph import Graph
 
 _WHITE = 1e12  # the rate of a site's own effect, per site spacing
+_FAR_RHOS = (0.0, 0.9)  # with a fine anomaly, and with a broad one that nearly lasts
 
 
 def _multipliers(periods: Array) -> Array:
@@ -60,6 +61,8 @@ class _Space(ParameterSpace):
             DecayBlock(replace(scales, fields=[Field(0, each) for each in PARTS]), model.priors, model.kernel),
             AnisotropyBlock(False),
         )
+        self.decay.far[0], rho.far = list(self.decay.far[0])[::-1], {0: _FAR_RHOS}  # as for a lasting surface along=
+        self._crossing = [self.decay, rho]
         self._arrange([*self.own, *self.trend, rho, site, self.decay, self.anisotropy, surfaces := _Loading(structure)])
         self._pool([(self.own[0], 0), (surfaces, 1)], [], [])
         self._pool([(site, 0), (surfaces, 0)], [], [])
