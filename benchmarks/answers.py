@@ -103,11 +103,8 @@ def weighted(seed: int) -> dict[str, Any]:
     }
 
 
-def change(seed: int) -> dict[str, Any]:
-    """Two inventories. Two landscapes in three have revisited plots, of which half are fitted with time=.
-
-    Runs are short and of a fixed length, since some would be extended for minutes. Unconverged ones count too.
-    """
+def two_inventories(seed: int) -> tuple[gn.Fit, np.ndarray]:
+    """Return a fit and the true growth. Two landscapes in three have revisited plots; half of those take time=."""
     rng, revisited = np.random.default_rng([39, seed]), seed % 3 > 0
     (lasting, growth), (at, plots) = _surfaces(2, rng), _plots(rng)
     first = 10 + lasting + rng.uniform(0, 1) * rng.normal(size=len(_CELLS))  # each cell has a lasting effect of its own
@@ -116,11 +113,18 @@ def change(seed: int) -> dict[str, Any]:
     table = pd.concat(
         own.assign(year=year, z=z[rows] + noise * rng.normal(size=len(rows))) for year, z, rows, own in visits
     )
-    fit = gn.fit("z ~ 1", table, seed=seed, draws=150, **{"time" if seed % 3 == 2 else "along": "year"}, **_QUIET)
+    return gn.fit("z ~ 1", table, seed=seed, **{"time" if seed % 3 == 2 else "along": "year"}, **_QUIET), growth
+
+
+def change(seed: int) -> dict[str, Any]:
+    try:
+        fit, growth = two_inventories(seed)
+    except gn.ConvergenceError:
+        return {"converged": False}
     found = fit.area_summary(_POLYGONS, change=(2010, 2020), resolution=1)
     ratios = (found["mean_upper"] - found["mean_lower"]) / (2 * 1.96 * found["design_se"])
     widths = {"width over the paired one, whole": ratios[0], "the same, small": ratios[1:].median()}
-    return {"holds": _holds(found, "mean", _means(growth)), "converged": fit.converged} | (widths if revisited else {})
+    return {"holds": _holds(found, "mean", _means(growth)), "converged": fit.converged} | (widths if seed % 3 else {})
 
 
 def _farthest_first(old: np.ndarray, count: int) -> list[int]:

@@ -151,7 +151,11 @@ def _ranks(fit: gn.Fit, truth: dict[str, float]) -> tuple[dict[str, int], dict[s
 def _one(model: str, seed: int) -> tuple[dict[str, int], dict[str, float]]:
     table, truth, options = _simulate(model, np.random.default_rng([MODELS.index(model), seed]))
     # A prior cannot depend on the data, so the power is taken about 1 and not about their geometric mean.
-    with mock.patch.object(Power, "of", lambda *_: Power(False, 0.0, 0.0, (30.0, 30.0), power=np.full(1, 0.1))):
+    about_one = mock.patch.object(Power, "of", lambda *_: Power(False, 0.0, 0.0, (30.0, 30.0), power=np.full(1, 0.1)))
+    with (
+        about_one,
+        mock.patch("geonngp.model.formula._terms._MOST_CELLS", 0),
+    ):  # many groups are sites, as in large data
         fit = gn.fit(data=table[:SITES], crs="planar", draws=DRAWS, chains=1, seed=seed, **options)
     stem = "amount_coef" if model == "hurdle" else "coef"
     (ranks, covered), found = _ranks(fit, truth), fit.predict(table)

@@ -48,3 +48,9 @@ def saved(svc, tmp_path_factory):
     path = tmp_path_factory.mktemp("fits") / "fit.nc"
     svc.save(path)
     return path
+
+
+@pytest.fixture
+def groups_as_sites(monkeypatch):
+    """Treat small data as large data are treated, where groups are too many to be columns."""
+    monkeypatch.setattr("geonngp.model.formula._terms._MOST_CELLS", 0)

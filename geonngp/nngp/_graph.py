@@ -9,12 +9,15 @@ import numpy as np
 from geonngp._errors import InputError, choice, whole
 from geonngp._types import Array, Rng
 from geonngp.nngp._jit import compiled
-from geonngp.nngp._search import Search, build_tree, farthest_first
+from geonngp.nngp._search import Search, build_tree, farthest_first, nearest, unique_rows
 from geonngp.nngp._weights import Neighborhood
 
 MAX_NEIGHBORS = 200  # a slot in a row of neighbours is stored in one byte
 MAX_STEIN_SITES = 50_000  # the rule ranks all predecessors, which is quadratic
 NEIGHBOR_RULES = ("nearest", "stein")
+# Visits count in blocks if at least this share of them are returns, and if the neighbours can hold so many places of
+# the usual size, and so many of the largest.
+_RETURNS, _USUAL_PLACES, _LARGEST_PLACES = 0.2, 5, 3
 
 
 def _maximin(points: Array, _: Rng) -> Array:
@@ -93,18 +96,23 @@ def build_graph(
         raise InputError(
             f"neighbor_rule='stein' takes up to {MAX_STEIN_SITES:,} sites, and there are {size:,}. Use 'nearest'."
         )
-    by_place = np.lexsort(reference.T[::-1])
-    order = by_place[
-        ORDERINGS[choice(ordering, ORDERINGS, "ordering")](reference[by_place] * units, np.random.default_rng(seed))
-    ]
+    ordered = ORDERINGS[choice(ordering, ORDERINGS, "ordering")]
+    order, rng = np.lexsort(reference.T[::-1]), np.random.default_rng(seed)
+    if in_blocks := axis_scale is not None and _has_few_visits(reference, neighbors):
+        places, _, place = unique_rows(reference[order, :-1])
+        order = order[np.argsort(np.argsort(ordered(places, rng))[place], kind="stable")]
+    else:
+        order = order[ordered(reference[order] * units, rng)]
     points = reference[order]
     if leaves is not None:
         points, order = np.vstack([points, leaves]), np.concatenate([order, size + np.arange(len(leaves))])
     width = max(min(neighbors, size - (len(points) == size)), 1)
-    search = Search(points * units, axis_scale is not None)
+    search = Search(points * units, axis_scale is not None and not in_blocks)
     tree = search.tree
     table, counts = np.empty((len(points), width), np.uint32), np.empty(len(points), np.int32)
     table[tree.order], counts[tree.order] = search(tree.points, width, np.minimum(tree.order, size), thrifty=True)
+    if in_blocks:
+        _take_whole_places(points, table, counts)
     if rule == "stein":
         _add_distant_neighbors(points[:size], table)
     rank = _local_order(table, counts, tree.order)
@@ -117,6 +125,41 @@ def build_graph(
     position = np.empty(len(points), int)
     position[order] = number
     return Graph(np.ascontiguousarray(points[rank], float), table, counts[rank], rank, size), position
+
+
+def _has_few_visits(sites: Array, neighbors: int) -> bool:
+    """Tell whether places recur along the last axis, but only a few times each."""
+    visits = np.bincount(unique_rows(sites[:, :-1])[2])
+    usual = 1 / (1 - _RETURNS) <= visits.mean() <= neighbors / _USUAL_PLACES
+    return bool(usual and visits.max() <= neighbors / _LARGEST_PLACES)
+
+
+def _take_whole_places(points: Array, table: Array, counts: Array) -> None:
+    """Replace each site's neighbours by all the earlier visits of its own place and of others, which follow each other.
+
+    The others are by turns the nearest places, and those of its present neighbours. A lasting surface ties the visits
+    of a place together, and the incomplete factor would drop those ties if they were neighbours one by one.
+    """
+    new, slots = np.append(True, (points[1:, :-1] != points[:-1, :-1]).any(axis=1)), np.arange(table.shape[1])
+    places, place = points[new, :-1], np.cumsum(new) - 1
+    closest, found = nearest(build_tree(places), places, len(slots), np.arange(len(places)))
+    lists = (closest[place], found[place]), (place[table], counts)
+    turns = np.stack([np.where(slots < known[:, None], each, place[:, None]) for each, known in lists], axis=2)
+    candidates = np.column_stack([place, turns.reshape(len(points), -1)])
+    _fill_with_visits(candidates, np.append(np.flatnonzero(new), len(points)), table, counts)
+
+
+@compiled
+def _fill_with_visits(candidates: Array, starts: Array, table: Array, counts: Array) -> None:
+    taken_by = np.full(len(starts), -1)
+    for i in range(len(table)):
+        counts[i] = 0
+        for place in candidates[i]:
+            for visit in range(starts[place], min(starts[place + 1], i)):
+                if taken_by[place] != i and counts[i] < table.shape[1]:
+                    table[i, counts[i]] = visit
+                    counts[i] += 1
+            taken_by[place] = i
 
 
 def _add_distant_neighbors(points: Array, table: Array) -> None:

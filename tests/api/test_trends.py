@@ -41,7 +41,7 @@ def test_all_terms_go_together_in_tiles_in_a_file_and_in_another_process(whole, 
     assert "<h2>Effects</h2>" in loaded.report(tmp_path / "report.html").read_text()
 
 
-def test_a_cluster_gives_the_same_map_with_these_terms_and_many_groups(ndvi):
+def test_a_cluster_gives_the_same_map_with_these_terms_and_many_groups(ndvi, groups_as_sites):
     from distributed import Client
 
     table, options = (
@@ -107,7 +107,7 @@ def test_a_forest_learns_an_interaction_and_one_of_noise_changes_nothing():
     assert scores("z ~ a + forest(b, c)", table[:500])["rmse"] < 0.6 * scores("z ~ a", table[:500])["rmse"]
 
 
-def test_cross_validation_relearns_a_forest_and_predicts_new_groups():
+def test_cross_validation_relearns_a_forest_and_predicts_new_groups(groups_as_sites):
     table = oracles.simulate(200, 3).assign(z=np.random.default_rng(0).normal(size=200), crew=np.arange(200) // 2)
     found = gn.cross_validate(
         "z ~ forest(a, w) + (1 | crew)", table, crs="planar", varying=[], folds=2, draws=30, seed=1

@@ -52,7 +52,7 @@ def dense_posterior(covariance, y, centers):
     return oracles.metropolis(log_density, np.array(centers, float), 0).T
 
 
-def test_the_posterior_and_the_predictions_with_many_groups_are_the_dense_ones(tmp_path):
+def test_the_posterior_and_the_predictions_with_many_groups_are_the_dense_ones(tmp_path, groups_as_sites):
     table = oracles.simulate(46, 4).assign(crew=np.r_[np.arange(40) % 26, 0, 1, 2, 3, 90, 91])
     table["response"] += np.random.default_rng(0).normal(0, 0.8, 92)[table["crew"]]
     points, a, crew, y = (table[name].to_numpy() for name in (["x", "y"], "a", "crew", "response"))
@@ -77,7 +77,7 @@ def test_the_posterior_and_the_predictions_with_many_groups_are_the_dense_ones(t
 
 
 @pytest.mark.slow
-def test_many_groups_of_presences_agree_with_a_dense_sampler():
+def test_many_groups_of_presences_agree_with_a_dense_sampler(groups_as_sites):
     crew, table = np.arange(20) % 7, oracles.simulate(20, 7)
     y = np.random.default_rng(0).binomial(6, special.expit(table["a"] / 2 + crew / 3 - 1))
 

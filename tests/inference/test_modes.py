@@ -9,6 +9,7 @@ import pytest
 from scipy import special
 
 import geonngp as gn
+from benchmarks.answers import two_inventories
 from geonngp.inference.mcmc._modes import Start
 from geonngp.inference.mcmc.proposals._mixture import fit_each_mode
 from geonngp.model.parameters._priors import Distribution
@@ -61,6 +62,13 @@ def test_a_correlation_whose_sign_the_data_leave_open_is_drawn_with_both():
     fit = gn.fit("z ~ a", table, crs="planar", varying=["Intercept", "a"], priors=priors, draws=200, seed=1)
     assert "2 distinct readings" in " ".join(fit.notes)
     np.testing.assert_allclose((fit.posterior["corr"] > 0).mean("draw").to_numpy().ravel(), 0.5, atol=0.15)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [1, 7, 8, 16])
+def test_two_inventories_converge_whichever_surface_has_the_broad_pattern(seed):
+    fit = two_inventories(seed)[0]
+    assert fit.converged and fit._posterior.draws.sweeps_per_draw <= 8
 
 
 @pytest.mark.filterwarnings("ignore::geonngp.ConvergenceWarning")

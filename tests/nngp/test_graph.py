@@ -5,7 +5,11 @@ from hypothesis import strategies as st
 from scipy.spatial.distance import cdist
 
 from geonngp.nngp._graph import ORDERINGS, build_graph
+from geonngp.nngp._kernels import Correlation, Exponential
+from geonngp.nngp._precision import nngp_precision
 from geonngp.nngp._search import build_tree, nearest
+from geonngp.nngp.linalg._incomplete_cholesky import Pattern
+from geonngp.nngp.linalg._solver import System
 
 RNG = np.random.default_rng(0)
 LAYOUTS = {
@@ -49,6 +53,20 @@ def test_steins_rule_spreads_a_quarter_of_the_neighbours_over_the_ranks():
     ranks = np.searchsorted(np.sort(distances[graph.rank < 100]), distances[graph.neighbors[site]]) + 1
     assert sorted(ranks) == [1, 2, 3, 4, 5, 6, 8 + 92 // 2, 100]
     assert all(len(set(row[:count])) == count for row, count in zip(graph.neighbors, graph.counts))
+
+
+@pytest.mark.parametrize(("visits", "along"), [(2, 0.5), (2, 8.0), (3, 0.5), (3, 8.0)])
+def test_a_few_visits_leave_the_incomplete_factor_nearly_exact(visits, along):
+    places = np.repeat(LAYOUTS["uniform"][:120], visits, axis=0)
+    points = np.column_stack([places, np.arange(len(places)) % visits])
+    graph, position = build_graph(points, 15, axis_scale=along / 8)
+    np.testing.assert_array_equal(graph.coordinates[position], points)
+    for i, (row, count) in enumerate(zip(graph.neighbors, graph.counts)):
+        assert (row[:count] < i).all() and len(set(row[:count])) == count == min(graph.rank[i], 15)
+    prior = nngp_precision(graph, [Correlation(Exponential(), 8.0, along=rate) for rate in (along, 0)])
+    system = System(Pattern(graph), prior, np.tile(np.outer([0.6, 1], [0.6, 1]) / 0.15, (len(graph), 1, 1)))
+    identity = np.eye(2 * len(graph)).reshape(len(graph), 2, -1)
+    assert np.sum((system.color_transposed(system.multiply(system.color(identity))) - identity) ** 2) < 1
 
 
 def test_nothing_depends_on_a_leaf():

@@ -21,8 +21,9 @@ Columns = dict[str, Array]  # its arguments by name: floats, or for classes obje
 TREES = 300
 _KNOTS, _LEAST_VALUES = 10, 5
 _OUTER = 0.005  # of the rows at either end lie beyond the outer knots, so that a stray value does not stretch the basis
-# A few groups are columns of X, and are integrated out, as their variance is too unsure to be sampled beside them.
-_FEW = 24
+# Groups are columns of X, and are integrated out, since with few groups or few rows their variance is too unsure to be
+# sampled beside them. That is done for so many in any case, and else while those columns have so many cells.
+_FEW, _MOST_CELLS = 24, 75_000
 
 
 class LearningTarget(NamedTuple):
@@ -130,9 +131,9 @@ class Group(Term):
             raise InputError(
                 f"(1 | {self.label}) needs at least two groups, and the fitted rows have one. Leave it out."
             )
-        names = [*(f"{self.label}[{level}]" for level in levels), f"{self.label}[]"] if len(levels) <= _FEW else []
-        state = {"names": names, "levels": levels}
-        return self.design(columns, state, len(*columns.values())), state
+        rows, names = len(*columns.values()), [*(f"{self.label}[{level}]" for level in levels), f"{self.label}[]"]
+        state = {"names": names if len(levels) <= max(_FEW, _MOST_CELLS / rows) else [], "levels": levels}
+        return self.design(columns, state, rows), state
 
     def design(self, columns: Columns, state: Learnt, count: int) -> Array:
         return (group_numbers(columns, state, count)[:, None] == np.arange(len(state["names"]))).astype(float)

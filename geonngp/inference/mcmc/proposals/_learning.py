@@ -14,7 +14,7 @@ from geonngp._resources import checkpoint
 from geonngp._types import Array, Rng
 from geonngp.inference.mcmc._newton import Mode
 from geonngp.inference.mcmc.proposals._mixture import around_each, blend, fit_each_mode, fit_mixture, moments
-from geonngp.inference.mcmc.proposals._proposal import Proposal, bounded
+from geonngp.inference.mcmc.proposals._proposal import UNSURE, Proposal, bounded
 from geonngp.inference.mcmc.proposals._spectral import SpectralFeatures
 from geonngp.inference.mcmc.proposals._surrogate import Settings, Surrogate
 from geonngp.model._problem import Problem
@@ -23,7 +23,7 @@ _SPARE_POINTS = 8  # a round takes as many evaluations as a quadratic has coeffi
 _FIRST_SPREAD = 1.1  # in standard deviations: a little wider than the curvature at the mode suggests
 _FIRST_ROUNDS, _FURTHER_ROUNDS = 2, 7  # enough to show roughly where the posterior lies; the most that follow
 _GOOD_ACCEPTANCE = 0.85  # a round ends the learning if it would have had this rate, and left no more than...
-_UNSURE_FRACTION, _UNSURE = 0.02, 1.0  # ...this share of the mass with an error above this
+_UNSURE_FRACTION = 0.02  # ...this share of the mass where the surrogate is unsure
 _CLIMB, _CLIMBING_ROUND = 2.0, 0.25  # a rise this large shows that the mode had not been found: that round counts less
 _INTEREST = (0.05, 3.0)  # a particle is evaluated with a chance in proportion to its error, so clipped
 _HEADROOM_EACH = 0.25  # per parameter, and 1 more: how far the surrogate may rise above the best evaluation
@@ -74,7 +74,7 @@ class ProposalLearner:
             best, acceptance = self._values.max(), self._explore()
             self._move()
             climbing = self._values.max() > best + _CLIMB
-            unsure = self._weights() @ (self._errors > _UNSURE)
+            unsure = self._weights() @ (self._errors > UNSURE)
             self._done = bool(acceptance > _GOOD_ACCEPTANCE and unsure < _UNSURE_FRACTION and not climbing)
             if self._done:
                 break

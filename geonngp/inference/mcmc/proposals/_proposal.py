@@ -22,6 +22,7 @@ _STEP = 3 - math.sqrt(5)  # around a circle of length 2
 _FLOOR = 0.015  # s is never below this share of g, so it has heavy tails and the chain cannot stick in them
 _CEILING = 100.0  # nor above this multiple of it
 _RAISING_ERRORS = (0.5, 2.5)  # s is raised by as much as its error lies within these, and lowered beyond them
+UNSURE = 1.0  # an error of s from which it may be several times too low
 _UNTEMPERED = (-1e3, 5.0)  # limits on the part of the log-likelihood that a power below 1 leaves out
 _BATCH = 1024  # candidates weighed in one call
 
@@ -100,7 +101,7 @@ class Choice(NamedTuple):
     log_prior: float
     log_mixture: float
     log_ratio: float
-    covered: bool  # neither the cap nor the floor binds
+    covered: bool  # the surrogate is sure of it, and neither the cap nor the floor binds
 
 
 class RejectionSampler:
@@ -139,5 +140,6 @@ class RejectionSampler:
 
     def _chosen(self, found: Candidates, log_mixture: Array, log_ratios: Array, k: int) -> Choice:
         parameters, covered = found.parameters.one(k), np.log(_FLOOR) < log_ratios[k] < np.log(self.proposal.cap)
+        covered &= found.error[k] < UNSURE
         parameters.features = found.features[k]
         return Choice(found.point[k], parameters, found.log_prior[k], log_mixture[k], log_ratios[k], covered)
