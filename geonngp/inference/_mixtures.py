@@ -83,6 +83,14 @@ class KrigedMixture(Mixture):
     """The distribution at new places. Its statistics are exact where the family allows it."""
 
     kriging: Kriging
+    errors: Array | None = None  # of the forests, unless the noise of the estimand holds them already
+
+    def forest_shifts(self) -> Array | float:
+        """Draw what the errors of the forests add to η, as (places, draws) after any axis of parts."""
+        if self.errors is None or self.kriging.error_effects is None:
+            return 0.0
+        shifts = np.einsum("ij,kjd->kid", self.errors, self.kriging.error_effects)
+        return shifts[slice(None) if (part := self.predictive().part) is None and len(shifts) > 1 else part or 0]
 
     def predictive(self, picks: Array | slice = slice(None), expected: bool = False) -> Predictive:
         """Return what turns η into the estimand, in some of the draws. With ``expected`` only its mean will be used."""
@@ -93,13 +101,15 @@ class KrigedMixture(Mixture):
         return found
 
     def requests(self, wanted: Mapping[str, Statistic], level: float) -> list[Request]:
-        means: dict[str, Statistic] = {name: "mean" for name in wanted if self.calibration and wanted[name] == "mean"}
+        """Ask for any mean apart, since it alone is recalibrated, and the errors of forests must not raise it."""
+        apart, quantity = self.calibration is not None or self.errors is not None, self.observed.quantity
+        means: dict[str, Statistic] = {name: "mean" for name in wanted if apart and wanted[name] == "mean"}
         others = {name: each for name, each in wanted.items() if name not in means}
-        return [
-            Request(self.observed.quantity, layers, self.predictive(expected=layers is means), level)
-            for layers in (means, others)
-            if layers
+        requests = [
+            Request(quantity, means, self.predictive(expected=True), level),
+            Request(quantity._replace(errors=self.errors), others, self.predictive(), level),
         ]
+        return [each for each in requests if each.layers]
 
     def statistics(self, wanted: Mapping[str, Statistic], level: float) -> dict[str, Array]:
         return predict_layers(self.kriging, self.observed.points, self.requests(wanted, level))

@@ -73,6 +73,15 @@ def _outcome(family: Family, formula: Formula) -> Outcome:
     )
 
 
+def _expected(mixture: KrigedMixture, eta: Array, variance: Array) -> Array:
+    """Return drawn expected values. Only the odd part of the forests' errors counts, so they move no mean."""
+    mean = mixture.predictive(expected=True).mean
+    if mixture.errors is None:
+        return mean(eta, variance)
+    shifts = mixture.forest_shifts()
+    return mean(eta, variance) + (mean(eta + shifts, variance) - mean(eta - shifts, variance)) / 2
+
+
 class PosteriorPredictor(Predictor):
     """It keeps what has been worked out about its posterior, so that nothing is worked out twice."""
 
@@ -171,7 +180,17 @@ class PosteriorPredictor(Predictor):
         theta = posterior.structure.theta(posterior.kept, outcome, period)
         observed = Observed(targets.points, rows, posterior.model.families[outcome], theta)
         kriging = self.surfaces(estimand.neighbors).at(period)
-        return kriged(kriging, observed, estimand, self._calibration(outcome, estimand))
+        found = kriged(kriging, observed, estimand, self._calibration(outcome, estimand))
+        in_noise = estimand.target == "observation" and not isinstance(observed.family, Counts)
+        return found if in_noise else self._with_errors(found, targets)
+
+    def _with_errors(self, mixture: KrigedMixture, targets: Targets) -> KrigedMixture:
+        """Give a mixture the errors of any forests. Coefficient layers may lack their covariates, and need none."""
+        formula = self.data.design.formulas[0]
+        lacking = set(formula.covariates) - formula.optional - set(targets.covariates)
+        if not formula.forest_count or lacking or mixture.errors is not None:
+            return mixture
+        return replace(mixture, errors=np.hstack(formula.forest_errors(targets.covariates, len(targets.points))))
 
     def held_out(self, rows: Array, estimand: Estimand) -> Mixture:
         found = left_out(self.surfaces(estimand.neighbors, fill=False), rows, estimand)
@@ -250,7 +269,7 @@ class PosteriorPredictor(Predictor):
         """Add each outcome's own noise in some of the draws, and return (outcomes, places, draws)."""
         found = []
         for mixture, values, variances in drawn:
-            values = values[..., picks]
+            values = (values + mixture.forest_shifts())[..., picks]
             values = values + np.sqrt(variances[..., picks]) * noise.normals(*values.shape)
             found.append(mixture.predictive(picks).simulator(noise.uniforms(2, *values.shape[-2:]))(values))
         return np.array(found)
@@ -275,9 +294,9 @@ class PosteriorPredictor(Predictor):
 
     def expected(self, targets: Sequence[Targets], estimand: Estimand, rng: Rng) -> Iterator[Array]:
         """Keep the nugget: over an area it averages out, but it still shifts the mean of a back-transformed value."""
-        for drawn in self.joint(targets, estimand, Noise(rng)):
+        for own, drawn in zip(targets, self.joint(targets, estimand, Noise(rng))):
             with np.errstate(invalid="ignore", over="ignore"):
-                found = [mixture.predictive(expected=True).mean(*moments) for mixture, *moments in drawn]
+                found = [_expected(self._with_errors(mixture, own), *moments) for mixture, *moments in drawn]
             yield np.array(found)
 
     def errors(self, targets: Targets, variances: Array | None = None, noise: float | None = None) -> Errors:

@@ -74,6 +74,7 @@ class Surfaces:
             spans=now.spans,
             spread=now.spread,
             groups=self._with_new_classes(now),
+            error_effects=self._error_effects if self.posterior.data.design.formulas[0].forest_count else None,
             ceiling=self.posterior.ceiling,
         )
 
@@ -96,6 +97,21 @@ class Surfaces:
             sds = [(each @ beta).std(axis=0, ddof=1) * np.sqrt(1 + 1 / len(each)) for each in contrasts]
             found += [listed, np.zeros(draws), *(sd * ndtri((rng.permutation(draws) + 0.5) / draws) for sd in sds)]
         return np.vstack(found)
+
+    @cached_property
+    def _error_effects(self) -> Array:
+        """Draw what the forests' errors are multiplied by: each forest's coefficient times white noise.
+
+        Those errors were part of the nugget at the fitted rows, so together they are held within it.
+        """
+        design, structure = self.posterior.data.design, self.posterior.structure
+        errors = design.formulas[0].forest_errors(design.typical, len(next(iter(design.typical.values()))))
+        beta = np.array(np.split(structure.snapshot(self._kept, 0).beta, structure.part_count))[:, -len(errors) :]
+        effects = np.repeat(beta, [each.shape[1] for each in errors], axis=1)
+        variances = (np.hstack(errors) ** 2).mean(axis=0) @ effects[-1] ** 2
+        noise = structure.theta(self._kept, 0, 0).get("noise", np.inf)
+        effects[-1] /= np.sqrt(np.maximum(variances / noise, 1))
+        return effects * self.posterior.data.generator(None, 23).standard_normal(effects.shape)
 
     def _factor(self, surface: Surface) -> Factor:
         if surface.field is None:

@@ -8,6 +8,7 @@ import numpy as np
 import oracles
 import pandas as pd
 import pytest
+import shapely
 from affine import Affine
 from helpers import GRID, UTM, green_pixels, make_plots, quick, run, write_raster
 
@@ -105,6 +106,26 @@ def test_a_forest_learns_an_interaction_and_one_of_noise_changes_nothing():
     plain, noise = scores("response ~ a", train), scores("response ~ a + forest(b, c, d)", train)
     assert noise["rmse"] < 1.01 * plain["rmse"] and noise["ci_width"] > 0.99 * plain["ci_width"]
     assert scores("z ~ a + forest(b, c)", table[:500])["rmse"] < 0.6 * scores("z ~ a", table[:500])["rmse"]
+
+
+def test_the_intervals_of_expected_values_hold_a_forests_own_error_which_moves_no_mean():
+    table, rng = oracles.simulate(900, 5), np.random.default_rng(1)
+    table[["b", "c"]] = rng.normal(size=(900, 2))
+    eta = np.tanh(table["b"] * table["c"])
+    table["z"], truth = np.exp(eta + 0.5 * rng.normal(size=900)), np.exp(eta + 0.125)[400:]
+    fit = gn.fit("log(z) ~ forest(b, c)", table[:400], crs="planar", varying=[], seed=1)
+    expected, plots = (fit.predict(table[400:], target=target) for target in ("mean", "observation"))
+    assert truth.between(expected["lower"], expected["upper"]).mean() > 0.9  # without that error, under a half
+    assert expected["ci_width"].mean() < 0.6 * plots["ci_width"].mean()
+    assert 0.92 < table["z"][400:].between(plots["lower"], plots["upper"]).mean() < 0.98
+    np.testing.assert_allclose(expected["mean"], plots["mean"], rtol=1e-3)
+    drawn = fit.sample(table[400:], target="mean", seed=1)
+    np.testing.assert_allclose(drawn.std(axis=0).mean(), expected["sd"].mean(), rtol=0.05)
+    # In this corner of the covariates all places share much of the forest's error.
+    corner = table[400:].query("b > 0.7 and c > 0.7")
+    area = fit.area_summary(shapely.box(-1, -1, 2, 2), cells=corner).iloc[0]
+    assert area["mean_lower"] < truth[corner.index].mean() < area["mean_upper"]
+    assert area["mean_median"] == pytest.approx(area["mean"], rel=0.02)
 
 
 def test_cross_validation_relearns_a_forest_and_predicts_new_groups(groups_as_sites):

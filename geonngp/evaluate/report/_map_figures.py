@@ -86,13 +86,17 @@ def _draw_classes(axes: Any, layer: xr.DataArray, name: str, palette: Palette) -
         text.set(text=label[:40], parse_math=False)
 
 
+def figure_resolution(data: TrainingData, mask: Any) -> float:
+    outline = mask.outline() if isinstance(mask, Region) else data.sites
+    return float(f"{np.ptp(data.projection.flat(outline), axis=0).max() / _PIXELS:.2g}")
+
+
 def figure_options(predictor: Predictor, layers: Sequence[str] | None, options: dict[str, Any]) -> dict[str, Any]:
     """Complete the options of a map so that it suits a figure. With periods, it is of the last by default."""
     data, named = predictor.data, {"times", "at", "change"} & set(options)
     usual = dict.fromkeys(("times", "at")) if named else usual_slice(data)
     if not {"like", "resolution", "crs"} & set(options):
-        outline = options["mask"].outline() if isinstance(options.get("mask"), Region) else data.sites
-        usual["resolution"] = float(f"{np.ptp(data.projection.flat(outline), axis=0).max() / _PIXELS:.2g}")
+        usual["resolution"] = figure_resolution(data, options.get("mask"))
     slices = choose_slices(data, *((usual | options).get(name) for name in ("times", "at", "change")))
     chosen = choose_layers(predictor, layers, options.get("exceed"), options.get("quantiles"), True, slices)
     return usual | options | {"layers": list(chosen)}

@@ -26,7 +26,7 @@ from geonngp.evaluate.report._findings import (
     warning_findings,
     without_rows,
 )
-from geonngp.evaluate.report._map_figures import figure_options, plot_layers
+from geonngp.evaluate.report._map_figures import figure_resolution, plot_layers
 from geonngp.evaluate.report._tables import Writer, accuracy_html, areas_html, confusion_html, distances_html, writer_of
 from geonngp.evaluate.report._viewer import POLICY, STYLE, viewer
 from geonngp.io._regions import Region, rough_hull_of
@@ -244,12 +244,10 @@ def _maps(evaluation: Evaluation, brief: Brief, mask: Region) -> str:
     attempts = [[*whole, DISTANCE, NOVELTY]] * plots + [whole + distance, coefficients + distance]
     for layers in filter(None, attempts):
         try:
-            options = figure_options(predictor, None, {"mask": mask})
-            slices = choose_slices(data, options.pop("times"), options.pop("at"))
+            slices = choose_slices(data, **usual_slice(data))
             chosen = choose_layers(predictor, ["mean"] * zeros + [DISTANCE, NOVELTY]) | catalog
             query = evaluation.query({name: chosen[name] for name in layers}, brief.level)
-            options = {"mask": mask, "resolution": options["resolution"]}
-            mapper = Mapper(predictor, query, rasters, slices, **options)
+            mapper = Mapper(predictor, query, rasters, slices, mask=mask, resolution=figure_resolution(data, mask))
             maps = mapper.dataset(None, None, None, None, None)
         except NoRaster as error:
             reason = (

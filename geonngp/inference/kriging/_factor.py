@@ -15,7 +15,7 @@ from geonngp.nngp._precision import nngp_precision
 from geonngp.nngp._weights import Neighborhood, neighbor_weights
 
 _TOLERANCE = 0.003  # root mean square error of interpolated weights, in conditional standard deviations
-_MOST_NODES = 40
+_MOST_NODES = 64
 _PROBES, _MOST_PROBES = 48, 144  # so many nodes would overfit the few probes, and be off by 3% of an sd elsewhere
 _UNSEEN_NEIGHBORS = 20
 _SLOWEST = 1e-9  # stands in for the rate of a surface that lasts

@@ -30,6 +30,7 @@ class Linear(NamedTuple):
     coefficient: bool = False  # the terms pick one out, and are no values of covariates
     spread: Array | None = None  # h, (points, columns)
     groups: Array | None = None  # as `Observations` holds them
+    errors: Array | None = None  # of its forests, (points, trees)
     part: int | None = None  # of a family that has several, if only that one is wanted
 
     def under(self, predictive: Predictive) -> "Linear":
@@ -56,6 +57,7 @@ class Linear(NamedTuple):
             offset=self.offset[rows],
             spread=None if self.spread is None else self.spread[rows],
             groups=None if self.groups is None else self.groups[rows],
+            errors=None if self.errors is None else self.errors[rows],
         )
 
 
@@ -74,6 +76,7 @@ class Kriging:
     spans: Sequence[Array] = ()  # within which the last part's x and z are held: each (2, terms)
     spread: Array | None = None  # γ, (columns, draws): the surfaces and the noise are exp(h'γ) times as wide
     groups: Array | None = None  # the effects of those that are not in β, (groups, draws)
+    error_effects: Array | None = None  # what the errors of forests are multiplied by, (parts, trees, draws)
     ceiling: float | None = None  # on all but the offset
 
     @property
@@ -149,6 +152,8 @@ class Kriging:
             linear_sums(*terms, beta, loading, self._used[k], noises[k], *spread, *latent, *out[:, k], lanes)
             if self.groups is not None and quantity.groups is not None and quantity.groups.size:
                 out[0, k] += np.split(self.groups, self.parts)[k][quantity.groups].sum(axis=1)
+            if self.error_effects is not None and quantity.errors is not None:
+                out[0, k] += np.einsum("ij,jd->id", quantity.errors, self.error_effects[k])
             if self.mixing is not None:
                 out[1, k] += np.einsum(
                     "ij,jd->id", np.einsum("ik,kj->ij", quantity.fixed, self.mixing) ** 2, self.drift

@@ -96,10 +96,14 @@ class QuantileForest:
         _invert(masses, values, levels, quantiles)
         return np.einsum("ij,j->i", masses, values), quantiles, masses[:, [0, -1]]
 
+    @cached_property
+    def _classes(self) -> Array:
+        return self.values.astype(np.uint16)[self.members]
+
     def shares(self, columns: Array, count: int) -> Array:
         """Return the probability of each of so many classes, whose numbers are the values, as (rows, classes)."""
         masses = np.zeros((len(columns), count), np.float32)
-        _count_leaves(self._leaves(columns), self.starts, self.values.astype(np.uint16)[self.members], masses)
+        _count_leaves(self._leaves(columns), self.starts, self._classes, masses)
         return masses / masses.sum(axis=1, keepdims=True, dtype=float)
 
     @cached_property

@@ -94,8 +94,9 @@ def check_design(formula: Formula, rows: Observations, penalised: list[int], kin
         raise InputError(f"{formula.text!r} has two terms of the same name: {listing(names)}. Rename a column.")
     idle = is_constant(fixed) & (names != INTERCEPT)
     idle[[k for term, own in formula.special_columns() if term.optional for k in own]] = False
+    exact = InputError(f"The terms of {formula.text!r} give the response exactly. Leave out the one that repeats it.")
     if kind.additive and len(y) > 2 and _repeats(y, fixed[:, ~is_constant(fixed)]):
-        raise InputError(f"The terms of {formula.text!r} give the response exactly. Leave out the one that repeats it.")
+        raise exact
     if penalised:
         names, fixed = np.delete(names, penalised), np.delete(fixed, penalised, axis=1)
     n, p = fixed.shape
@@ -122,9 +123,7 @@ def check_design(formula: Formula, rows: Observations, penalised: list[int], kin
         )
     if kind.additive:
         if np.linalg.norm(y - basis @ (basis.T @ y)) < 1e-9 * np.linalg.norm(y - y.mean()) + 1e-14 * np.linalg.norm(y):
-            raise InputError(
-                f"The terms of {formula.text!r} give the response exactly. Leave out the one that repeats it."
-            )
+            raise exact
     elif issubclass(kind, Counts) and _separated(basis, rows, kind(Transform(), rows)):
         notes.note(
             f"There is separation in {formula.text!r}: some values of the terms give only zeros, or only successes. "

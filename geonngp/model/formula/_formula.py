@@ -256,6 +256,14 @@ class Formula(Expression):
             found.append(np.nan_to_num(matrix))  # a class that was not seen gets the average
         return np.hstack(found)
 
+    def forest_errors(self, values: Values, count: int) -> list[Array]:
+        """Return the `Term.errors` of each of the last columns."""
+        return [
+            term.errors(self._arguments(term, values, count, False), state)
+            for term, state in zip(self.special, self.learnt)
+            if term.needs_response
+        ]
+
     def groups(self, values: Values, count: int) -> Array:
         """Return each row's groups, as `Observations` holds them."""
         found, start = [np.empty((count, 0), int)], 0

@@ -56,6 +56,10 @@ class Term:
         """Return its columns at new rows, with NaN where a value is missing."""
         raise NotImplementedError
 
+    def errors(self, columns: Columns, state: Learnt) -> Array:
+        """Return a root of the covariance of the errors of a column that was learnt from the response."""
+        raise NotImplementedError
+
     def is_sound(self, state: Learnt) -> bool:
         """Tell whether a state from a file is safe to use."""
         return True

@@ -1,11 +1,11 @@
 """The incomplete Cholesky factor of a posterior precision, on the pattern of the neighbour graph.
 
-They are written so that LLVM unrolls them: sizes are lengths and not numbers, and each loop runs over a whole side.
-
 P ≈ VV' with (V'x)_i = L'(x_i - Σ_j W_j x_N(i,j)).
 
 The last site is eliminated first. With T what later sites have added to its row, W = (LL')⁻¹(B/F - T). It adds
 B_a (B_b - W_b) / F + T_a' W_b to the pair of its neighbours a and b. So Q is never formed, and nothing large cancels.
+
+The kernels are written so that LLVM unrolls them: sizes are lengths, and each loop runs over a whole side.
 """
 
 from functools import cached_property

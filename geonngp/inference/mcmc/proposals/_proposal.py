@@ -1,7 +1,5 @@
 """Independence proposals from the surrogate, and the test that accepts them.
 
-It moves by the golden ratio, so a high value is soon followed by a low one, and long runs of rejections become rare.
-
 Call the surrogate s, and the mixture fitted to it g. A draw from g is kept with a chance in proportion to w = s/g, up
 to a cap c. What is kept has the density g · min(w, c), which is nearly s, and Metropolis-Hastings corrects the rest.
 """
@@ -28,6 +26,8 @@ _BATCH = 1024  # candidates weighed in one call
 
 
 class AcceptanceVariable:
+    """The test's uniform number. It moves by the golden ratio, so a high value is soon followed by a low one."""
+
     def __init__(self, rng: Rng) -> None:
         self._place = rng.uniform(-1, 1)
 

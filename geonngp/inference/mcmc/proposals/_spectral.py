@@ -1,6 +1,6 @@
 """Features of θ in which the log-likelihood is nearly quadratic, by Whittle's approximation.
 
-By Whittle's approximation the log-likelihood is a sum over such bands, and nearly quadratic in these logarithms. That
+They are the logs of the variance in each band of wavelengths, and the log-likelihood is a sum over the bands. That
 holds along the bent ridges on which factors trade variance, and as a range grows beyond the study area.
 """
 
