@@ -54,10 +54,16 @@ def plain_table(name: str) -> tuple[pd.DataFrame, str]:
     return table.drop_duplicates(["x", "y"]), f"z ~ {' + '.join(covariates)}"
 
 
-def simulated(n: int, varying: bool = False) -> pd.DataFrame:
-    """One site per unit of area, whatever n is, with a range of 60 units and a nugget as large as the variance."""
+def simulated(n: int, varying: bool = False, clustered: bool = False) -> pd.DataFrame:
+    """One site per unit of area, whatever n is, with a range of 60 units and a nugget as large as the variance.
+
+    Clusters have about 1,000 sites, and an sd of 1 to 10 units.
+    """
     rng = np.random.default_rng(n)
     points, a = np.sqrt(n) * rng.random((n, 2)), rng.normal(size=n)
+    if clustered:
+        cluster = rng.integers(n // 1000, size=n)
+        points = points[cluster] + 10 ** rng.random((n, 1))[cluster] * rng.normal(size=(n, 2))
     level, slope = gn.NNGP(points, phi=0.05).simulate(2, seed=1)
     return pd.DataFrame(
         {

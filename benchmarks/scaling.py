@@ -42,11 +42,11 @@ def threads(options: Namespace) -> dict[str, Any]:
 
 
 def million(options: Namespace) -> dict[str, Any]:
-    """Default SVI fits of simulated sites, each in a process of its own."""
+    """Default SVI fits of clustered simulated sites, each in a process of its own."""
     results = {}
     for n in (100_000, 1_000_000):
         with tempfile.TemporaryDirectory() as folder:
-            simulated(n).to_parquet(path := Path(folder, "simulated.parquet"))
+            simulated(n, clustered=True).to_parquet(path := Path(folder, "simulated.parquet"))
             script = "import json; from benchmarks.common import measure\n"
             script += f"print(json.dumps(measure('z ~ a', {str(path)!r}, crs='planar', threads={options.threads})[1]))"
             run = process(sys.executable, "-c", script)

@@ -189,8 +189,7 @@ class GlmTarget(BlockTarget):
                 except np.linalg.LinAlgError:
                     return np.zeros((2, len(self.base)))
                 pairs = self.data.at(parameters), (end.columns[:, p], end.rows.precisions)
-                pivots = self.data.pivots_at(parameters) - self.base
-                before, after = (np.array([np.log(precisions), precisions * (y - pivots)]) for y, precisions in pairs)
+                before, after = (self.data.straightened(parameters, *each) for each in pairs)
                 return np.nan_to_num(after - before, posinf=0, neginf=0)
 
         changes = np.array([change(anchors.one(k)) for k in range(len(anchors["rate"]))]) - change(state.parameters)

@@ -55,7 +55,7 @@ def _averaged_derivatives(problem: Problem, theta: Theta, mean: Array, sd: Array
 
 
 class Drift(NamedTuple):
-    """How the log-curvature and the slope of each row's pseudo-likelihood change with θ."""
+    """How each pseudo-observation changes with θ, in the form that `PseudoData.straightened` gives it."""
 
     center: Array  # in θ's features
     per_feature: Array  # takes a change in them to steps along the axes
@@ -79,12 +79,10 @@ class Drift(NamedTuple):
         weights = np.linalg.inv(covariance)[:, 1:] @ changes.reshape(len(changes), -1)
         return cls(center, per_feature, most, steps, weights)
 
-    def moved(self, slopes: Array, precisions: Array, features: Array) -> tuple[Array, Array]:
+    def at(self, features: Array) -> tuple[Array, Array]:
         steps = np.minimum(np.maximum((features - self.center) @ self.per_feature, -self.most_steps), self.most_steps)
         log_ratios, changes = (_covariances(steps, self.anchors) @ self.weights).reshape(2, -1)
-        return slopes + changes, precisions * np.exp(
-            np.minimum(np.maximum(log_ratios, -_MOST_LOG_RATIO), _MOST_LOG_RATIO)
-        )
+        return np.minimum(np.maximum(log_ratios, -_MOST_LOG_RATIO), _MOST_LOG_RATIO), changes
 
 
 def _covariances(steps: Array, anchors: Array) -> Array:
@@ -104,6 +102,7 @@ class PseudoData(NamedTuple):
     theta: Theta  # at which they were matched
     pivots: Array
     peaked: Array
+    walls: Array  # of the rows without a peak: the η near which their likelihood falls away
     slopes: Array
     precisions: Array
     moments: tuple[Array, Array, Array] | None = None  # η's mean and sd, and the derivatives, of an uneven family
@@ -125,8 +124,8 @@ class PseudoData(NamedTuple):
         pivots, moments = np.where(np.isfinite(peaks), peaks, mean), None
         if problem.family.uneven and sd is not None:
             moments = mean, sd, _averaged_derivatives(problem, theta, mean, sd)
-        slopes = precisions * (base + values - pivots)
-        return cls(problem, base, theta, pivots, np.isfinite(peaks), slopes, precisions, moments)
+        slopes, walls = precisions * (base + values - pivots), problem.family.rough_eta(problem.rows)
+        return cls(problem, base, theta, pivots, np.isfinite(peaks), walls, slopes, precisions, moments)
 
     def pivots_at(self, parameters: Parameters) -> Array:
         family, rows = self.problem.family, self.problem.rows
@@ -152,9 +151,26 @@ class PseudoData(NamedTuple):
         rest = self.slopes + self.precisions * (self.pivots - mean) - old_score
         return score + rest + precisions * (moved - pivots), precisions
 
+    def _frame(self, pivots: Array, precisions: Array) -> tuple[Array, Array]:
+        return np.where(self.peaked, pivots, self.walls) - self.base, np.where(
+            self.peaked, precisions, np.sqrt(precisions)
+        )
+
+    def straightened(self, parameters: Parameters, values: Array, precisions: Array) -> Array:
+        """Return pseudo-data in the form that is smoothest in θ: the log-precisions, and the slopes at the peaks.
+
+        A presence, a zero or a limit has a wall and no peak. As a surface widens, its value recedes from the wall
+        in step with its sd. So there the second row holds that distance in sds.
+        """
+        origins, gains = self._frame(self.pivots_at(parameters), precisions)
+        return np.array([np.log(precisions), gains * (values - origins)])
+
     def at(self, parameters: Parameters) -> tuple[Array, Array]:
         """Return their values and precisions at this θ."""
         slopes, precisions = self._followed(parameters, pivots := self.pivots_at(parameters))
-        if self.drift is not None:
-            slopes, precisions = self.drift.moved(slopes, precisions, self.problem.space.features_of(parameters))
-        return pivots - self.base + slopes / precisions, precisions
+        values = pivots - self.base + slopes / precisions
+        if self.drift is None:
+            return values, precisions
+        log_ratios, changes = self.drift.at(self.problem.space.features_of(parameters))
+        (origins, before), moved = self._frame(pivots, precisions), precisions * np.exp(log_ratios)
+        return origins + (before * (values - origins) + changes) / self._frame(pivots, moved)[1], moved
