@@ -52,6 +52,7 @@ class Family:
     normal: ClassVar[bool] = False  # a measured value is normal on the model's scale
     gaussian: bool = False  # so are all the fitted rows given its blocks, and η can be integrated out
     uneven: bool = False  # θ changes each row's derivatives in its own way, so `reweighted` is only a rough guide
+    needs_nugget: ClassVar[bool] = False  # the default prior keeps it from zero
     learnt: bool = False  # the model's scale depends on θ
     additive: ClassVar[bool] = False  # η is in the response's units, after its transform, and noise is added to it
     whole: ClassVar[bool] = False  # its values are counts, and so are its quantiles

@@ -27,7 +27,7 @@ def _inverse(df: Array) -> Array:
 
 
 class StudentT(Additive):
-    name, takes, uneven = "student_t", {TRANSFORMED, LIMITS}, True
+    name, takes, uneven, needs_nugget = "student_t", {TRANSFORMED, LIMITS}, True, True
 
     def __init__(self, transform: Transform, rows: Observations) -> None:
         self._trend: Array | None = None

@@ -24,9 +24,9 @@ _RIGHT_ANGLE = np.pi / 2
 # Two scales with one prior can trade places, so the posterior has two copies of everything. Weights that add up to one
 # over each such pair favour one copy, and leave the draws as they were once they are sorted. This is their steepness.
 _ORDERING = 4.0
-# Without a nugget, a detection limit is a wall against which the chains stall. So with limits, the default prior fades
-# as this power below this share of the finest variation's sd. The data can tell such a nugget only from repeats.
-_NUGGET_POWER, _LEAST_NUGGET = 4.0, 0.25
+# Without a nugget, a detection limit is a wall and Student's t is a spike, and the chains stall at both. So there the
+# default prior fades as this power below this share of the finest variation's sd. Only repeats could show less.
+_NUGGET_POWER, _LEAST_NUGGET = 4.0, 1 / 3
 
 
 class Polar(NamedTuple):
@@ -59,7 +59,7 @@ class Polar(NamedTuple):
 class ParameterSpace:
     _exchangeable: Sequence[int] = ()  # the coordinates of the two scales' loadings
     _crossing: Sequence[Block] = ()  # that say which of two surfaces has the broad pattern, and how long it lasts
-    _censored = False
+    _needs_nugget = False
 
     def __init__(
         self,
@@ -69,7 +69,7 @@ class ParameterSpace:
         own: Sequence[ScalarBlock] = (),
         anisotropic: bool = False,
         trend: Sequence[Block] = (),
-        censored: bool = False,
+        needs_nugget: bool = False,
     ) -> None:
         self.kernel, self.scales, self.q, self.own = kernel, scales, len(scales.terms), own
         self.decay, self.anisotropy = DecayBlock(scales, priors, kernel), AnisotropyBlock(anisotropic and self.q > 0)
@@ -88,7 +88,7 @@ class ParameterSpace:
             self._exchangeable = [places[k] for k in scales.exchangeable]
         if places and own and own[0].name == "noise" and len(own[0].scalars) == 1:
             self._pool([(own[0], 0)], places, list(sizes * scales.noise))
-        self._censored, self._crossing = censored, [self.decay, trend[-1]] if scales.along else []
+        self._needs_nugget, self._crossing = needs_nugget, [self.decay, trend[-1]] if scales.along else []
 
     def _arrange(self, blocks: list[Block]) -> None:
         self.blocks, self._free = blocks, np.concatenate([block.free for block in blocks])
@@ -174,7 +174,7 @@ class ParameterSpace:
         total = sum((term for block, own in self._by_block(x) for term in block.log_prior(own, parameters)), total)
         if self._exchangeable:
             total = total + log_expit(_ORDERING * (x[:, self._exchangeable[1]] - x[:, self._exchangeable[0]]))
-        for polar in self._polars if self._censored else ():
+        for polar in self._polars if self._needs_nugget else ():
             log_share = polar.log_first_share(points[:, polar.places])
             total = total + log_expit(_NUGGET_POWER * (log_share - np.log(_LEAST_NUGGET)))
         inside = (np.maximum(np.abs(x), np.abs(points)) < LIMIT).all(axis=1)

@@ -68,8 +68,8 @@ class Static(Structure):
             ranges = dict(priors.range) if isinstance(priors.range, Mapping) else {}
             trend.append(along_block(model.along, ranges.pop(model.along.name, None)))
             priors = replace(priors, range=ranges or None) if isinstance(priors.range, Mapping) else priors
-        own, censored = family.blocks(scales, priors), bool(rows.censoring.any())
-        space = ParameterSpace(scales, priors, model.kernel, own, model.anisotropic, trend, censored)
+        own, needs_nugget = family.blocks(scales, priors), family.needs_nugget or bool(rows.censoring.any())
+        space = ParameterSpace(scales, priors, model.kernel, own, model.anisotropic, trend, needs_nugget)
         refuse_unused(priors, space.prior_fields | {"beta"})
         return space
 

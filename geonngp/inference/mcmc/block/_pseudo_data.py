@@ -152,9 +152,8 @@ class PseudoData(NamedTuple):
         return score + rest + precisions * (moved - pivots), precisions
 
     def _frame(self, pivots: Array, precisions: Array) -> tuple[Array, Array]:
-        return np.where(self.peaked, pivots, self.walls) - self.base, np.where(
-            self.peaked, precisions, np.sqrt(precisions)
-        )
+        origins = np.where(self.peaked, pivots, self.walls) - self.base
+        return origins, np.where(self.peaked, precisions, np.sqrt(precisions))
 
     def straightened(self, parameters: Parameters, values: Array, precisions: Array) -> Array:
         """Return pseudo-data in the form that is smoothest in θ: the log-precisions, and the slopes at the peaks.
