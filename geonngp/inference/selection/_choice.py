@@ -171,7 +171,7 @@ def _choose(
     stack &= form.family in _STACKED
     if stack:  # the forests learn a spread, and fine detail without slowing the chains
         given = {*given, "spread", "scales"}
-        if form.family != "gaussian":  # presences and counts say little of a surface's shape, and its chains then crawl
+        if form.family != "gaussian":  # presences and counts say too little of a surface's shape to gain by it
             given |= {"kernel", "anisotropic"}
     for step in steps:
         assert selection.best is not None

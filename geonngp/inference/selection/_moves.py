@@ -22,7 +22,7 @@ _DEGREE, _CURVED = 4, 8.0  # of the polynomial that looks for a bend, and the ch
 # Outside the Gaussian family, each curve slows a fit by about as much as the rest takes. And there, with many rows, the
 # chains are slow to learn a curve's wiggliness, while the data can carry a few bends without it.
 _CURVE_COST, _FIXED_CURVES_FROM = 2.0, 3000
-_FORESTS_GAIN = 9.0  # times the usual gain, so 3%: the stack's forests learn a curve that is worth less
+_FORESTS_GAIN = 10.0  # times the usual gain, so 3%: the stack's forests learn a curve that is worth less
 
 
 def _outside(text: str, mark: str) -> list[int]:
@@ -112,7 +112,7 @@ def trend_moves(options: Options, data: Dataset, family: Family, rows: int, stac
     if curved := _curved(data, family, straight):
         shape = "s({})" if family.gaussian or rows < _FIXED_CURVES_FROM else "cr({}, df=4)"
         curves = _adding(f"a curve in {', '.join(curved)}", [shape.format(written(name)) for name in curved], curved)
-        yield curves._replace(cost=(1 if family.gaussian else _CURVE_COST * len(curved)) + _FORESTS_GAIN * stack)
+        yield curves._replace(cost=max(1 if family.gaussian else _CURVE_COST * len(curved), _FORESTS_GAIN * stack))
     if not stack and len(names) > 1 and not formula.forest_count:
         inputs = [
             f"C({written(name)})" if name in formula.declared_classes else written(name)
