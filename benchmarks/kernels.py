@@ -15,9 +15,8 @@ from threadpoolctl import threadpool_limits
 import geonngp as gn
 from benchmarks.common import DATA, timed
 from geonngp.inference.mcmc import _warmup
-from geonngp.io.tables._text import _rows
-from geonngp.nngp._weights import _weights
-from geonngp.nngp.linalg import _solver
+from geonngp.nngp import _weights
+from geonngp.nngp.linalg import _rows, _solver
 from geonngp.nngp.linalg._layout import slots_for
 
 KERNELS = {

@@ -10,6 +10,7 @@ import pytest
 import rasterio
 import xarray as xr
 from helpers import run
+from scipy.special import expit
 
 import geonngp as gn
 from benchmarks.sweep import run_case
@@ -168,3 +169,18 @@ def test_a_term_with_nothing_to_explain_is_shrunk_away(formula, options):
 @pytest.mark.parametrize("number", SLICE)
 def test_a_slice_of_the_sweep(number):
     assert run_case(number)["outcome"] == "passed"
+
+
+def test_presences_under_a_strong_surface_converge_without_an_extension():
+    rng = np.random.default_rng(1)
+    table = pd.DataFrame(rng.random((400, 2)), columns=["x", "y"])
+    table["seen"] = 1 * (rng.random(400) < expit(8 * gn.NNGP(table, phi=10.0).simulate(seed=1)))
+    fit = gn.fit("seen ~ 1", table, family="binomial", **PLANAR)
+    assert fit._posterior.draws.sweeps_per_draw <= 2 and fit.summary()["ess_tail"].min() > 200
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("number", [50, 455])
+def test_students_t_does_not_stall_where_a_rough_surface_could_stand_in_for_its_noise(number):
+    found = run_case(number)
+    assert found["outcome"] == "passed" and found["sweeps"] <= 8

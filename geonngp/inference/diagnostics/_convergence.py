@@ -107,6 +107,7 @@ def _simplifications(posterior: Posterior) -> list[str]:
         "with scales=1": options.scales > 1,
         "with the default priors": any(each is not None for each in vars(model.priors).values()),
         "with fewer curves or groups": bool(model.penalties),
+        "without along=": options.along is not None,
         "with varying=[], for a regression without a surface": bool(design.varying)
         and not (options.time or options.along),
     }
