@@ -95,7 +95,8 @@ def arsenic(options: Namespace) -> dict[str, Any]:
     for name, table in ways.items():
         fit, found = measure("log(arsenic) ~ 1", table)
         bias = fit.predict(test, scale="model", layers="mean")["mean"].mean() - np.log(test["arsenic"]).mean()
-        scores = {key: value for key, value in fit.score(test).items() if key in ("n", "rmse", "crps", "coverage")}
+        scored = fit.score(test, scale="model")
+        scores = {key: scored[key] for key in ("n", "rmse", "crps", "coverage")}
         results[name] = scores | {"bias": bias, "seconds": found["seconds"], "converged": fit.converged}
     return results
 

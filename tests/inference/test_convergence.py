@@ -180,7 +180,7 @@ def test_presences_under_a_strong_surface_converge_without_an_extension():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("number", [50, 455])
-def test_students_t_does_not_stall_where_a_rough_surface_could_stand_in_for_its_noise(number):
+@pytest.mark.parametrize("number", [50, 455, 224], ids=["t", "another t", "negative binomial"])
+def test_chains_do_not_stall_where_a_rough_surface_could_stand_in_for_the_noise(number):
     found = run_case(number)
     assert found["outcome"] == "passed" and found["sweeps"] <= 8

@@ -114,7 +114,7 @@ class Poisson(Counts):
 
 
 class NegativeBinomial(Poisson):
-    name = "negative_binomial"
+    name, uneven = "negative_binomial", True
 
     def blocks(self, scales: Scales, priors: Priors) -> list[ScalarBlock]:
         return [VarianceBlock("dispersion", "dispersion", priors, [""], np.ones(1))]
