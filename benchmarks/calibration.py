@@ -32,7 +32,7 @@ MODELS += list(PENALISED)
 # Of 79 draws, the 2nd lowest and the 2nd highest enclose a further one with a chance of exactly 95%; with 95 draws the
 # 2.5% and 97.5% points would cover only 93.75%. Every 4th draw gives 19, and so 20 ranks.
 SITES, NEW, DRAWS, THINNING, BINS = 40, 10, 79, 4, 10
-DATASETS = dict.fromkeys([*MODELS, "large"], 60) | {"gaussian": 200, "svc": 200, "beta": 300}
+DATASETS = dict.fromkeys([*MODELS, "large"], 60) | {"gaussian": 200, "svc": 200, "beta": 300, "tweedie": 240}
 FALSE_ALARMS = 0.01  # the chance that a correct sampler fails any of one model's checks
 LARGE_SITES, LARGE_NEIGHBORS = 32_000, 4
 FAULTS = {"broken": ("gaussian", (0.25, 0.1, 0.05)), "large, broken": ("large", (0.001, 0.0003, 0.0001))}
