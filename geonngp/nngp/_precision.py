@@ -39,6 +39,7 @@ def shape_of(field: Array) -> tuple[Size, Size]:
 def form_of(neighbors: Array, field: Array) -> tuple[Size, Size, Size]:
     """Return `shape_of`, and the number of neighbours if the columns fill just one vector."""
     qs, lanes = shape_of(field)
+    assert len(lanes) > 1 or field.shape[2] == 1, "kernels take one lane to mean one column, so pad the columns"
     return qs, lanes, fixed_width(neighbors) if len(lanes) == field.shape[2] else size(0)
 
 

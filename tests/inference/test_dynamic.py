@@ -4,6 +4,7 @@ import pandas as pd
 import pytest
 from helpers import GRID, UTM, WEST, green_pixels, make_plots, write_raster
 from scipy.linalg import block_diag
+from scipy.signal import lfilter
 
 import geonngp as gn
 
@@ -121,6 +122,21 @@ def test_the_nugget_and_the_innovations_are_those_of_a_dense_posterior(form):
     )
     dense = {name: np.log(values[picks]) for name, values in (dense | {"drift[Intercept]": drift.ravel()}).items()}
     oracles.assert_same_posterior(np.log(fit.summary().loc[list(dense)]), dense, median=0.2, tails=0.5)
+
+
+@pytest.mark.filterwarnings("ignore::geonngp.ConvergenceWarning")
+@pytest.mark.parametrize("periods", [25, pytest.param(26, marks=pytest.mark.slow)])
+def test_a_long_series_gives_back_its_parameters(periods):
+    rng = np.random.default_rng(0)
+    points = rng.random((40, 2))
+    steps = rng.multivariate_normal(np.zeros(40), oracles.correlation(points, points, 4.0), periods)
+    anomalies = lfilter([1], [1, -0.6], steps, axis=0)
+    table = pd.concat([pd.DataFrame(points, columns=["x", "y"]).assign(t=t, z=own) for t, own in enumerate(anomalies)])
+    table["z"] += np.tile(rng.normal(size=40), periods) + 0.3 * rng.normal(size=len(table))
+    summary = gn.fit("z ~ 1", table, crs="planar", time="t", draws=80, chains=1, seed=1).summary()
+    for name, truth in {"rho": 0.6, "tau2": 0.09, "phi[anomaly]": 4.0}.items():
+        mean, sd = summary.loc[name, ["mean", "sd"]]
+        assert abs(mean - truth) < 3 * sd and sd < truth / 3
 
 
 @pytest.mark.filterwarnings("ignore::geonngp.ConvergenceWarning")

@@ -33,6 +33,11 @@ def flat(field):
     return field.reshape(-1, field.shape[2])
 
 
+def test_an_odd_number_of_columns_is_not_taken_for_one():
+    with pytest.raises(AssertionError, match="pad the columns"):
+        problem(1, 6)[4].prior.color(np.ones((45, 1, 7)))
+
+
 @pytest.mark.parametrize("q", [1, 2])
 @pytest.mark.parametrize("columns", [1, 12, 16])
 def test_products_and_solves_equal_dense_algebra(q, columns):

@@ -143,7 +143,8 @@ class AutoregressiveChain(DynamicChain):
         weights = self._by_cell(precisions)
         totals = self._by_cell(precisions * self._residuals()) + weights * (self._surface + self._lasting[:, None])
         per_site, lasting = weights.sum(axis=1), static.space.at(self._lasting_point)[0]
-        white, tried = self._innovations.whiten(self._surface)[:, None], dict[bytes, Any]()
+        periods, tried = self._shape[1], dict[bytes, Any]()
+        white = np.pad(self._innovations.whiten(self._surface), [(0, 0), (0, padded(periods) - periods)])[:, None]
         white_smooth = static.field.prior(lasting).whiten(self._smooth[:, None, None] / lasting["loading"])
 
         def log_likelihood(surface: Array, smooth: Array, variance: float) -> float:
@@ -153,7 +154,7 @@ class AutoregressiveChain(DynamicChain):
 
         def of_anomaly(point: Array) -> float:
             innovations, log_prior = self._innovations_at(point)
-            surface = innovations.accumulated(self._in_space(innovations).color(white)[:, 0])
+            surface = innovations.accumulated(self._in_space(innovations).color(white)[:, 0, :periods])
             tried[point.tobytes()] = innovations, surface
             return log_prior + log_likelihood(surface, self._smooth, lasting["noise"][0])
 
