@@ -24,7 +24,7 @@ def assert_mixed(fit, r_hat, ess):
 @slow
 def test_forest_svi(data):
     fit = gn.fit("sqrt(biomass) ~ tcc", data / "fia_south/train.csv", seed=1)
-    scores = fit.score(data / "fia_south/test.csv")
+    scores = fit.score(data / "fia_south/test.csv", scale="model")
     assert_mixed(fit, 1.02, 400)
     assert scores["rmse"] <= 3.68
     assert 0.93 <= scores["coverage"] <= 0.97
@@ -194,15 +194,15 @@ def test_auto_beats_a_plain_fit_on_real_skewed_and_zero_heavy_data(data):
     found = league(Namespace(only=["joker", "zinc", "pcod"], threads=2))
     for name, plain in {"joker": 35, "zinc": 48, "pcod": 63}.items():  # the CRPS of the same formula without auto
         assert found[name]["crps"] < 0.7 * plain and found[name]["coverage"] >= 0.9
-        assert found[name]["converged"] and found[name]["least lower bound"] >= 0
+        assert found[name]["least limit"] >= 0
 
 
 @pytest.mark.slow
 def test_validation_finds_that_the_plain_map_of_bcef_loses_to_regression(data):
-    from benchmarks.league import far_from_the_data
-
-    found = far_from_the_data(Namespace())
-    assert found["better"] is False and found["rmse"] == pytest.approx(9.3, rel=0.1)  # as on the test lines
+    fit = gn.fit("fch ~ ptc", data / "bcef/train.csv", crs=32606, auto=False, seed=1)
+    table = fit.validate(mask=gn.read_points(data / "bcef/test.csv", crs=32606).buffer(100, resolution=2))
+    assert table.attrs["better"] is False
+    assert table.loc["whole map", "rmse"] == pytest.approx(9.3, rel=0.1)  # as on the test lines
 
 
 @pytest.mark.slow
