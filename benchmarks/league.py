@@ -110,7 +110,8 @@ def beside_the_forest(task: Task, threads: int) -> dict[str, Any]:
     parts = (each.to_crs(fit.crs) if fit.crs else each for each in (task.train, task.test))
     forest, seconds = timed(lambda: forest_crps(*parts, task.response, task.covariates))
     times = {"seconds": fitting + predicting, "time over the forest's": (fitting + predicting) / seconds}
-    return {"kind": task.kind, "plots": len(task.train), "over the forest": found["crps"] / forest} | found | times
+    found |= {"over the forest": found["crps"] / forest, "converged": fit.converged}
+    return {"kind": task.kind, "plots": len(task.train)} | found | times
 
 
 def league(options: Namespace) -> dict[str, Any]:

@@ -194,7 +194,7 @@ def test_auto_beats_a_plain_fit_on_real_skewed_and_zero_heavy_data(data):
     found = league(Namespace(only=["joker", "zinc", "pcod"], threads=2))
     for name, plain in {"joker": 35, "zinc": 48, "pcod": 63}.items():  # the CRPS of the same formula without auto
         assert found[name]["crps"] < 0.7 * plain and found[name]["coverage"] >= 0.9
-        assert found[name]["least limit"] >= 0
+        assert found[name]["converged"] and found[name]["least limit"] >= 0
 
 
 @pytest.mark.slow
