@@ -47,13 +47,12 @@ def _noise_and_variance(observed: Observed, kriging: Kriging) -> Array:
 
 
 def _prior_covariance(kriging: Kriging, draw: int, first: Observed, second: Observed) -> Array:
-    loading, total = (
-        np.split(kriging.loading[..., draw], kriging.parts)[-1],
-        np.zeros((len(first.points), len(second.points))),
-    )
+    last = kriging.read_by(first.quantity)[-1]
+    loading, total = last.loading[..., draw], np.zeros((len(first.points), len(second.points)))
     widths = (kriging.widths(each.rows.spread) for each in (first, second))
     left, right = (
-        each.rows.varying @ loading * own[:, [draw % own.shape[1]]] for each, own in zip((first, second), widths)
+        each.rows.varying[:, last.of.varying] @ loading * own[:, [draw % own.shape[1]]]
+        for each, own in zip((first, second), widths)
     )
     for k in np.flatnonzero(loading.any(axis=0)).tolist():
         own = kriging.factors[k].correlation(draw)
@@ -90,8 +89,9 @@ def map_errors(
     weights, terms = (
         solve_triangular(root, each, lower=True) for each in (_prior_covariance(kriging, draw, old, new), rows.fixed)
     )
-    beta = np.split(kriging.beta, kriging.parts)[-1]
-    trend = (new.rows.fixed - weights.T @ terms) @ (beta - beta.mean(axis=1, keepdims=True)) / np.sqrt(kriging.draws)
+    last = kriging.read_by(new.quantity)[-1]
+    deviations = (last.beta - last.beta.mean(axis=1, keepdims=True)) / np.sqrt(kriging.draws)
+    trend = (new.rows.fixed - weights.T @ terms)[:, last.of.columns] @ deviations
     covariance = _prior_covariance(kriging, draw, new, new)
     covariance += trend @ trend.T - weights.T @ weights
     if len(rows.site) < len(fitted.site):

@@ -76,7 +76,5 @@ class LinkedSurfaces:
                 else:
                     values = self._lasting[surface] = factor.colored(self._where, white)
             latent[0, k] = values[rows]
-        steps = self._noise.rng.standard_normal(kriging.beta.shape)
-        return kriging.given(
-            latent, quantities, steps if kriging.mixing is None else self._carried(None, period, steps)
-        )
+        steps = self._noise.rng.standard_normal((first := kriging.predictors[0]).beta.shape)
+        return kriging.given(latent, quantities, steps if first.drift is None else self._carried(None, period, steps))

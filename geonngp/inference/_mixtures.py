@@ -87,10 +87,11 @@ class KrigedMixture(Mixture):
 
     def forest_shifts(self) -> Array | float:
         """Draw what the errors of the forests add to η, as (places, draws) after any axis of parts."""
-        if self.errors is None or self.kriging.error_effects is None:
+        if self.errors is None:
             return 0.0
-        shifts = np.einsum("ij,kjd->kid", self.errors, self.kriging.error_effects)
-        return shifts[slice(None) if (part := self.predictive().part) is None and len(shifts) > 1 else part or 0]
+        effects = [each.forest_errors for each in self.kriging.read_by(self.observed.quantity.under(self.predictive()))]
+        shifts = np.einsum("ij,kjd->kid", self.errors, np.array(effects))
+        return shifts if len(shifts) > 1 else shifts[0]
 
     def predictive(self, picks: Array | slice = slice(None), expected: bool = False) -> Predictive:
         """Return what turns η into the estimand, in some of the draws. With ``expected`` only its mean will be used."""

@@ -5,7 +5,7 @@ The graph keeps every site, so a row that is held out is predicted by the same s
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -22,9 +22,7 @@ from geonngp.inference.mcmc._runner import Job
 from geonngp.inference.mcmc._samplers import block_target
 from geonngp.inference.mcmc._target import color_gamma, triangular_solve
 from geonngp.inference.mcmc.block._latent import BlockTarget
-from geonngp.model._model import Model
 from geonngp.model._observations import Observations, trend_residuals
-from geonngp.model.families._hurdle import Hurdle
 from geonngp.model.formula._design import Design
 from geonngp.model.formula._expression import Values
 from geonngp.model.formula._terms import LearningTarget
@@ -39,36 +37,6 @@ FOLD_TREES = 60  # a fifth of a fit's: their noise costs a forest about a percen
 _BATCHES, _LANES = 4, 16  # of draws for the variance of η: with 64, a 95% interval is off by under half a percent
 _LEAST_REPLICATES, _REPLICATES_IN_ALL = 200, 400_000  # the error of a mean score is then about a thousandth
 _WIDEST_EFFECT = 10.0  # in sds of the response, across a covariate's span: it stands in for a flat prior in a fold
-
-
-def relearn_forests(
-    design: Design, model: Model, values: Values, points: Array, train: Array, rng: Rng
-) -> Observations:
-    """Grow the forests anew on the ``train`` rows. ``values`` and ``points`` are those of the model's rows."""
-    rows, fixed = model.rows, model.rows.fixed.copy()
-    for k, formula in enumerate(design.formulas):
-        if formula.forest_count:
-            own, columns = rows.outcome == k, np.flatnonzero(design.owners == k)[-formula.forest_count :]
-            plain = model.plain_rows.take(own & train)
-            plain.fixed[:, columns] = 0
-            target = trend_residuals(plain, model.families[k].rough_eta(plain) - plain.offset)
-            learning = LearningTarget(target, unique_rows(points[own & train])[2], rng, FOLD_TREES)
-            fixed[np.ix_(own, columns)] = formula.relearn(
-                {name: each[own] for name, each in values.items()}, train[own], learning
-            )
-    return rows._replace(fixed=fixed, varying=fixed[:, design.varying])
-
-
-def relearn_spread(
-    design: Design, rows: Observations, values: Values, points: Array, train: Array, rng: Rng
-) -> Observations:
-    if design.spread is None or design.spread.formula:
-        return rows
-    spread, found = replace(design.spread), np.empty(rows.spread.shape)
-    learning = innovation_targets(design, rows.take(train), points[train], rng, FOLD_TREES)
-    found[train] = spread.learn_local({name: each[train] for name, each in values.items()}, points[train], learning)
-    found[~train] = spread.design({name: each[~train] for name, each in values.items()}, points[~train])
-    return rows._replace(spread=np.nan_to_num(found))
 
 
 class Conditional:
@@ -106,7 +74,7 @@ class PlugIn:
         near: dict[str, Array] | None = None,
     ) -> None:
         self.structure, self._graph, self._parts, self._trend = structure, graph, structure.parts, None
-        self._job, self._known = Job(0, 0, seed, InPlace(), progress_bar(False, "")), near or {}
+        self.seed, self._job, self._known = seed, Job(0, 0, seed, InPlace(), progress_bar(False, "")), near or {}
         self.near: dict[str, Array] = {}  # where it ended, for the next model to start from
         if trend_first:
             assert isinstance(structure, Static)
@@ -147,18 +115,10 @@ class PlugIn:
         """Return η's means and variances at the held rows, as (2, parts, rows)."""
         if self._trend is not None:
             rows = less_trend(rows, self._fitted(*self._trend, single_site(), at_one_site(rows.take(~held))).beta)
-        train, tests, family = (
-            [rows.take(~held)],
-            [rows.take(held)] * len(self._parts),
-            self.structure.model.families[0],
-        )
-        if isinstance(family, Hurdle) and isinstance(self.structure, Joined):
-            train, fixed = family.part_rows(train[0]), np.clip(tests[0].fixed, *self.structure.span)
-            tests[0] = tests[0]._replace(offset=0 * tests[0].offset)
-            tests[-1] = tests[-1]._replace(fixed=fixed, varying=fixed[:, self.structure.model.varying])
+        pairs = self.structure.part_rows(rows.take(~held), rows.take(held))
         found = [
-            self._fitted(part, mode, self._graph, own).at(part.standardised(test))
-            for part, mode, own, test in zip(self._parts, self.modes, train, tests)
+            self._fitted(part, mode, self._graph, fitted).at(part.standardised(new))
+            for part, mode, (fitted, new) in zip(self._parts, self.modes, pairs)
         ]
         return np.array(found).transpose(1, 0, 2)
 
@@ -178,3 +138,67 @@ class PlugIn:
             means, variances = predicted[..., own]
             walk = partial(normal_chunks, means=means, variances=variances, replicates=replicates)
             yield np.flatnonzero(held)[own], Mixture(observed, walk, Estimand(), replicates=replicates)
+
+
+class Folds:
+    """Predicts any fold of a `PlugIn`'s rows. Choosing, stacking and validating all go through it.
+
+    What a term learns from the response is learnt again without the fold. ``values`` and ``points`` are those of the
+    model's rows. Models with the same trend may share their ``forests``, which are kept there by fold.
+    """
+
+    def __init__(
+        self, model: PlugIn, design: Design, values: Values, points: Array, forests: dict[bytes, Array] | None = None
+    ) -> None:
+        self.model, self._design, self._values, self._points = model, design, values, points
+        self._forests = {} if forests is None else forests
+
+    @cached_property
+    def _plain(self) -> PlugIn:
+        structure = self.model.structure
+        return PlugIn(type(structure)(without_surfaces(structure)), single_site(), False, self.model.seed)
+
+    def process(self, held: Array) -> Iterator[tuple[Array, Mixture]]:
+        """Yield batches of the held rows, by position, with their distributions from a fit to the others."""
+        return self.model.held_out(self._relearnt(held), held)
+
+    def regression(self, held: Array) -> Iterator[tuple[Array, Mixture]]:
+        """Yield the same batches from the model without its surfaces."""
+        return self._plain.held_out(at_one_site(self._relearnt(held)), held)
+
+    def __call__(self, held: Array) -> Iterator[tuple[Array, Mixture, Mixture]]:
+        return ((rows, ours, plain) for (rows, ours), (_, plain) in zip(self.process(held), self.regression(held)))
+
+    def _relearnt(self, held: Array) -> Observations:
+        rows, design = self.model.structure.model.rows, self._design
+        if any(formula.forest_count for formula in design.formulas):
+            if (key := held.tobytes()) not in self._forests:
+                self._forests[key] = self._with_new_forests(~held)
+            rows = rows._replace(fixed=self._forests[key], varying=self._forests[key][:, design.varying])
+        if design.spread is None or design.spread.formula:
+            return rows
+        spread, found, rng = replace(design.spread), np.empty(rows.spread.shape), self._generator()
+        learning = innovation_targets(design, rows.take(~held), self._points[~held], rng, FOLD_TREES)
+        found[~held] = spread.learn_local(self._values_at(~held), self._points[~held], learning)
+        found[held] = spread.design(self._values_at(held), self._points[held])
+        return rows._replace(spread=np.nan_to_num(found))
+
+    def _with_new_forests(self, train: Array) -> Array:
+        """Return X, with the forests grown anew on the ``train`` rows."""
+        model, rng = self.model.structure.model, self._generator()
+        fixed = model.rows.fixed.copy()
+        for k, formula in enumerate(self._design.formulas):
+            if formula.forest_count:
+                own, columns = model.rows.outcome == k, np.flatnonzero(model.owners == k)[-formula.forest_count :]
+                plain = model.plain_rows.take(own & train)
+                plain.fixed[:, columns] = 0
+                target = trend_residuals(plain, model.families[k].rough_eta(plain) - plain.offset)
+                learning = LearningTarget(target, unique_rows(self._points[own & train])[2], rng, FOLD_TREES)
+                fixed[np.ix_(own, columns)] = formula.relearn(self._values_at(own), train[own], learning)
+        return fixed
+
+    def _values_at(self, rows: Array) -> Values:
+        return {name: each[rows] for name, each in self._values.items()}
+
+    def _generator(self) -> Rng:
+        return np.random.default_rng([self.model.seed, 16])

@@ -1,8 +1,9 @@
 """The predictor of a posterior: kriging from its draws."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -50,15 +51,17 @@ class Drawn(NamedTuple):
 
 
 class Coefficient(NamedTuple):
+    """A varying term's coefficient in one of its outcome's linear predictors."""
+
     term: int  # among the varying ones
-    part: int | None  # of a family that has several
+    part: int
 
 
-class Effect(NamedTuple):
-    """A varying term's marginal effect. Its ``unit`` sets it apart from a `Coefficient`."""
+@dataclass(frozen=True)
+class Effect:
+    """A varying term's marginal effect on its outcome."""
 
     term: int
-    unit: str
 
 
 def _outcome(family: Family, formula: Formula) -> Outcome:
@@ -71,6 +74,12 @@ def _outcome(family: Family, formula: Formula) -> Outcome:
         transform.explodes,
         not own_scale or (transform.name in ("log", "log2", "log10") and not transform.shift),
     )
+
+
+def _with_statistics(stem: str, layer: Layer, usual: Collection[str] = ()) -> dict[str, Layer]:
+    """Name a layer for each statistic of a quantity. The given ``layer`` is its probability of being positive."""
+    found = {f"{stem}_{name}": layer._replace(statistic=name, usual=name in usual) for name in STATISTICS}
+    return found | {f"{stem}_prob_positive": layer}
 
 
 def _expected(mixture: KrigedMixture, eta: Array, variance: Array) -> Array:
@@ -89,7 +98,7 @@ class PosteriorPredictor(Predictor):
         super().__init__(posterior.data)
         self.posterior, self.kriged = posterior, dict[tuple[int, bool], Surfaces]()
         self.draws = len(posterior.draws.kept)
-        self.values_per_draw = (1 + len(posterior.model.varying)) * posterior.structure.part_count
+        self.values_per_draw = sum(1 + len(each.varying) for each in posterior.model.predictors)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: each for name, each in vars(self).items() if name != "effects"} | {"kriged": {}}
@@ -135,31 +144,24 @@ class PosteriorPredictor(Predictor):
         return {} if self.convergence[0] else {"converged": "no", "warning": _UNCONVERGED}
 
     def extra_layers(self, outcome: int) -> dict[str, Layer]:
-        design, parts, found = self.data.design, self.posterior.structure.part_names, dict[str, Layer]()
-        formula, prefix = design.formulas[outcome], f"{design.outcomes[outcome]}_" * (len(design.formulas) > 1)
+        design, model, found = self.data.design, self.posterior.model, dict[str, Layer]()
+        formula, predictors = design.formulas[outcome], [each for each in model.predictors if each.outcome == outcome]
+        terms = {k: formula.names[j] for k, j in zip(predictors[0].varying, model.varying_columns(predictors[0]))}
         if design.spread:
             found[_SPREAD] = Layer(outcome, "mean", _SPREAD, "spread", "times the usual spread")
-        if parts:
+        if len(predictors) > 1:
             found[PRESENT] = Layer(outcome, "mean", PRESENT, "probability", "chance of presence", usual=True)
-        for part, label in enumerate(parts) if parts else [(None, "")]:
-            unit = "logit(presence)" if part == 0 else self.outcomes[outcome].model_unit or formula.response_text
-            for k in np.flatnonzero(design.owners[design.varying] == outcome):
-                term = formula.names[design.varying[k] - list(design.owners).index(outcome)]
-                stem = f"{label}_{prefix}coef_{term}_" if label else f"{prefix}coef_{term}_"
-                kind, legend = (
-                    ("value", f"in units of {unit}")
-                    if term == INTERCEPT
-                    else ("signed", f"{unit} per unit of {design.varying_terms[k]}")
-                )
-                layer = Layer(outcome, 0.0, Coefficient(int(k), part), kind, legend, needs_covariates=False)
-                found |= {stem + name: layer._replace(statistic=name, usual=name in USUAL) for name in STATISTICS}
-                found[stem + "prob_positive"] = layer
-        for k in np.flatnonzero(design.owners[design.varying] == outcome):
-            if (term := formula.names[design.varying[k] - list(design.owners).index(outcome)]) != INTERCEPT:
-                effect = Effect(int(k), f"{formula.outcome} per unit of {term}")
-                layer = Layer(outcome, 0.0, effect, "signed", effect.unit, by_name=True)
-                found |= {f"{prefix}effect_{term}_{name}": layer._replace(statistic=name) for name in STATISTICS}
-                found[f"{prefix}effect_{term}_prob_positive"] = layer
+        for own, (k, term) in product(predictors, terms.items()):
+            unit = self.outcomes[outcome].model_unit or formula.response_text if own.last else "logit(presence)"
+            per_unit = "signed", f"{unit} per unit of {design.varying_terms[k]}"
+            kind, legend = ("value", f"in units of {unit}") if term == INTERCEPT else per_unit
+            layer = Layer(outcome, 0.0, Coefficient(k, own.part), kind, legend, needs_covariates=False)
+            found |= _with_statistics(own.named(f"coef_{term}", "_"), layer, USUAL)
+        prefix = f"{formula.outcome}_" * (len(design.formulas) > 1)
+        for k, term in terms.items():
+            if term != INTERCEPT:
+                layer = Layer(outcome, 0.0, Effect(k), "signed", f"{formula.outcome} per unit of {term}", by_name=True)
+                found |= _with_statistics(f"{prefix}effect_{term}", layer)
         return found
 
     def prepare(self, estimand: Estimand) -> None:
@@ -177,6 +179,7 @@ class PosteriorPredictor(Predictor):
         posterior, design, period = self.posterior, targets.design[outcome], int(targets.period[0])
         unseen = np.full(len(targets.points), np.nan)
         rows = Observations.of(unseen, **design._asdict(), varying=design.fixed[:, posterior.model.varying])
+        rows = rows._replace(outcome=rows.outcome + outcome)
         theta = posterior.structure.theta(posterior.kept, outcome, period)
         observed = Observed(targets.points, rows, posterior.model.families[outcome], theta)
         kriging = self.surfaces(estimand.neighbors).at(period)
@@ -186,7 +189,7 @@ class PosteriorPredictor(Predictor):
 
     def _with_errors(self, mixture: KrigedMixture, targets: Targets) -> KrigedMixture:
         """Give a mixture the errors of any forests. Coefficient layers may lack their covariates, and need none."""
-        formula = self.data.design.formulas[0]
+        formula = self.data.design.formulas[mixture.observed.quantity.outcome]
         lacking = set(formula.covariates) - formula.optional - set(targets.covariates)
         if not formula.forest_count or lacking or mixture.errors is not None:
             return mixture
@@ -249,7 +252,9 @@ class PosteriorPredictor(Predictor):
         varying = self.posterior.model.varying
         unit = np.eye(eta.fixed.shape[1])[varying[term]]
         fixed, own = np.broadcast_to(unit, eta.fixed.shape), np.broadcast_to(unit[varying], eta.varying.shape)
-        return Linear(fixed, own, np.where(covered, 0, np.nan), coefficient=True, spread=eta.spread)
+        return Linear(
+            fixed, own, np.where(covered, 0, np.nan), coefficient=True, spread=eta.spread, outcome=eta.outcome
+        )
 
     def joint(self, targets: Sequence[Targets], estimand: Estimand, noise: Noise) -> Iterator[list[Drawn]]:
         """Draw the surfaces once in each kept draw. Yield each outcome's η at each set of places in turn."""

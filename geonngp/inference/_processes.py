@@ -84,8 +84,8 @@ class Processes:
     def effects(self) -> Effects:
         if "" in self.named:
             return self.first.effects
-        parts = [(name, beta) for name, each in self.named.items() for _, beta in average_coefficients(each.posterior)]
-        return Effects(self.first.posterior, parts)
+        steps = ((name, *pair) for name, each in self.named.items() for pair in average_coefficients(each.posterior))
+        return Effects(self.first.posterior, [(own._replace(label=name), beta) for name, own, beta in steps])
 
     def mean_effects(self) -> pd.DataFrame:
         return pd.concat(_prefixed(mean_effects(each.posterior), name) for name, each in self.named.items())

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,8 +9,8 @@ import numpy as np
 from geonngp._errors import InputError, Notes
 from geonngp._types import Array
 from geonngp.inference._fitting import sample
-from geonngp.inference._mixtures import Mixture, kriged
-from geonngp.inference._plug_in import PlugIn, relearn_forests, relearn_spread
+from geonngp.inference._mixtures import kriged
+from geonngp.inference._plug_in import Folds, PlugIn
 from geonngp.inference._posterior import Posterior
 from geonngp.inference._sites import lay_out, single_site
 from geonngp.inference._surfaces import Surfaces, prediction_neighbors
@@ -34,8 +33,8 @@ def refits_of(posterior: Posterior, rows: Array) -> Refits:
     learns = any(formula.forest_count for formula in design.formulas) or design.spread is not None
     if learns and set(design.covariates) - set(posterior.data.covariates):
         raise InputError("This fit was saved without its covariates' values, which validation needs. Fit it again.")
-    kind = _DynamicFolds if design.periods else StaticFolds
-    return Refits(posterior.model.plain_rows.fixed[rows], kind(posterior, rows))
+    folds = _DynamicFolds(posterior, rows) if design.periods else folds_of(posterior, rows)
+    return Refits(posterior.model.plain_rows.fixed[rows], folds)
 
 
 def _central(part: Static, draws: Parameters) -> Parameters:
@@ -45,46 +44,18 @@ def _central(part: Static, draws: Parameters) -> Parameters:
     return draws.one(int((ranks**2).sum(axis=1).argmin()))
 
 
-class StaticFolds:
-    """Plug-in cross-validation at the posterior's own covariance parameters."""
-
-    def __init__(self, posterior: Posterior, kept: Array) -> None:
-        data, model, options = posterior.data, posterior.model, replace(posterior.options, sampler="block")
-        rows, self._design, self._seed = model.rows.take(kept), data.design, data.seed
-        self._points, self._values = data.places[rows.site], {name: own[kept] for name, own in data.covariates.items()}
-        kind: Any = options.structure
-        draws = kind(model).split(posterior.kept)
-        axis_scale = axis_scale_of(draws, model.kernel) if model.along else None
-        layout = lay_out(
-            data.sites[rows.site], None, options, data.data_crs is None, bool(model.varying), Notes(), axis_scale
-        )
-        structure = kind(replace(model, rows=rows._replace(site=layout.site), to_user=posterior.structure.to_user))
-        modes = list(map(_central, structure.parts, draws))
-        self._ours = PlugIn(structure, layout.graph, options.trend == "first", data.seed, modes)
-
-    @cached_property
-    def _plain(self) -> PlugIn:
-        structure = self._ours.structure
-        return PlugIn(type(structure)(without_surfaces(structure)), single_site(), False, self._seed)
-
-    def _relearnt(self, held: Array) -> Observations:
-        rng, learnt = np.random.default_rng([self._seed, 16]), (self._values, self._points, ~held)
-        rows = relearn_forests(self._design, self._ours.structure.model, *learnt, rng)
-        return relearn_spread(self._design, rows, *learnt, rng)
-
-    def process(self, held: Array) -> Iterator[tuple[Array, Mixture]]:
-        """Yield the model's own batches, without regression's."""
-        return self._ours.held_out(self._relearnt(held), held)
-
-    def regression(self, held: Array) -> Iterator[tuple[Array, Mixture]]:
-        return self._plain.held_out(at_one_site(self._relearnt(held)), held)
-
-    def __call__(self, held: Array) -> Iterator[tuple[Array, Mixture, Mixture]]:
-        rows = self._relearnt(held)
-        for (own, found), (_, plain) in zip(
-            self._ours.held_out(rows, held), self._plain.held_out(at_one_site(rows), held)
-        ):
-            yield own, found, plain
+def folds_of(posterior: Posterior, kept: Array) -> Folds:
+    """Prepare plug-in cross-validation of the ``kept`` rows, at the posterior's own covariance parameters."""
+    data, model, options = posterior.data, posterior.model, replace(posterior.options, sampler="block")
+    kind: Any = options.structure
+    rows, draws = model.rows.take(kept), kind(model).split(posterior.kept)
+    axis_scale = axis_scale_of(draws, model.kernel) if model.along else None
+    planar = data.data_crs is None
+    graph, site, *_ = lay_out(data.sites[rows.site], None, options, planar, bool(model.varying), Notes(), axis_scale)
+    structure = kind(replace(model, rows=rows._replace(site=site), to_user=posterior.structure.to_user))
+    plug_in = PlugIn(structure, graph, options.trend == "first", data.seed, list(map(_central, structure.parts, draws)))
+    values = {name: own[kept] for name, own in data.covariates.items()}
+    return Folds(plug_in, data.design, values, data.places[rows.site])
 
 
 class _DynamicFolds:

@@ -113,5 +113,5 @@ def _check_draws(posterior: Posterior) -> None:
         all((raw[name] > 0).all() for name in ("noise", "rate", "along") if name in raw),
         posterior.in_reference.shape == (n,) and posterior.in_reference.sum() > (q > 0),
     )
-    require(len(structure.snapshot(raw, 0).loading) == q * structure.part_count)
+    require(all(len(each.loading) == len(each.of.varying) for each in structure.snapshot(raw, 0).predictors))
     posterior_dataset(posterior)

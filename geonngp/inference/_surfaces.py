@@ -9,13 +9,13 @@ import numpy as np
 from scipy.special import ndtri
 
 from geonngp._errors import whole
-from geonngp._types import Array
+from geonngp._types import Array, Rng
 from geonngp.inference._posterior import Posterior
 from geonngp.inference.kriging._factor import Factor
 from geonngp.inference.kriging._kriging import Kriging
 from geonngp.inference.kriging._reference import Reference
 from geonngp.model.parameters._blocks import axis_scale_of
-from geonngp.model.structures._structure import Snapshot, Surface
+from geonngp.model.structures._structure import Coefficients, Surface
 from geonngp.nngp._graph import MAX_NEIGHBORS
 from geonngp.nngp._kernels import Correlation, Exponential
 
@@ -62,56 +62,47 @@ class Surfaces:
         now = self.posterior.structure.snapshot(self._kept, period)
         with self._lock:
             factors, reference = list(map(self._factor, now.surfaces)), self.reference if now.surfaces else None
-        loading, beta, drift = (np.array(each, float, order="C") for each in (now.loading, now.beta, now.drift))
-        return Kriging(
-            reference,
-            factors,
-            loading,
-            beta,
-            drift,
-            now.mixing,
-            parts=self.posterior.structure.part_count,
-            spans=now.spans,
-            spread=now.spread,
-            groups=self._with_new_classes(now),
-            error_effects=self._error_effects if self.posterior.data.design.formulas[0].forest_count else None,
-            ceiling=self.posterior.ceiling,
-        )
+        rng = self.posterior.data.generator(None, 19)
+        predictors = [
+            replace(own, groups=self._with_new_classes(own, rng), forest_errors=errors).take(slice(None))
+            for own, errors in zip(now.predictors, self._forest_errors)
+        ]
+        return Kriging(reference, factors, predictors, now.spread, self.posterior.ceiling)
 
-    def _with_new_classes(self, now: Snapshot) -> Array | None:
-        """Follow each part's groups by an effect of zero, and by one for a new class of each covariate.
+    def _with_new_classes(self, own: Coefficients, rng: Rng) -> Array | None:
+        """Follow the groups by an effect of zero, and by one for a new class of each covariate.
 
         That one is drawn from the spread of the fitted classes' effects.
         """
-        contrasts, parts, draws = (
-            self.posterior.data.design.class_contrasts,
-            self.posterior.structure.part_count,
-            now.beta.shape[1],
-        )
-        if not contrasts:
-            return now.groups
-        rng, found = self.posterior.data.generator(None, 19), []
-        for beta, listed in zip(
-            np.split(now.beta, parts), np.split(now.beta[:0] if now.groups is None else now.groups, parts)
-        ):
-            sds = [(each @ beta).std(axis=0, ddof=1) * np.sqrt(1 + 1 / len(each)) for each in contrasts]
-            found += [listed, np.zeros(draws), *(sd * ndtri((rng.permutation(draws) + 0.5) / draws) for sd in sds)]
-        return np.vstack(found)
+        design, draws = self.posterior.data.design, own.beta.shape[1]
+        if not design.class_terms:
+            return own.groups
+        effects = np.zeros((1 + len(design.class_terms), draws))
+        for effect, (outcome, *_), contrasts in zip(effects[1:], design.class_terms, design.class_contrasts):
+            if outcome == own.of.outcome:
+                sd = (contrasts @ own.beta).std(axis=0, ddof=1) * np.sqrt(1 + 1 / len(contrasts))
+                effect[:] = sd * ndtri((rng.permutation(draws) + 0.5) / draws)
+        return effects if own.groups is None else np.vstack([own.groups, effects])
 
     @cached_property
-    def _error_effects(self) -> Array:
+    def _forest_errors(self) -> list[Array | None]:
+        rng, now = self.posterior.data.generator(None, 23), self.posterior.structure.snapshot(self._kept, 0)
+        return [self._error_effects(each, rng) for each in now.predictors]
+
+    def _error_effects(self, own: Coefficients, rng: Rng) -> Array | None:
         """Draw what the forests' errors are multiplied by: each forest's coefficient times white noise.
 
         Those errors were part of the nugget at the fitted rows, so together they are held within it.
         """
-        design, structure = self.posterior.data.design, self.posterior.structure
-        errors = design.formulas[0].forest_errors(design.typical, len(next(iter(design.typical.values()))))
-        beta = np.array(np.split(structure.snapshot(self._kept, 0).beta, structure.part_count))[:, -len(errors) :]
-        effects = np.repeat(beta, [each.shape[1] for each in errors], axis=1)
-        variances = (np.hstack(errors) ** 2).mean(axis=0) @ effects[-1] ** 2
-        noise = structure.theta(self._kept, 0, 0).get("noise", np.inf)
-        effects[-1] /= np.sqrt(np.maximum(variances / noise, 1))
-        return effects * self.posterior.data.generator(None, 23).standard_normal(effects.shape)
+        design = self.posterior.data.design
+        if not (formula := design.formulas[own.of.outcome]).forest_count:
+            return None
+        errors = formula.forest_errors(design.typical, len(next(iter(design.typical.values()))))
+        effects = np.repeat(own.beta[-len(errors) :], [each.shape[1] for each in errors], axis=0)
+        if own.of.last:
+            noise = self.posterior.structure.theta(self._kept, own.of.outcome, 0).get("noise", np.inf)
+            effects /= np.sqrt(np.maximum((np.hstack(errors) ** 2).mean(axis=0) @ effects**2 / noise, 1))
+        return effects * rng.standard_normal(effects.shape)
 
     def _factor(self, surface: Surface) -> Factor:
         if surface.field is None:

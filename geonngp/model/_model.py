@@ -2,7 +2,8 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,6 +20,21 @@ from geonngp.nngp._kernels import Kernel
 # Scales the prior of a surface on a log or logit scale, which then leaves 1% for an sd above 2.8. Presences cannot tell
 # a rough surface from none, so a wider prior lets its variance run away, and the chains crawl.
 LINK_SCALE = 1.0
+
+
+class LinearPredictor(NamedTuple):
+    """One η = x'β + z'w. Each outcome has one, or one for each part of its family, such as presence and amount."""
+
+    label: str  # the name of its part or of its outcome, or empty if the model has no other
+    outcome: int
+    part: int  # its number among the outcome's
+    last: bool  # of those, and so the one that has the offset and the noise
+    columns: range  # of X
+    varying: range  # of Z
+
+    def named(self, name: str, joint: str = ":") -> str:
+        """Put the label, if there is one, before a name."""
+        return f"{self.label}{joint}{name}" if self.label else name
 
 
 @dataclass(frozen=True)
@@ -44,6 +60,19 @@ class Model:
     along: AlongScale | None = None
     link_scale: float = LINK_SCALE  # as it was saved
     term_sds: Array | None = None  # that scale the priors, if not those of these rows
+
+    @cached_property
+    def predictors(self) -> list[LinearPredictor]:
+        found = []
+        for k, (name, family) in enumerate(zip(self.outcomes, self.families)):
+            spans = [range(*np.searchsorted(each, [k, k + 1])) for each in (self.owners, self.owners[self.varying])]
+            labels = family.part_names or [name if len(self.outcomes) > 1 else ""]
+            found += [LinearPredictor(each, k, part, each == labels[-1], *spans) for part, each in enumerate(labels)]
+        return found
+
+    def varying_columns(self, predictor: LinearPredictor) -> list[int]:
+        """Return the positions, among a linear predictor's own columns, of those that vary."""
+        return [self.varying[k] - predictor.columns.start for k in predictor.varying]
 
     @property
     def fields(self) -> list[Field]:

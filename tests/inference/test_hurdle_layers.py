@@ -8,7 +8,9 @@ from geonngp.inference.kriging._factor import Factor
 from geonngp.inference.kriging._kriging import Kriging, Linear
 from geonngp.inference.kriging._reference import Reference
 from geonngp.inference.kriging._summary import PRESENT, Request, predict_layers
+from geonngp.model._model import LinearPredictor
 from geonngp.model.families._predictive import Monotone, WithZeros
+from geonngp.model.structures._structure import Coefficients
 from geonngp.model.transforms._fixed import Floored, Transform, normal_average
 from geonngp.model.transforms._power import Power
 from geonngp.nngp._kernels import Correlation, Exponential
@@ -33,7 +35,9 @@ def hurdle():
         for rate, values in zip((3, 9), rng.standard_normal((2, 30, DRAWS), "f"))
     ]
     beta = np.array([0, 1, 3, 0])[:, None] + 0.05 * rng.normal(size=(4, DRAWS))
-    predictor = Kriging(reference, factors, np.diag([0.6, 0.3])[..., None] * ones, beta, 0 * beta, parts=2)
+    loadings = np.diag([0.6, 0.3])[:, None, :, None] * ones
+    parts = [LinearPredictor(name, 0, k, k == 1, range(2), range(1)) for k, name in enumerate(("presence", "amount"))]
+    predictor = Kriging(reference, factors, list(map(Coefficients, parts, np.split(beta, 2), loadings)))
     points = rng.random((40, 2))
     quantity = Linear(np.column_stack([np.ones(40), np.linspace(-7, 6, 40)]), np.ones((40, 1)), np.zeros(40))
     ((_, _, means, variances),) = predictor.walk(points, [quantity._replace(noise=0.1 * ones)])
@@ -82,10 +86,6 @@ def test_a_layer_does_not_depend_on_which_others_are_asked_for(hurdle, way):
         assert np.flatnonzero(np.isnan(alone)).tolist() == [1, 39]
 
 
-def test_amounts_are_kriged_only_where_a_quantile_is_above_zero(hurdle, monkeypatch):
-    counts, conditional = [], Factor.conditional
-    monkeypatch.setattr(Factor, "conditional", lambda *given: counts.append(len(given[2])) or conditional(*given))
-    found = layers(hurdle, WAYS["log"], ["median", "ci_width"])
-    assert counts == [40, np.count_nonzero(found["ci_width"])] and counts[1] < 35
+def test_a_very_rare_presence_has_an_upper_limit_of_zero(hurdle):
     rare = hurdle[0], hurdle[1], hurdle[2]._replace(fixed=np.tile([1.0, -10.0], (40, 1)))
     assert not layers(rare, WAYS["log"], ["upper"])["upper"].any()

@@ -10,45 +10,30 @@ from scipy import sparse
 from geonngp._errors import match_name
 from geonngp._types import Array
 from geonngp.inference._posterior import Posterior
+from geonngp.model._model import LinearPredictor
 from geonngp.model.formula._classes import levels_of
-from geonngp.model.structures._structure import Snapshot
+from geonngp.model.formula._formula import INTERCEPT
 
 EFFECT_QUANTILES = {"effect": 0.5, "lower": 0.025, "upper": 0.975}
 _POINTS, _MOST_ROWS = 41, 200_000
 
 
-def _average_parts(posterior: Posterior, now: Snapshot) -> Array:
-    """Return each varying term's local part, averaged over the fitted rows: (parts · terms, kept draws)."""
-    rows, design = posterior.rows, posterior.data.design
-    widths = np.ones(len(rows.site)) if now.spread is None else np.exp(rows.spread @ np.median(now.spread, axis=1))
-    found = np.zeros((len(now.loading), len(posterior.draws.kept)))
-    for outcome in range(len(design.formulas)):
-        own = rows.outcome == outcome
-        weights = (np.bincount(rows.site[own], widths[own], len(posterior.data.sites)) / own.sum()).astype(np.float32)
-        for k, surface in enumerate(now.surfaces):
-            terms = np.resize(design.owners[design.varying] == outcome, len(found))
-            found[terms] += (
-                0
-                if surface.field is None
-                else now.loading[terms, k] * (weights @ posterior.draws.fields[surface.field])
-            )
-    return found
+def average_coefficients(posterior: Posterior) -> Iterator[tuple[LinearPredictor, Array]]:
+    """Yield each linear predictor, and its coefficients at an average plot as (terms, kept draws).
 
-
-def average_coefficients(posterior: Posterior) -> Iterator[tuple[str, Array]]:
-    """Yield each part's name, and its coefficients at an average plot as (terms, kept draws).
-
-    With periods, in the last.
-
-    The effects of any groups that are not columns follow.
+    With periods, they are those of the last. The effects of any groups that are not columns follow.
     """
-    names = posterior.structure.part_names or ("",)
-    now = posterior.structure.snapshot(posterior.kept, int(posterior.rows.period.max()))
-    beta, averages = now.beta.copy(), _average_parts(posterior, now)
-    groups = beta[:0] if now.groups is None else now.groups
-    for name, own, local, listed in zip(names, *(np.split(each, len(names)) for each in (beta, averages, groups))):
-        own[posterior.data.design.varying] += local
-        yield name, np.vstack([own, listed])
+    rows, fields = posterior.rows, posterior.draws.fields
+    now = posterior.structure.snapshot(posterior.kept, int(rows.period.max()))
+    widths = np.ones(len(rows.site)) if now.spread is None else np.exp(rows.spread @ np.median(now.spread, axis=1))
+    for own in now.predictors:
+        mine, beta = rows.outcome == own.of.outcome, own.beta.copy()
+        weights = np.bincount(rows.site[mine], widths[mine], len(posterior.data.sites)) / mine.sum()
+        for k, surface in enumerate(now.surfaces):
+            if surface.field is not None:
+                average = weights.astype(np.float32) @ fields[surface.field]
+                beta[posterior.model.varying_columns(own.of)] += own.loading[:, k] * average
+        yield own.of, beta if own.groups is None else np.vstack([beta, own.groups])
 
 
 def summarised(posterior: Posterior, draws: Array) -> dict[str, Array]:
@@ -59,15 +44,13 @@ def summarised(posterior: Posterior, draws: Array) -> dict[str, Array]:
 
 def mean_effects(posterior: Posterior) -> pd.DataFrame:
     """Return each varying coefficient but the intercept, averaged over the plots."""
-    columns = [k for k in posterior.data.design.varying if not posterior.model.intercepts[k]]
-    terms = [posterior.data.design.terms[k] for k in columns]
-    tables = [
-        pd.DataFrame(summarised(posterior, beta[columns]), [f"{part}:{term}" if part else term for term in terms])
-        for part, beta in (average_coefficients(posterior) if columns else ())
-    ]
-    return (
-        pd.concat(tables).rename_axis("term") if tables else pd.DataFrame(columns=list(EFFECT_QUANTILES), dtype=float)
-    )
+    model, tables = posterior.model, []
+    for own, beta in () if model.intercepts[model.varying].all() else average_coefficients(posterior):
+        names = posterior.data.design.formulas[own.outcome].names
+        columns = [k for k in model.varying_columns(own) if names[k] != INTERCEPT]
+        tables.append(pd.DataFrame(summarised(posterior, beta[columns]), [own.named(names[k]) for k in columns]))
+    empty = pd.DataFrame(columns=list(EFFECT_QUANTILES), dtype=float)
+    return pd.concat(tables).rename_axis("term") if tables else empty
 
 
 def mean_effect_lines(effects: pd.DataFrame) -> list[str]:
@@ -79,25 +62,22 @@ def mean_effect_lines(effects: pd.DataFrame) -> list[str]:
 
 
 class Effects:
-    """``parts`` are named coefficients of the same terms, in place of the posterior's own."""
+    """``predictors`` are as `average_coefficients` yields them, in place of the posterior's own."""
 
-    def __init__(self, posterior: Posterior, parts: list[tuple[str, Array]] | None = None) -> None:
-        self._model, self._design, self._parts = (
-            posterior,
-            posterior.data.design,
-            parts or list(average_coefficients(posterior)),
-        )
-        self._values = posterior.data.design.typical
+    def __init__(self, posterior: Posterior, predictors: list[tuple[LinearPredictor, Array]] | None = None) -> None:
+        self._model, self._design = posterior, posterior.data.design
+        self._predictors = predictors or list(average_coefficients(posterior))
+        self._values, self._levels = self._design.typical, sum(each.levels for each in posterior.model.penalties)
         self.names = list(
             dict.fromkeys(name for formula in posterior.data.design.formulas for name in formula.covariates)
         )
 
     def _rows(self, outcome: int, values: dict[str, Array]) -> sparse.csr_array:
-        """Return rows of X, and then a column for each group that is not in it."""
+        """Return an outcome's terms, and then a column for each group that is not among them."""
         formula, count = self._design.formulas[outcome], len(next(iter(values.values())))
-        fixed, groups = self._design.widened(outcome, formula.design(values, count)), formula.groups(values, count)
+        fixed, groups = formula.design(values, count), formula.groups(values, count)
         places = np.repeat(np.arange(count), groups.shape[1]), groups.ravel()
-        listed = sparse.csr_array((np.ones(groups.size), places), (count, len(self._parts[0][1]) - fixed.shape[1]))
+        listed = sparse.csr_array((np.ones(groups.size), places), (count, self._levels))
         return sparse.hstack([sparse.csr_array(fixed), listed], "csr")
 
     def _grid(self, name: str) -> Array:
@@ -108,11 +88,11 @@ class Effects:
         return few if len(few) < 3 else np.linspace(low, high, _POINTS)
 
     def _cases(self, name: str) -> Iterator[tuple[int, dict[str, str], Array]]:
-        """Yield each outcome and part that has this covariate: its number, its labels, and its coefficients."""
-        for k, formula in enumerate(self._design.formulas):
-            for part, beta in self._parts if name in formula.covariates else ():
-                labels = {"outcome": formula.outcome} if len(self._design.formulas) > 1 else {}
-                yield k, labels | ({"part": part} if part else {}), beta
+        """Yield each linear predictor that has this covariate: its outcome, its label, and its coefficients."""
+        kind = "outcome" if len(self._design.formulas) > 1 else "part"
+        for own, beta in self._predictors:
+            if name in self._design.formulas[own.outcome].covariates:
+                yield own.outcome, {kind: own.label} if own.label else {}, beta
 
     def find(self, term: Any) -> str:
         """Find a covariate, by its name or by that of a term which has no other."""

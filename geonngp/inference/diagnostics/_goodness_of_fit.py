@@ -90,7 +90,7 @@ def note_set_aside(posterior: Posterior, namer: RowNamer) -> None:
     family, rows, kept = posterior.model.families[0], posterior.rows, posterior.kept
     if not isinstance(family, StudentT):
         return
-    now, theta = posterior.structure.snapshot(kept, 0), posterior.structure.theta(kept, 0, 0)
+    (now,), theta = posterior.structure.snapshot(kept, 0).predictors, posterior.structure.theta(kept, 0, 0)
     theta = {name: np.median(values)[None] for name, values in theta.items()}
     effects = np.zeros((len(posterior.data.sites), len(now.loading)))
     for field, loading in zip(posterior.draws.fields, now.loading.transpose(1, 2, 0)):

@@ -59,6 +59,11 @@ class Factor:
             None if self.along is None else float(self.along[draw]),
         )
 
+    def unconditioned(self, draws: Array) -> "Factor":
+        """Return some draws of the parameters, with a surface of which nothing has been seen."""
+        rate, along = self.rate[draws], None if self.along is None else self.along[draws]
+        return Factor(self.kernel, rate, self.shape[draws], self.anisotropy[draws], 0 * rate, None, along=along)
+
     @cached_property
     def _stores(self) -> tuple[Array, Array]:
         assert self.values is not None

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +12,7 @@ from geonngp.inference.kriging._factor import Factor
 from geonngp.inference.kriging._linear_sums import lanes_for, linear_sums
 from geonngp.inference.kriging._reference import Reference
 from geonngp.model.families._predictive import Predictive
+from geonngp.model.structures._structure import Coefficients
 from geonngp.model.transforms._moments import normal_below
 from geonngp.nngp._weights import Neighborhood
 
@@ -31,7 +31,8 @@ class Linear(NamedTuple):
     spread: Array | None = None  # h, (points, columns)
     groups: Array | None = None  # as `Observations` holds them
     errors: Array | None = None  # of its forests, (points, trees)
-    part: int | None = None  # of a family that has several, if only that one is wanted
+    outcome: int = 0
+    part: int | None = None  # of its linear predictors, if only that one is wanted. Several give results a leading axis
 
     def under(self, predictive: Predictive) -> "Linear":
         """Return the normal variable that this predictive starts from."""
@@ -67,29 +68,19 @@ class Kriging:
 
     reference: Reference | None
     factors: Sequence[Factor]
-    loading: Array  # (q, factors, draws): w = loading · factors
-    beta: Array  # (p, draws)
-    drift: Array  # (p, draws): in a forecast, the variances of independent steps that β has yet to take
-    mixing: Array | None = None  # (p, p), from those steps to β; None outside a forecast
-    leave_out: bool = False  # the points are sites, and each is predicted from the others
-    parts: int = 1  # with several, β and the loading hold each in turn, and results have a leading axis of them
-    spans: Sequence[Array] = ()  # within which the last part's x and z are held: each (2, terms)
+    predictors: Sequence[Coefficients]
     spread: Array | None = None  # γ, (columns, draws): the surfaces and the noise are exp(h'γ) times as wide
-    groups: Array | None = None  # the effects of those that are not in β, (groups, draws)
-    error_effects: Array | None = None  # what the errors of forests are multiplied by, (parts, trees, draws)
     ceiling: float | None = None  # on all but the offset
+    leave_out: bool = False  # the points are sites, and each is predicted from the others
 
     @property
     def draws(self) -> int:
-        return self.beta.shape[1]
+        return self.predictors[0].beta.shape[1]
 
-    @cached_property
-    def _used(self) -> list[Array]:
-        """Return the factors that each part loads on."""
-        return [np.flatnonzero(each.any(axis=(0, 2))) for each in np.split(self.loading, self.parts)]
-
-    def _parts_of(self, quantity: Linear) -> Sequence[int]:
-        return range(self.parts) if quantity.part is None else [quantity.part]
+    def read_by(self, quantity: Linear) -> list[Coefficients]:
+        """Return the linear predictors of which a quantity consists."""
+        own = (each for each in self.predictors if each.of.outcome == quantity.outcome)
+        return [each for each in own if quantity.part in (None, each.of.part)]
 
     def widths(self, columns: Array) -> Array:
         return np.ones((1, 1)) if self.spread is None else np.exp(np.einsum("ij,jd->id", columns, self.spread))
@@ -97,22 +88,9 @@ class Kriging:
     def unconditioned(self, count: int) -> "Kriging":
         """Return some of the draws of the parameters, with surfaces of which nothing has been seen."""
         some = np.unique(np.linspace(0, self.draws - 1, count).astype(int))
-        factors = [
-            Factor(
-                f.kernel,
-                f.rate[some],
-                f.shape[some],
-                f.anisotropy[some],
-                0 * some,
-                None,
-                along=None if f.along is None else f.along[some],
-            )
-            for f in self.factors
-        ]
-        loading, beta, drift = (part[..., some].copy() for part in (self.loading, self.beta, self.drift))
-        spread, groups = (None if part is None else part[:, some] for part in (self.spread, self.groups))
-        own = replace(self, reference=None, factors=factors, loading=loading, beta=beta, drift=drift, mixing=None)
-        return replace(own, leave_out=False, spread=spread, groups=groups)
+        predictors = [replace(each.take(some), drift=None, mixing=None) for each in self.predictors]
+        spread = None if self.spread is None else self.spread[:, some]
+        return Kriging(None, [each.unconditioned(some) for each in self.factors], predictors, spread, self.ceiling)
 
     def walk(
         self, points: Array, quantities: Sequence[Linear], values: int = _CHUNK_VALUES
@@ -123,8 +101,8 @@ class Kriging:
         """
         step = min(max(values // (self.draws * max(len(self.factors), 1)), _LEAST_CHUNK), _LARGEST_CHUNK)
         latent = np.empty((2, len(self.factors), step, self.draws), np.float32)
-        out = np.empty((2, self.parts, step, self.draws))
-        used = {k for quantity in quantities for part in self._parts_of(quantity) for k in self._used[part]}
+        out = np.empty((2, max(len(self.read_by(each)) for each in quantities), step, self.draws))
+        used = {k for quantity in quantities for each in self.read_by(quantity) for k in each.used}
         for start in range(0, len(points), step):
             checkpoint()
             rows = slice(start, min(start + step, len(points)))
@@ -137,30 +115,28 @@ class Kriging:
                 yield rows, number, *self._combine(quantity.take(rows), latent, out[:, :, :count])
 
     def _combine(self, quantity: Linear, latent: Array, out: Array) -> tuple[Array, Array]:
-        """Return the quantity's means and variances. Its offset and its noise belong to the last part."""
-        terms, none = [np.ascontiguousarray(part, float) for part in quantity[:3]], np.zeros(self.draws)
-        noises = [none] * (self.parts - 1) + [none if quantity.noise is None else np.ascontiguousarray(quantity.noise)]
-        spread = [np.empty((out.shape[2], 0)), np.empty((0, self.draws))]
+        """Return the quantity's means and variances, which are written into ``out``."""
+        predictors, spread = self.read_by(quantity), [np.empty((out.shape[2], 0)), np.empty((0, self.draws))]
         if self.spread is not None and quantity.spread is not None:
-            spread = [np.ascontiguousarray(part, float) for part in (quantity.spread, self.spread)]
-        wanted, lanes = self._parts_of(quantity), lanes_for(self.draws)
-        for k in wanted:
-            beta, loading = (np.split(each, self.parts)[k] for each in (self.beta, self.loading))
-            if self.spans and k == self.parts - 1 and not quantity.coefficient:
-                terms[:2] = [np.clip(part, *span) for part, span in zip(terms, self.spans)]
-            terms[2] = np.ascontiguousarray(quantity.offset * (k == self.parts - 1), float)
-            linear_sums(*terms, beta, loading, self._used[k], noises[k], *spread, *latent, *out[:, k], lanes)
-            if self.groups is not None and quantity.groups is not None and quantity.groups.size:
-                out[0, k] += np.split(self.groups, self.parts)[k][quantity.groups].sum(axis=1)
-            if self.error_effects is not None and quantity.errors is not None:
-                out[0, k] += np.einsum("ij,jd->id", quantity.errors, self.error_effects[k])
-            if self.mixing is not None:
-                out[1, k] += np.einsum(
-                    "ij,jd->id", np.einsum("ik,kj->ij", quantity.fixed, self.mixing) ** 2, self.drift
-                )
+            spread = [np.ascontiguousarray(each, float) for each in (quantity.spread, self.spread)]
+        for own, means, variances in zip(predictors, *out):
+            terms = [quantity.fixed[:, own.of.columns], quantity.varying[:, own.of.varying]]
+            if own.spans and not quantity.coefficient:
+                terms = [np.clip(each, *span) for each, span in zip(terms, own.spans)]
+            noise = quantity.noise if own.of.last and quantity.noise is not None else np.zeros(self.draws)
+            *terms, noise = (np.ascontiguousarray(x, float) for x in (*terms, quantity.offset * own.of.last, noise))
+            given = *terms, own.beta, own.loading, own.used, noise, *spread, *latent
+            linear_sums(*given, means, variances, lanes_for(self.draws))
+            if own.groups is not None and quantity.groups is not None and quantity.groups.size:
+                means += own.groups[quantity.groups].sum(axis=1)
+            if own.forest_errors is not None and quantity.errors is not None:
+                means += np.einsum("ij,jd->id", quantity.errors, own.forest_errors)
+            if own.drift is not None and own.mixing is not None:
+                variances += np.einsum("ij,jd->id", np.einsum("ik,kj->ij", terms[0], own.mixing) ** 2, own.drift)
             if self.ceiling is not None and not quantity.coefficient:
-                out[:, k] = normal_below(out[0, k], out[1, k], self.ceiling + quantity.offset[:, None])
-        return (out[0], out[1]) if len(wanted) > 1 else (out[0, wanted[0]], out[1, wanted[0]])
+                means[:], variances[:] = normal_below(means, variances, self.ceiling + quantity.offset[:, None])
+        means, variances = out[:, : len(predictors)] if len(predictors) > 1 else out[:, 0]
+        return means, variances
 
     def joint(self, points: Array, quantities: Sequence[Linear], rng: Rng) -> list[tuple[Array, Array]]:
         """Return one joint draw of the surfaces per posterior draw: each quantity's values, and its remaining noise
@@ -180,10 +156,16 @@ class Kriging:
                     np.argsort(order)[inverse]
                 ]
         own = [quantity._replace(noise=None) if noisy else quantity for quantity in quantities]
-        return self.given(latent, own, np.zeros(1) if self.mixing is None else rng.standard_normal(self.beta.shape))
+        first = self.predictors[0]
+        return self.given(latent, own, np.zeros(1) if first.drift is None else rng.standard_normal(first.beta.shape))
 
     def given(self, latent: Array, quantities: Sequence[Linear], white: Array) -> list[tuple[Array, Array]]:
         """Return what `joint` does, from drawn surfaces and the white noise of any steps that β has yet to take."""
-        steps = 0.0 if self.mixing is None else self.mixing @ (np.sqrt(self.drift) * white)
-        settled = replace(self, beta=self.beta + steps, mixing=None)
-        return [settled._combine(each, latent, np.empty((2, self.parts, *latent.shape[2:]))) for each in quantities]
+        predictors = [
+            own
+            if own.drift is None or own.mixing is None
+            else replace(own, beta=own.beta + own.mixing @ (np.sqrt(own.drift) * white), drift=None)
+            for own in self.predictors
+        ]
+        settled, shape = replace(self, predictors=predictors), latent.shape[2:]
+        return [settled._combine(each, latent, np.empty((2, len(self.read_by(each)), *shape))) for each in quantities]

@@ -19,7 +19,8 @@ def marginal_effects(kriging: Kriging, observed: Observed, coefficient: Linear, 
 
     Given a draw, η and the coefficient c are jointly normal, and var(η + sd · c) gives their covariance.
     """
-    eta, kriging = observed.quantity, replace(kriging, spans=())
+    eta = observed.quantity
+    kriging = replace(kriging, predictors=[replace(each, spans=()) for each in kriging.predictors])
     both = eta._replace(fixed=eta.fixed + sd * coefficient.fixed, varying=eta.varying + sd * coefficient.varying)
     scores, found = ndtri(even_uniforms(kriging.draws)[:2, :, None]), []
     moments: list[tuple[Array, Array]] = []

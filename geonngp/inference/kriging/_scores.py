@@ -33,9 +33,8 @@ class Observed(NamedTuple):
 
     @property
     def quantity(self) -> Linear:
-        return Linear(
-            self.rows.fixed, self.rows.varying, self.rows.offset, spread=self.rows.spread, groups=self.rows.groups
-        )
+        rows, outcome = self.rows, int(self.rows.outcome.max(initial=0))
+        return Linear(rows.fixed, rows.varying, rows.offset, spread=rows.spread, groups=rows.groups, outcome=outcome)
 
     def theta_at(self, kriging: Kriging, part: slice) -> Theta:
         """Return θ for some rows. Under a spread, each has a noise of its own."""

@@ -10,7 +10,7 @@ from geonngp.inference.kriging._curved_mixture import summarise_curved
 from geonngp.inference.kriging._kriging import Kriging, Linear
 from geonngp.inference.kriging._normal_mixture import summarise
 from geonngp.inference.kriging._replicates import Replicates
-from geonngp.model.families._predictive import Monotone, Predictive, PresenceProbability, WithZeros
+from geonngp.model.families._predictive import Monotone, Predictive, WithZeros
 from geonngp.model.transforms._fixed import Floored, Transform, Transformation
 from geonngp.model.transforms._moments import expected_probability
 from geonngp.model.transforms._power import Curves, Power
@@ -56,7 +56,6 @@ class Request(NamedTuple):
     layers: dict[str, Statistic]
     predictive: Predictive
     level: float
-    probability: Array | None = None  # at each point, of this prediction and not zero; for quantiles alone
 
     @property
     def wanted(self) -> set[Statistic]:
@@ -71,7 +70,7 @@ class Request(NamedTuple):
         return {name: level for name, level in levels.items() if name in self.wanted}
 
 
-def levels_among_amounts(levels: Array, probability: Array) -> Array:
+def _levels_among_amounts(levels: Array, probability: Array) -> Array:
     """Return the levels among the amounts, as (points, levels). NaN stands where the quantile is zero."""
     among = 1 - (1 - levels) / np.maximum(probability[:, None], np.finfo(float).tiny ** 0.5)
     return np.where(among > 0, np.maximum(among, _LEAST_LEVEL), np.nan)
@@ -84,7 +83,7 @@ class Summary:
         self._request, self._wanted, self._levels = request, request.wanted, np.array([*request.levels.values()], float)
         self._limits = np.array([limit for limit in self._wanted if isinstance(limit, float)], float)
         self._table = np.full((len(rows), 2 + len(self._levels) + len(self._limits)), np.nan)
-        self._probability = np.ones(len(rows)) if request.probability is None else request.probability[rows]
+        self._probability = np.ones(len(rows))
         simulated = not isinstance(request.predictive, Monotone | WithZeros) and self._wanted != {"mean"}
         self._replicates = Replicates(request.predictive, draws) if simulated else None
 
@@ -99,8 +98,6 @@ class Summary:
                     table[:, :2] = pooled_moments(
                         *predictive.amounts.transformation.moments(means[1], variances[1]), probabilities
                     )
-            elif isinstance(predictive, Monotone) and self._request.probability is not None:
-                self._add_amounts(table, predictive.transformation, means, variances, probability)
             elif isinstance(predictive, Monotone):
                 table[:] = self._rising(predictive.transformation, means, variances, self._levels)
                 if predictive.transformation != Transform() and self._wanted & {"mean", "sd"}:
@@ -130,7 +127,7 @@ class Summary:
 
         That is exact, as its parts are independent in the posterior too.
         """
-        levels = levels_among_amounts(self._levels, probability)
+        levels = _levels_among_amounts(self._levels, probability)
         _, quantiles, above = np.hsplit(
             self._rising(transformation, means, variances, levels), [2, 2 + len(self._levels)]
         )
@@ -147,27 +144,6 @@ class Summary:
 
 
 def predict_layers(kriging: Kriging, points: Array, requests: Sequence[Request]) -> dict[str, Array]:
-    first = requests[0]
-    if len(requests) == 1 and isinstance(first.predictive, WithZeros) and first.wanted <= {"ci_width", *first.levels}:
-        return _sparse_quantiles(kriging, points, first, first.predictive.amounts)
-    return _layers(kriging, points, requests)
-
-
-def _sparse_quantiles(kriging: Kriging, points: Array, request: Request, amounts: Predictive) -> dict[str, Array]:
-    """Krige a hurdle's presence first, and the amounts only where some quantile is not zero."""
-    probability = _layers(
-        kriging, points, [request._replace(layers={PRESENT: "mean"}, predictive=PresenceProbability())]
-    )[PRESENT]
-    highest = levels_among_amounts(np.array(max(request.levels.values())), probability)[:, 0]
-    zero = np.isfinite(probability) & np.isnan(highest)
-    quantity = request.quantity._replace(offset=np.where(zero, np.nan, request.quantity.offset))
-    layers = _layers(
-        kriging, points, [request._replace(quantity=quantity, predictive=amounts, probability=probability)]
-    )
-    return {name: np.where(zero, 0, values) for name, values in layers.items()}
-
-
-def _layers(kriging: Kriging, points: Array, requests: Sequence[Request]) -> dict[str, Array]:
     finite = [np.isfinite(points).all(axis=1) & request.quantity.known() for request in requests]
     rows = np.flatnonzero(np.any(finite, axis=0))
     quantities = [request.quantity.under(request.predictive).take(rows).finite() for request in requests]

@@ -23,7 +23,7 @@ from geonngp.evaluate._scores import score_fold
 from geonngp.evaluate._validation import LEAST_SITES
 from geonngp.inference._fitting import arrange
 from geonngp.inference._local_spread import with_local_spread
-from geonngp.inference._plug_in import FOLD_TREES, PlugIn, relearn_forests, relearn_spread
+from geonngp.inference._plug_in import FOLD_TREES, Folds, PlugIn
 from geonngp.inference.selection._moves import Move, sides
 from geonngp.io._projection import choose_projection
 from geonngp.model._compatibility import refuse_combinations
@@ -86,7 +86,7 @@ class Screening:
             self.untested_gaps = len(sets) == 1 and has_gaps(self.points, wanted)
             self.units = error_units(self.points)
         self._data: dict[tuple[Any, ...], Dataset] = {}
-        self._forests: dict[tuple[Any, ...], Array] = {}
+        self._forests: dict[tuple[Any, ...], dict[bytes, Array]] = {}
 
     @property
     def can_validate(self) -> bool:
@@ -133,19 +133,10 @@ class Screening:
         plug_in = PlugIn(structure, graph, options.trend == "first", self._seed, near=near)
         positions, values, tables = data.positions[order], {name: each[order] for name, each in data.values.items()}, []
         measured = Measurements.of(structure.model.rows, structure.model.families)
-        for k, held in enumerate(each[positions] for each in self._held):
-            learnt, rows = (values, self.points[positions], ~held), structure.model.rows
-            if data.design.formulas[0].forest_count:
-                if (key := (*trend_of(options), k)) not in self._forests:
-                    fixed = relearn_forests(
-                        data.design, structure.model, *learnt, np.random.default_rng([self._seed, 21, k])
-                    ).fixed
-                    self._forests[key] = fixed[np.argsort(positions)]
-                rows = rows._replace(
-                    fixed=self._forests[key][positions], varying=self._forests[key][positions][:, data.design.varying]
-                )
-            rows = relearn_spread(data.design, rows, *learnt, np.random.default_rng([self._seed, 22, k]))
-            scores = score_fold(measured, plug_in.held_out(rows, held), self._seed)
+        forests = self._forests.setdefault((*trend_of(options), positions.tobytes()), {})
+        folds = Folds(plug_in, data.design, values, self.points[positions], forests)
+        for held in self._held:
+            scores = score_fold(measured, folds.process(held[positions]), self._seed)
             tables.append(scores.set_axis(positions[scores.index]).sort_index())
         scores = pd.concat(tables)
         if not np.isfinite(scores["crps"]).all():

@@ -10,9 +10,10 @@ import pandas as pd
 from scipy import sparse
 
 from geonngp._types import Array, Rng
+from geonngp.inference._plug_in import Folds
 from geonngp.inference._posterior import Posterior
 from geonngp.inference._predictor import PosteriorPredictor
-from geonngp.inference._refits import StaticFolds
+from geonngp.inference._refits import folds_of
 from geonngp.inference._saved import restored_posterior
 from geonngp.inference.stack._columns import (
     KRIGED,
@@ -193,10 +194,10 @@ class StackedPredictor(Predictor):
 
     def refits(self, rows: Array) -> Refits:
         terms, folds = self.process.refits(rows)
-        assert isinstance(folds, StaticFolds)
+        assert isinstance(folds, Folds)
         return Refits(terms, partial(self._fold, folds, rows))
 
-    def _fold(self, folds: StaticFolds, rows: Array, held: Array) -> Iterator[tuple[Array, Distribution, Distribution]]:
+    def _fold(self, folds: Folds, rows: Array, held: Array) -> Iterator[tuple[Array, Distribution, Distribution]]:
         ((own, regression),), spatial = (
             folds.regression(held),
             _held_out_columns(self.process.posterior, folds, rows, held),
@@ -226,7 +227,7 @@ def _grower(posterior: Posterior) -> Grower:
     return partial(grow_members, working_scale(posterior), posterior.options.family == "binomial")
 
 
-def _held_out_columns(posterior: Posterior, folds: StaticFolds, rows: Array, held: Array) -> Array:
+def _held_out_columns(posterior: Posterior, folds: Folds, rows: Array, held: Array) -> Array:
     """Return the spatial columns of those of the ``rows`` that are held out, from the others."""
     data, ((_, mixture),) = posterior.data, folds.process(held)
     points, values = data.places[data.rows.site[rows]], working_scale(posterior).forward(data.rows.value[rows])
@@ -238,7 +239,7 @@ def stacked(process: PosteriorPredictor, threads: int, progress: bool | None) ->
     posterior = process.posterior
 
     def columns_of(rows: Array) -> Callable[[Array], Array]:
-        return partial(_held_out_columns, posterior, StaticFolds(posterior, rows), rows)
+        return partial(_held_out_columns, posterior, folds_of(posterior, rows), rows)
 
     stack = fit_stack(process.data, columns_of, _grower(posterior), threads, progress)
     process.data.notes.append(stack_note(stack))

@@ -9,7 +9,7 @@ import numpy as np
 from geonngp._types import Array
 from geonngp.inference._mixtures import Mixture
 from geonngp.inference._posterior import Posterior
-from geonngp.inference._refits import StaticFolds
+from geonngp.inference._refits import folds_of
 from geonngp.inference.steps._steps import broken_stick, stick_shares
 from geonngp.model.families._classes import Categorical, Ordinal
 from geonngp.model.structures._static import Static
@@ -56,10 +56,10 @@ class ClassFolds:
     def __init__(self, steps: Sequence[Posterior], splits: Splits, numbers: Array, rows: Array) -> None:
         self._splits, self._answers = splits, splits.answers(numbers[rows])
         if splits.ordered:
-            self._folds = [StaticFolds(steps[0], rows)]
+            self._folds = [folds_of(steps[0], rows)]
         else:
             self._folds = [
-                StaticFolds(_on_all_rows(*pair, steps[0]), rows) for pair in zip(steps, splits.answers(numbers))
+                folds_of(_on_all_rows(*pair, steps[0]), rows) for pair in zip(steps, splits.answers(numbers))
             ]
 
     def __call__(self, held: Array, regression: bool = False) -> Array:

@@ -108,7 +108,7 @@ class Design:
 
     @cached_property
     def class_contrasts(self) -> list[Array]:
-        """Return how each class's row of X differs from their mean at typical plots, as (classes, terms)."""
+        """Return how each class's terms differ from their mean at typical plots, as (classes, its outcome's terms)."""
         return [self._contrasts(*each) for each in self.class_terms]
 
     def _contrasts(self, outcome: int, name: str, levels: list[str]) -> Array:
@@ -116,7 +116,7 @@ class Design:
         tiled = {key: np.tile(each, len(levels)) for key, each in self.typical.items()}
         tiled[name] = np.concatenate([formula.in_class(self.typical, name, level)[name] for level in levels])
         rows = np.nanmean(formula.design(tiled, count * len(levels)).reshape(len(levels), count, -1), axis=1)
-        return self.widened(outcome, rows - rows.mean(axis=0))
+        return rows - rows.mean(axis=0)
 
     def plain(self, rows: Observations) -> Observations:
         """Return the rows with their penalised columns zero."""

@@ -1,6 +1,7 @@
 """Dynamic models: a surface that follows a random walk, or a lasting one with an autoregressive anomaly."""
 
 from collections.abc import Hashable, Iterator
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -19,6 +20,7 @@ from geonngp.model.structures._structure import (
     BLOCK_ONLY,
     NOT_GAUSSIAN,
     OTHER_TERMS,
+    Coefficients,
     Snapshot,
     Structure,
     Surface,
@@ -86,9 +88,10 @@ class Dynamic(Structure):
     def snapshot(self, draws: Parameters, period: int) -> Snapshot:
         last = min(period, len(self.model.periods) - 1)
         surfaces, sds = zip(*self._surfaces(draws, last, period - last))
-        mixing = self.to_user / self.to_user.diagonal() if period > last else None
-        drift = (period - last) * draws["drift"].T
-        return Snapshot(list(surfaces), np.array([sds]), draws["beta"][:, last].T, drift, mixing)
+        own = Coefficients(self.model.predictors[0], draws["beta"][:, last].T, np.array([sds]))
+        if period > last:
+            own = replace(own, drift=(period - last) * draws["drift"].T, mixing=self.to_user / self.to_user.diagonal())
+        return Snapshot(list(surfaces), [own])
 
     def _surfaces(self, draws: Parameters, period: int, ahead: int) -> Iterator[tuple[Surface, Array]]:
         """Yield the surfaces with their standard deviations, so many periods ``ahead`` of a fitted one."""

@@ -1,7 +1,4 @@
-"""A family of several parts, such as a hurdle: each has coefficients and surfaces of its own, on the same sites.
-
-The parts share no parameter, so their posteriors are independent and each is sampled alone.
-"""
+"""Linear predictors that share no parameter, as a hurdle's do. Each is sampled alone, on the same sites."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -12,6 +9,7 @@ import numpy as np
 
 from geonngp._types import Array, Rng
 from geonngp.model._model import Model
+from geonngp.model._observations import Observations
 from geonngp.model.families._family import Theta
 from geonngp.model.families._hurdle import Hurdle
 from geonngp.model.parameters._blocks import Parameters, Variable
@@ -49,7 +47,7 @@ class Joined(Structure):
         super().__init__(model)
         family = model.families[0]
         assert isinstance(family, Hurdle)
-        self.to_user, self.part_names = model.standardiser(model.varying), family.part_names
+        self._family, self.part_names, self.to_user = family, family.part_names, model.standardiser(model.varying)
         self._each = len(model.fields)
         self.field_count, self.parts = len(self.part_names) * self._each, list[Static]()
         for name, own, rows in zip(self.part_names, (family.presence, family.amount), family.part_rows(model.rows)):
@@ -82,6 +80,12 @@ class Joined(Structure):
     def split(self, draws: Parameters) -> list[Parameters]:
         return [own for _, _, own in self._split(draws)]
 
+    def part_rows(self, fitted: Observations, new: Observations) -> list[tuple[Observations, Observations]]:
+        """Return the rows to which each of the `parts` is fitted, and those that it is to predict."""
+        fixed = np.clip(new.fixed, *self._span)
+        both = new._replace(offset=0 * new.offset), new._replace(fixed=fixed, varying=fixed[:, self.model.varying])
+        return list(zip(self._family.part_rows(fitted), both))
+
     def along_rate(self, draws: Parameters, column: int) -> Array | None:
         return self.split(draws)[column // self._each].along_rate(self.model.kernel, column % self._each)
 
@@ -113,23 +117,16 @@ class Joined(Structure):
         return draws["stretch"][:, column // self._each]
 
     def snapshot(self, draws: Parameters, period: int) -> Snapshot:
-        q, f, beta = len(self.model.varying), self._each, draws["beta"].T
-        loading = np.zeros((len(self.parts) * q, self.field_count, beta.shape[1]))
-        for k, (_, part, own) in enumerate(self._split(draws)):
-            loading[k * q : (k + 1) * q, k * f : (k + 1) * f] = part.snapshot(own, period).loading
-        surfaces = [Surface(b, b) for b in range(self.field_count)]
-        spans = (self.span, self.span[:, self.model.varying])
-        return Snapshot(
-            surfaces,
-            loading,
-            beta,
-            np.zeros(beta.shape),
-            spans=spans,
-            groups=draws["groups"].T if "groups" in draws else None,
-        )
+        found, count = [], self._each
+        for predictor, (_, part, own) in zip(self.model.predictors, self._split(draws)):
+            (one,), before = part.snapshot(own, period).predictors, predictor.part * count
+            loading = np.pad(one.loading, ((0, 0), (before, self.field_count - before - count), (0, 0)))
+            spans = (self._span, self._span[:, self.model.varying]) if predictor.last else ()
+            found.append(replace(one, of=predictor, loading=loading, spans=spans))
+        return Snapshot([Surface(b, b) for b in range(self.field_count)], found)
 
     @cached_property
-    def span(self) -> Array:
+    def _span(self) -> Array:
         """Return the span of the terms among the amounts.
 
         Where nothing was present, amounts are unknown, and a trend carried on there can swamp every total.

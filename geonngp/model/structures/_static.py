@@ -22,6 +22,7 @@ from geonngp.model.structures._structure import (
     FREE_SHAPE,
     NOT_GAUSSIAN,
     OTHER_TERMS,
+    Coefficients,
     Snapshot,
     Structure,
     Surface,
@@ -82,10 +83,15 @@ class Static(Structure):
 
     @property
     def parts(self) -> list["Static"]:
+        """List the groups of linear predictors that share no parameter with any other."""
         return [self]
 
     def split(self, draws: Parameters) -> list[Parameters]:
         return [draws]
+
+    def part_rows(self, fitted: Observations, new: Observations) -> list[tuple[Observations, Observations]]:
+        """Return the rows to which each of the `parts` is fitted, and those that it is to predict."""
+        return [(fitted, new)]
 
     def along_rate(self, draws: Parameters, column: int) -> Array | None:
         return draws.along_rate(self.model.kernel, column)
@@ -141,8 +147,8 @@ class Static(Structure):
     def snapshot(self, draws: Parameters, period: int) -> Snapshot:
         loading, beta = (self._fold @ self._to_user @ draws["loading"]).transpose(1, 2, 0), draws["beta"].T
         spread, groups = (draws[name].T if name in draws else None for name in ("spread", "groups"))
-        surfaces = [Surface(b, b) for b in range(self.field_count)]
-        return Snapshot(surfaces, loading, beta, np.zeros(beta.shape), spread=spread, groups=groups)
+        own = [Coefficients(each, beta[each.columns], loading[each.varying], groups) for each in self.model.predictors]
+        return Snapshot([Surface(b, b) for b in range(self.field_count)], own, spread)
 
     def _effects(self, draws: Parameters, fields: Array, matrix: Array) -> Iterator[tuple[str, Array, Array]]:
         local = np.einsum("dab,bnd->and", matrix @ self._fold @ self._to_user @ draws["loading"], fields)

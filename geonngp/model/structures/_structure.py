@@ -1,12 +1,14 @@
 """What a latent structure provides. ``draws`` are always draws of its parameters, by name."""
 
 from collections.abc import Hashable, Iterator
-from typing import ClassVar, NamedTuple
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from geonngp._types import Array, Rng
-from geonngp.model._model import Model
+from geonngp.model._model import LinearPredictor, Model
 from geonngp.model.families._family import Theta
 from geonngp.model.parameters._blocks import Parameters, Variable
 
@@ -34,17 +36,39 @@ class Surface(NamedTuple):
         return "unseen" if self.field is None else "anomaly"
 
 
+@dataclass(frozen=True)
+class Coefficients:
+    """Draws of one linear predictor, η = x'β + z'(loading · surfaces). The draws are the last axis of each array."""
+
+    of: LinearPredictor
+    beta: Array
+    loading: Array  # (varying terms, surfaces, draws)
+    groups: Array | None = None  # the effects of those that are not in β
+    forest_errors: Array | None = None  # what the errors of its forests are multiplied by, (trees, draws)
+    spans: tuple[Array, ...] = ()  # the least and greatest x and z at which it is predicted, each (2, terms)
+    drift: Array | None = None  # in a forecast, the variances of independent steps that β has yet to take
+    mixing: Array | None = None  # from those steps to β
+
+    @cached_property
+    def used(self) -> Array:
+        """Return the numbers of the surfaces on which it loads."""
+        return np.flatnonzero(self.loading.any(axis=(0, 2)))
+
+    def take(self, draws: Array | slice) -> "Coefficients":
+        """Return some of the draws, in contiguous arrays."""
+        arrays = {name: getattr(self, name) for name in ("beta", "loading", "groups", "forest_errors", "drift")}
+        taken: dict[str, Any] = {
+            k: np.array(v[..., draws], float, order="C") for k, v in arrays.items() if v is not None
+        }
+        return replace(self, **taken)
+
+
 class Snapshot(NamedTuple):
-    """One period's η = x'β + z'(loading · surfaces). Arrays have the draws last, and any parts one after the other."""
+    """The draws of one period."""
 
     surfaces: list[Surface]
-    loading: Array
-    beta: Array
-    drift: Array  # in a forecast, the variances of independent steps that β has yet to take
-    mixing: Array | None = None  # from those steps to β
-    spans: tuple[Array, ...] = ()  # the least and greatest x and z at which the last part is predicted
-    spread: Array | None = None  # γ
-    groups: Array | None = None  # the effects of those that are not in β
+    predictors: list[Coefficients]  # in the order of the model's
+    spread: Array | None = None  # γ, (columns, draws)
 
 
 class Structure:
@@ -54,16 +78,11 @@ class Structure:
     revisited: ClassVar[bool] = False  # sites have a row in each period, and maps have no filler points
     only_level: ClassVar[tuple[str, str] | None] = None  # what varies, and why no more can be said of it
 
-    part_names: tuple[str, ...] = ()  # of its linear predictors, if it has several
     to_user: Array  # from standardised coefficients to the user's units
     field_count: int
 
     def __init__(self, model: Model) -> None:
         self.model = model
-
-    @property
-    def part_count(self) -> int:
-        return len(self.part_names) or 1
 
     @staticmethod
     def working_bytes(stage: float, neighbors: int, periods: int, chains: int) -> float:
