@@ -6,6 +6,7 @@ from helpers import green_pixels, make_plots, write_raster
 from hypothesis import HealthCheck, settings
 
 import geonngp as gn
+from geonngp.inference.mcmc.block._latent import Stage
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
@@ -51,6 +52,21 @@ def saved(svc, tmp_path_factory):
 
 
 @pytest.fixture
-def groups_as_sites(monkeypatch):
-    """Treat small data as large data are treated, where groups are too many to be columns."""
-    monkeypatch.setattr("geonngp.model.formula._terms._MOST_CELLS", 0)
+def failing_solver(monkeypatch):
+    """It gives up on every draw of a surface, so that no spatial model can converge."""
+    draw = Stage.draw
+
+    def giving_up(stage, *given):
+        stage.system.gave_up = len(stage.means) > 1
+        return draw(stage, *given)
+
+    monkeypatch.setattr(Stage, "draw", giving_up)
+
+
+@pytest.fixture
+def cluster():
+    """A dask cluster in this process."""
+    from distributed import Client
+
+    with Client(processes=False, n_workers=1, threads_per_worker=2, dashboard_address=None) as client:
+        yield client

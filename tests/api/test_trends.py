@@ -42,11 +42,9 @@ def test_all_terms_go_together_in_tiles_in_a_file_and_in_another_process(whole, 
     assert "<h2>Effects</h2>" in loaded.report(tmp_path / "report.html").read_text()
 
 
-def test_a_cluster_gives_the_same_map_with_these_terms_and_many_groups(ndvi, groups_as_sites):
-    from distributed import Client
-
+def test_a_cluster_gives_the_same_map_with_these_terms_and_many_groups(ndvi, cluster):
     table, options = (
-        PLOTS.assign(crew=np.arange(150) % 50),
+        make_plots(300).assign(crew=np.arange(300) % 260),
         {"rasters": {"a": 0.0}, "layers": ["median", "spread", "novelty"], "resolution": 500},
     )
     fit = quick(
@@ -56,10 +54,10 @@ def test_a_cluster_gives_the_same_map_with_these_terms_and_many_groups(ndvi, gro
         spread="local",
         chains=1,
     )
-    with Client(processes=False, n_workers=1, threads_per_worker=2, dashboard_address=None) as client:
-        np.testing.assert_array_equal(
-            fit.predict_raster(scheduler=client, **options).to_array(), fit.predict_raster(**options).to_array()
-        )
+    assert fit._posterior.rows.groups.shape[1] == 1
+    np.testing.assert_array_equal(
+        fit.predict_raster(scheduler=cluster, **options).to_array(), fit.predict_raster(**options).to_array()
+    )
 
 
 def test_trees_in_a_file_that_lead_nowhere_are_refused(whole, tmp_path):
@@ -128,12 +126,25 @@ def test_the_intervals_of_expected_values_hold_a_forests_own_error_which_moves_n
     assert area["mean_median"] == pytest.approx(area["mean"], rel=0.02)
 
 
-def test_cross_validation_relearns_a_forest_and_predicts_new_groups(groups_as_sites):
-    table = oracles.simulate(200, 3).assign(z=np.random.default_rng(0).normal(size=200), crew=np.arange(200) // 2)
+@pytest.mark.parametrize("order", [1, -1])
+def test_of_several_outcomes_each_has_the_error_of_its_own_forest(order):
+    table, rng = oracles.simulate(700, 5), np.random.default_rng(1)
+    table[["b", "c"]] = rng.normal(size=(700, 2))
+    truth = np.tanh(table["b"] * table["c"])
+    table["z"], table["v"] = truth + 0.5 * rng.normal(size=700), 100 * table["a"] + rng.normal(size=700)
+    options = {"crs": "planar", "varying": [], "auto": False, "seed": 1}
+    both = gn.fit(["z ~ forest(b, c)", "v ~ a"][::order], table[:400], **options).predict(table[400:], target="mean")
+    assert truth[400:].between(both["z_lower"], both["z_upper"]).mean() > 0.9
+    alone = gn.fit("v ~ a", table[:400], **options).predict(table[400:], target="mean")
+    np.testing.assert_allclose(both["v_sd"], alone["sd"], rtol=0.15)
+
+
+def test_cross_validation_relearns_a_forest_and_predicts_new_groups():
+    table = oracles.simulate(800, 3).assign(z=np.random.default_rng(0).normal(size=800), crew=np.arange(800) // 2)
     found = gn.cross_validate(
         "z ~ forest(a, w) + (1 | crew)", table, crs="planar", varying=[], folds=2, draws=30, seed=1
     )
-    assert found.scores["n"] == 200
+    assert found.scores["n"] == 800
     assert found.scores["rmse"] > 0.98 * table["z"].std()
 
 

@@ -88,8 +88,7 @@ def test_a_parameter_or_a_surface_that_never_moved_has_not_converged(svc):
     assert not apart.converged and "the surface of" in str(apart).splitlines()[-1]
 
 
-def test_a_solver_that_gives_up_is_a_warning(plots, monkeypatch, tmp_path):
-    monkeypatch.setattr("geonngp.nngp.linalg._solver.MAX_ITERATIONS", 1)
+def test_a_solver_that_gives_up_is_a_warning(plots, failing_solver, tmp_path):
     with pytest.warns(gn.ConvergenceWarning, match="gave up"):
         gn.fit("response ~ a", plots, neighbors=3, seed=1, draws=150).save(tmp_path / "fit.nc")
     with pytest.warns(gn.ConvergenceWarning, match="gave up"):

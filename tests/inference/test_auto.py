@@ -47,14 +47,11 @@ def test_where_there_is_no_stack_it_tries_a_forest_as_a_term():
     assert "a forest of the covariates" in set(fit.candidates["candidate"]) and "stack" not in " ".join(fit.notes)
 
 
-def test_one_seed_gives_one_choice_on_threads_or_a_cluster_and_in_any_order_of_rows():
-    from distributed import Client
-
+def test_one_seed_gives_one_choice_on_threads_or_a_cluster_and_in_any_order_of_rows(cluster):
     options = SHORT | SURFACE | {"auto": True, "draws": 8}
     first = gn.fit("amount ~ a + w", TRAIN[:80], threads=1, **options)
-    with Client(processes=False, n_workers=1, threads_per_worker=2, dashboard_address=None) as client:
-        second = gn.fit("amount ~ a + w", TRAIN[:80][::-1], scheduler=client, **options)
-        pd.testing.assert_frame_equal(first.validate(scheduler=client), first.validate(threads=1))
+    second = gn.fit("amount ~ a + w", TRAIN[:80][::-1], scheduler=cluster, **options)
+    pd.testing.assert_frame_equal(first.validate(scheduler=cluster), first.validate(threads=1))
     pd.testing.assert_frame_equal(first.candidates, second.candidates)
     pd.testing.assert_frame_equal(first.predict(TEST), second.predict(TEST))
     assert "surface" not in set(first.candidates["step"])

@@ -16,7 +16,6 @@ import geonngp as gn
 from benchmarks.sweep import run_case
 from geonngp._resources import InPlace
 from geonngp.inference.mcmc._runner import SWEEP_BUDGET, Chain, Job, Run
-from geonngp.inference.mcmc.block._latent import Stage
 
 TABLE, PLANAR = oracles.simulate(40, 0), {"crs": "planar", "seed": 1}
 # Early cases of the sweep that take seconds: Gaussian, rare presence, counts, conjugate, curves and censored.
@@ -66,18 +65,6 @@ def test_chains_that_mix_slowly_are_extended_until_they_converge(monkeypatch, ca
     fit = gn.fit("response ~ a", TABLE, varying=[], progress=True, **PLANAR)
     assert fit.converged and fit._posterior.draws.sweeps_per_draw > 2 and fit.posterior.sizes["draw"] == 500
     assert "extending" in capsys.readouterr().err
-
-
-@pytest.fixture
-def failing_solver(monkeypatch):
-    """It gives up on every draw of a surface, so that no spatial model can converge."""
-    draw = Stage.draw
-
-    def giving_up(stage, *given):
-        stage.system.gave_up = len(stage.means) > 1
-        return draw(stage, *given)
-
-    monkeypatch.setattr(Stage, "draw", giving_up)
 
 
 def test_a_model_as_written_raises_an_error_whose_fit_makes_no_map_and_whose_remedy_works(failing_solver, tmp_path):

@@ -8,32 +8,29 @@ from scipy.signal import lfilter
 
 import geonngp as gn
 
-SITES, PERIODS, AHEAD = 10, 6, 2
+SITES, AHEAD = 10, 2
 
 
-def network():
+def network(count=6):
     """Simulated stations, the last of them never visited. Period 3 is empty, and the last two lie ahead."""
     rng = np.random.default_rng(0)
     points = rng.random((SITES, 2))
     table = pd.DataFrame(
-        [(s, t, *points[s]) for t in range(PERIODS + AHEAD) for s in range(SITES)], columns=["s", "t", "x", "y"]
+        [(s, t, *points[s]) for t in range(count + AHEAD) for s in range(SITES)], columns=["s", "t", "x", "y"]
     )
     table["a"] = rng.normal(size=SITES)[table["s"]] + 0.5 * rng.normal(size=len(table))
     table["response"] = 1 + table["a"] + rng.normal(size=SITES)[table["s"]] + rng.normal(size=len(table))
-    seen = (table["s"] < SITES - 1) & (table["t"] < PERIODS) & (table["t"] != 3) & (rng.random(len(table)) < 0.85)
+    seen = (table["s"] < SITES - 1) & (table["t"] < count) & (table["t"] != 3) & (rng.random(len(table)) < 0.85)
     return points, table, seen
 
 
-@pytest.fixture(params=["few visits", "autoregressive", "random_walk"])
-def form(request, monkeypatch):
-    """The autoregressive model has a sampler for few periods and one for many. Both are put to the same six."""
-    if request.param == "autoregressive":
-        monkeypatch.setattr("geonngp.inference.mcmc.paper._visits._MOST_PERIODS", 0)
-    return request.param.replace("few visits", "autoregressive")
+# The autoregressive model has a sampler for up to six periods, and one for more.
+FORMS = [("autoregressive", 6), ("autoregressive", 7), ("random_walk", 6)]
 
 
-def test_with_known_parameters_each_form_is_the_kalman_smoother(form):
-    points, table, seen = network()
+@pytest.mark.parametrize(("form", "count"), FORMS)
+def test_with_known_parameters_each_form_is_the_kalman_smoother(form, count):
+    points, table, seen = network(count)
     known = {"beta": gn.Normal(0.0, 2.0), "tau2": gn.Fixed(0.3), "drift": [gn.Fixed(0.2), gn.Fixed(0.05)]}
     steps, drift, eye = 0.8 * oracles.correlation(points, points, 4.0), np.diag([0.2, 0.05]), np.eye(SITES)
     if form == "random_walk":
@@ -79,25 +76,23 @@ def test_with_known_parameters_each_form_is_the_kalman_smoother(form):
         [(H @ covariance @ H.T).diagonal() for (H, *_), (_, covariance) in zip(periods, smoothed)]
     )
     oracles.assert_normal(found["mean"], found["sd"], mean, variance)
-    slopes = fit.summary().loc[[f"a[{t}]" for t in range(PERIODS)]]
-    oracles.assert_normal(slopes["mean"], slopes["sd"], *np.array([(m[1], c[1, 1]) for m, c in smoothed[:PERIODS]]).T)
-    joint = fit.sample(table[table["t"] == PERIODS + 1], 2000, target="mean").to_numpy()
+    slopes = fit.summary().loc[[f"a[{t}]" for t in range(count)]]
+    oracles.assert_normal(slopes["mean"], slopes["sd"], *np.array([(m[1], c[1, 1]) for m, c in smoothed[:count]]).T)
+    joint = fit.sample(table[table["t"] == count + 1], 2000, target="mean").to_numpy()
     H, (_, covariance) = periods[-1][0], smoothed[-1]
     np.testing.assert_allclose(np.cov(joint.T), H @ covariance @ H.T, atol=0.15 * variance[-SITES:].max())
 
 
 @pytest.mark.parametrize(
-    "form",
-    [*(pytest.param(each, marks=pytest.mark.slow) for each in ("few visits", "autoregressive")), "random_walk"],
-    indirect=True,
+    ("form", "periods"), [*(pytest.param(*each, marks=pytest.mark.slow) for each in FORMS[:2]), FORMS[2]]
 )
-def test_the_nugget_and_the_innovations_are_those_of_a_dense_posterior(form):
-    points, table, seen = network()
+def test_the_nugget_and_the_innovations_are_those_of_a_dense_posterior(form, periods):
+    points, table, seen = network(periods)
     table, rng = table[seen], np.random.default_rng(1)
     s, t, count, wide = table["s"].to_numpy(), table["t"].to_numpy(), 30_000, gn.LogNormal(-0.7, 0.6)
     near, lag = oracles.correlation(points, points, 4.0)[np.ix_(s, s)], np.abs(t[:, None] - t)
     drift, rho = rng.lognormal(-0.7, 0.6, (count, 1, 1)), rng.uniform(0.1, 0.9, (count, 1, 1))
-    tau2, sigma2 = rng.lognormal(-0.7, 0.6, (2, count, PERIODS))
+    tau2, sigma2 = rng.lognormal(-0.7, 0.6, (2, count, periods))
     known = {"beta": gn.Normal(0.0, 2.0), "tau2": wide, "drift": wide, "phi": gn.Fixed(4.0), "sigma2": wide}
     if form == "random_walk":
         covariance = sigma2.cumsum(axis=1)[:, np.minimum.outer(t, t)] * near + tau2[:, t, None] * np.eye(len(t))

@@ -9,7 +9,8 @@ import pytest
 from scipy import special
 
 import geonngp as gn
-from geonngp.inference.mcmc.block import _gaussian
+from geonngp.inference.mcmc._target import color_gamma
+from geonngp.inference.mcmc.block._gaussian import GaussianTarget
 from geonngp.nngp._graph import build_graph
 from geonngp.nngp._kernels import Correlation, Exponential
 from geonngp.nngp._precision import nngp_precision
@@ -52,7 +53,13 @@ def dense_posterior(covariance, y, centers):
     return oracles.metropolis(log_density, np.array(centers, float), 0).T
 
 
-def test_the_posterior_and_the_predictions_with_many_groups_are_the_dense_ones(tmp_path, groups_as_sites):
+def with_idle_crews(table, **silent):
+    """Add so many crews that groups are no longer columns. Their ``silent`` rows leave the posterior as it is."""
+    idle = table.iloc[np.arange(280) % len(table)].assign(crew=100 + np.arange(280), **silent)
+    return pd.concat([table, idle], ignore_index=True)
+
+
+def test_the_posterior_and_the_predictions_with_many_groups_are_the_dense_ones(tmp_path):
     table = oracles.simulate(46, 4).assign(crew=np.r_[np.arange(40) % 26, 0, 1, 2, 3, 90, 91])
     table["response"] += np.random.default_rng(0).normal(0, 0.8, 92)[table["crew"]]
     points, a, crew, y = (table[name].to_numpy() for name in (["x", "y"], "a", "crew", "response"))
@@ -63,9 +70,9 @@ def test_the_posterior_and_the_predictions_with_many_groups_are_the_dense_ones(t
 
     wide = gn.LogNormal(-1, 0.7)
     priors = gn.Priors(beta=gn.Normal(0, 3), tau2=wide, sigma2={"Intercept": wide, "crew": wide}, phi=gn.Fixed(4))
-    gn.fit("response ~ a + (1 | crew)", table[:40], crs="planar", neighbors=39, priors=priors, draws=800, seed=1).save(
-        tmp_path / "fit.nc"
-    )
+    plots, options = with_idle_crews(table[:40].assign(sd=0.0), sd=1e3), {"priors": priors, "draws": 800, "seed": 1}
+    fit = gn.fit("response ~ a + (1 | crew)", plots, crs="planar", error_sd="sd", neighbors=39, **options)
+    fit.save(tmp_path / "fit.nc")
     fit, names = gn.load(tmp_path / "fit.nc"), ["tau2", "sigma2[Intercept]", "sigma2[crew]"]
     assert fit._posterior.rows.fixed.shape[1] == 2
     dense = dense_posterior(lambda *x: covariance(*x)[:, :40, :40], y[:40], [-1, -1, -1])
@@ -77,7 +84,7 @@ def test_the_posterior_and_the_predictions_with_many_groups_are_the_dense_ones(t
 
 
 @pytest.mark.slow
-def test_many_groups_of_presences_agree_with_a_dense_sampler(groups_as_sites):
+def test_many_groups_of_presences_agree_with_a_dense_sampler():
     crew, table = np.arange(20) % 7, oracles.simulate(20, 7)
     y = np.random.default_rng(0).binomial(6, special.expit(table["a"] / 2 + crew / 3 - 1))
 
@@ -89,8 +96,9 @@ def test_many_groups_of_presences_agree_with_a_dense_sampler(groups_as_sites):
     dense = oracles.glm_posterior(table[["x", "y"]].to_numpy(), design, likelihood, 0, extra=7)
     priors = gn.Priors(beta=gn.Normal(0, 1), sigma2={"Intercept": wide, "crew": wide}, phi=gn.Fixed(5.0))
     options = {"family": "binomial", "trials": 6, "priors": priors, "draws": 2500, "neighbors": 19, "seed": 1}
-    with mock.patch("geonngp.model.formula._terms._FEW", 0):
-        fit = gn.fit("z ~ a + (1 | crew)", table.assign(z=y, crew=crew), crs="planar", **options)
+    plots = with_idle_crews(table.assign(z=y, crew=crew, shift=0.0), z=0, shift=-25.0)
+    fit = gn.fit("z ~ a + (1 | crew)", plots, crs="planar", offset="shift", **options)
+    assert fit._posterior.rows.fixed.shape[1] == 2
     oracles.assert_same_posterior(fit.summary(), dense | {"sigma2[crew]": dense["dispersion"]})
 
 
@@ -110,10 +118,15 @@ def test_proposing_most_coefficients_from_the_mode_leaves_the_posterior_exact():
 
     wide, names = gn.LogNormal(-1, 0.7), ["tau2", "sigma2[Intercept]", "sigma2[slopes]"]
     priors = gn.Priors(beta=gn.Normal(0, 3), tau2=wide, sigma2={"Intercept": wide, "slopes": wide}, phi=gn.Fixed(4))
-    with (
-        mock.patch.multiple(_gaussian, _MOST_VARIANCE=np.inf, _VARIANCE_EACH=np.inf),
-        mock.patch.object(_gaussian, "ReducedTarget", wraps=_gaussian.ReducedTarget) as used,
-    ):
+
+    def always(target, center, around, rng):
+        stage, p = target.prepare(center), target.basis.size
+        root = target.factor_gram(stage.gram(p), center)[0]
+        mean, spread = color_gamma(root, np.zeros(p)), np.linalg.inv(root[:p, :p]).T
+        turn, surfaces = np.block([[spread, -mean[:, None]], [np.zeros(p), 1]]), target._warm_start(center, stage)
+        return target._turned(turn, 3, surfaces.terms[0], stage.gram(p), rng)
+
+    with mock.patch.object(GaussianTarget, "reduced", autospec=True, side_effect=always) as used:
         fit = gn.fit("response ~ .", table, crs="planar", shrink=True, neighbors=39, priors=priors, draws=800, seed=1)
     assert used.called
     dense = dense_posterior(covariance, y, [-1, -1, -1])

@@ -110,14 +110,11 @@ def test_it_is_saved_and_sent_whole_and_mapped_as_points_in_any_tiles(catch, tmp
     assert "is a stack" in page and "prob_present" in page
 
 
-def test_a_cluster_and_a_lazy_array_give_the_same_map(catch):
-    from distributed import Client
-
+def test_a_cluster_and_a_lazy_array_give_the_same_map(catch, cluster):
     options = {"resolution": 500, "rasters": {"a": 0.2}, "layers": ["median", "prob_present"], "exceed": [2]}
     whole = catch.predict_raster(**options).to_array()
-    with Client(processes=False, n_workers=1, threads_per_worker=2, dashboard_address=None) as client:
-        for way in ({"scheduler": client}, {"chunks": 9}):
-            np.testing.assert_array_equal(catch.predict_raster(**options, **way).to_array(), whole)
+    for way in ({"scheduler": cluster}, {"chunks": 9}):
+        np.testing.assert_array_equal(catch.predict_raster(**options, **way).to_array(), whole)
 
 
 @pytest.mark.filterwarnings("ignore:.*held level")

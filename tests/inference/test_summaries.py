@@ -1,5 +1,7 @@
 """The map engine's shortcuts against plain per-draw computations."""
 
+from dataclasses import replace
+
 import numpy as np
 import oracles
 import pandas as pd
@@ -11,8 +13,11 @@ from scipy.spatial import distance
 from scipy.special import ndtr
 
 import geonngp as gn
+from geonngp.inference._predictor import PosteriorPredictor
 from geonngp.inference.kriging._curved_mixture import summarise_curved
 from geonngp.inference.kriging._normal_mixture import summarise
+from geonngp.inference.mcmc._runner import Draws
+from geonngp.model.parameters._blocks import Parameters
 from geonngp.model.transforms._fixed import TRANSFORMS
 from geonngp.model.transforms._power import Curves, Power
 
@@ -109,9 +114,12 @@ def known():
         mean, covariance = oracles.condition(joint, np.arange(40), np.log(table["size"]))
         return mean[40:], covariance[40:, 40:]
 
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("geonngp.inference.mcmc._runner.KEPT_SURFACES", 4000)  # for a small Monte Carlo error
-        return quick("log(size) ~ 1", table, crs="planar", priors=priors, neighbors=39, draws=2000), dense, table
+    options = {"crs": "planar", "priors": priors, "neighbors": 39, "draws": 250}
+    runs = [quick("log(size) ~ 1", table, **options, seed=seed)._posterior for seed in range(8)]
+    parameters = {name: np.concatenate([each.kept[name] for each in runs]) for name in runs[0].kept}
+    fields = np.concatenate([each.draws.fields for each in runs], axis=2)
+    pooled = Draws(16, Parameters(parameters), np.arange(4000), fields)  # for a small Monte Carlo error
+    return gn.Fit(PosteriorPredictor(replace(runs[1], draws=pooled))), dense, table
 
 
 def test_joint_draws_keep_the_spatial_correlation(known):

@@ -32,15 +32,16 @@ def test_a_warm_start_holds_the_coefficients_surfaces_still_and_leaves_groups_al
 
 
 @pytest.mark.slow
-def test_single_precision_hardly_moves_the_likelihood_and_is_left_where_it_would(monkeypatch):
+def test_single_precision_hardly_moves_the_likelihood_and_is_left_where_it_would():
     rng = np.random.default_rng(0)
     x, y, a = rng.random((3, 4200))
     target = target_of("z ~ a", pd.DataFrame({"x": x, "y": y, "a": a, "z": np.sin(6 * x) + rng.normal(size=4200)}))
     usual = target.space.at(target.space.start)[0]
     single = target.refresh(target.state(usual, None), rng)
     stiff = target.prepare(Parameters(usual, rate=1e-6 * usual["rate"]))
-    monkeypatch.setattr("geonngp.inference.mcmc.block._latent._MOST_SINGLE_TRACE", 0)
-    double = target.state(usual, single.latent)
+    stage = single.stage
+    right = stage.rows.scatter(stage.columns, np.zeros(stage.means.shape))
+    double = target.evaluate(usual, stage._replace(means=stage.system.solve(right, np.zeros(4))), single.latent)
     assert [each.means.dtype for each in (single.stage, stiff, double.stage)] == [np.float32, float, float]
     assert single.log_likelihood == pytest.approx(double.log_likelihood, abs=0.01)
 

@@ -9,6 +9,8 @@ from helpers import quick
 from scipy.linalg import logm, solve_triangular
 
 import geonngp as gn
+from geonngp.inference.mcmc._modes import Start
+from geonngp.inference.mcmc._newton import Mode
 from geonngp.inference.mcmc.proposals import _surrogate
 from geonngp.inference.mcmc.proposals._learning import ProposalLearner
 from geonngp.inference.mcmc.proposals._spectral import SpectralFeatures, logarithm
@@ -61,23 +63,20 @@ def surrogate_error(model, problem):
 
     values = np.array([log_likelihood(parameters.one(k)) for k in range(500)])
 
-    def one_error(chosen):
+    def one_error(chosen, bands):
         known, new, seen = parameters.one(chosen), parameters.one(slice(250, None)), values[chosen]
-        bands, units = SpectralFeatures(problem), space.feature_units(known)
-        surrogate = _surrogate.Surrogate(space, bands, known, seen, seen.max() - seen, units)
+        surrogate = _surrogate.Surrogate(space, bands, known, seen, seen.max() - seen, space.feature_units(known))
         return np.abs(surrogate(new, space.features(new))[0] - values[250:]).mean()
 
-    def error(count):
+    def error(count, bands):
         rng = np.random.default_rng(0)
-        return np.mean([one_error(rng.permutation(250)[:count]) for _ in range(40)])
+        return np.mean([one_error(rng.permutation(250)[:count], bands) for _ in range(40)])
 
     return error
 
 
-def test_bands_predict_a_dense_likelihood_better_than_features_alone(surrogate_error, monkeypatch):
-    with_bands = surrogate_error(50)
-    monkeypatch.setattr(_surrogate, "_BANDED", _surrogate._PLAIN)
-    assert with_bands < 0.7 * surrogate_error(50)
+def test_bands_predict_a_dense_likelihood_better_than_features_alone(surrogate_error, problem):
+    assert surrogate_error(50, SpectralFeatures(problem)) < 0.7 * surrogate_error(50, problem.space.features)
 
 
 @pytest.mark.parametrize("q", [1, 2, 4, 7])
@@ -100,8 +99,13 @@ def test_the_surrogates_covariance_equals_its_formula():
 def test_the_chains_move_to_a_mode_that_only_their_proposals_found(monkeypatch):
     table, modes, higher_mode = oracles.simulate(1200, 0), [], ProposalLearner.higher_mode
     usual = gn.fit("response ~ a", table, crs="planar", auto=False, draws=200, seed=1).summary()
-    monkeypatch.setattr("geonngp.inference.mcmc._modes._MOST_NEWTON_STEPS", 0)
-    monkeypatch.setattr("geonngp.inference.mcmc._modes._MOST_STEPS", 0)
+
+    def without_a_search(kind, problem, job, rng):
+        target, point = kind(problem), problem.space.start
+        target, state = target.adapted(target.state(problem.space.at(point)[0], None), rng)
+        return Start(target, Mode(point, 0.05 * np.eye(len(point))), state, [])
+
+    monkeypatch.setattr("geonngp.inference.mcmc._warmup.find_start", without_a_search)
     monkeypatch.setattr(ProposalLearner, "higher_mode", lambda own: modes.append(higher_mode(own)) or modes[-1])
     found = gn.fit("response ~ a", table, crs="planar", auto=False, draws=200, seed=1).summary()
     assert modes[0] is not None

@@ -26,22 +26,22 @@ def sample(raster, points=POINTS, crs=UTM, name="ndvi"):
     st.booleans(),
     st.booleans(),
     st.sampled_from([16, 32, 64]),
-    st.sampled_from([5, 1024]),
+    st.sampled_from([0, 1000]),
     st.sampled_from(["nearest", "bilinear"]),
 )
 def test_flipping_or_retiling_a_raster_changes_no_sample(
-    tmp_path_factory, flip_y, flip_x, transpose, block, window, resampling
+    tmp_path_factory, flip_y, flip_x, transpose, block, margin, resampling
 ):
     folder, values, (a, _, c, _, e, f) = tmp_path_factory.mktemp("r"), VALUES, GRID[:6]
     values, e, f = (values[::-1], -e, f + 44 * e) if flip_y else (values, e, f)
     values, a, c = (values[:, ::-1], -a, c + 44 * a) if flip_x else (values, a, c)
     values, transform = (values.T, Affine(0, a, c, e, 0, f)) if transpose else (values, Affine(a, 0, c, 0, e, f))
+    # With the margin, the points lie in four of the windows that are read at once.
+    values, transform = np.pad(values, (margin, 0), "edge"), transform * Affine.translation(-margin, -margin)
     path = write_raster(folder / "a.tif", values, transform, tiled=True, blockxsize=block, blockysize=block)
     points = np.vstack([POINTS, [[WEST + 500, SOUTH + 750], [WEST + 510, SOUTH]]])  # the last two lie on pixel edges
     expected = sample(gn.Raster(write_raster(folder / "b.tif", VALUES), resampling=resampling), points)
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("geonngp.io.rasters._source._WINDOW", window)
-        np.testing.assert_allclose(sample(gn.Raster(path, resampling=resampling), points), expected, atol=1e-6)
+    np.testing.assert_allclose(sample(gn.Raster(path, resampling=resampling), points), expected, atol=1e-6)
 
 
 def test_the_value_is_that_of_the_true_place_in_any_crs_and_rotation(tmp_path):

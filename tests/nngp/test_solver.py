@@ -8,6 +8,7 @@ from llvmlite import binding
 from scipy import sparse
 from scipy.linalg import block_diag
 from scipy.sparse.linalg import spsolve
+from scipy.spatial.distance import cdist
 
 from geonngp.nngp._graph import build_graph
 from geonngp.nngp._kernels import Correlation, Exponential
@@ -82,7 +83,7 @@ def test_the_incomplete_factor_matches_the_precision_on_the_graph(q, m):
     ("q", "m"),
     [(1, 10), (2, 15), pytest.param(3, 10, marks=pytest.mark.slow), pytest.param(4, 10, marks=pytest.mark.slow)],
 )
-def test_a_large_factor_in_single_precision_is_consistent_and_as_good(q, m, monkeypatch):
+def test_a_large_factor_in_single_precision_is_consistent_and_as_good(q, m):
     """Large graphs also take the kernels that are compiled for their number of neighbours."""
     rng, n = np.random.default_rng(q), 4200
     points = rng.random((n, 2))
@@ -90,14 +91,19 @@ def test_a_large_factor_in_single_precision_is_consistent_and_as_good(q, m, monk
     graph, data = build_graph(points, m)[0], np.tile(np.eye(q) + 0.5, (n, 1, 1))
     prior = nngp_precision(graph, [Correlation(Exponential(), 2.0 + 3 * b) for b in range(q)])
     single = System(Pattern(graph), prior, data)
-    monkeypatch.setattr("geonngp.nngp._weights.MANY_SITES", n + 1)
-    monkeypatch.setattr("geonngp.nngp.linalg._incomplete_cholesky.MANY_SITES", n + 1)
-    plain = nngp_precision(graph, [Correlation(Exponential(), 2.0 + 3 * b) for b in range(q)])
-    double = System(Pattern(graph), prior, data)
-    monkeypatch.undo()
-    assert (single.factor.dtype, double.factor.dtype) == (np.float32, float)
-    np.testing.assert_allclose(prior.weights, plain.weights, atol=1e-7)
-    np.testing.assert_allclose(single.factor[:, : m + 1], double.factor[:, : m + 1], atol=1e-5)
+    assert single.factor.dtype == np.float32
+    root = prior.root()
+    precision = (root.T @ root + sparse.block_diag(data)).tocsc()
+    for site in rng.choice(np.flatnonzero(graph.counts == m), 20):
+        near, places = graph.neighbors[site].astype(int), graph.coordinates
+        weights = np.linalg.solve(*np.hsplit(np.exp(-2 * cdist(places[near], places[[*near, site]])), [m]))
+        np.testing.assert_allclose(prior.weights[0, site], weights[:, 0], atol=1e-7)
+        # VV' equals the precision between a site and its neighbours.
+        own, units = (np.append(near, site)[:, None] * q + np.arange(q)).ravel(), np.zeros((n * q, 16 * q))
+        units[own, np.arange(len(own))] = 1
+        upper, exact = flat(single.whiten(units.reshape(n, q, -1)))[:, : len(own)], precision[own][:, own].toarray()
+        sizes = np.sqrt(np.outer(exact.diagonal(), exact.diagonal()))
+        np.testing.assert_allclose((upper.T @ upper / sizes)[-q:], (exact / sizes)[-q:], atol=1e-5)
 
     # The sampler is exact if these agree with one another, whatever V is.
     x, diagonal = rng.normal(size=(n, q, 1)), np.einsum("ibb->ib", single.factor[:, m]).astype(float)
@@ -105,9 +111,21 @@ def test_a_large_factor_in_single_precision_is_consistent_and_as_good(q, m, monk
     assert np.vdot(single.color(x), x[::-1]) == pytest.approx(np.vdot(x, single.color_transposed(x[::-1])), rel=1e-9)
     assert single.half_log_determinant == pytest.approx(-np.log(diagonal).sum(), rel=1e-13)
 
-    root, right = prior.root(), rng.normal(size=(n, q, 4))
-    exact = spsolve((root.T @ root + sparse.block_diag(data)).tocsc(), flat(right))
+    right = rng.normal(size=(n, q, 4))
+    exact = spsolve(precision, flat(right))
     np.testing.assert_allclose(flat(single.solve(right.copy(), np.full(4, 1e-16))), exact, atol=1e-6)
+
+
+def test_a_solver_with_a_useless_factor_says_that_it_gave_up():
+    rng, n = np.random.default_rng(0), 2000
+    graph = build_graph(rng.random((n, 2)), 5)[0]
+    prior, right = nngp_precision(graph, [Correlation(Exponential(), 2.0)]), rng.normal(size=(n, 1, 1))
+    system = System(Pattern(graph), prior, np.ones((n, 1, 1)))
+    system.solve(right.copy(), np.zeros(1))
+    assert not system.gave_up
+    system.data = 10 ** rng.uniform(0, 14, (n, 1, 1))
+    system.solve(right, np.zeros(1))
+    assert system.gave_up
 
 
 @pytest.mark.slow
