@@ -27,7 +27,7 @@ from geonngp.inference.diagnostics._description import summary_text
 from geonngp.inference.diagnostics._goodness_of_fit import criteria
 from geonngp.inference.diagnostics._variogram import variogram
 from geonngp.inference.stack._predictor import StackedPredictor, process_of, restored_stacked
-from geonngp.inference.stack._saved import STACK
+from geonngp.inference.stack._training import STACK
 from geonngp.inference.steps._class_predictor import CLASSES, ClassPredictor, restored_classes
 from geonngp.inference.steps._parts_predictor import COMPOSITION, PartsPredictor, restored_parts
 from geonngp.io._outputs import check_points_output, write_points

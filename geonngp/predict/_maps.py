@@ -25,9 +25,8 @@ from geonngp.predict._bands import band_layers
 from geonngp.predict._cluster import Cluster, connected
 from geonngp.predict._extent import choose_grid, choose_region
 from geonngp.predict._inputs import Inputs
-from geonngp.predict._legends import legend_of, ramp_of
 from geonngp.predict._predictor import Predictor, Targets
-from geonngp.predict._query import Query
+from geonngp.predict._query import Query, legend_of, ramp_of
 from geonngp.predict._slices import Slices
 
 _LARGEST_TILE = 2048

@@ -1,4 +1,4 @@
-"""The layers that are asked for, by name."""
+"""The layers that are asked for by name, and what each shows in words."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -20,6 +20,8 @@ INCREASE = "prob_increase"
 USUAL = ("median", "ci_width")
 
 Gauge = Callable[[Array, Values], Array]  # a layer that needs only the points and their covariates
+_WORDS = {"sd": "standard deviation", "ci_width": "width of the interval"}
+_WORDS |= {end: f"{end} end of the interval" for end in ("lower", "upper")}
 
 
 @dataclass(frozen=True)
@@ -169,3 +171,29 @@ def _probability(value: Any) -> float:
 
 def _listed(value: Any) -> list[Any]:
     return [] if value is None else list(value) if pd.api.types.is_list_like(value) else [value]
+
+
+def ramp_of(layer: Layer) -> str:
+    """Name the colour ramp that suits a layer."""
+    if isinstance(layer.statistic, float):
+        return "probability"
+    return "spread" if layer.statistic in ("sd", "ci_width") else layer.kind
+
+
+def legend_of(predictor: Predictor, layer: Layer, scale: str, change: bool) -> str:
+    if isinstance(layer.statistic, float):
+        own = layer.quantity is None and layer.kind != "probability"
+        return "chance" + (" of an increase" if change and not layer.statistic else f" above {layer.statistic:g}") * own
+    if layer.kind not in ("value", "signed"):
+        return layer.legend
+    number = 0 if predictor.data.design.labels else layer.outcome
+    outcome, name = predictor.outcomes[number], predictor.data.design.outcomes[number]
+    if scale == "model":
+        unit = f"in units of {outcome.model_unit or name}"
+    else:
+        unit = "as a chance" if outcome.kind in ("proportion", "classes") else f"in units of {name}"
+    statistic = layer.statistic
+    words = (
+        f"{100 * statistic.level:g}% quantile" if isinstance(statistic, Quantile) else _WORDS.get(statistic, statistic)
+    )
+    return f"{words}{' of the change' * change}, {layer.legend or unit}"

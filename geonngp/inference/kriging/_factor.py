@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from geonngp._types import Array, Rng
-from geonngp.inference.kriging._draw_sums import extend, krige
 from geonngp.inference.kriging._reference import Reference
+from geonngp.inference.kriging._sums import extend, krige
 from geonngp.nngp._graph import build_graph
 from geonngp.nngp._kernels import Correlation, Kernel
 from geonngp.nngp._precision import nngp_precision

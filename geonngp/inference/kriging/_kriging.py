@@ -9,8 +9,8 @@ import numpy as np
 from geonngp._resources import checkpoint
 from geonngp._types import Array, Rng
 from geonngp.inference.kriging._factor import Factor
-from geonngp.inference.kriging._linear_sums import lanes_for, linear_sums
 from geonngp.inference.kriging._reference import Reference
+from geonngp.inference.kriging._sums import lanes_for, linear_sums
 from geonngp.model.families._predictive import Predictive
 from geonngp.model.structures._structure import Coefficients
 from geonngp.model.transforms._moments import normal_below

@@ -78,6 +78,22 @@ class Neighbors:
         return np.column_stack([values[:, :_NEAREST], values.mean(axis=1), values.std(axis=1), distances[:, 0]])
 
 
+class ClassNeighbors:
+    """The fitted places, each with the shares of the classes among its rows."""
+
+    def __init__(self, places: Array, numbers: Array, count: int) -> None:
+        places, _, place = unique_rows(places)
+        sizes = np.bincount(place * count + numbers.astype(int), minlength=len(places) * count).reshape(-1, count)
+        self._tree, self._shares = cKDTree(places, balanced_tree=False), sizes / sizes.sum(axis=1, keepdims=True)
+
+    def columns(self, probabilities: Array, points: Array) -> Array:
+        """Return the process's probabilities, the classes' shares around (nearer counts more), and the distance."""
+        ranks = np.arange(_AROUND) + 1
+        distances, found = self._tree.query(points, np.minimum(ranks, self._tree.n))
+        shares = np.einsum("ijk,j->ik", self._shares[found], 1 / ranks) / np.sum(1 / ranks)
+        return np.column_stack([probabilities, shares, distances[:, 0]])
+
+
 KRIGED, DISTANCE = slice(len(Kriged._fields)), -1  # their places among the spatial columns
 SPATIAL_WIDTH = len(Kriged._fields) + _NEAREST + 3
 

@@ -1,4 +1,4 @@
-"""The members of the stack, and the weights with which their quantiles are averaged."""
+"""The members of the stack, of numbers or of classes, and the weights with which their forecasts are averaged."""
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
@@ -18,7 +18,7 @@ SCORES = np.linspace(-3.6, 3.6, 73)  # the normal scores at which a distribution
 LEVELS = ndtr(SCORES)
 MASSES = softmax(-(SCORES**2) / 2)
 _NORMAL_ROWS = 100  # the process's errors are taken to be normal, as if so many further rows had shown that
-_LEAF, _PRESENCE_LEAF = 5, 1  # the least rows in a leaf, as is usual for regression and for classification
+_LEAF, _CLASS_LEAF = 5, 1  # the least rows in a leaf, as is usual for regression and for classification
 _SCORED = slice(None, None, 3)  # the levels that are enough for the weights
 _PULL = 40.0  # in rows' worth of loss for a squared distance of 1
 
@@ -126,7 +126,7 @@ def grow_members(
 ) -> Members:
     (both, values, versions, units), kriged = cases.flattened(), Kriged(*np.concatenate(cases.spatial)[:, KRIGED].T)
     errors = (working.forward(values) - kriged.location) / (1 if presences else kriged.scale)
-    leaf = _PRESENCE_LEAF if presences else _LEAF
+    leaf = _CLASS_LEAF if presences else _LEAF
     jobs = [
         partial(grow_forest, cases.plain, cases.values, versions[:, :1], trees, leaf, [*seed, 2], best_splits=True),
         partial(grow_forest, both, values, versions, trees, leaf, [*seed, 1]),
@@ -182,3 +182,33 @@ def best_weights(
 
     logits = minimize(objective, np.log(prior).ravel(), jac=True, method="L-BFGS-B", bounds=[(-5, 3)] * prior.size).x
     return Weights(distances, softmax(logits.reshape(prior.shape), axis=1))
+
+
+@dataclass(frozen=True)
+class ClassMembers:
+    """The process, a forest that is given its probabilities, and a plain forest."""
+
+    forests: Sequence[QuantileForest]
+    units: Array
+
+    prior_weights: ClassVar[Array] = np.array([0.25, 0.4, 0.35])
+    squared: ClassVar[bool] = True
+
+    def predict(self, plain: Array, spatial: Array) -> Array:
+        """Return (members, rows, classes)."""
+        count, columns = spatial.shape[1] // 2, (joined_columns(plain, spatial, self.units), plain)
+        return np.array([spatial[:, :count], *(each.shares(own, count) for each, own in zip(self.forests, columns))])
+
+    def compared(self, plain: Array, spatial: Array, values: Array) -> tuple[Array, Array]:
+        found = self.predict(plain, spatial)
+        return found, np.eye(found.shape[2])[values.astype(int)]
+
+
+def grow_class_members(cases: Cases, trees: int, seed: Sequence[int], run: Runner = map) -> ClassMembers:
+    both, values, versions, units = cases.flattened()
+    grow = partial(grow_forest, trees=trees, leaf=_CLASS_LEAF, classes=True)
+    jobs = [
+        partial(grow, cases.plain, cases.values, versions[:, :1], seed=[*seed, 2], best_splits=True),
+        partial(grow, both, values, versions, seed=[*seed, 1]),
+    ]
+    return ClassMembers(list(run(lambda job: job(), jobs))[::-1], units)

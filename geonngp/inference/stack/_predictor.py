@@ -27,8 +27,16 @@ from geonngp.inference.stack._columns import (
 )
 from geonngp.inference.stack._distributions import Anamorphosis, Probability, Support, Tabulated
 from geonngp.inference.stack._members import SCORES, Members, grow_members
-from geonngp.inference.stack._saved import STACK, restored_stack, saved_stack
-from geonngp.inference.stack._training import Grower, Stack, fit_stack, regrown, stack_note
+from geonngp.inference.stack._training import (
+    STACK,
+    Grower,
+    Stack,
+    fit_stack,
+    regrown,
+    restored_stack,
+    saved_stack,
+    stack_note,
+)
 from geonngp.model._observations import Observations
 from geonngp.model.data._checks import RowNamer
 from geonngp.model.families._counts import Poisson

@@ -1,6 +1,7 @@
-"""Fitting the stack: the process and then the forests are held out in folds, and their losses give the weights."""
+"""Fitting the stack, and its saved form. Its members are held out in folds, and their losses give the weights."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import fields
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,8 +18,10 @@ from geonngp.evaluate._folds import (
     random_folds,
 )
 from geonngp.inference.stack._columns import DISTANCE, PlainColumns
+from geonngp.inference.stack._forest import QuantileForest
 from geonngp.inference.stack._members import Cases, Weights, best_weights, loss_slopes
 from geonngp.model.data._training import TrainingData
+from geonngp.predict._storage import Saved, are_indices, require
 
 TREES, FOLD_TREES = 160, 40
 _NEAR_FOLDS, _FAR_FOLDS = 6, 4
@@ -31,6 +34,7 @@ _TESTED = 1000  # rows of each fold, which are enough for the weights
 
 
 Grower = Callable[..., Any]  # from cases, a number of trees, a seed and a runner, to the members
+STACK = "stack"
 
 
 class Stack(NamedTuple):
@@ -124,3 +128,35 @@ def stack_note(stack: Stack) -> str:
         f"{far:.0%} far from them. On plots that were held out, its error was {among} than the model's alone, and "
         f"across gaps {across}. Coefficients and ranges are the model's."
     )
+
+
+def saved_stack(stack: Stack) -> dict[str, Any]:
+    header = {
+        "rows": stack.rows,
+        "folds": stack.folds.ravel(),
+        "spatial": stack.spatial.ravel(),
+        "forests": [
+            {each.name: getattr(forest, each.name) for each in fields(forest)} for forest in stack.members.forests
+        ],
+        "units": stack.members.units.tolist(),
+        "weights": [each.tolist() for each in stack.weights],
+        "losses": stack.losses.tolist(),
+    }
+    return {STACK: header}
+
+
+def restored_stack(saved: Saved, data: TrainingData, members_of: Callable[..., Any], spatial_width: int) -> Stack:
+    """``members_of`` makes the members from their forests and units."""
+    own, width = saved.own(STACK), PlainColumns(data).width
+    forests, rows = [QuantileForest(**each) for each in own["forests"]], own["rows"]
+    units, weights = np.array(own["units"], float), Weights(*(np.array(each, float) for each in own["weights"]))
+    spatial, members = own["spatial"].reshape(2, len(rows), spatial_width), members_of(forests, units)
+    require(
+        are_indices(rows, len(data.rows.site)) and len(forests[-1].values) == len(rows),
+        all(each.is_sound(width + spatial_width) for each in forests[:-1]) and forests[-1].is_sound(width),
+        units.shape == (2, spatial_width) and len(forests) + 1 == len(members.prior_weights),
+        weights.rows.shape == (len(weights.distances), len(forests) + 1),
+        (np.diff(weights.distances, prepend=0) > 0).all(),
+        all(np.isfinite(each).all() for each in (units, spatial, weights.rows)),
+    )
+    return Stack(rows, own["folds"].reshape(2, -1), spatial, members, weights, np.array(own["losses"], float))

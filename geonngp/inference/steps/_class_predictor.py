@@ -14,11 +14,10 @@ from geonngp.evaluate._folds import random_folds
 from geonngp.inference._joint import Noise
 from geonngp.inference._predictor import PATH_ROUNDS, PosteriorPredictor
 from geonngp.inference._processes import Processes
-from geonngp.inference.stack._class_members import ClassMembers, ClassNeighbors, grow_class_members
-from geonngp.inference.stack._columns import PlainColumns
+from geonngp.inference.stack._columns import ClassNeighbors, PlainColumns
+from geonngp.inference.stack._members import ClassMembers, grow_class_members
 from geonngp.inference.stack._predictor import TREE_ERROR
-from geonngp.inference.stack._saved import restored_stack, saved_stack
-from geonngp.inference.stack._training import Stack, regrown
+from geonngp.inference.stack._training import Stack, regrown, restored_stack, saved_stack
 from geonngp.inference.steps._class_model import ClassFolds, Splits, chances_of, cuts_of
 from geonngp.model.data._training import TrainingData
 from geonngp.predict._cluster import workers

@@ -14,7 +14,7 @@ from geonngp._resources import progress_bar, thread_count
 from geonngp._types import Array
 from geonngp.evaluate._scores import leave_one_out
 from geonngp.evaluate._validation import LEAST_SITES
-from geonngp.inference.stack._class_members import grow_class_members
+from geonngp.inference.stack._members import grow_class_members
 from geonngp.inference.stack._predictor import process_of, stacked
 from geonngp.inference.stack._training import fit_stack, stack_note
 from geonngp.inference.steps._class_model import Splits

@@ -1,13 +1,16 @@
 """Compiled moments of the logistic and of the square of a normal variable, and of one that is cut off."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.special import erfcx
 
 from geonngp._types import Array
-from geonngp.model.transforms._flat import LANES, WIDTH, flatly
 from geonngp.nngp._jit import compiled, inlined
-from geonngp.nngp._simd import Vector, at, copysign, decay, load_first, maximum, minimum, sqrt, store
+from geonngp.nngp._simd import Vector, at, copysign, decay, load_first, maximum, minimum, size, sqrt, store
 
+WIDTH = 16
+LANES = size(WIDTH)
 _LARGEST_LOGIT = 170.0  # logit: the product of four such odds is still a number
 _LEAST_RATIO = np.exp(-_LARGEST_LOGIT)
 # The midpoint rule on a standard normal is as good as Hermite's here, and its even steps need only one exponential.
@@ -16,6 +19,13 @@ _WEIGHTS = np.exp(-0.5 * (_STEP * (np.arange(_PAIRS) + 0.5)) ** 2)
 _FARTHEST = 10.0  # standard deviations, beyond which the other side of zero has no weight
 _PIVOT, _DEGREE = 4.0, 16
 _WEIGHTS /= 2 * _WEIGHTS.sum()
+
+
+def flatly(kernel: Callable[..., None], mean: Array, variance: Array, constants: Array, results: int) -> list[Array]:
+    mean, variance = (np.require(each, float, ["C", "W"]) for each in np.broadcast_arrays(mean, variance))
+    out = np.empty((results, mean.size + WIDTH))
+    kernel(mean.ravel(), variance.ravel(), constants, *out)
+    return [each[: mean.size].reshape(mean.shape) for each in out]
 
 
 def logistic_moments(mean: Array, variance: Array) -> tuple[Array, Array]:

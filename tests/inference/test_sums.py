@@ -3,9 +3,8 @@
 import numpy as np
 import pytest
 
-from geonngp.inference.kriging._draw_sums import krige
-from geonngp.inference.kriging._linear_sums import lanes_for, linear_sums
 from geonngp.inference.kriging._summary import pooled_moments
+from geonngp.inference.kriging._sums import krige, lanes_for, linear_sums
 
 
 @pytest.mark.parametrize(("draws", "nodes"), [(7, 1), (64, 4), (75, 5)])
