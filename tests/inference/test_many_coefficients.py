@@ -9,8 +9,8 @@ import pytest
 from scipy import special
 
 import geonngp as gn
-from geonngp.inference.mcmc._target import color_gamma
-from geonngp.inference.mcmc.block._gaussian import GaussianTarget
+from geonngp.inference.mcmc.block._gaussian import GaussianTarget, ReducedTarget
+from geonngp.model.parameters._blocks import Parameters
 from geonngp.nngp._graph import build_graph
 from geonngp.nngp._kernels import Correlation, Exponential
 from geonngp.nngp._precision import nngp_precision
@@ -59,6 +59,7 @@ def with_idle_crews(table, **silent):
     return pd.concat([table, idle], ignore_index=True)
 
 
+@pytest.mark.filterwarnings("ignore:The model does not suit")  # the idle rows lie far nearer than their error
 def test_the_posterior_and_the_predictions_with_many_groups_are_the_dense_ones(tmp_path):
     table = oracles.simulate(46, 4).assign(crew=np.r_[np.arange(40) % 26, 0, 1, 2, 3, 90, 91])
     table["response"] += np.random.default_rng(0).normal(0, 0.8, 92)[table["crew"]]
@@ -119,16 +120,16 @@ def test_proposing_most_coefficients_from_the_mode_leaves_the_posterior_exact():
     wide, names = gn.LogNormal(-1, 0.7), ["tau2", "sigma2[Intercept]", "sigma2[slopes]"]
     priors = gn.Priors(beta=gn.Normal(0, 3), tau2=wide, sigma2={"Intercept": wide, "slopes": wide}, phi=gn.Fixed(4))
 
-    def always(target, center, around, rng):
-        stage, p = target.prepare(center), target.basis.size
-        root = target.factor_gram(stage.gram(p), center)[0]
-        mean, spread = color_gamma(root, np.zeros(p)), np.linalg.inv(root[:p, :p]).T
-        turn, surfaces = np.block([[spread, -mean[:, None]], [np.zeros(p), 1]]), target._warm_start(center, stage)
-        return target._turned(turn, 3, surfaces.terms[0], stage.gram(p), rng)
+    reduced, targets = GaussianTarget.reduced, []
 
-    with mock.patch.object(GaussianTarget, "reduced", autospec=True, side_effect=always) as used:
+    def over_tiny_steps(target, center, around, rng):
+        near = Parameters({name: center[name] + 1e-3 * (each - center[name]) for name, each in around.items()})
+        targets.append(reduced(target, center, near, rng))
+        return targets[-1]
+
+    with mock.patch.object(GaussianTarget, "reduced", over_tiny_steps):
         fit = gn.fit("response ~ .", table, crs="planar", shrink=True, neighbors=39, priors=priors, draws=800, seed=1)
-    assert used.called
+    assert isinstance(targets[-1], ReducedTarget)
     dense = dense_posterior(covariance, y, [-1, -1, -1])
     oracles.assert_same_posterior(np.log(fit.summary().loc[names, ENDS]), dict(zip(names, dense)))
     links = [each[2] * (slopes / slopes.var(axis=0)).T for each in np.exp(dense.T[::10])]

@@ -65,14 +65,14 @@ def test_interpolated_weights_agree_with_kriging_draw_by_draw(svc, plots, option
     noise = fit._posterior.kept["noise"][:, 0]
     where, design = (
         predictor.reference.around(points),
-        np.column_stack([np.ones(12), table["ndvi"]])[:, : len(predictor.beta)],
+        np.column_stack([np.ones(12), table["ndvi"]])[:, : len(predictor.predictors[0].beta)],
     )
     for i, neighbors in enumerate(where.neighbors):
-        means, variances, near = design[i] @ predictor.beta, noise.copy(), where.sources[neighbors]
+        means, variances, near = design[i] @ predictor.predictors[0].beta, noise.copy(), where.sources[neighbors]
         for k, factor in enumerate(predictor.factors):
             values = (factor.values if factor.extra is None else np.vstack([factor.values, factor.extra]))[neighbors]
             for d in range(predictor.draws):
-                parent, gain = factor.correlation(d), design[i] @ predictor.loading[:, k, d]
+                parent, gain = factor.correlation(d), design[i] @ predictor.predictors[0].loading[:, k, d]
                 to_point = parent.dense(near, points[[i]])[:, 0]
                 weights = np.linalg.solve(parent.dense(near, near) + parent.nugget * np.eye(len(near)), to_point)
                 means[d] += gain * weights @ values[:, d]
@@ -92,8 +92,8 @@ def test_quantiles_pass_through_the_back_transform_and_means_do_not(svc, plots):
     noise = model.kept["noise"][:, 0]
     sites = distance.cdist(plots.get_coordinates(), model.data.sites).argmin(axis=1)
     design = model.rows.fixed[np.argsort(model.rows.site)][sites]
-    means = design @ predictor.beta + np.einsum(
-        "ib,bkd,kid->id", design, predictor.loading, model.draws.fields[:, sites]
+    means = design @ predictor.predictors[0].beta + np.einsum(
+        "ib,bkd,kid->id", design, predictor.predictors[0].loading, model.draws.fields[:, sites]
     )
     chances = special.ndtr((means - np.sqrt(70)) / np.sqrt(noise))
     np.testing.assert_allclose(found["prob_above_70"], chances.mean(axis=1), atol=1e-4)

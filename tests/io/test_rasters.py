@@ -37,7 +37,8 @@ def test_flipping_or_retiling_a_raster_changes_no_sample(
     values, a, c = (values[:, ::-1], -a, c + 44 * a) if flip_x else (values, a, c)
     values, transform = (values.T, Affine(0, a, c, e, 0, f)) if transpose else (values, Affine(a, 0, c, 0, e, f))
     # With the margin, the points lie in four of the windows that are read at once.
-    values, transform = np.pad(values, (margin, 0), "edge"), transform * Affine.translation(-margin, -margin)
+    values, (a, b, c, d, e, f) = np.pad(values, (margin, 0), "edge"), transform[:6]
+    transform = Affine(a, b, c - margin * (a + b), d, e, f - margin * (d + e))
     path = write_raster(folder / "a.tif", values, transform, tiled=True, blockxsize=block, blockysize=block)
     points = np.vstack([POINTS, [[WEST + 500, SOUTH + 750], [WEST + 510, SOUTH]]])  # the last two lie on pixel edges
     expected = sample(gn.Raster(write_raster(folder / "b.tif", VALUES), resampling=resampling), points)
