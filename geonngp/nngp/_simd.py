@@ -270,6 +270,30 @@ def total(_: Any, value: Any) -> Any:
 
 
 @intrinsic
+def at_most(_: Any, value: Any, limit: Any) -> Any:
+    """Return a mask: an integer with a bit for each lane, which is set where the value is at most the limit."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        marks = builder.fcmp_ordered("<=", args[0], _as_vector(context, builder, args[1], limit, value))
+        return builder.zext(builder.bitcast(marks, ir.IntType(value.width)), ir.IntType(64))
+
+    return types.int64(value, limit), generate
+
+
+@intrinsic
+def masked(_: Any, value: Any, mask: Any) -> Any:
+    """Keep the lanes whose bit is set in the mask, and zero the others."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        marks = builder.bitcast(
+            builder.trunc(args[1], ir.IntType(value.width)), ir.VectorType(ir.IntType(1), value.width)
+        )
+        return builder.select(marks, args[0], ir.Constant(args[0].type, None))
+
+    return value(value, types.int64), generate
+
+
+@intrinsic
 def round_and_power(_: Any, value: Any) -> Any:
     """Return k = round(value) and 2^k, by letting an addition push k into the low bits of a float."""
     bits = value.dtype.bitwidth

@@ -1,7 +1,7 @@
 """The predictive distribution of an outcome at some places."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import cached_property
 
 import numpy as np
@@ -14,6 +14,12 @@ from geonngp.model.families._quantiles import sorted_quantiles
 STATISTICS = ("mean", "sd", "median", "lower", "upper", "ci_width")
 _LEVELS = (np.arange(400) + 0.5) / 400  # a probability that is read from these is within 0.00125
 _DENSITY_SPAN = 4  # levels on each side of a value, over which its density is averaged
+
+
+def quantile_levels(statistics: Iterable[Statistic], level: float) -> dict[Statistic, float]:
+    """Return the probabilities of the median, of the interval's ends, and of any other quantiles among these."""
+    levels: dict[Statistic, float] = {"median": 0.5, "lower": (1 - level) / 2, "upper": (1 + level) / 2}
+    return levels | {each: each.level for each in statistics if isinstance(each, Quantile)}
 
 
 class Distribution(ABC):
@@ -39,8 +45,7 @@ class Distribution(ABC):
 
     def statistics(self, wanted: Mapping[str, Statistic], level: float) -> dict[str, Array]:
         """Return each named statistic. Intervals hold the probability ``level``."""
-        levels: dict[Statistic, float] = {"median": 0.5, "lower": (1 - level) / 2, "upper": (1 + level) / 2}
-        levels |= {each: each.level for each in wanted.values() if isinstance(each, Quantile)}
+        levels = quantile_levels(wanted.values(), level)
         if set(wanted.values()) == {"mean"}:
             return dict.fromkeys(wanted, self.mean())
         found = dict(zip(levels, self.quantiles(np.array(list(levels.values()))).T))

@@ -15,6 +15,7 @@ from geonngp.nngp._precision import nngp_precision
 from geonngp.nngp._weights import Neighborhood, neighbor_weights
 
 _TOLERANCE = 0.003  # root mean square error of interpolated weights, in conditional standard deviations
+_ROUGH_TOLERANCE = 0.1  # of a typical draw. The mean over all draws is then within about 0.03, and their sd within 2%
 _MOST_NODES = 64
 _PROBES, _MOST_PROBES = 48, 144  # so many nodes would overfit the few probes, and be off by 3% of an sd elsewhere
 _UNSEEN_NEIGHBORS = 20
@@ -46,6 +47,7 @@ class Factor:
     extra: Array | None = None
     interpolation: Interpolation | None = None
     along: Array | None = None  # the rate on the last axis, if that is not of space
+    rough: Interpolation | None = None  # from fewer nodes: its errors cancel in the moments over all draws
 
     def correlation(self, draw: int) -> Correlation:
         anisotropy = (float(self.anisotropy[draw, 0]), float(self.anisotropy[draw, 1]))
@@ -91,19 +93,22 @@ class Factor:
         relative = 0.5 * variances / level[:, None] / typical
         table = np.hstack([means / np.sqrt(means.shape[1]), relative / np.sqrt(relative.shape[1])])
         nodes, rest = [int(np.argsort(self.rate)[draws // 2])], table - table[np.argsort(self.rate)[draws // 2]]
-        differences = rest.copy()
+        differences, few = rest.copy(), 1
         while len(nodes) < _MOST_NODES and (errors := np.linalg.norm(rest, axis=1)).max() > _TOLERANCE:
+            few += np.sqrt(np.mean(errors**2)) > _ROUGH_TOLERANCE
             nodes.append(int(errors.argmax()))
             direction = rest[nodes[-1]] / errors.max()
             rest -= np.outer(rest @ direction, direction)
         if len(nodes) == _MOST_NODES and count < _MOST_PROBES:
             return self._interpolated(reference, _MOST_PROBES)
-        fractions = np.linalg.lstsq(differences[nodes[1:]].T, differences.T)[0]
-        fractions = np.vstack([1 - fractions.sum(axis=0), fractions])
-        tables = (
-            np.ascontiguousarray(part, np.float32) for part in (fractions, fractions * level / level[nodes, None])
-        )
-        return replace(self, interpolation=Interpolation(tuple(map(self.correlation, nodes)), *tables))
+
+        def among(own: list[int]) -> Interpolation:
+            fractions = np.linalg.lstsq(differences[own[1:]].T, differences.T)[0]
+            fractions = np.vstack([1 - fractions.sum(axis=0), fractions])
+            tables = (np.ascontiguousarray(x, np.float32) for x in (fractions, fractions * level / level[own, None]))
+            return Interpolation(tuple(map(self.correlation, own)), *tables)
+
+        return replace(self, interpolation=among(nodes), rough=among(nodes[:few]))
 
     def _node_weights(self, where: Neighborhood) -> tuple[Array, Array]:
         assert self.interpolation is not None

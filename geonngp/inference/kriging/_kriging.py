@@ -85,6 +85,10 @@ class Kriging:
     def widths(self, columns: Array) -> Array:
         return np.ones((1, 1)) if self.spread is None else np.exp(np.einsum("ij,jd->id", columns, self.spread))
 
+    def roughly(self) -> "Kriging":
+        """Return a quicker copy, for when only the mean and the variance over all draws are wanted."""
+        return replace(self, factors=[replace(each, interpolation=each.rough) for each in self.factors])
+
     def unconditioned(self, count: int) -> "Kriging":
         """Return some of the draws of the parameters, with surfaces of which nothing has been seen."""
         some = np.unique(np.linspace(0, self.draws - 1, count).astype(int))

@@ -4,17 +4,17 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import cKDTree
 
 from geonngp._types import Array
 from geonngp.inference._mixtures import Mixture
 from geonngp.inference._posterior import Posterior
+from geonngp.inference.kriging._summary import pooled_moments
 from geonngp.model.data._training import TrainingData
 from geonngp.model.families._gaussian import Additive
 from geonngp.model.formula._classes import level_codes, levels_of
 from geonngp.model.formula._expression import Values
 from geonngp.model.transforms._fixed import Transform, Transformation
-from geonngp.nngp._search import unique_rows
+from geonngp.nngp._search import build_tree, nearest, unique_rows
 
 _NEAREST, _AROUND = 3, 8  # plots whose values are columns; those whose mean and sd are
 _ANGLES = np.radians(np.arange(0, 180, 30))  # trees split along axes, so they get several
@@ -43,8 +43,10 @@ def pooled(mixture: Mixture) -> Kriged:
     """Reduce a distribution to two moments. For presences, the location is the probability."""
     family, parts = mixture.observed.family, []
     for _, rows, theta, means, variances in mixture.walk(mixture.observed):
-        mean = means.mean(axis=1, keepdims=True)
-        variance = variances.mean(axis=1, keepdims=True) + means.var(axis=1, keepdims=True)
+        mean, sd = pooled_moments(np.ascontiguousarray(means), np.ascontiguousarray(variances), np.empty((0, 0))).T[
+            ..., None
+        ]
+        variance = sd**2
         theta = {name: values.mean(axis=-1, keepdims=True) for name, values in theta.items()}
         if family.additive:
             total = variance + theta["noise"]
@@ -61,37 +63,52 @@ def pooled(mixture: Mixture) -> Kriged:
     return Kriged(*np.vstack(parts).T)
 
 
+class _Places:
+    """Distinct places. ``of_rows`` has the number of each row's."""
+
+    def __init__(self, points: Array) -> None:
+        self._points, _, self.of_rows = unique_rows(points)
+        self._tree = build_tree(self._points)
+
+    def around(self, points: Array, own: bool = False) -> tuple[Array, Array]:
+        """Return those around each point, nearest first, and the first one's distance. Of too few, the last repeats."""
+        ranks = np.minimum(np.arange(_AROUND) + own, len(self._points) - 1)
+        found = nearest(self._tree, points, ranks[-1] + 1)[0][:, ranks]
+        return found, np.linalg.norm(self._points[found[:, 0]] - points, axis=1)
+
+
 class Neighbors:
     """The fitted places, each with the mean of its rows' values."""
 
     def __init__(self, places: Array, values: Array) -> None:
-        places, _, place = unique_rows(places)
-        self._tree, self._values = cKDTree(places, balanced_tree=False), np.bincount(place, values) / np.bincount(place)
+        self._places = _Places(places)
+        self._values = np.bincount(self._places.of_rows, values) / np.bincount(self._places.of_rows)
 
     def columns(self, points: Array, own: bool) -> Array:
         """Return the nearest values, the mean and sd of those around, and the distance to the nearest.
 
         With ``own`` the points are fitted places, and each is left out.
         """
-        distances, found = self._tree.query(points, np.minimum(np.arange(_AROUND) + 1 + own, self._tree.n))
+        found, distances = self._places.around(points, own)
         values = self._values[found]
-        return np.column_stack([values[:, :_NEAREST], values.mean(axis=1), values.std(axis=1), distances[:, 0]])
+        return np.column_stack([values[:, :_NEAREST], values.mean(axis=1), values.std(axis=1), distances])
 
 
 class ClassNeighbors:
     """The fitted places, each with the shares of the classes among its rows."""
 
     def __init__(self, places: Array, numbers: Array, count: int) -> None:
-        places, _, place = unique_rows(places)
-        sizes = np.bincount(place * count + numbers.astype(int), minlength=len(places) * count).reshape(-1, count)
-        self._tree, self._shares = cKDTree(places, balanced_tree=False), sizes / sizes.sum(axis=1, keepdims=True)
+        self._places = _Places(places)
+        sizes = np.zeros((self._places.of_rows.max() + 1, count))
+        np.add.at(sizes, (self._places.of_rows, numbers.astype(int)), 1)
+        self._shares = sizes / sizes.sum(axis=1, keepdims=True)
 
     def columns(self, probabilities: Array, points: Array) -> Array:
         """Return the process's probabilities, the classes' shares around (nearer counts more), and the distance."""
         ranks = np.arange(_AROUND) + 1
-        distances, found = self._tree.query(points, np.minimum(ranks, self._tree.n))
+        found, distances = self._places.around(points)
         shares = np.einsum("ijk,j->ik", self._shares[found], 1 / ranks) / np.sum(1 / ranks)
-        return np.column_stack([probabilities, shares, distances[:, 0]])
+        return np.column_stack([probabilities, shares, distances])
 
 
 KRIGED, DISTANCE = slice(len(Kriged._fields)), -1  # their places among the spatial columns

@@ -17,6 +17,16 @@ _NOISE = ndtri((np.arange(24) + 0.5) / 24)  # scores over which a plot's own noi
 _NOISE = _NOISE / _NOISE.std()
 
 
+def _in_table(scores: Array) -> Array:
+    return np.clip((scores - SCORES[0]) / _STEP, 0, len(SCORES) - 1 - 1e-9)
+
+
+def columns_for(levels: Array) -> Array:
+    """Return the columns of a table between which these quantiles are read."""
+    left = _in_table(ndtri(levels)).astype(int)
+    return np.union1d(left, left + 1)
+
+
 class Support(NamedTuple):
     low: float
     high: float
@@ -51,7 +61,7 @@ class Tabulated(Anamorphosis):
     support: Support
 
     def at_scores(self, scores: Array) -> Array:
-        place = np.clip((scores - SCORES[0]) / _STEP, 0, len(SCORES) - 1 - 1e-9)
+        place = _in_table(scores)
         rows, left = np.arange(len(self.table))[:, None], place.astype(int)
         below, above = self.table[rows, left], self.table[rows, left + 1]
         (low, high, whole), ends = self.support, ndtri(np.clip(self.atoms, 0, 1))

@@ -1,9 +1,13 @@
-"""Quantile regression forests (Meinshausen 2006): grown by scikit-learn, and kept and walked as plain arrays."""
+"""Quantile regression forests (Meinshausen 2006): grown by scikit-learn, and kept and walked as plain arrays.
 
-from collections.abc import Sequence
+Places go down a tree in blocks, one in each SIMD lane, and a mask says which of them have come to a node. Adjacent
+pixels mostly take the same way, so a block visits only a few leaves.
+"""
+
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -11,54 +15,113 @@ from scipy import sparse
 from geonngp._resources import checkpoint
 from geonngp._types import Array
 from geonngp.nngp._jit import compiled
-from geonngp.nngp._simd import at, store
+from geonngp.nngp._simd import at, at_most, load, masked, size, splat, store
 
 _TREE_ROWS = 8000  # that one tree sees at most, which bounds its time and its size
 _TRIED, _LEAST_TRIED = 0.4, 3  # the proportion, and the least number, of the columns that a split tries
 _GRAIN = 2**12  # steps in an sd: sums of these are exact, so rounding cannot decide between splits that tie
 _BINS = 512  # of the values' ranks, in which a distribution is counted up
+_WIDTH = 64  # places in a block
+_LANES, _EVERY_LANE = size(_WIDTH), -1
+_BLOCKS = 4  # whose masses are held at once
+
+
+class _Visits(NamedTuple):
+    """The leaves that blocks of places reach."""
+
+    ends: Array  # of each block's run
+    leaves: Array
+    masks: Array
 
 
 @compiled
-def _find_leaves(columns: Array, roots: Array, feature: Array, threshold: Array, right: Array, out: Array) -> None:
-    count, width = columns.shape
-    for tree in range(len(roots)):
-        for i in range(count):
-            node = at(roots, tree)
-            while at(feature, node) >= 0:
-                if at(columns, i * width + at(feature, node)) <= at(threshold, node):
-                    node += 1
-                else:
-                    node = at(right, node)
-            store(out, i * len(roots) + tree, at(right, node))
+def _walk(
+    blocks: Array,
+    roots: Array,
+    feature: Array,
+    threshold: Array,
+    right: Array,
+    ends: Array,
+    leaves: Array,
+    masks: Array,
+) -> None:
+    """Fill the `_Visits` of blocks of the shape (blocks, columns, lanes)."""
+    waiting, count = np.empty(2 * _WIDTH, np.int64), 0  # the right children that some lanes have yet to enter
+    for block in range(len(blocks)):
+        for tree in range(len(roots)):
+            node, mask, top = at(roots, tree), _EVERY_LANE, 0
+            while True:
+                if at(feature, node) >= 0:
+                    column = load(blocks, (block * blocks.shape[1] + at(feature, node)) * _WIDTH, _LANES)
+                    left = mask & at_most(column, at(threshold, node))
+                    if left:
+                        store(waiting, top, at(right, node))
+                        store(waiting, top + 1, mask ^ left)
+                        node, mask, top = node + 1, left, top + 2 * (left != mask)
+                    else:
+                        node = at(right, node)
+                    continue
+                store(leaves, count, at(right, node))
+                store(masks, count, mask)
+                count += 1
+                if not top:
+                    break
+                node, mask, top = at(waiting, top - 2), at(waiting, top - 1), top - 2
+        ends[block] = count
 
 
 @compiled
-def _count_leaves(leaves: Array, starts: Array, bins: Array, out: Array) -> None:
-    (count, trees), width = leaves.shape, out.shape[1]
-    for i in range(count):
-        for tree in range(trees):
-            leaf = at(leaves, i * trees + tree)
-            first, last = at(starts, leaf), at(starts, leaf + 1)
-            weight = np.float32(1 / (trees * (last - first)))
-            for k in range(first, last):
-                place = i * width + at(bins, k)
-                store(out, place, at(out, place) + weight)
+def _add_masses(ends: Array, leaves: Array, masks: Array, starts: Array, bins: Array, trees: int, out: Array) -> None:
+    """Sum the members of the visited leaves into the masses of their bins, as (blocks, bins, lanes)."""
+    for block in range(len(ends)):
+        out[block] = 0
+        for visit in range(ends[block - 1] if block else 0, ends[block]):
+            first, last = at(starts, at(leaves, visit)), at(starts, at(leaves, visit) + 1)
+            weight = masked(splat(np.float32(1) / np.float32(trees * (last - first)), _LANES), at(masks, visit))
+            for member in range(first, last):
+                place = (block * out.shape[1] + at(bins, member)) * _WIDTH
+                store(out, place, load(out, place, _LANES) + weight)
 
 
 @compiled
-def _invert(masses: Array, values: Array, levels: Array, out: Array) -> None:
-    count, width = masses.shape
-    for i in range(count):
-        last = width - 1
-        while last and at(masses, i * width + last) <= 0:
-            last -= 1
-        k, total = 0, np.float64(at(masses, i * width))
+def _invert(masses: Array, values: Array, levels: Array, means: Array, quantiles: Array) -> None:
+    """Find each place's mean, and its quantiles at rising levels.
+
+    A quantile's rank is the number of bins whose running sum is below the level. Bins in which a block has no mass are
+    skipped, and so are those in which its lanes agree.
+    """
+    sums, kept, ranks = np.empty((_BINS + 1, _WIDTH), np.float32), np.empty(_BINS + 1), np.empty(_WIDTH, np.float32)
+    zero, span = splat(np.float32(0), _LANES), max(values[-1] - values[0], 1e-300)
+    for block in range(len(masses)):
+        running, mean, count, first = zero, zero, 0, 0
+        for k in range(len(values)):
+            mass = load(masses, (block * len(values) + k) * _WIDTH, _LANES)
+            running, mean = running + mass, mean + mass * ((at(values, k) - values[0]) * (1 / span))
+            store(sums, count * _WIDTH, running)
+            store(kept, count, at(values, k))
+            count += at_most(mass, 0.0) != _EVERY_LANE
+        store(ranks, 0, mean)
+        for lane in range(_WIDTH):
+            means[block, lane] = values[0] + span * ranks[lane]
         for level in range(len(levels)):
-            while total < at(levels, level) and k < last:
-                k += 1
-                total += at(masses, i * width + k)
-            store(out, i * len(levels) + level, at(values, k))
+            limit = at(levels, level)
+            while first < count - 1 and at_most(load(sums, first * _WIDTH, _LANES), limit) == _EVERY_LANE:
+                first += 1
+            rank = zero + np.float32(first)
+            for k in range(first, count - 1):
+                below = at_most(load(sums, k * _WIDTH, _LANES), limit)
+                if not below:
+                    break
+                rank += masked(zero + 1.0, below)
+            store(ranks, 0, rank)
+            for lane in range(_WIDTH):
+                store(quantiles, (block * _WIDTH + lane) * len(levels) + level, at(kept, int(at(ranks, lane))))
+
+
+def _in_blocks(columns: Array) -> Array:
+    """Return rows as (blocks, columns, lanes). The last row fills the lanes that are left."""
+    rows = np.minimum(np.arange(-(-len(columns) // _WIDTH) * _WIDTH), len(columns) - 1).reshape(-1, _WIDTH)
+    return np.ascontiguousarray(columns[rows].transpose(0, 2, 1), np.float32)
 
 
 @dataclass(frozen=True)
@@ -82,19 +145,29 @@ class QuantileForest:
         bins = np.unique(ranks, return_inverse=True)[1]
         return bins.astype(np.uint16)[self.members], np.bincount(bins, self.values) / np.bincount(bins)
 
-    def _leaves(self, columns: Array) -> Array:
-        leaves = np.empty((len(columns), len(self.roots)), np.int32)
-        columns = np.ascontiguousarray(columns, np.float32)
-        _find_leaves(columns, self.roots, self.feature, self.threshold, self.right, leaves)
-        return leaves
+    def _visits(self, blocks: Array) -> _Visits:
+        most = len(blocks) * _WIDTH * len(self.roots)
+        visits = _Visits(np.empty(len(blocks), int), np.empty(most, np.int32), np.empty(most, np.int64))
+        _walk(blocks, self.roots, self.feature, self.threshold, self.right, *visits)
+        return visits
+
+    def _masses(self, columns: Array, bins: Array, count: int) -> Iterator[tuple[slice, Array]]:
+        """Yield runs of blocks, with the masses of so many bins as (blocks, bins, lanes)."""
+        blocks = _in_blocks(columns)
+        for run in (slice(start, start + _BLOCKS) for start in range(0, len(blocks), _BLOCKS)):
+            masses = np.empty((len(blocks[run]), count, _WIDTH), np.float32)
+            _add_masses(*self._visits(blocks[run]), self.starts, bins, len(self.roots), masses)
+            yield run, masses
 
     def predict(self, columns: Array, levels: Array) -> tuple[Array, Array, Array]:
-        """Return the means, the quantiles as (rows, levels), and the masses at the least and the greatest value."""
-        bins, values = self._bins
-        masses, quantiles = np.zeros((len(columns), len(values)), np.float32), np.empty((len(columns), len(levels)))
-        _count_leaves(self._leaves(columns), self.starts, bins, masses)
-        _invert(masses, values, levels, quantiles)
-        return np.einsum("ij,j->i", masses, values), quantiles, masses[:, [0, -1]]
+        """Return the means, the quantiles at rising levels as (rows, levels), and the masses at the two ends."""
+        (bins, values), shape = self._bins, (-(-len(columns) // _WIDTH), _WIDTH)
+        means, quantiles, ends = np.empty((*shape, 1)), np.empty((*shape, len(levels))), np.empty((*shape, 2))
+        for run, masses in self._masses(columns, bins, len(values)):
+            _invert(masses, values, levels.astype(np.float32), means[run].reshape(-1, _WIDTH), quantiles[run])
+            ends[run] = masses[:, [0, -1]].transpose(0, 2, 1)
+        means, quantiles, ends = (each.reshape(-1, each.shape[2])[: len(columns)] for each in (means, quantiles, ends))
+        return means[:, 0], quantiles, ends
 
     @cached_property
     def _classes(self) -> Array:
@@ -102,8 +175,8 @@ class QuantileForest:
 
     def shares(self, columns: Array, count: int) -> Array:
         """Return the probability of each of so many classes, whose numbers are the values, as (rows, classes)."""
-        masses = np.zeros((len(columns), count), np.float32)
-        _count_leaves(self._leaves(columns), self.starts, self._classes, masses)
+        runs = [each.transpose(0, 2, 1).reshape(-1, count) for _, each in self._masses(columns, self._classes, count)]
+        masses = np.vstack(runs)[: len(columns)]
         return masses / masses.sum(axis=1, keepdims=True, dtype=float)
 
     @cached_property
@@ -114,9 +187,14 @@ class QuantileForest:
 
     def weights(self, columns: Array) -> sparse.csr_array:
         """Return the weight of each case in each row's distribution, as (rows, cases)."""
-        leaves = self._leaves(columns).ravel()
-        parts = np.ones(len(leaves)), leaves, np.arange(0, len(leaves) + 1, len(self.roots))
-        return sparse.csr_array(parts, (len(columns), len(self.starts) - 1)) @ self._in_leaves
+        ends, leaves, masks = self._visits(_in_blocks(columns))
+        lanes = np.unpackbits(masks[: ends[-1]].astype("<i8").view(np.uint8), bitorder="little").view(bool)
+        visit, lane = np.divmod(np.flatnonzero(lanes), _WIDTH)
+        rows = np.repeat(_WIDTH * np.arange(len(ends)), np.diff(ends, prepend=0))[visit] + lane
+        reached = sparse.csr_array(
+            (np.ones(len(rows)), (rows, leaves[visit])), (len(ends) * _WIDTH, len(self.starts) - 1)
+        )
+        return reached[: len(columns)] @ self._in_leaves
 
     def is_sound(self, width: int) -> bool:
         """Check a forest from a file. The walk checks nothing, so every step must lead forward and stay inside."""

@@ -17,9 +17,10 @@ from geonngp.model.transforms._fixed import Transformation
 SCORES = np.linspace(-3.6, 3.6, 73)  # the normal scores at which a distribution is held as quantiles
 LEVELS = ndtr(SCORES)
 MASSES = softmax(-(SCORES**2) / 2)
+EVERY_LEVEL = np.arange(len(SCORES))
 _NORMAL_ROWS = 100  # the process's errors are taken to be normal, as if so many further rows had shown that
 _LEAF, _CLASS_LEAF = 5, 1  # the least rows in a leaf, as is usual for regression and for classification
-_SCORED = slice(None, None, 3)  # the levels that are enough for the weights
+_SCORED = EVERY_LEVEL[::3]  # the levels that are enough for the weights
 _PULL = 40.0  # in rows' worth of loss for a squared distance of 1
 
 Runner = Callable[[Any, Iterable[Any]], Iterable[Any]]
@@ -49,7 +50,7 @@ class Forecast(NamedTuple):
     """Each member's prediction, with the members first, or else their weighted mean."""
 
     means: Array
-    quantiles: Array  # at `LEVELS`
+    quantiles: Array  # at some of `LEVELS`
     ends: Array  # the forests' masses at the least and at the greatest fitted value, (rows, 2)
 
     def averaged(self, weights: Array) -> "Forecast":
@@ -76,8 +77,8 @@ class Members:
 
     def compared(self, plain: Array, spatial: Array, values: Array) -> tuple[Array, Array]:
         """Return what the loss compares: the forecasts as (members, rows, any), and the values as (rows, 1)."""
-        found = self.predict(plain, spatial)
-        return found.means[..., None] if self.presences else found.quantiles[..., _SCORED], values[:, None]
+        found = self.predict(plain, spatial, _SCORED)
+        return found.means[..., None] if self.presences else found.quantiles, values[:, None]
 
     @cached_property
     def _errors(self) -> Array:
@@ -92,24 +93,28 @@ class Members:
         with np.errstate(over="ignore"):
             return np.clip(self.working.backward(working), 2 * low - high, 2 * high - low)
 
-    def widened(self, quantiles: Array, spans: Array) -> Array:
+    def widened(self, quantiles: Array, median: Array, spans: Array) -> Array:
         """Widen the rows beyond the fitted covariates about their median: to twice at a whole span."""
         rows, quantiles = np.flatnonzero(spans), quantiles.copy()
         own, factors = self.working.forward(quantiles[rows]), np.minimum(spans[rows, None], 1)
         with np.errstate(invalid="ignore"):
-            wider = own + factors * (own - own[:, len(SCORES) // 2, None])
+            wider = own + factors * (own - self.working.forward(median[rows, None]))
         quantiles[rows] = np.where(np.isfinite(wider), self._in_units(np.nan_to_num(wider)), quantiles[rows])
         return quantiles
 
-    def predict(self, plain: Array, spatial: Array) -> Forecast:
+    def predict(self, plain: Array, spatial: Array, levels: Array = EVERY_LEVEL) -> Forecast:
+        """Predict at the `LEVELS` of these numbers. The means of amounts need all of them, and are otherwise NaN."""
         both, kriged = joined_columns(plain, spatial, self.units), Kriged(*spatial[:, KRIGED].T[..., None])
-        errors, *direct = (each.predict(own, LEVELS) for each, own in zip(self.forests, (both, both, plain)))
+        wanted = LEVELS[levels[:0] if self.presences else levels]
+        errors, *direct = (each.predict(own, wanted) for each, own in zip(self.forests, (both, both, plain)))
         if self.presences:
             means = [kriged.location[:, 0], np.clip(kriged.location[:, 0] + errors[0], 0, 1)]
-            quantiles = [each[1] for each in direct]  # of no use
+            quantiles = [errors[1]] * 2
         else:
-            quantiles = [self._in_units(kriged.location + kriged.scale * each) for each in (self._errors, errors[1])]
-            means = [np.einsum("ij,j->i", each, MASSES) for each in quantiles]
+            standard = self._errors[levels], errors[1]
+            quantiles = [self._in_units(kriged.location + kriged.scale * each) for each in standard]
+            masses = MASSES if len(levels) == len(MASSES) else np.full(len(levels), np.nan)
+            means = [np.einsum("ij,j->i", each, masses) for each in quantiles]
         return Forecast(
             np.array([*means, *(each[0] for each in direct)]),
             np.array([*quantiles, *(each[1] for each in direct)]),

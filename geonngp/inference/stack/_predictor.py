@@ -10,6 +10,7 @@ import pandas as pd
 from scipy import sparse
 
 from geonngp._types import Array, Rng
+from geonngp.inference._mixtures import kriged
 from geonngp.inference._plug_in import Folds
 from geonngp.inference._posterior import Posterior
 from geonngp.inference._predictor import PosteriorPredictor
@@ -25,8 +26,8 @@ from geonngp.inference.stack._columns import (
     spatial_columns,
     working_scale,
 )
-from geonngp.inference.stack._distributions import Anamorphosis, Probability, Support, Tabulated
-from geonngp.inference.stack._members import SCORES, Members, grow_members
+from geonngp.inference.stack._distributions import Anamorphosis, Probability, Support, Tabulated, columns_for
+from geonngp.inference.stack._members import EVERY_LEVEL, SCORES, Members, grow_members
 from geonngp.inference.stack._training import (
     STACK,
     Grower,
@@ -40,7 +41,8 @@ from geonngp.inference.stack._training import (
 from geonngp.model._observations import Observations
 from geonngp.model.data._checks import RowNamer
 from geonngp.model.families._counts import Poisson
-from geonngp.predict._distribution import Distribution
+from geonngp.nngp._search import build_tree
+from geonngp.predict._distribution import Distribution, quantile_levels
 from geonngp.predict._inputs import spans_beyond
 from geonngp.predict._points import batches
 from geonngp.predict._predictor import Errors, Estimand, Layer, Outcome, Predictor, Refits, SavedForm, Targets
@@ -102,15 +104,21 @@ class StackedPredictor(Predictor):
     def prepare(self, estimand: Estimand) -> None:
         self.process.prepare(estimand._replace(scale="model"))
 
-    def _stacked(self, members: Members, plain: Array, spatial: Array, beyond: Array | float = 0.0) -> _Places:
-        """Average the members, at places that lie so many spans ``beyond`` the fitted covariates."""
+    def _stacked(
+        self, members: Members, plain: Array, spatial: Array, beyond: Array | float = 0.0, levels: Array = EVERY_LEVEL
+    ) -> _Places:
+        """Average the members, at places that lie so many spans ``beyond`` the fitted covariates.
+
+        Only the columns of the table in ``levels`` are filled. The median's must be among them.
+        """
         weights, kriged = self.stack.weights.at(spatial), Kriged(*spatial[:, KRIGED].T)
-        forecast = members.predict(plain, spatial).averaged(weights)
+        forecast = members.predict(plain, spatial, levels).averaged(weights)
         if members.presences:
             means = np.clip(forecast.means, _LEAST_PROBABILITY, 1 - _LEAST_PROBABILITY)
             return _Places(Probability(means, kriged.signal), plain, kriged.signal, 1 - weights[0])
         values, (low, high, _) = members.forests[-1].values, self._support
-        table = members.widened(forecast.quantiles, np.broadcast_to(beyond, len(plain)))
+        table, median = np.full((len(plain), len(SCORES)), np.nan), forecast.quantiles[:, levels == len(SCORES) // 2]
+        table[:, levels] = members.widened(forecast.quantiles, median[:, 0], np.broadcast_to(beyond, len(plain)))
         atoms = forecast.ends * np.isclose([values.min(), values.max()], [low, high], 1e-9, 1e-12 * np.ptp(values))
         # What the forests explain is taken to come out of the process's noise, so its uncertainty counts in full.
         sd = np.ptp(members.working.forward(np.clip(table[:, _SD], values.min(), values.max())), axis=1) / 2
@@ -118,11 +126,15 @@ class StackedPredictor(Predictor):
         distribution = Tabulated(np.clip(forecast.means, low, high), table, atoms, self._support)
         return _Places(distribution, plain, np.minimum(signal, np.maximum(kriged.signal, _MOST_SIGNAL)), 1 - weights[0])
 
-    def _at(self, targets: Targets, estimand: Estimand) -> _Places:
-        kriged = pooled(self.process.distribution(targets, 0, estimand._replace(scale="model")))
-        spatial = spatial_columns(kriged, self._neighbors, targets.points)
+    def _at(self, targets: Targets, estimand: Estimand, levels: Array = EVERY_LEVEL) -> _Places:
+        own = self.process.distribution(targets, 0, estimand._replace(scale="model"))
+        spatial = spatial_columns(
+            pooled(kriged(own.kriging.roughly(), own.observed, own.estimand, None)), self._neighbors, targets.points
+        )
         beyond = spans_beyond(self.data.design, 0, targets.covariates, len(targets.points))
-        return self._stacked(self.stack.members, self._columns.at(targets.points, targets.covariates), spatial, beyond)
+        return self._stacked(
+            self.stack.members, self._columns.at(targets.points, targets.covariates), spatial, beyond, levels
+        )
 
     def _shared_errors(self, places: _Places) -> tuple[sparse.csr_array, Array]:
         """Return how each fitted row's noise enters each place's score, and the score's variance that is not noise.
@@ -147,9 +159,21 @@ class StackedPredictor(Predictor):
         own = {name: each for name, each in layers.items() if each.quantity is None and estimand.scale != "model"}
         others = {name: each for name, each in layers.items() if name not in own}
         found = self.process.layers(targets, others, estimand._replace(scale="model"), level)
-        chunks = batches(np.arange(len(targets.points)), _CHUNK)
-        parts = [Predictor.layers(self, targets.take(rows), own, estimand, level) for rows in chunks]
-        return found | {name: np.concatenate([part[name] for part in parts]) for name in own}
+        found |= {name: np.full(len(targets.points), np.nan) for name in own}
+        wanted, known = {name: each.statistic for name, each in own.items()}, np.flatnonzero(targets.known(0))
+        levels = quantile_levels(wanted.values(), level)
+        quantiles_alone = estimand.target == "observation" and set(wanted.values()) <= {"ci_width", *levels}
+        columns = np.union1d(columns_for(np.array([*levels.values()])), len(SCORES) // 2)
+        for rows in batches(known[build_tree(targets.points[known]).order], _CHUNK) if own and len(known) else ():
+            some = targets.take(rows)  # a compact patch, whose places take like ways down the trees
+            whole = (
+                self._at(some, estimand, columns).distribution
+                if quantiles_alone
+                else self.distribution(some, 0, estimand)
+            )
+            for name, values in whole.statistics(wanted, level).items():
+                found[name][rows] = values
+        return found
 
     def _draws(self, targets: Targets, estimand: Estimand, count: int, rng: Rng) -> Array:
         """Draw jointly at places that are all known, by a Gaussian copula."""
