@@ -35,6 +35,7 @@ def _interpolate(
     means: Array,
     sds: Array,
     scores: Array,
+    turns: Array,
     bends: Array,
     rows: Array,
     table: Array,
@@ -48,21 +49,22 @@ def _interpolate(
     comes at a place that differs from one replicate to the next, so that it is right on average.
     """
     missing, (points, draws), count = np.zeros(len(rows), np.bool_), means.shape, scores.size
-    for j in range(count):  # adjacent points then read the same entries
-        draw, score, turn = j % draws, at(scores, j), j * _DITHER % 1
-        for i in range(points):
-            eta = at(means, i * draws + draw) + at(sds, i * draws + draw) * score
-            place = (min(max(eta, -LARGEST_LOG_MEAN), LARGEST_LOG_MEAN) + LARGEST_LOG_MEAN) * (1 / _STEP)
-            node = int(place) if place > 0 else 0
-            below, above, part = at(rows, node), at(rows, node + 1), place - node
-            if min(below, above) < 0:
-                missing[node] = missing[node + 1] = True
-                continue
-            low, high = at(table, below * count + j), at(table, above * count + j)
-            if not whole and ((low == 0) | (high == top)):
-                part = 1.0 if part > turn else 0.0
-            value = low + part * (1 + at(bends, node) * (part - 1)) * (high - low)
-            store(out, i * count + j, np.floor(value + turn) if whole else value)
+    for i in range(points):
+        for first in range(0, count, draws):
+            for draw in range(draws):
+                j = first + draw
+                eta = at(means, i * draws + draw) + at(sds, i * draws + draw) * at(scores, j)
+                place = (min(max(eta, -LARGEST_LOG_MEAN), LARGEST_LOG_MEAN) + LARGEST_LOG_MEAN) * (1 / _STEP)
+                node = int(place) if place > 0 else 0
+                below, above, part = at(rows, node), at(rows, node + 1), place - node
+                if min(below, above) < 0:
+                    missing[node] = missing[node + 1] = True
+                    continue
+                low, high, turn = at(table, below * count + j), at(table, above * count + j), at(turns, j)
+                if not whole and ((low == 0) | (high == top)):
+                    part = 1.0 if part > turn else 0.0
+                value = low + part * (1 + at(bends, node) * (part - 1)) * (high - low)
+                store(out, i * count + j, np.floor(value + turn) if whole else value)
     return missing
 
 
@@ -74,13 +76,14 @@ class _Table:
             predictive.simulator(even_uniforms(draws)[1:]),
             ndtri(even_uniforms(draws)[0]).copy(),
         )
+        self._turns = np.arange(self._scores.size) * _DITHER % 1
         self._ends = float(predictive.link.highest), predictive.whole
         self._bends = _STEP / 2 * (-np.tanh(_NODES / 2) if predictive.link.highest == 1 else np.ones(len(_NODES)))
         self._known = np.full(len(_NODES), -1), np.empty((0, self._scores.size))  # replaced whole, for threads
 
     def __call__(self, means: Array, sds: Array) -> Array:
         (rows, table), out = self._known, np.empty((len(means), self._scores.size))
-        given = np.ascontiguousarray(means), sds, self._scores, self._bends
+        given = np.ascontiguousarray(means), sds, self._scores, self._turns, self._bends
         while (missing := _interpolate(*given, rows, table, *self._ends, out)).any():
             new, rows = np.flatnonzero(missing & (rows < 0)), rows.copy()
             values = self._value(np.broadcast_to(_NODES[new, None, None], (len(new), *self._scores.shape)))
