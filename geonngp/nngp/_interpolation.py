@@ -17,7 +17,7 @@ from geonngp.nngp._jit import compiled
 from geonngp.nngp._kernels import Correlation, Exponential
 from geonngp.nngp._precision import Precision, nngp_precision
 from geonngp.nngp._simd import Size, decay, load, size, store
-from geonngp.nngp._weights import MANY_SITES, neighbor_weights
+from geonngp.nngp._weights import MANY_SITES, fixed_width, neighbor_weights
 
 _SPACING = 0.1  # in log φ: the cubic's error is then about that of single precision
 _FEWEST_SITES = 100  # with fewer, solving costs no more than these calls
@@ -32,7 +32,8 @@ class _Node(NamedTuple):
 
 
 def _node(graph: Graph, number: int) -> _Node:
-    weights, variances = neighbor_weights(graph.neighborhood, Correlation(Exponential(), math.exp(number * _SPACING)))
+    correlation = Correlation(Exponential(), math.exp(number * _SPACING))
+    weights, variances = neighbor_weights(graph.neighborhood, correlation, width=fixed_width(graph.neighbors))
     return _Node(weights.astype(np.float32).ravel(), -np.log(variances))
 
 

@@ -1,5 +1,6 @@
 """The one way in which the package compiles a function."""
 
+import gc
 import hashlib
 from collections.abc import Callable
 from functools import cache
@@ -8,6 +9,7 @@ from typing import Any
 
 import numba
 from numba.core import event
+from numba.core.types.misc import unliteral
 
 from geonngp._resources import say_compiling
 
@@ -15,16 +17,25 @@ from geonngp._resources import say_compiling
 _OPTIONS = {"nogil": True, "fastmath": {"contract"}, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
-class _Announcer(event.Listener):
+class _Listener(event.Listener):
+    """Says that the package is compiling, and pauses the garbage collector, which would take a tenth of that time."""
+
+    _pausing: Any = None  # the dispatcher, since compilations nest
+
     def on_start(self, happening: event.Event) -> None:
-        if happening.data["dispatcher"].py_func.__module__.startswith("geonngp."):
+        if (dispatcher := happening.data["dispatcher"]).py_func.__module__.startswith("geonngp."):
             say_compiling()
+            if gc.isenabled():
+                self._pausing = dispatcher
+                gc.disable()
 
     def on_end(self, happening: event.Event) -> None:
-        pass
+        if happening.data["dispatcher"] is self._pausing:
+            self._pausing = None
+            gc.enable()
 
 
-event.register("numba:compile", _Announcer())
+event.register("numba:compile", _Listener())
 
 
 @cache
@@ -49,5 +60,8 @@ def compiled(function: Callable[..., Any]) -> Any:
 
 
 def inlined(function: Callable[..., Any]) -> Any:
-    """Compile a helper of compiled functions."""
-    return numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
+    """Compile a helper of compiled functions: once for each type, where numba would again for each constant."""
+    helper = numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
+    typed = helper.get_call_template
+    helper.get_call_template = lambda arguments, named: typed(tuple(map(unliteral, arguments)), named)
+    return helper

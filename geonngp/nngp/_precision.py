@@ -93,11 +93,13 @@ class Precision(NamedTuple):
         return sparse.csr_array((values.transpose(1, 0, 2).ravel(), (rows, columns.ravel())), shape=(n * q, n * q))
 
 
-def nngp_precision(graph: Graph, correlations: Sequence[Correlation]) -> Precision:
+def nngp_precision(graph: Graph, correlations: Sequence[Correlation], once: bool = False) -> Precision:
+    """Build the precision. If that is done only ``once``, no kernel is compiled for the number of neighbours."""
+    width = () if once else fixed_width(graph.neighbors)
     weights = np.empty((len(correlations), *graph.neighbors.shape))
     variances = np.empty((len(correlations), len(graph)))
     for factor, correlation in enumerate(correlations):
-        neighbor_weights(graph.neighborhood, correlation, (weights[factor], variances[factor]))
+        neighbor_weights(graph.neighborhood, correlation, (weights[factor], variances[factor]), width)
     return Precision(graph.neighbors, weights, np.reciprocal(variances, out=variances))
 
 

@@ -47,7 +47,10 @@ class NNGP:
         self._loading, self._single = _loading(sigma2, K), K is None
         self._correlations = _correlations(as_kernel(kernel), len(self._loading), phi, nu, a)
         self._graph, self._position = build_graph(self._points, neighbors, ordering, neighbor_rule, seed=seed)
-        self._width, self._prior = min(neighbors, len(self._points)), nngp_precision(self._graph, self._correlations)
+        self._width, self._prior = (
+            min(neighbors, len(self._points)),
+            nngp_precision(self._graph, self._correlations, once=True),
+        )
 
     @documented
     def log_density(self, values: Any) -> float:

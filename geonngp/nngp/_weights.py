@@ -35,14 +35,16 @@ def fixed_width(neighbors: Array) -> Size:
 
 
 def neighbor_weights(
-    where: Neighborhood, correlation: Correlation, out: tuple[Array, Array] | None = None
+    where: Neighborhood, correlation: Correlation, out: tuple[Array, Array] | None = None, width: Size = ()
 ) -> tuple[Array, Array]:
-    """Return B = c'(C + nugget·I)⁻¹ and F = 1 + nugget - Bc, with shapes (targets, m) and (targets,)."""
+    """Return B = c'(C + nugget·I)⁻¹ and F = 1 + nugget - Bc, with shapes (targets, m) and (targets,).
+
+    A graph that is solved often gives its `fixed_width`.
+    """
     weights, variances = out or (np.empty(where.neighbors.shape), np.empty(len(where.targets)))
     table = correlation.kernel.table(correlation.shape)
     axes = where.sources.shape[1]
     metric = *correlation.metric(), *correlation.further_rates(axes), *[0.0] * (4 - axes)
-    width = fixed_width(where.neighbors) if where.sources is where.targets else ()  # only a graph is solved often
     _weights(*where, metric, table, correlation.diagonal, weights, variances, size(axes), width)
     return weights, variances
 

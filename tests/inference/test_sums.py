@@ -23,6 +23,17 @@ def test_kriging_reads_the_right_rows_however_the_neighbours_change(draws, nodes
     np.testing.assert_allclose(found[1], np.maximum(variances.T @ shares[1], 0), atol=1e-5)
 
 
+def test_each_conditional_draw_is_a_neighbour_of_later_ones():
+    rng, n, draws = np.random.default_rng(0), 30, 40
+    neighbors = np.array([rng.choice(5 + i, 4, replace=False) for i in range(n)], np.uint32)
+    weights, variances, exact = rng.random((1, n, 4), "f") / 2, rng.random((1, n), "f"), rng.random((5 + n, draws), "f")
+    values, drawn, ones = exact[:5].copy(), exact[5:].copy(), np.ones((1, draws), "f")
+    krige(neighbors, weights, variances, ones, ones, values, drawn, drawn, drawn[:0])
+    for i in range(n):
+        exact[5 + i] = weights[0, i] @ exact[neighbors[i]] + np.sqrt(variances[0, i]) * exact[5 + i]
+    np.testing.assert_allclose(drawn, exact[5:], rtol=1e-5)
+
+
 @pytest.mark.parametrize("draws", [7, 64, 75])
 @pytest.mark.parametrize("columns", [0, 2])
 def test_linear_sums_read_only_the_factors_in_use(draws, columns):

@@ -8,7 +8,7 @@ import numpy as np
 
 from geonngp._types import Array, Rng
 from geonngp.inference.kriging._reference import Reference
-from geonngp.inference.kriging._sums import extend, krige
+from geonngp.inference.kriging._sums import krige
 from geonngp.nngp._graph import build_graph
 from geonngp.nngp._kernels import Correlation, Kernel
 from geonngp.nngp._precision import nngp_precision
@@ -157,7 +157,7 @@ class Factor:
         values, old = self._stores
         extra = np.concatenate([old, noise])
         fractions = self.interpolation.weights, self.interpolation.variances
-        extend(where.neighbors, *self._node_weights(where), *fractions, values, extra, len(old))
+        krige(where.neighbors, *self._node_weights(where), *fractions, values, extra, extra[len(old) :], extra[:0])
         return extra[len(old) :]
 
     def _unseen(self, points: Array, noise: Array) -> Array:

@@ -4,7 +4,7 @@ import numpy as np
 
 from geonngp._types import Array
 from geonngp.nngp._jit import compiled, inlined
-from geonngp.nngp._simd import LINE, Size, Vector, at, decay, load, maximum, size, splat, store
+from geonngp.nngp._simd import LINE, Size, Vector, at, decay, load, maximum, size, splat, sqrt, store
 
 _WIDTH = 32
 _LANES = size(_WIDTH)
@@ -23,7 +23,11 @@ def krige(
     means_out: Array,
     variances_out: Array,
 ) -> None:
-    """Compute mean[d] = Σ_k share[k, d] Σ_j B[k, j] v[N_j, d], with the draws d across SIMD lanes."""
+    """Compute mean[d] = Σ_k share[k, d] Σ_j B[k, j] v[N_j, d], with the draws d across SIMD lanes.
+
+    Without ``variances_out``, the white noise in ``means_out`` becomes conditional draws instead. Those may be the last
+    rows of ``extra``, and so the neighbours of later targets.
+    """
     (nodes, n, m), draws, sites = weights.shape, values.shape[1], len(values)
     stride = -(-draws // _WIDTH) * _WIDTH
     apart = stride + LINE // 4  # an odd number of cache lines, or the rows would all compete for the same few
@@ -52,8 +56,12 @@ def krige(
                 variance += at(variances, k * n + i) * load(fractions, (nodes + k) * stride + d, _LANES)
             store(out, d, mean)
             store(out, stride + d, maximum(variance, 0.0))
-        _copy(out, 0, means_out, i, draws)
-        _copy(out, 1, variances_out, i, draws)
+        if len(variances_out):
+            _copy(out, 0, means_out, i, draws)
+            _copy(out, 1, variances_out, i, draws)
+        else:
+            for d in range(draws):
+                store(means_out, i * draws + d, at(out, d) + sqrt(at(out, stride + d)) * at(means_out, i * draws + d))
 
 
 @inlined
@@ -95,27 +103,6 @@ def _copy(source: Array, row: int, target: Array, target_row: int, count: int) -
     for d in range(0, count, _WIDTH):
         d = min(d, count - _WIDTH)  # the last vector overlaps the one before
         store(target, target_start + d, load(source, start + d, _LANES))
-
-
-@compiled
-def extend(
-    neighbors: Array,
-    weights: Array,
-    variances: Array,
-    weight_fractions: Array,
-    variance_fractions: Array,
-    values: Array,
-    extra: Array,
-    first: int,
-) -> None:
-    """Turn the white noise in the rows of ``extra``, from ``first`` on, into conditional draws."""
-    draws = values.shape[1]
-    mean, variance = np.empty((1, draws), np.float32), np.empty((1, draws), np.float32)
-    for i in range(len(neighbors)):
-        own = weights[:, i : i + 1].copy(), variances[:, i : i + 1].copy()
-        krige(neighbors[i : i + 1], own[0], own[1], weight_fractions, variance_fractions, values, extra, mean, variance)
-        for d in range(draws):
-            extra[first + i, d] = mean[0, d] + np.sqrt(variance[0, d]) * extra[first + i, d]
 
 
 def lanes_for(draws: int) -> Size:

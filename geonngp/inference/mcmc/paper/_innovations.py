@@ -9,12 +9,12 @@ from geonngp.nngp._graph import Graph
 from geonngp.nngp._jit import compiled, inlined
 from geonngp.nngp._kernels import Correlation
 from geonngp.nngp._simd import at, store
-from geonngp.nngp._weights import neighbor_weights
+from geonngp.nngp._weights import fixed_width, neighbor_weights
 
 
 def root_rows(graph: Graph, correlation: Correlation, sd: float) -> Array:
     """Return the rows of F^(-1/2)(I-B)/σ, as (sites, m + 1) with the diagonal last."""
-    weights, variances = neighbor_weights(graph.neighborhood, correlation)
+    weights, variances = neighbor_weights(graph.neighborhood, correlation, width=fixed_width(graph.neighbors))
     return np.column_stack([-weights, np.ones(len(graph))]) / (sd * np.sqrt(variances))[:, None]
 
 
