@@ -3,6 +3,7 @@
 import pickle
 
 import numpy as np
+import oracles
 import pandas as pd
 import pytest
 import shapely
@@ -10,6 +11,8 @@ from helpers import SOUTH, WEST, make_plots, quick
 from scipy import stats
 
 import geonngp as gn
+from geonngp.inference.kriging._kriging import Linear
+from geonngp.inference.kriging._summary import pooled_moments
 from geonngp.inference.stack._distributions import Support, Tabulated
 from geonngp.inference.stack._forest import grow_forest
 from geonngp.inference.stack._members import SCORES
@@ -60,11 +63,37 @@ def test_a_forests_quantiles_are_those_of_its_weights():
     columns, levels = rng.random((200, 3)), np.array([0.013, 0.2511, 0.503, 0.977])
     values = np.where(columns[:, 0] > 0.3, columns[:, 1] + rng.random(200), 0)
     forest = grow_forest(columns, values, np.arange(200)[:, None], 20, 5, [0])
-    (means, quantiles, ends), weights = forest.predict(columns[:30], levels), forest.weights(columns[:30]).toarray()
+    new = np.vstack([columns[:30], rng.random((270, 3))])  # several blocks, and a part of one
+    (means, quantiles, ends), weights = forest.predict(new, levels), forest.weights(new).toarray()
     np.testing.assert_allclose([means, ends[:, 0]], [weights @ values, weights @ (values == 0)], atol=1e-5)
     exact = [np.quantile(values, levels, weights=each, method="inverted_cdf") for each in weights]
     np.testing.assert_allclose(quantiles, exact)
-    assert np.corrcoef(means, values[:30])[0, 1] > 0.8
+    assert np.corrcoef(means[:30], values[:30])[0, 1] > 0.8
+    for row, own in zip(new[::7].astype(np.float32), weights[::7]):
+        plain = np.zeros(200)
+        for node in forest.roots:
+            while forest.feature[node] >= 0:
+                node = node + 1 if row[forest.feature[node]] <= forest.threshold[node] else forest.right[node]
+            members = forest.members[slice(*forest.starts[forest.right[node] :][:2])]
+            plain[members] += 1 / (20 * len(members))
+        np.testing.assert_allclose(own, plain)
+
+
+def test_a_layer_is_the_same_whichever_others_are_asked_for(catch):
+    alone, every = (catch.predict(TEST, layers=each, quantiles=[0.3]) for each in (["upper"], ["upper", "mean"]))
+    np.testing.assert_array_equal(alone[["upper", "q30"]], every[["upper", "q30"]])
+
+
+def test_rough_kriging_keeps_the_moments_over_all_draws():
+    options = {"crs": "planar", "anisotropic": True, "auto": False, "seed": 1}
+    kriging = gn.fit("response ~ 1", oracles.simulate(150, 0), **options)._bayesian.surfaces().at(0)
+    points, ones = np.random.default_rng(0).random((200, 2)), np.ones((200, 1))
+    (mean, sd), (rough_mean, rough_sd) = (
+        pooled_moments(*next(each.walk(points, [Linear(ones, ones, np.zeros(200))]))[2:], np.empty((0, 0))).T
+        for each in (kriging, kriging.roughly())
+    )
+    assert len(kriging.factors[0].rough.nodes) < len(kriging.factors[0].interpolation.nodes) / 3
+    assert np.sqrt(np.mean(((rough_mean - mean) / sd) ** 2)) < 0.04 and np.std(rough_sd / sd) < 0.02
 
 
 def test_a_table_of_a_lognormal_has_its_probabilities_and_its_conditional_means():

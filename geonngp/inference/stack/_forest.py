@@ -23,7 +23,7 @@ _GRAIN = 2**12  # steps in an sd: sums of these are exact, so rounding cannot de
 _BINS = 512  # of the values' ranks, in which a distribution is counted up
 _WIDTH = 64  # places in a block
 _LANES, _EVERY_LANE = size(_WIDTH), -1
-_BLOCKS = 4  # whose masses are held at once
+_HELD = 4 * _WIDTH  # places, whose masses stay in cache
 
 
 class _Visits(NamedTuple):
@@ -152,22 +152,21 @@ class QuantileForest:
         return visits
 
     def _masses(self, columns: Array, bins: Array, count: int) -> Iterator[tuple[slice, Array]]:
-        """Yield runs of blocks, with the masses of so many bins as (blocks, bins, lanes)."""
-        blocks = _in_blocks(columns)
-        for run in (slice(start, start + _BLOCKS) for start in range(0, len(blocks), _BLOCKS)):
-            masses = np.empty((len(blocks[run]), count, _WIDTH), np.float32)
-            _add_masses(*self._visits(blocks[run]), self.starts, bins, len(self.roots), masses)
-            yield run, masses
+        """Yield runs of rows, with the masses of so many bins as (blocks, bins, lanes). The last is padded."""
+        for rows in (slice(start, start + _HELD) for start in range(0, len(columns), _HELD)):
+            blocks = _in_blocks(columns[rows])
+            masses = np.empty((len(blocks), count, _WIDTH), np.float32)
+            _add_masses(*self._visits(blocks), self.starts, bins, len(self.roots), masses)
+            yield rows, masses
 
     def predict(self, columns: Array, levels: Array) -> tuple[Array, Array, Array]:
         """Return the means, the quantiles at rising levels as (rows, levels), and the masses at the two ends."""
-        (bins, values), shape = self._bins, (-(-len(columns) // _WIDTH), _WIDTH)
-        means, quantiles, ends = np.empty((*shape, 1)), np.empty((*shape, len(levels))), np.empty((*shape, 2))
-        for run, masses in self._masses(columns, bins, len(values)):
-            _invert(masses, values, levels.astype(np.float32), means[run].reshape(-1, _WIDTH), quantiles[run])
-            ends[run] = masses[:, [0, -1]].transpose(0, 2, 1)
-        means, quantiles, ends = (each.reshape(-1, each.shape[2])[: len(columns)] for each in (means, quantiles, ends))
-        return means[:, 0], quantiles, ends
+        (bins, values), blocks = self._bins, -(-len(columns) // _WIDTH)
+        means, quantiles, ends = (np.empty((blocks * _WIDTH, width)) for width in (1, len(levels), 2))
+        for rows, masses in self._masses(columns, bins, len(values)):
+            _invert(masses, values, levels.astype(np.float32), means[rows].reshape(-1, _WIDTH), quantiles[rows])
+            ends[rows] = masses[:, [0, -1]].transpose(0, 2, 1).reshape(-1, 2)
+        return means[: len(columns), 0], quantiles[: len(columns)], ends[: len(columns)]
 
     @cached_property
     def _classes(self) -> Array:

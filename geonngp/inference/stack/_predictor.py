@@ -53,6 +53,7 @@ _MANY_ZEROS = 10
 _LEAST_PROBABILITY = 1e-9
 _MOST_SIGNAL = 0.98  # of a score's variance
 TREE_ERROR = 2.0  # times a forest's sampling variance, for a bias that is about as large
+_MEDIAN = len(SCORES) // 2
 _SD = np.abs(np.abs(SCORES) - 1).argsort()[:2]  # the columns of a table that lie one sd to either side
 
 
@@ -109,15 +110,16 @@ class StackedPredictor(Predictor):
     ) -> _Places:
         """Average the members, at places that lie so many spans ``beyond`` the fitted covariates.
 
-        Only the columns of the table in ``levels`` are filled. The median's must be among them.
+        Of the table, only the columns in ``levels`` and a few more are filled.
         """
         weights, kriged = self.stack.weights.at(spatial), Kriged(*spatial[:, KRIGED].T)
+        levels = np.union1d(levels, [_MEDIAN, *_SD])
         forecast = members.predict(plain, spatial, levels).averaged(weights)
         if members.presences:
             means = np.clip(forecast.means, _LEAST_PROBABILITY, 1 - _LEAST_PROBABILITY)
             return _Places(Probability(means, kriged.signal), plain, kriged.signal, 1 - weights[0])
         values, (low, high, _) = members.forests[-1].values, self._support
-        table, median = np.full((len(plain), len(SCORES)), np.nan), forecast.quantiles[:, levels == len(SCORES) // 2]
+        table, median = np.full((len(plain), len(SCORES)), np.nan), forecast.quantiles[:, levels == _MEDIAN]
         table[:, levels] = members.widened(forecast.quantiles, median[:, 0], np.broadcast_to(beyond, len(plain)))
         atoms = forecast.ends * np.isclose([values.min(), values.max()], [low, high], 1e-9, 1e-12 * np.ptp(values))
         # What the forests explain is taken to come out of the process's noise, so its uncertainty counts in full.
@@ -163,7 +165,7 @@ class StackedPredictor(Predictor):
         wanted, known = {name: each.statistic for name, each in own.items()}, np.flatnonzero(targets.known(0))
         levels = quantile_levels(wanted.values(), level)
         quantiles_alone = estimand.target == "observation" and set(wanted.values()) <= {"ci_width", *levels}
-        columns = np.union1d(columns_for(np.array([*levels.values()])), len(SCORES) // 2)
+        columns = columns_for(np.array([*levels.values()]))
         for rows in batches(known[build_tree(targets.points[known]).order], _CHUNK) if own and len(known) else ():
             some = targets.take(rows)  # a compact patch, whose places take like ways down the trees
             whole = (
