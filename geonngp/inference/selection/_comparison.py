@@ -172,7 +172,7 @@ class Selection:
                 self._row_of[id(trial)] = self.rows[-1]
         return trials
 
-    def gain(self, trial: Trial, cost: float = 1.0) -> Gain:
+    def gain(self, trial: Trial, cost: float = 1.0, errors: float = 0.0) -> Gain:
         """Compare a trial with the best.
 
         θ was found with the held-out rows too, which flatters a model by about one row's worth per parameter.
@@ -191,7 +191,7 @@ class Selection:
         by_logs = (
             fraction > 0
             and _measure(trial) == _measure(best)
-            and logs - optimism > max(_ERRORS_IN_LOGS * log_error, cost * _WORTH_IN_LOGS)
+            and logs - optimism > max(max(_ERRORS_IN_LOGS, errors) * log_error, cost * _WORTH_IN_LOGS)
         )
         same_trend = trend_of(trial.options) == trend_of(best.options) and trial.options.trend == best.options.trend
         likelier = same_trend and trial.log_likelihood - best.log_likelihood > max(
@@ -199,7 +199,9 @@ class Selection:
         )
         return Gain(
             fraction,
-            fraction - optimism > max(_ERRORS * error, cost * _WORTH) or by_logs or (fraction > 0 and likelier),
+            fraction - optimism > max(max(_ERRORS, errors) * error, cost * _WORTH)
+            or by_logs
+            or (fraction > 0 and likelier),
         )
 
     def take(self, trial: Trial) -> None:
@@ -216,7 +218,7 @@ class Selection:
         moves, taken = list(moves), list[str]()
         trials = self.score(step, [(move.words, move.apply(self.best.options)) for move in moves])
         ranked = sorted(
-            zip(map(self.gain, trials, (move.cost for move in moves)), moves, trials),
+            ((self.gain(trial, move.cost, move.errors), move, trial) for move, trial in zip(moves, trials)),
             key=lambda each: -each[0].fraction,
         )
         for gain, move, trial in (
@@ -224,7 +226,7 @@ class Selection:
         ):
             if taken:
                 (trial,) = self.score(step, [(f"also {move.words}", move.apply(self.best.options))])
-                gain = self.gain(trial, move.cost)
+                gain = self.gain(trial, move.cost, move.errors)
             if gain.clear:
                 self.take(trial)
                 taken.append(f"{move.words} ({gain.fraction:.1%} less error)")

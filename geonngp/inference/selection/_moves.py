@@ -22,7 +22,9 @@ _DEGREE, _CURVED = 4, 8.0  # of the polynomial that looks for a bend, and the ch
 # Outside the Gaussian family, each curve slows a fit by about as much as the rest takes. And there, with many rows, the
 # chains are slow to learn a curve's wiggliness, while the data can carry a few bends without it.
 _CURVE_COST, _FIXED_CURVES_FROM = 2.0, 3000
-_FORESTS_GAIN = 10.0  # times the usual gain, so 3%: the stack's forests learn a curve that is worth less
+# The stack's forests learn a curve that is worth less than this many times the usual gain, so 3%. And one whose gain is
+# within two standard errors makes the stack no better on average.
+_FORESTS_GAIN, _FORESTS_ERRORS = 10.0, 2.0
 
 
 def _outside(text: str, mark: str) -> list[int]:
@@ -77,6 +79,7 @@ class Move(NamedTuple):
     words: str
     apply: Callable[[Options], Options]
     cost: float = 1.0  # how many times the usual gain it must bring, as it slows the fit
+    errors: float = 0.0  # the least standard errors of that gain, if more than usual
 
 
 def _adding(words: str, terms: list[str], without: Sequence[str] = ()) -> Move:
@@ -112,7 +115,8 @@ def trend_moves(options: Options, data: Dataset, family: Family, rows: int, stac
     if curved := _curved(data, family, straight):
         shape = "s({})" if family.gaussian or rows < _FIXED_CURVES_FROM else "cr({}, df=4)"
         curves = _adding(f"a curve in {', '.join(curved)}", [shape.format(written(name)) for name in curved], curved)
-        yield curves._replace(cost=max(1 if family.gaussian else _CURVE_COST * len(curved), _FORESTS_GAIN * stack))
+        cost = max(1 if family.gaussian else _CURVE_COST * len(curved), _FORESTS_GAIN * stack)
+        yield curves._replace(cost=cost, errors=_FORESTS_ERRORS * stack)
     if not stack and len(names) > 1 and not formula.forest_count:
         inputs = [
             f"C({written(name)})" if name in formula.declared_classes else written(name)
