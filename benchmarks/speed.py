@@ -20,6 +20,7 @@ class Race(NamedTuple):
     varying: tuple[str, ...] = ()  # beside the intercept
 
 
+_DEFAULT_DRAWS, _AIMED_ESS = 500, 420
 _DAY = pd.Timedelta(days=1)
 _FAMILIES = {"hemlock": ("binomial", "bernoulli_logit"), "simulated": ("poisson", "poisson")}  # ours, and GPBoost's
 _GAUSSIAN = ("gaussian", "gaussian")
@@ -86,12 +87,18 @@ def our_call(table: pd.DataFrame, race: Race, threads: int) -> dict[str, Any]:
 
 def _our_seconds(table: pd.DataFrame, race: Race, threads: int, seed: int) -> dict[str, float]:
     if not seed:  # only to compile, for which so many rows take the same kernels as all
-        return measure(**our_call(table[: 2 * MANY_SITES], race, threads), draws=8)[1]
-    return until_converged(**our_call(table, race, threads), seed=seed)
+        return measure(**our_call(table[: 2 * MANY_SITES], race, threads), draws=8)[1] | {"short": np.nan}
+    default = until_converged(**our_call(table, race, threads), seed=seed)
+    if (draws := round(_DEFAULT_DRAWS * _AIMED_ESS / default["ess"])) >= _DEFAULT_DRAWS:
+        return default | {"short": default["seconds"]}
+    return default | {"short": until_converged(**our_call(table, race, threads), seed=seed, draws=draws)["seconds"]}
 
 
 def races(options: Namespace) -> dict[str, Any]:
-    """The two take turns, once for each seed. Each side runs briefly first, so that neither compiles or loads."""
+    """The two take turns, once for each seed. Each side runs briefly first, so that neither compiles or loads.
+
+    Where the default run has effective draws to spare, a short one follows, with draws= set to give about 400.
+    """
     results: dict[str, Any] = {}
     for name in chosen(options, RACES):
         race, table, runs = RACES[name], table_of(RACES[name]), []
@@ -105,13 +112,15 @@ def races(options: Namespace) -> dict[str, Any]:
                     ours["seconds"],
                     _gpboost_seconds(table if seed else table[:300], race, options.threads, seed),
                     ours["ess"],
+                    ours["short"],
                 ]
             )
-        ours, rival, ess = np.array(runs[1:]).T
+        ours, rival, ess, short = np.array(runs[1:]).T
         results[name] = {
             "seconds": np.median(ours),
             "GPBoost's": np.median(rival),
             "ratio": np.median(ours / rival),
+            "ratio of the short run": np.median(short / rival),
             "least": (ours / rival).min(),
             "most": (ours / rival).max(),
             "least ess": ess.min(),

@@ -21,8 +21,8 @@ from geonngp.nngp._weights import MANY_SITES, fixed_width, neighbor_weights
 
 _SPACING = 0.1  # in log φ: the cubic's error is then about that of single precision
 _FEWEST_SITES = 100  # with fewer, solving costs no more than these calls
-_CACHED_BYTES = 256e6
-_NODES_EACH = (24, 128)  # per factor: the fewest that must fit, which span a factor of 10 in φ, and the most kept
+_CACHED_BYTES = 1.1e9  # at most: only the points that θ comes near are made
+_NODES_EACH = (16, 128)  # per factor: the fewest that must fit, which span a factor of 4 in φ, and the most kept
 _LANES = 8
 
 
