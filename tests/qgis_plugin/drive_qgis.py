@@ -85,6 +85,18 @@ project.addMapLayers([bare, mask])
 own = {"MAPS": f"{out}/own", "RASTERS": [bare.id()], "MASK": mask.id(), "LAYERS": "median"}
 seen["own"] = str(attempt("map", own, core.QgsProcessingFeedback()))
 
+
+class UntilCompiling(core.QgsProcessingFeedback):
+    def setProgressText(self, text):
+        if text.startswith("Compiling"):
+            seen["compiling"] = text
+            self.cancel()
+
+
+os.environ["NUMBA_CACHE_DIR"] = f"{out}/nothing compiled"
+attempt("map", {"MAPS": f"{out}/first"}, UntilCompiling())
+del os.environ["NUMBA_CACHE_DIR"]
+
 subprocess.Popen.terminate = subprocess.Popen.kill  # as on Windows, where the process cannot clear up
 cancelling = core.QgsProcessingFeedback()
 

@@ -126,6 +126,7 @@ def test_selections_styles_progress_cancel_and_the_setting(qgis, data, tmp_path)
     assert seen["progress"][-1] == 100
     assert (seen["cancelled"], (tmp_path / "never").exists()) == ("Cancelled.", False)
     assert seen["setting"]
+    assert "can take a minute" in seen["compiling"]
     with rasterio.open(tmp_path / "own/median.tif") as own, rasterio.open(tmp_path / "maps/median.tif") as plain:
         shown, usual = own.read(1, masked=True), plain.read(1, masked=True)
     assert 0.2 < shown.count() / usual.count() < 0.8, seen["own"]
