@@ -30,6 +30,7 @@ from geonngp.predict._query import Query, legend_of, ramp_of
 from geonngp.predict._slices import Slices
 
 _LARGEST_TILE = 2048
+_LEAST_TILES = 32  # so that the threads end together
 _EMPTY = "No pixel of the map has data. Check that its bounds, the mask and the rasters overlap."
 
 
@@ -121,7 +122,8 @@ class Mapper:
     def _tile_size(self, size: int | None) -> int:
         if size is not None:
             return whole(size, "tile_size", 1, _LARGEST_TILE)
-        return BLOCK if self.grid.tile_count(BLOCK) * len(self._bands) >= 32 else BLOCK // 4
+        enough = (each for each in (BLOCK, BLOCK // 2) if self.grid.tile_count(each) * len(self._bands) >= _LEAST_TILES)
+        return next(enough, BLOCK // 4)
 
     def dataset(
         self, chunks: Any, size: int | None, threads: int | None, scheduler: Any, progress: bool | None

@@ -13,7 +13,7 @@ from geonngp.model.families._predictive import Linked, Predictive, Simulator
 from geonngp.model.families._quantiles import sorted_quantiles
 from geonngp.model.transforms._fixed import LARGEST_LOG_MEAN
 from geonngp.nngp._jit import compiled
-from geonngp.nngp._simd import at, store
+from geonngp.nngp._simd import at, maximum, minimum, store
 
 _REPLICATES = 2000  # in all: a 95% limit is then within about a twentieth of a standard deviation
 _CHUNK = 32  # points, whose replicates stay in cache
@@ -49,22 +49,27 @@ def _interpolate(
     comes at a place that differs from one replicate to the next, so that it is right on average.
     """
     missing, (points, draws), count = np.zeros(len(rows), np.bool_), means.shape, scores.size
-    for i in range(points):
+    places, lows, highs, curves = np.empty(count), np.zeros(count), np.zeros(count), np.zeros(count)
+    for i in range(points):  # in three passes, so that the first and the last are vectorised
         for first in range(0, count, draws):
             for draw in range(draws):
-                j = first + draw
-                eta = at(means, i * draws + draw) + at(sds, i * draws + draw) * at(scores, j)
-                place = (min(max(eta, -LARGEST_LOG_MEAN), LARGEST_LOG_MEAN) + LARGEST_LOG_MEAN) * (1 / _STEP)
-                node = int(place) if place > 0 else 0
-                below, above, part = at(rows, node), at(rows, node + 1), place - node
-                if min(below, above) < 0:
-                    missing[node] = missing[node + 1] = True
-                    continue
-                low, high, turn = at(table, below * count + j), at(table, above * count + j), at(turns, j)
-                if not whole and ((low == 0) | (high == top)):
-                    part = 1.0 if part > turn else 0.0
-                value = low + part * (1 + at(bends, node) * (part - 1)) * (high - low)
-                store(out, i * count + j, np.floor(value + turn) if whole else value)
+                eta = at(means, i * draws + draw) + at(sds, i * draws + draw) * at(scores, first + draw)
+                eta = minimum(maximum(eta, -LARGEST_LOG_MEAN), LARGEST_LOG_MEAN)
+                store(places, first + draw, (eta + LARGEST_LOG_MEAN) * (1 / _STEP))
+        for j in range(count):
+            node = int(at(places, j))
+            below, above = at(rows, node), at(rows, node + 1)
+            if below | above < 0:
+                missing[node] = missing[node + 1] = True
+                continue
+            store(lows, j, at(table, below * count + j))
+            store(highs, j, at(table, above * count + j))
+            store(curves, j, at(bends, node))
+        for j in range(count):
+            low, high, turn, part = at(lows, j), at(highs, j), at(turns, j), at(places, j) - np.floor(at(places, j))
+            part = (1.0 if part > turn else 0.0) if ((low == 0) | (high == top)) > whole else part
+            value = low + part * (1 + at(curves, j) * (part - 1)) * (high - low)
+            store(out, i * count + j, np.floor(value + turn) if whole else value)
     return missing
 
 
