@@ -79,6 +79,17 @@ def test_a_forests_quantiles_are_those_of_its_weights():
         np.testing.assert_allclose(own, plain)
 
 
+@pytest.mark.parametrize(("level", "outlier"), [(0, -1e7), (0, 1e7), (1e9, 0), (-1e9, 0)])
+def test_a_forests_mean_keeps_its_digits_beside_an_outlier_or_a_large_level(level, outlier):
+    columns = np.sort(np.random.default_rng(0).random((200, 1)), axis=0)
+    values = level + columns[:, 0] + outlier * (np.arange(200) == 0)
+    forest = grow_forest(columns, values, np.arange(200)[:, None], 20, 5, [0])
+    exact = forest.weights(columns) @ values
+    near = np.abs(exact - level) < 2
+    np.testing.assert_allclose(forest.predict(columns, np.empty(0))[0][near] - exact[near], 0, atol=1e-4)
+    assert near.sum() > 100
+
+
 def test_a_layer_is_the_same_whichever_others_are_asked_for(catch):
     alone, every = (catch.predict(TEST, layers=each, quantiles=[0.3]) for each in (["upper"], ["upper", "mean"]))
     np.testing.assert_array_equal(alone[["upper", "q30"]], every[["upper", "q30"]])

@@ -43,10 +43,8 @@ def pooled(mixture: Mixture) -> Kriged:
     """Reduce a distribution to two moments. For presences, the location is the probability."""
     family, parts = mixture.observed.family, []
     for _, rows, theta, means, variances in mixture.walk(mixture.observed):
-        mean, sd = pooled_moments(np.ascontiguousarray(means), np.ascontiguousarray(variances), np.empty((0, 0))).T[
-            ..., None
-        ]
-        variance = sd**2
+        moments = pooled_moments(np.ascontiguousarray(means), np.ascontiguousarray(variances), np.empty((0, 0)))
+        mean, variance = moments[:, :1], moments[:, 1:] ** 2
         theta = {name: values.mean(axis=-1, keepdims=True) for name, values in theta.items()}
         if family.additive:
             total = variance + theta["noise"]

@@ -92,17 +92,18 @@ def _invert(masses: Array, values: Array, levels: Array, means: Array, quantiles
     """
     sums, kept, ranks = np.empty((_BINS + 1, _WIDTH), np.float32), np.empty(_BINS + 1), np.empty(_WIDTH, np.float32)
     zero, span = splat(np.float32(0), _LANES), max(values[-1] - values[0], 1e-300)
+    origin = min(max(values[0], 0.0), values[-1])  # from which single precision loses least
     for block in range(len(masses)):
         running, mean, count, first = zero, zero, 0, 0
         for k in range(len(values)):
             mass = load(masses, (block * len(values) + k) * _WIDTH, _LANES)
-            running, mean = running + mass, mean + mass * ((at(values, k) - values[0]) * (1 / span))
+            running, mean = running + mass, mean + mass * ((at(values, k) - origin) * (1 / span))
             store(sums, count * _WIDTH, running)
             store(kept, count, at(values, k))
             count += at_most(mass, 0.0) != _EVERY_LANE
         store(ranks, 0, mean)
         for lane in range(_WIDTH):
-            means[block, lane] = values[0] + span * ranks[lane]
+            means[block, lane] = origin + span * ranks[lane]
         for level in range(len(levels)):
             limit = at(levels, level)
             while first < count - 1 and at_most(load(sums, first * _WIDTH, _LANES), limit) == _EVERY_LANE:
