@@ -18,11 +18,12 @@ from geonngp.inference._surfaces import Surfaces
 from geonngp.model.families._tweedie import Tweedie
 
 _ROWS, _DRAWS, _NEIGHBORS = 20_000, 100, 15
+_CLEARLY = 2.0  # standard errors: half of all true models would gain a little by chance
 _BEYOND = 20.0  # above the largest value, in its logarithm: a ceiling there cuts off nothing
 
 
 def with_ceiling(posterior: Posterior) -> Posterior:
-    """Set the ceiling at which plots that are left out add up to their total, if they are then predicted better."""
+    """Set the ceiling at which plots that are left out add up to their total, if that clearly predicts them better."""
     if not isinstance(posterior.model.families[0], Tweedie) or not posterior.data.design.varying:
         return posterior
     some = posterior.data.some_rows(_ROWS, 10)
@@ -35,13 +36,12 @@ def with_ceiling(posterior: Posterior) -> Posterior:
     def excess(ceiling: float) -> float:
         return logsumexp(log_predicted(ceiling)) - np.log(rows.response.sum())
 
-    def deviance(ceiling: float) -> float:
-        """Return the Poisson deviance, which weighs errors as a total does."""
-        return np.sum(np.exp(logs := log_predicted(ceiling)) - rows.response * logs)
-
     lowest = np.log(rows.response.sum()) - logsumexp(rows.offset) - 1
     highest = np.log(np.max(rows.response * np.exp(-rows.offset))) + _BEYOND
-    if not excess(highest) > 0 or deviance(ceiling := brentq(excess, lowest, highest, xtol=1e-3)) >= deviance(highest):
+    if not excess(highest) > 0:
+        return posterior
+    ceiling = brentq(excess, lowest, highest, xtol=1e-3)
+    if not _clearly_better(log_predicted(ceiling), log_predicted(highest), rows.response):
         return posterior
     posterior.data.notes.append(
         f"The expected {posterior.data.design.outcomes[0]!r} is held under {np.exp(ceiling):.4g}"
@@ -49,6 +49,15 @@ def with_ceiling(posterior: Posterior) -> Posterior:
         f"to {np.exp(excess(highest)):.3g} times their total. Single values can be larger."
     )
     return replace(posterior, ceiling=ceiling)
+
+
+def _clearly_better(logs: Array, others: Array, observed: Array) -> bool:
+    """Compare the logarithms of two predictions by the Poisson deviance, which weighs errors as a total does.
+
+    Only the observed values are random, so one wild prediction adds to the gain and hardly to its standard error.
+    """
+    gain = np.sum(np.exp(others) - np.exp(logs) - observed * (others - logs))
+    return bool(gain > _CLEARLY * np.linalg.norm((observed - np.exp(logs)) * (others - logs)))
 
 
 def _left_out(posterior: Posterior, rows: Array) -> Array:

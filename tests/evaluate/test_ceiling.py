@@ -7,7 +7,7 @@ import shapely
 from scipy.special import ndtri
 
 import geonngp as gn
-from geonngp.inference._ceiling import log_mean_below
+from geonngp.inference._ceiling import _clearly_better, log_mean_below
 from geonngp.model.transforms._moments import normal_below
 
 pytestmark = pytest.mark.filterwarnings("ignore::geonngp.ConvergenceWarning")
@@ -51,3 +51,18 @@ def test_maps_and_totals_agree_with_the_plots_whatever_the_effort_and_after_savi
     assert [area, mapped] == pytest.approx([table["catch"].mean() / effort] * 2, rel=0.1)
     assert "is held under" in " ".join(loaded.notes)
     assert fit.predict(table[:5]).equals(loaded.predict(table[:5]))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_surface_that_is_truly_normal_gets_no_ceiling(seed):
+    rng = np.random.default_rng(seed)
+    table = pd.DataFrame(rng.random((150, 2)), columns=["x", "y"])
+    mean = np.exp(1 + 1.5 * gn.NNGP(table.to_numpy(), phi=10).simulate(seed=seed))
+    table["catch"] = rng.gamma(1.5 * rng.poisson(mean**0.6 / 1.2), 0.8 * mean**0.4)  # a power of 1.4
+    fit = gn.fit("catch ~ 1", table, family="tweedie", crs="planar", draws=100, chains=1, seed=1)
+    assert "is held under" not in " ".join(fit.notes)
+
+
+def test_one_wild_prediction_is_enough_for_a_ceiling():
+    observed, sane = np.random.default_rng(0).exponential(size=200), np.zeros(200)
+    assert _clearly_better(sane, np.append(np.log(1000), sane[1:]), observed)
