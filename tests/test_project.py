@@ -31,7 +31,7 @@ def without_numbers(page):
     return re.sub(r"-?\d[\d,.]*(e[-+]\d+)?", "0", page).split()
 
 
-QUICK = ("README", "jobs", "large-maps", "maps", "qgis")  # the others have many whole fits
+QUICK = ("README", "large-maps", "maps", "qgis")  # the others have many whole fits
 
 
 @pytest.mark.parametrize(

@@ -40,7 +40,10 @@ def test_a_polygon_that_is_mapped_in_part_has_only_a_mapped_total(svc, tmp_path)
     assert found["mapped_total"] == pytest.approx(0.4 * 10_000 * found["mean"])
 
 
-@pytest.mark.parametrize(("left", "family"), [("log1p(z)", None), ("log(z + 0.1)", None), ("z", "student_t")])
+@pytest.mark.parametrize(
+    ("left", "family"),
+    [("log1p(z)", None), ("log(z + 0.1)", None), pytest.param("z", "student_t", marks=pytest.mark.slow)],
+)
 def test_means_and_totals_agree_with_the_plots_where_the_model_would_not(left, family, tmp_path):
     plots, rng = landscape(300)
     hot = 100 + 5 * plots["field"] + rng.normal(size=300) + 900 * (rng.random(300) < 0.05)

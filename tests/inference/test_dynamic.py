@@ -28,7 +28,7 @@ def network(count=6):
 FORMS = [("autoregressive", 6), ("autoregressive", 7), ("random_walk", 6)]
 
 
-@pytest.mark.parametrize(("form", "count"), FORMS)
+@pytest.mark.parametrize(("form", "count"), [FORMS[0], pytest.param(*FORMS[1], marks=pytest.mark.slow), FORMS[2]])
 def test_with_known_parameters_each_form_is_the_kalman_smoother(form, count):
     points, table, seen = network(count)
     known = {"beta": gn.Normal(0.0, 2.0), "tau2": gn.Fixed(0.3), "drift": [gn.Fixed(0.2), gn.Fixed(0.05)]}
@@ -83,9 +83,8 @@ def test_with_known_parameters_each_form_is_the_kalman_smoother(form, count):
     np.testing.assert_allclose(np.cov(joint.T), H @ covariance @ H.T, atol=0.15 * variance[-SITES:].max())
 
 
-@pytest.mark.parametrize(
-    ("form", "periods"), [*(pytest.param(*each, marks=pytest.mark.slow) for each in FORMS[:2]), FORMS[2]]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize(("form", "periods"), FORMS)
 def test_the_nugget_and_the_innovations_are_those_of_a_dense_posterior(form, periods):
     points, table, seen = network(periods)
     table, rng = table[seen], np.random.default_rng(1)

@@ -34,7 +34,7 @@ def share_of_long_ranges(table):
     return special.softmax(logs)[ranges > 0.35].sum()
 
 
-@pytest.mark.parametrize("sampler", ["block", "sequential"])
+@pytest.mark.parametrize("sampler", ["block", pytest.param("sequential", marks=pytest.mark.slow)])
 def test_two_modes_are_mixed_over_or_reported(sampler):
     table = oracles.simulate(30, 5, phi=9.0, noise=0.7).assign(z=lambda t: t["response"] - 2 * t["a"])
     exact = share_of_long_ranges(table)

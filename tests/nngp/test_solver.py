@@ -81,7 +81,7 @@ def test_the_incomplete_factor_matches_the_precision_on_the_graph(q, m):
 
 @pytest.mark.parametrize(
     ("q", "m"),
-    [(1, 10), (2, 15), pytest.param(3, 10, marks=pytest.mark.slow), pytest.param(4, 10, marks=pytest.mark.slow)],
+    [(2, 15), *(pytest.param(q, 10, marks=pytest.mark.slow) for q in (1, 3, 4))],
 )
 def test_a_large_factor_in_single_precision_is_consistent_and_as_good(q, m):
     """Large graphs also take the kernels that are compiled for their number of neighbours."""
